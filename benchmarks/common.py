@@ -1,12 +1,14 @@
 """Workloads, and timing side by side."""
 
 import json
+import multiprocessing
 import os
 import pathlib
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -70,13 +72,25 @@ def alternate(rounds: int, *measures: Callable[[], Any]) -> np.ndarray:
 def baseline(workload: Workload, count: int) -> dict[str, Any]:
     """Run the hand-written C++ smoother, building it first if need be."""
     program = BUILD / "ar1"
-    if not program.exists():
+    if not program.exists() or program.stat().st_mtime < (HERE / "ar1.cpp").stat().st_mtime:
         BUILD.mkdir(exist_ok=True)
         flags = ["-O3", "-march=native", "-ffast-math"]
         subprocess.run(["g++", *flags, "-o", program, HERE / "ar1.cpp", "-lm"], check=True)
     kernel, k, m = workload.settings.values()
     numbers = map(str, (len(workload.ys), kernel.num_particles, k, m, count))
     return json.loads(subprocess.check_output([program, HERE / "data/ar1.csv", *numbers]))
+
+
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any, setup: Callable[[], None] | None = None
+) -> Any:
+    """For timings that include compilation."""
+    with fresh_process(setup) as process:
+        return process.submit(function, *arguments).result()
+
+
+def fresh_process(setup: Callable[[], None] | None = None) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), setup)
 
 
 def use_one_core() -> None:

@@ -1,23 +1,46 @@
-"""How often the 95% intervals of `js.smooth`, with no settings, cover the Nile's exact means."""
+"""How often the 95% intervals of `js.smooth`, with no settings, cover exact means."""
 
-import sys
+import argparse
 
-import jax
 import numpy as np
 from scipy import stats
 
 import jaxsmooth as js
-from benchmarks.common import timed
+from benchmarks import grids
 
-_, volumes = js.datasets.nile()
-params = {"level_variance": 1461.0, "observation_variance": 15110.0}
-exact = js.kalman.smooth(js.models.local_level_system(params, 1000, 500), volumes).means
-shares = []
-for seed in range(int(sys.argv[1]) if sys.argv[1:] else 100):
-    model = js.models.local_level(1000, 500)
-    result, seconds = timed(js.smooth, jax.random.key(seed), model, params, volumes, progress=False)
-    lower, upper = result.interval(0.95)
-    shares.append(np.mean((lower < exact) & (exact < upper)))
-    if seed == 0:
-        print(f"First call: {seconds:.1f} s", flush=True)
-print(f"Coverage over {len(shares)} keys: {np.mean(shares):.1%} ± {stats.sem(shares):.1%}")
+
+def nile() -> grids.Case:
+    params = {"level_variance": 1461.0, "observation_variance": 15110.0}
+    return grids.Case(
+        js.models.local_level(1000, 500), params, js.datasets.nile()[1], np.linspace(200, 1900, 851)
+    )
+
+
+CASES = {
+    "nile": nile,
+    "volatility": grids.volatility,
+    "counts": grids.counts,
+    "student": grids.student,
+}
+
+
+def report(name: str, case: grids.Case, keys: int) -> None:
+    (exact, sd), shares = case.exact(), []
+    for seed in range(keys):
+        result = case.smooth(seed)
+        lower, upper = result.interval(0.95)
+        shares.append(np.mean((lower < exact) & (exact < upper)))
+    print(
+        f"{name}: {np.mean(shares):.1%} ± {stats.sem(shares):.1%} over {keys} keys; {result.kernel}, "
+        f"median stderr {np.median(result.stderr / sd):.1%} of the posterior sd",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--keys", type=int, default=100)
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        report(name, CASES[name](), arguments.keys)

@@ -1,32 +1,18 @@
-"""`js.smooth` with no settings as the series grows, against the Kalman smoother."""
+"""`js.smooth` with no settings as a volatility series grows, against the exact means on a grid."""
 
-import warnings
+import sys
 
-import jax
-import numpy as np
+from benchmarks import grids
+from benchmarks.common import in_fresh_process, peak_gigabytes, timed
 
-import jaxsmooth as js
-from benchmarks.common import AR1, peak_gigabytes, series, timed
 
-for steps in (100, 1000, 10_000):
-    problem = jax.random.key(0), AR1, {"a": 0.9}, series("ar1", steps)
-    result, seconds = timed(js.smooth, *problem, progress=False)
-    count = max(1, 2000 // steps)
-    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
-        _, spent = timed(
-            js.smooth,
-            *problem,
-            progress=False,
-            workers=1,
-            **result.settings | {"num_replicates": count},
-        )
-    exact = js.kalman.smooth(js.models.ar1_system({"a": 0.9, "q": 1, "r": 1}), problem[-1]).means
-    lower, upper = result.interval()
-    print(
-        f"T={steps}: {result.settings}\n  {seconds:.0f} s in all, peak {peak_gigabytes():.2f} GB; "
-        f"{spent / count:.3g} s an estimator on one core; "
-        f"{(result.meeting_times - result.lag + 1).mean():.1f} sweeps to meet; "
-        f"median stderr {np.median(result.stderr):.4f}; "
-        f"coverage {np.mean((lower < exact) & (exact < upper)):.1%}",
-        flush=True,
-    )
+def run(steps: int) -> str:
+    case = grids.volatility(steps)
+    result, seconds = timed(case.smooth)
+    peak = peak_gigabytes()
+    return f"T={steps}: {seconds:.0f} s, peak {peak:.2f} GB; {result.settings}\n  {grids.agreement(result, *case.exact())}"
+
+
+if __name__ == "__main__":
+    for steps in map(int, sys.argv[1:] or (1000, 10_000, 100_000)):
+        print(in_fresh_process(run, steps), flush=True)

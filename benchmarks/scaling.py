@@ -1,9 +1,6 @@
 """Compile time, cores, wasted work, memory, and growth in N, T and R."""
 
-import multiprocessing
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
 
@@ -17,6 +14,7 @@ from benchmarks.common import (
     Workload,
     alternate,
     autoregression,
+    fresh_process,
     peak_gigabytes,
     timed,
     use_one_core,
@@ -24,10 +22,6 @@ from benchmarks.common import (
 from jaxsmooth.batching import blocks
 
 warnings.simplefilter("ignore", js.ReliabilityWarning)
-
-
-def fresh_process(setup: Callable[[], None] | None = None) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), setup)
 
 
 def seconds_on_a(count: int) -> float:

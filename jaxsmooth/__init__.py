@@ -1,38 +1,46 @@
 """Unbiased smoothing and maximum likelihood for state space models, in JAX."""
 
 from jaxsmooth import compare, datasets, kalman, models, plot
-from jaxsmooth.adapters import from_distributions, from_dynamax
+from jaxsmooth.adapters import from_distributions, from_dynamax, from_noise
+from jaxsmooth.core.draws import Draws
 from jaxsmooth.core.model import Model, Proposal
+from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Status
-from jaxsmooth.core.warn import ReliabilityWarning
 from jaxsmooth.fitting.constraints import bounded, fixed, positive
 from jaxsmooth.fitting.result import Fit
 from jaxsmooth.front.checking import check_model
 from jaxsmooth.front.fitting import fit
 from jaxsmooth.front.options import Options
+from jaxsmooth.front.posterior import posterior
 from jaxsmooth.front.scoring import information, log_likelihood, score
 from jaxsmooth.front.simulation import simulate
 from jaxsmooth.front.smoothing import meeting_times, smooth, tune, tv_bound
+from jaxsmooth.helpers.warn import ReliabilityWarning
 from jaxsmooth.intake.failures import Interrupted, SmoothingError
-from jaxsmooth.kernels.averages import Additive
+from jaxsmooth.intake.panels import panel
 from jaxsmooth.kernels.cpf import cpf
-from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.kernels.guided import guided
+from jaxsmooth.kernels.kernel import Info, Kernel
 from jaxsmooth.kernels.pimh import pimh
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.refinement import merge
 from jaxsmooth.results.storage import load
+from jaxsmooth.statistics.averages import Additive
 from jaxsmooth.tuning.report import Tuning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Additive",
+    "Draws",
     "Estimate",
     "Fit",
+    "Info",
     "Interrupted",
     "Kernel",
     "Model",
     "Options",
+    "Problem",
     "Proposal",
     "ReliabilityWarning",
     "SmoothingError",
@@ -47,6 +55,8 @@ __all__ = [
     "fixed",
     "from_distributions",
     "from_dynamax",
+    "from_noise",
+    "guided",
     "information",
     "kalman",
     "load",
@@ -54,9 +64,11 @@ __all__ = [
     "meeting_times",
     "merge",
     "models",
+    "panel",
     "pimh",
     "plot",
     "positive",
+    "posterior",
     "score",
     "simulate",
     "smooth",

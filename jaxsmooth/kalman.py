@@ -7,11 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxsmooth.core import trees
-from jaxsmooth.intake import series
+from jaxsmooth.backend.matrices import lower_root
+from jaxsmooth.helpers import trees
+from jaxsmooth.intake import series, timeline
 from jaxsmooth.intake.binding import to_parameters
 
 __all__ = ["LinearGaussian", "Posterior", "smooth"]
+
+# How near the two forms must be, in log-likelihood and in standard deviations, to trust derivatives.
+_AGREEMENT = 0.02
 
 
 class LinearGaussian(NamedTuple):
@@ -38,14 +42,18 @@ class Posterior(NamedTuple):
 
 
 def smooth(system: LinearGaussian, ys: Any) -> Posterior:
-    """Kalman smoothing. Any entry of `ys` may be NaN, and everything can be differentiated.
+    """Kalman smoothing. Any entry of `ys` may be NaN, and any covariance singular.
+
+    It works with square roots, so a vague start does no harm in float32. Everything can be
+    differentiated, but derivatives use the covariances themselves: where those lose their digits,
+    the derivatives are NaN and float64 is needed.
 
     Example:
         >>> system = js.kalman.LinearGaussian(0.0, 1.0, 1.0, 0.0, 1.0, 1.0)
         >>> print(f"{js.kalman.smooth(system, [3.0]).means[0]:.3f}")
         1.500
     """
-    ys, length = series.to_arrays("ys", ys)
+    ys, length = series.to_arrays("ys", timeline.in_time_order(ys, None)[0])
     system = to_parameters(LinearGaussian(*(jnp.asarray(m, float) for m in system))).whole()
     matrices = as_matrices(system)
     ys = jnp.asarray(ys, float).reshape(length, -1)
@@ -100,7 +108,69 @@ def condition(system: LinearGaussian, mean: Array, cov: Array, y: Array) -> tupl
 
 
 @jax.jit
+def _by_rotations(system: LinearGaussian, ys: Array) -> Posterior:
+    """Each state is `mean + root e` with standard normal `e`, and each step a rotation of such.
+
+    Going back undoes the rotations, so no covariance is subtracted or inverted.
+    """
+    size, width, noise = len(system.initial_mean), ys.shape[1], lower_root(system.transition_cov)
+
+    def forward(state: tuple[Array, Array], y: Array) -> Any:
+        seen = ~jnp.isnan(y)
+        observation, mean = system.observation * seen[:, None], system.transition @ state[0]
+        error = lower_root(
+            jnp.where(seen[:, None] & seen[None], system.observation_cov, jnp.eye(width))
+        )
+        spread = jnp.concatenate([system.transition @ state[1], noise], 1)
+        joint = jnp.block([[observation @ spread, error], [spread, jnp.zeros((size, width))]])
+        rotation, upper = jnp.linalg.qr(joint.T, mode="complete")
+        root = upper[:width, :width].T
+        white = linalg.solve_triangular(
+            root, jnp.where(seen, y, 0) - observation @ mean, lower=True
+        )
+        constant = jnp.log(jnp.abs(jnp.diag(root))).sum() + seen.sum() * jnp.log(2 * jnp.pi) / 2
+        later = mean + upper[:width, width:].T @ white, upper[width : width + size, width:].T
+        return later, (state, rotation[:size], white, -(white**2).sum() / 2 - constant)
+
+    def backward(later: tuple[Array, Array], given: Any) -> Any:
+        (mean, root), rotation, white = given
+        seen, kept, free = jnp.split(rotation, [width, width + size], 1)
+        shift = seen @ white + kept @ later[0]
+        spread = jnp.linalg.qr(jnp.concatenate([kept @ later[1], free], 1).T, mode="r").T
+        return (shift, spread), (mean + root @ shift, root @ spread)
+
+    start = system.initial_mean, lower_root(system.initial_cov)
+    last, (*steps, log_densities) = lax.scan(forward, start, ys)
+    _, smoothed = lax.scan(backward, (jnp.zeros(size), jnp.eye(size)), steps, reverse=True)
+    means, roots = trees.append(smoothed, last)
+    return Posterior(
+        means, roots @ roots.swapaxes(1, 2), trees.append(steps[0][0], last[0]), log_densities.sum()
+    )
+
+
+@jax.custom_jvp
 def _smooth(system: LinearGaussian, ys: Array) -> Posterior:
+    return _by_rotations(system, ys)
+
+
+@_smooth.defjvp
+def _derivatives(primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
+    # The root of a singular covariance has no derivative.
+    with jax.default_matmul_precision("highest"):
+        exact, (plain, slopes) = _smooth(*primals), jax.jvp(_by_covariances, primals, tangents)
+    scale = jnp.sqrt(jnp.einsum("tii->ti", exact.covariances)) + 1e-3 * jnp.abs(exact.means).max(
+        0, keepdims=True
+    )
+    filters = jnp.abs(plain.log_likelihood - exact.log_likelihood) < _AGREEMENT + 1e-5 * jnp.abs(
+        exact.log_likelihood
+    )
+    smooths = filters & (jnp.abs(plain.means - exact.means) <= _AGREEMENT * scale + 1e-30).all()
+    factors = (jnp.where(sound, 1, jnp.nan) for sound in (smooths, smooths, filters, filters))
+    return exact, Posterior(*map(jnp.multiply, slopes, factors))
+
+
+@jax.jit
+def _by_covariances(system: LinearGaussian, ys: Array) -> Posterior:
     transition = system.transition
 
     def forward(state: tuple[Array, Array], y: Array) -> Any:

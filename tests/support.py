@@ -74,17 +74,20 @@ def unreliable():
 @contextlib.contextmanager
 def compilations():
     """A list that gains an entry for each program compiled."""
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _COMPILED.append(events := [])
     try:
         yield events
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _COMPILED.pop()
+
+
+def _note_compilation(name, *_, **details):
+    if _COMPILED and name.endswith("backend_compile_duration"):
+        _COMPILED[-1].append(details.get("fun_name"))
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 def forward_backward(initial, transition, likelihoods):

@@ -8,8 +8,9 @@ import jaxsmooth as js
 
 # Lowest first. A module may import from its own layer and those before it.
 LAYERS = [
-    "core", "intake", "filtering", "kernels", "estimator", "batching", "results", "tuning",
-    "fitting", "front", "kalman", "models", "adapters", "compare", "datasets", "plot", "__init__",
+    "helpers", "backend", "randomness", "core", "intake", "filtering", "guiding", "kernels",
+    "statistics", "estimator", "chains", "batching", "results", "tuning", "fitting", "proposing",
+    "front", "kalman", "models", "adapters", "compare", "datasets", "plot", "__init__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "jaxsmooth").rglob("*.py"))
 
@@ -31,7 +32,7 @@ def test_imports_point_down():
     }
     assert ("kernels", "filtering") in imports
     assert not [pair for pair in imports if LAYERS.index(pair[0]) < LAYERS.index(pair[1])]
-    assert {other for layer, other in imports if layer == "estimator"} == {"core", "estimator"}
+    assert {other for layer, other in imports if layer == "estimator"} <= {*LAYERS[:4], "estimator"}
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -14,17 +14,17 @@ if task == "hosts":
 
 from support import smooth_short  # noqa: E402
 
-from jaxsmooth.results import storage  # noqa: E402
+from jaxsmooth.results import files  # noqa: E402
 
 if task == "killed":
-    save = storage.save
+    save = files.write
 
-    def save_then_die(result, path):
-        save(result, path)
-        if result.num_replicates > 20:
+    def save_then_die(path, content):
+        save(path, content)
+        if len(content["cost"]) > 20:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    storage.save = save_then_die
+    files.write = save_then_die
     smooth_short(num_replicates=203, checkpoint=output, checkpoint_interval=1e-9)
 else:
     mesh = jax.make_mesh((jax.device_count(),), ("replicates",))

@@ -4,43 +4,38 @@ JAX releases the interpreter while a block runs, so threads use every core with 
 """
 
 import collections
-import contextlib
 import queue
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsmooth.batching.pool import run_block
-from jaxsmooth.batching.resources import BLOCKS_IN_FLIGHT, Plan
-from jaxsmooth.core import trees
-from jaxsmooth.core.problem import Problem
+from jaxsmooth.backend.versions import settings_of_this_thread
+from jaxsmooth.batching.pool import Program, run_block
+from jaxsmooth.batching.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
+from jaxsmooth.core.problem import Target
 from jaxsmooth.estimator.unbiased import Replicate
 from jaxsmooth.estimator.weights import Schedule
+from jaxsmooth.helpers import trees
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
 _BLOCK_SECONDS = 0.25
-# JAX's context managers are local to a thread, so workers must enter them again.
-_SETTINGS = {
-    "jax_enable_x64": jax.enable_x64,
-    "jax_default_device": jax.default_device,
-    "jax_default_matmul_precision": jax.default_matmul_precision,
-    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
-    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
-    "jax_debug_key_reuse": jax.debug_key_reuse,
-}
 
 
 def run_blocks(
-    plan: Plan, key: Array, problem: Problem, schedule: Schedule, indices: np.ndarray
+    program: Program,
+    workers: tuple[Any, ...],
+    key: Array,
+    problem: Target,
+    schedule: Schedule,
+    indices: np.ndarray,
 ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
-    """Yield `(indices, replicates)` block by block, in the order of `indices`."""
-    program, workers = plan
-    schedule = Schedule(*np.array(schedule, np.int32))
-    settings = {enter: getattr(jax.config, name) for name, enter in _SETTINGS.items()}
+    """Compile, and return what yields `(indices, replicates)` block by block, in order."""
+    schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for device in workers:
         shared = key, problem, schedule
@@ -50,9 +45,7 @@ def run_blocks(
         padded = np.pad(block, (0, program.capacity - len(block)), constant_values=-1)
         shared, start = idle.get(), time.perf_counter()
         try:
-            with contextlib.ExitStack() as stack:
-                for enter, value in settings.items():
-                    stack.enter_context(enter(value))
+            with settings():
                 results = jax.device_get(run_block(program, *shared, padded.astype(np.int32))[0])
         finally:
             idle.put(shared)
@@ -60,17 +53,23 @@ def run_blocks(
         return block, kept, time.perf_counter() - start
 
     work(indices[:0])  # Compile once, here, so that errors and Ctrl-C reach the caller.
-    executor = ThreadPoolExecutor(len(workers), thread_name_prefix="jaxsmooth")
+    return _in_order(work, program, len(workers), indices)
+
+
+def _in_order(
+    work: Callable[[np.ndarray], Any], program: Program, workers: int, indices: np.ndarray
+) -> Generator[tuple[np.ndarray, Replicate], None, None]:
+    executor = ThreadPoolExecutor(workers, thread_name_prefix="jaxsmooth")
     running: collections.deque[Future] = collections.deque()
     # Many lanes stay busy only in full pools. Other blocks are sized by the time that they take.
-    timed = program.lanes <= 2
-    even_share = -(-len(indices) // len(workers))
+    timed = program.lanes <= MOST_CPU_LANES
+    even_share = -(-len(indices) // workers)
     sent, size = 0, program.lanes if timed else min(program.capacity, even_share)
     try:
         while running or sent < len(indices):
-            while sent < len(indices) and len(running) < BLOCKS_IN_FLIGHT * len(workers):
+            while sent < len(indices) and len(running) < BLOCKS_IN_FLIGHT * workers:
                 # Shrink the last timed blocks, so that the workers finish together.
-                share = (len(indices) - sent) // (2 * len(workers)) if timed else size
+                share = (len(indices) - sent) // (2 * workers) if timed else size
                 block = indices[sent : sent + max(program.lanes, min(size, share))]
                 running.append(executor.submit(work, block))
                 sent += len(block)
@@ -80,17 +79,3 @@ def run_blocks(
             yield block, results
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
-
-
-def run_together(
-    plan: Plan, key: Array, problem: Problem, schedule: Schedule, count: int
-) -> Replicate:
-    """Replicates `0..count-1` in one array, cut short after the first that fails."""
-    blocks = []
-    for _, block in run_blocks(plan, key, problem, schedule, np.arange(count)):
-        failed = np.flatnonzero(block.fault.status)
-        blocks.append(block._replace(points=None, weights=None))
-        if len(failed):
-            blocks[-1] = trees.row(blocks[-1], slice(failed[0] + 1))
-            break
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

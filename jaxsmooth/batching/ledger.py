@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.core import trees
 from jaxsmooth.estimator.unbiased import Replicate
+from jaxsmooth.helpers import trees
 
 
 class Rows(NamedTuple):

@@ -12,20 +12,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.problem import Problem
+from jaxsmooth.backend import meshes
+from jaxsmooth.chains import chain_for
+from jaxsmooth.core.problem import Target
 from jaxsmooth.estimator.unbiased import Estimator, Replicate, Run
 from jaxsmooth.estimator.weights import Schedule
-from jaxsmooth.kernels.averages import Statistic
-from jaxsmooth.kernels.chain import PathChain, value_shape
+from jaxsmooth.helpers import trees
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.statistics.averages import Statistic
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """All that is fixed at compile time."""
+    """What is compiled: the chain, the paths kept, and the width and depth of the pool."""
 
     kernel: Kernel
     statistic: Statistic
@@ -36,24 +37,44 @@ class Program:
 
 @functools.partial(jax.jit, static_argnums=0)
 def run_block(
-    program: Program, key: Array, problem: Problem, schedule: Schedule, indices: Array
+    program: Program, key: Array, problem: Target, schedule: Schedule, indices: Array
 ) -> tuple[Replicate, Array]:
     """The replicates with these indices (negative ones are padding), and all lanes' cost."""
-    size = trees.size(value_shape(program.statistic, problem))
-    chain = PathChain(program.kernel, program.statistic, problem, size)
+    chain = chain_for(program.kernel, program.statistic, problem, program.num_paths)
     estimator = Estimator(key, chain, schedule, program.num_paths)
 
-    def both_moves(_: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        runs, spent = carry
-        runs, singles = _drain(runs, estimator.wants_single, estimator.single, program.lanes)
-        runs, pairs = _drain(runs, estimator.wants_coupled, estimator.coupled, program.lanes)
-        return runs, spent + program.lanes * (singles + chain.coupled_cost * pairs)
+    def to_the_end(runs: Run, drain: Callable[..., tuple[Run, Array]]) -> tuple[Run, Array]:
+        def both_moves(_: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            runs, singles = drain(carry[0], estimator.wants_single, estimator.single)
+            runs, pairs = drain(runs, estimator.wants_coupled, estimator.coupled)
+            return runs, carry[1] + singles + chain.coupled_cost * pairs
 
-    # The second pass finishes the chains that met before time m.
-    runs, spent = lax.fori_loop(
-        0, 2, both_moves, (jax.vmap(estimator.start)(indices), jnp.int32(0))
+        if chain.shares_sweep:
+            return drain(runs, estimator.wants_either, estimator.either)
+        # The second pass finishes the chains that met before time m.
+        return lax.fori_loop(0, 2, both_moves, (runs, jnp.int32(0)))
+
+    def alone(index: Array) -> tuple[Replicate, Array]:
+        run, rounds = to_the_end(estimator.start(index), _repeat)
+        return estimator.finish(run), rounds
+
+    if program.lanes == 1:
+        # Without vmap, each branch and loop inside the sweep does only what it needs to.
+        replicates, rounds = lax.map(alone, indices)
+        return replicates, rounds.sum()
+    runs, rounds = to_the_end(
+        jax.vmap(estimator.start)(indices), functools.partial(_drain, lanes=program.lanes)
     )
-    return jax.vmap(estimator.finish)(runs), spent
+    return jax.vmap(estimator.finish)(runs), program.lanes * rounds
+
+
+def _repeat(
+    run: Run, wants: Callable[[Run], Array], move: Callable[[Run], Run]
+) -> tuple[Run, Array]:
+    """Make `move` while one replicate wants it, and count the rounds."""
+    return lax.while_loop(
+        lambda c: wants(c[0]), lambda c: (move(c[0]), c[1] + 1), (run, jnp.int32(0))
+    )
 
 
 def _drain(
@@ -64,15 +85,10 @@ def _drain(
     def one_round(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         runs, rounds = carry
         waiting = jax.vmap(wants)(runs)
-        if lanes == 1:
-            # Without vmap, each branch and loop inside the sweep does only what it needs to.
-            chosen = waiting.argmax()
-            moved = move(trees.row(runs, chosen))
-        else:
-            # Those furthest behind go first, so that the lanes stay full to the end.
-            _, chosen = lax.top_k(jnp.where(waiting, -runs.cost, jnp.iinfo(jnp.int32).min), lanes)
-            picked = trees.row(runs, chosen)
-            moved = trees.select(waiting[chosen], jax.vmap(move)(picked), picked)
+        # Those furthest behind go first, so that the lanes stay full to the end.
+        _, chosen = lax.top_k(jnp.where(waiting, -runs.cost, jnp.iinfo(jnp.int32).min), lanes)
+        picked = trees.row(runs, chosen)
+        moved = trees.select(waiting[chosen], jax.vmap(move)(picked), picked)
         return jax.tree.map(lambda all_, new: all_.at[chosen].set(new), runs, moved), rounds + 1
 
     return lax.while_loop(lambda c: jax.vmap(wants)(c[0]).any(), one_round, (runs, jnp.int32(0)))
@@ -82,7 +98,7 @@ def _drain(
 def run_all(
     program: Program,
     key: Array,
-    problem: Problem,
+    problem: Target,
     schedule: Schedule,
     first: Array,
     count: int,
@@ -98,10 +114,8 @@ def run_all(
     def run(indices: Array, *shared: Any) -> Replicate:
         return lax.map(lambda block: run_block(program, *shared, block)[0], indices)
 
-    if mesh is not None:
-        mesh = Mesh(mesh.devices, mesh.axis_names)  # Automatic axes, whatever the user's are.
-        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-        specs = (split, whole, whole, whole)
-        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    results = run(indices, key, problem, schedule)
+    shared = key, problem, schedule
+    results = (
+        run(indices, *shared) if mesh is None else meshes.split_over(mesh, run, indices, *shared)
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(len(offsets), *leaf.shape[2:])[:count], results)

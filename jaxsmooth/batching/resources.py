@@ -1,26 +1,32 @@
 """How many lanes and workers to use, from the platform and the memory limit."""
 
-import contextlib
+import math
 import os
-import pathlib
 from typing import Any, NamedTuple
 
 import jax
+import proclimits
 from jax.sharding import Mesh
 
+from jaxsmooth.backend import versions
 from jaxsmooth.batching.pool import Program
-from jaxsmooth.core import trees
-from jaxsmooth.core.problem import Problem
-from jaxsmooth.kernels.averages import CHUNK_VALUES, Statistic
-from jaxsmooth.kernels.chain import value_shape
+from jaxsmooth.chains import value_shape
+from jaxsmooth.core.problem import Target
+from jaxsmooth.helpers import trees
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.statistics.averages import CHUNK_VALUES, Statistic
 
 # Particles that an accelerator should move at once.
 _ACCELERATOR_WIDTH = 2**19
+# Replicates that wait for each lane, so that all lanes can find one that wants the same move.
 _POOL_PER_LANE = 8
-_CPU_POOL = 32
+# Enough to hide the cost of a dispatch; but each block clears and copies its whole pool.
+_CPU_POOL, _CPU_POOL_BYTES = 32, 64e6
+# Assumed where the platform does not tell.
+_USUAL_MEMORY = 8e9
 # Blocks that each worker may hold: running, queued, or finished and waiting their turn.
 BLOCKS_IN_FLIGHT = 4
+MOST_CPU_LANES = 2
 
 
 class Resources(NamedTuple):
@@ -32,30 +38,16 @@ class Resources(NamedTuple):
     workers: int | None = None
 
 
-class Plan(NamedTuple):
-    """A program, and the device of each worker thread (`None` is JAX's default device)."""
-
-    program: Program
-    workers: tuple[Any, ...]
-
-
-def make_plan(
+def lay_out(
     kernel: Kernel,
     statistic: Statistic,
-    problem: Problem,
+    problem: Target,
     num_paths: int,
     count: int,
     resources: Resources,
-) -> Plan:
-    """The widest plan for `count` replicates that fits the memory limit."""
-    on_cpu = jax.default_backend() == "cpu"
-    if resources.mesh is not None:
-        workers = tuple(resources.mesh.local_devices)
-    else:
-        workers = (None,) * _num_cores() if on_cpu else tuple(jax.local_devices())
-    if resources.workers is not None:
-        workers = (workers * resources.workers)[: resources.workers]
-
+) -> tuple[Program, tuple[Any, ...]]:
+    """The widest program for `count` replicates that fits the memory, and each worker's device."""
+    workers, on_cpu = devices(resources), _device(resources).platform == "cpu"
     limit, lane = memory_limit(resources), lane_bytes(kernel, statistic, problem)
     slot = (BLOCKS_IN_FLIGHT + 2) * replicate_bytes(statistic, problem, num_paths + 2)
     check_fits(lane + slot, limit, f"One sweep of {kernel} over {problem.num_steps} steps")
@@ -69,25 +61,38 @@ def make_plan(
     useful = 1 << (-(-count // len(workers)) - 1).bit_length()
     lanes = max(1, min(resources.lanes or min(wanted, useful), int(limit // (lane + slot))))
     room = int((limit - lanes * lane) // slot)
+    if on_cpu and lanes <= MOST_CPU_LANES:
+        room = min(room, int(_CPU_POOL_BYTES // slot))
     capacity = max(lanes, min(max(_CPU_POOL, _POOL_PER_LANE * lanes), room))
-    return Plan(Program(kernel, statistic, num_paths, lanes, capacity), workers)
+    return Program(kernel, statistic, num_paths, lanes, capacity), workers
 
 
-def lane_bytes(kernel: Kernel, statistic: Statistic, problem: Problem) -> int:
+def devices(resources: Resources) -> tuple[Any, ...]:
+    """The device of each worker thread; `None` is JAX's default device."""
+    if resources.mesh is not None:
+        workers = tuple(resources.mesh.local_devices)
+    elif _device(resources).platform == "cpu":
+        workers = (None,) * _num_cores()
+    else:
+        workers = (None,) if versions.default_device() else tuple(jax.local_devices())
+    return (workers * resources.workers)[: resources.workers] if resources.workers else workers
+
+
+def lane_bytes(kernel: Kernel, statistic: Statistic, problem: Target) -> int:
     """A bound on what one lane allocates: histories and paths of a single and a coupled sweep."""
-    real, state = trees.real_dtype().itemsize, trees.num_bytes(problem.state_shape())
-    paths = kernel._num_draws()
+    real, state = trees.real_dtype().itemsize, trees.num_bytes(problem.one_series().state_shape())
+    paths = kernel.paths_per_sweep()
     recorded = state + real + 4  # A particle, its weight and its ancestor.
     history = (problem.num_steps + 1) * (kernel.num_particles * recorded + 3 * paths * state)
-    step = (kernel.num_particles * 16 + kernel._pairs_per_step(2) * 2) * (state + real)
+    step = (kernel.num_particles * 16 + kernel.pairs_per_step(2) * 2) * (state + real)
     values = trees.size(value_shape(statistic, problem))
     return 3 * history + step + 4 * real * (values + min(CHUNK_VALUES, values * paths))
 
 
-def replicate_bytes(statistic: Statistic, problem: Problem, num_paths: int) -> int:
+def replicate_bytes(statistic: Statistic, problem: Target, num_paths: int) -> int:
     """What one finished replicate takes."""
     values = trees.size(value_shape(statistic, problem)) * trees.real_dtype().itemsize
-    return 2 * values + num_paths * trees.num_bytes(problem.path_shape())
+    return 2 * values + num_paths * trees.num_bytes(problem.point_shape())
 
 
 def check_fits(
@@ -105,23 +110,31 @@ def memory_limit(resources: Resources) -> float:
     """The user's limit, or else half of the device's memory."""
     if resources.memory_limit is not None:
         return resources.memory_limit
-    if on_device := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if on_device := (_device(resources).memory_stats() or {}).get("bytes_limit"):
         return on_device / 2
-    total = 8e9
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        total = min(total, int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total / 2
+    container = proclimits.get_memory_budget()
+    return (
+        container.limit if container else proclimits.get_machine_memory_bytes() or _USUAL_MEMORY
+    ) / 2
+
+
+def _device(resources: Resources) -> Any:
+    if resources.mesh is not None:
+        return resources.mesh.local_devices[0]
+    return versions.default_device() or jax.local_devices()[0]
 
 
 def _cpu_lanes(kernel: Kernel, count: int) -> int:
     """A second lane halves the cost of launching operations, which matters only in light steps."""
-    light = kernel.num_particles <= 128 and kernel._pairs_per_step(1) <= kernel.num_particles
-    return 2 if light and count >= _CPU_POOL else 1
+    light = kernel.num_particles <= 128 and kernel.pairs_per_step(1) <= kernel.num_particles
+    return MOST_CPU_LANES if light and not kernel.uses_guide and count >= _CPU_POOL else 1
 
 
 def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return min(cores, math.ceil(proclimits.get_cpu_limit() or cores))
 
 
 def _size(num_bytes: float) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.results.estimate import Estimate
 
 

@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import status, streams, trees
+from jaxsmooth.chains import chain_for, value_shape
+from jaxsmooth.core import status
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Fault
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.filtering import paths
 from jaxsmooth.filtering.cloud import Cloud
 from jaxsmooth.filtering.forward import Filter, forward, no_reference
-from jaxsmooth.kernels.averages import Statistic
-from jaxsmooth.kernels.chain import PathChain, value_shape
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.randomness import streams
+from jaxsmooth.statistics.averages import Statistic
 
 
 class Filtered(NamedTuple):
@@ -43,7 +45,7 @@ def compiled(method: Callable[..., Any], key: Array, problem: Problem, static: A
 def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered, Fault]:
     def summary(cloud: Cloud) -> Tree:
         particles, _, _, weights = trees.row(cloud, 0)
-        return trees.weighted_sum(weights, particles), 1 / (weights**2).sum()
+        return trees.weighted_mean(weights, particles), 1 / (weights**2).sum()
 
     sweep = forward(key, problem, options, no_reference(problem), lambda old, _: summary(old))
     means, ess = trees.append(sweep.history, summary(sweep.last))
@@ -75,7 +77,7 @@ def run_fixed_lag(key: Array, problem: Problem, options: Filter, lag: int) -> tu
         lines = lax.fori_loop(
             0, end - time, lambda i, x: trees.take(ancestors[end - i], x), everyone
         )
-        return trees.weighted_sum(weights[end], trees.take(trees.row(particles, time), lines))
+        return trees.weighted_mean(weights[end], trees.take(trees.row(particles, time), lines))
 
     return lax.map(mean_at, jnp.arange(problem.num_steps + 1)), sweep.fault
 
@@ -84,7 +86,7 @@ def run_chain(
     key: Array, problem: Problem, kernel: Kernel, statistic: Statistic, count: int
 ) -> tuple[Tree, Fault]:
     shape = value_shape(statistic, problem)
-    chain = PathChain(kernel, statistic, problem, trees.size(shape))
+    chain = chain_for(kernel, statistic, problem, 0)
 
     def iterate(state: Any, index: Array) -> Any:
         state, values, fault = chain.advance(streams.branch(key, index), state, index > 0, True)

@@ -5,24 +5,27 @@ from typing import Any
 
 from jax import Array
 
+from jaxsmooth.backend.meshes import apart_from_meshes
 from jaxsmooth.batching import resources
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
-from jaxsmooth.core import arguments, streams
 from jaxsmooth.core.model import Model, require
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.resampling import Scheme
 from jaxsmooth.core.status import Fault
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.filtering.forward import Filter
-from jaxsmooth.front.call import refuse_derivatives
+from jaxsmooth.front.preparation import refuse_derivatives
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import failures
 from jaxsmooth.intake.binding import bind
-from jaxsmooth.kernels.averages import statistic_of
 from jaxsmooth.kernels.cpf import cpf
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.randomness import streams
+from jaxsmooth.randomness.resampling import Scheme
+from jaxsmooth.statistics.averages import statistic_of
 
 
+@apart_from_meshes
 def particle_filter(
     key: Array,
     model: Model,
@@ -47,6 +50,7 @@ def particle_filter(
     )
 
 
+@apart_from_meshes
 def genealogy_smoother(
     key: Array,
     model: Model,
@@ -64,6 +68,7 @@ def genealogy_smoother(
     return _run(passes.run_smoother, key, problem, options, statistic_of(h), 0)
 
 
+@apart_from_meshes
 def ffbs(
     key: Array,
     model: Model,
@@ -81,9 +86,12 @@ def ffbs(
     require(model, "log_transition", "Backward sampling", "use genealogy_smoother")
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
     _check_fits(kernel, problem)
-    return _run(passes.run_smoother, key, problem, options, statistic_of(h), kernel._num_draws())
+    return _run(
+        passes.run_smoother, key, problem, options, statistic_of(h), kernel.paths_per_sweep()
+    )
 
 
+@apart_from_meshes
 def fixed_lag_smoother(
     key: Array,
     model: Model,
@@ -101,6 +109,7 @@ def fixed_lag_smoother(
     return _run(passes.run_fixed_lag, key, problem, options, arguments.count("lag", lag))
 
 
+@apart_from_meshes
 def cpf_chain(
     key: Array,
     model: Model,
@@ -114,10 +123,17 @@ def cpf_chain(
 ) -> Tree:
     """`h` at each iteration of one uncoupled chain, along a leading axis, burn-in included."""
     problem = bind(model, params, ys, inputs)
-    kernel._check(model)
+    kernel.check(problem)
     _check_fits(kernel, problem)
     count = arguments.count("num_iterations", num_iterations, 1)
-    return _run(passes.run_chain, key, problem, kernel, statistic_of(h), count)
+    return _run(
+        passes.run_chain,
+        key,
+        kernel.prepare(refuse_derivatives(problem)),
+        kernel,
+        statistic_of(h),
+        count,
+    )
 
 
 def _options(num_particles: int, scheme: Scheme, always_resample: bool = False) -> Filter:

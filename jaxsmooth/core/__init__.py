@@ -1,1 +1,1 @@
-"""The bottom layer: the model record, the data, random streams and discrete draws."""
+"""What is smoothed: a model, bound to its parameters and data, and how that can fail."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
 
 
 class Proposal(NamedTuple):

@@ -1,15 +1,23 @@
 """A model bound to its parameters and data: what every algorithm works on."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import streams, trees
+from jaxsmooth.backend.keys import (
+    FAST_GENERATOR,
+    for_either_branch,
+    generator_for,
+)
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.core.parameters import Parameters
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 
 
 class Step(NamedTuple):
@@ -23,82 +31,95 @@ class Step(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Parameters:
-    """The user's parameters, with leaves that are not arrays (activations, names) held apart."""
+class Target:
+    """A model with its parameters and data. Each kind of target says what one draw from it is.
 
-    arrays: list[Any]
-    others: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
-
-    def whole(self) -> Tree:
-        """The tree that the user gave."""
-        pairs = zip(self.arrays, self.others, strict=True)
-        return self.structure.unflatten([other if a is None else a for a, other in pairs])
-
-    def reals(self) -> list[Any]:
-        """The floating-point leaves, with `None` in the place of every other."""
-        return [
-            a if a is not None and jnp.issubdtype(a.dtype, jnp.floating) else None
-            for a in self.arrays
-        ]
-
-    def updated(self, values: list[Any]) -> "Parameters":
-        """These parameters, with each leaf replaced whose new value is not `None`."""
-        pairs = zip(self.arrays, values, strict=True)
-        arrays = [old if new is None else new.astype(old.dtype) for old, new in pairs]
-        return dataclasses.replace(self, arrays=arrays)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The smoothing problem. Its methods are the model's functions, for one particle."""
+    `guide` is the Gaussian approximation that guided kernels propose from, if one was sought.
+    """
 
     model: Model = dataclasses.field(metadata={"static": True})
     parameters: Parameters
     steps: Step
+    guide: Any = None
 
     @property
     def params(self) -> Tree:
+        """The parameters, as the user gave them."""
         return self.parameters.whole()
 
     @property
     def num_steps(self) -> int:
-        return len(self.steps.time)
+        """`T`."""
+        return self.steps.time.shape[-1]
 
-    def at(self, values: list[Any]) -> "Problem":
-        """The same problem at other values of the parameters."""
+    @property
+    def num_series(self) -> int:
+        return math.prod(self.steps.time.shape[:-1])
+
+    def at(self, values: list[Any]) -> Self:
+        """The same target at other values of the parameters."""
         return dataclasses.replace(self, parameters=self.parameters.updated(values))
 
+    def with_guide(self, guide: Any) -> Self:
+        return dataclasses.replace(self, guide=guide)
+
+    def one_series(self) -> "Problem":
+        """A series that stands for all in checks and predictions."""
+        raise NotImplementedError
+
+    def point_shape(self) -> Tree:
+        """The shapes of one draw."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem(Target):
+    """The smoothing law of one series, as a kernel sees it. It is a pytree.
+
+    Its methods are the model's functions for one particle, with the parameters, the inputs,
+    missing rows and `observes_initial` taken care of.
+
+    Attributes:
+        steps: a named tuple of `time` (1 to `T`), `y`, `u` and `observed`, each with `T` rows.
+            One row of it, as `lax.scan` gives, is the `step` that the methods take.
+    """
+
+    def one_series(self) -> "Problem":
+        return self
+
+    def point_shape(self) -> Tree:
+        return self.path_shape()
+
+    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
+        return function(self, *rows)
+
     def state_shape(self) -> Tree:
-        return jax.eval_shape(_some_state, self)
+        return _some_state.eval_shape(self.with_guide(None))
 
     def path_shape(self) -> Tree:
-        rows = self.num_steps + 1
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), self.state_shape()
-        )
+        """The shapes and dtypes of `x_0..x_T`."""
+        return trees.stacked_shape(self.state_shape(), self.num_steps + 1)
 
     def generator(self) -> Any:
-        """The fast generator, unless a sampler refuses it, as `jax.random.poisson` does."""
-        try:
-            jax.eval_shape(_some_fast_move, self)
-        except (NotImplementedError, TypeError, ValueError):
-            return streams.DEFAULT_GENERATOR
-        return streams.FAST_GENERATOR
+        return generator_for(_some_fast_move, self.with_guide(None))
 
     def sample_initial(self, key: Array) -> Tree:
+        """Draw `x_0`."""
         return _as_arrays(self.model.sample_initial(key, self.params))
 
     def sample_transition(self, key: Array, x: Tree, step: Step) -> Tree:
+        """Draw the state of `step` from the one before it."""
         moved = _as_arrays(self.model.sample_transition(key, x, self.params, step.u))
         return trees.select(step.time == 1, x, moved) if self.model.observes_initial else moved
 
     def log_initial(self, x: Tree) -> Array:
+        """The log density of `x_0`."""
         assert self.model.log_initial is not None
         return _as_real(self.model.log_initial(x, self.params))
 
     def log_transition(self, x_next: Tree, x: Tree, step: Step) -> Array:
+        """The log density of `sample_transition`."""
         assert self.model.log_transition is not None
         value = _as_real(self.model.log_transition(x_next, x, self.params, step.u))
         if self.model.observes_initial:
@@ -106,6 +127,7 @@ class Problem:
         return value
 
     def log_observation(self, x: Tree, step: Step) -> Array:
+        """The log density of the observation; 0 at a missing row."""
         value = _as_real(self.model.log_observation(step.y, x, self.params, step.u))
         return jnp.where(step.observed, value, 0)
 
@@ -113,7 +135,7 @@ class Problem:
         """Whether the transition acts at this step; else the state is copied."""
         return step.time > int(self.model.observes_initial)
 
-    def guided(self, step: Step) -> Array:
+    def looks_ahead(self, step: Step) -> Array:
         """Whether a proposal and look-ahead weights apply at this step."""
         return step.observed & self.moves(step)
 
@@ -121,15 +143,9 @@ class Problem:
         proposal = self.model.proposal
         if proposal is None:
             return self.sample_transition(key, x, step)
-        # Only one branch's draw is kept, so they may share the key. As plain words it passes
-        # JAX's key-reuse checker, which objects to any key that enters a cond under vmap.
-        words, generator = jax.random.key_data(key), jax.random.key_impl(key)
-
-        def shared() -> Array:
-            return jax.random.wrap_key_data(words, impl=generator)
-
+        shared = for_either_branch(key)
         return lax.cond(
-            self.guided(step),
+            self.looks_ahead(step),
             lambda: _as_arrays(proposal.sample(shared(), x, step.y, self.params, step.u)),
             lambda: self.sample_transition(shared(), x, step),
         )
@@ -140,7 +156,7 @@ class Problem:
         if proposal is None:
             return self.log_transition(x_next, x, step)
         return lax.cond(
-            self.guided(step),
+            self.looks_ahead(step),
             lambda: _as_real(proposal.log_density(x_next, x, step.y, self.params, step.u)),
             lambda: self.log_transition(x_next, x, step),
         )
@@ -148,15 +164,17 @@ class Problem:
     def log_lookahead(self, x: Tree, step: Step) -> Array:
         assert self.model.log_lookahead is not None
         value = _as_real(self.model.log_lookahead(step.y, x, self.params, step.u))
-        return jnp.where(self.guided(step), value, 0)
+        return jnp.where(self.looks_ahead(step), value, 0)
 
 
+@jax.jit
 def _some_state(problem: Problem) -> Tree:
     return problem.sample_initial(jax.random.key(0))
 
 
+@jax.jit
 def _some_fast_move(problem: Problem) -> Tree:
-    first, second = (jax.random.key(0, impl=streams.FAST_GENERATOR) for _ in range(2))
+    first, second = (jax.random.key(0, impl=FAST_GENERATOR) for _ in range(2))
     return problem.propose(second, problem.sample_initial(first), trees.row(problem.steps, 0))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core import trees
+from jaxsmooth.helpers import trees
 
 
 class Status(enum.IntEnum):
@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     BAD_LOG_LOOKAHEAD = 8
     BAD_VALUE = 9
     BAD_SETTINGS = 10
+    GUIDE_IN_DOUBT = 11
+    BAD_PRIOR = 12
 
 
 class Fault(NamedTuple):

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["nile"]
+__all__ = ["influenza", "nile"]
 
 
 def nile() -> tuple[np.ndarray, np.ndarray]:
@@ -15,3 +15,12 @@ def nile() -> tuple[np.ndarray, np.ndarray]:
     with resources.files(__name__).joinpath("nile.csv").open() as file:
         years, volumes = np.loadtxt(file, delimiter=",", skiprows=1, unpack=True)
     return years.astype(int), volumes
+
+
+def influenza() -> tuple[np.ndarray, np.ndarray]:
+    """`(days, in_bed)`: boys confined to bed by influenza on 14 days, in a boarding school of 763.
+
+    From "Influenza in a boarding school", British Medical Journal, 4 March 1978.
+    """
+    in_bed = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
+    return np.arange(1, len(in_bed) + 1), in_bed

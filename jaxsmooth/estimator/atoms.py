@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.backend.keys import from_words, to_words
+from jaxsmooth.backend.platforms import computed_once
 from jaxsmooth.estimator.weights import Schedule
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 
 
 class Atoms(NamedTuple):
@@ -43,12 +45,24 @@ def empty(key: Array, point: Tree, count: int, schedule: Schedule) -> Atoms:
 
 
 def record(key: Array, atoms: Atoms, pair: Tree, t: Array, correction: Array) -> Atoms:
-    """Offer the points `(X_t, Y_{t-L})`, whose difference has weight `correction`."""
+    """Offer the points `(X_t, Y_{t-L})`, whose difference has weight `correction`.
+
+    Each chain offers one point for all slots, or else one for each.
+    """
     mass = atoms.correction_mass + correction
-    # Unfilled pairs would hold zeros, at which a test function need not be finite.
-    replace = (jax.random.uniform(key, (atoms.num_pairs,)) * mass < correction) | (mass == 0)
-    never = jnp.zeros_like(replace)
-    first = jnp.concatenate([atoms.due == t, replace, never])
-    second = jnp.concatenate([jnp.zeros_like(atoms.due, bool), never, replace])
-    points = trees.select(first, trees.row(pair, slice(0, 1)), atoms.points)
-    return Atoms(trees.select(second, trees.row(pair, slice(1, 2)), points), atoms.due, mass)
+    pairs, words = atoms.num_pairs, to_words(key)
+
+    def slots() -> tuple[Array, Array]:
+        # Unfilled pairs would hold zeros, at which a test function need not be finite.
+        replace = (jax.random.uniform(from_words(words), (pairs,)) * mass < correction) | (
+            mass == 0
+        )
+        never = jnp.zeros_like(replace)
+        first = jnp.concatenate([atoms.due == t, replace, never])
+        return first, jnp.concatenate([jnp.zeros_like(atoms.due, bool), never, replace])
+
+    first, second = computed_once(slots)
+    # The two points of a pair come from one slot, so that they cancel where the chains agree.
+    lagged = jax.tree.map(lambda x: jnp.roll(x[1], pairs * (x.shape[1] > 1), 0), pair)
+    points = trees.select(first, trees.row(pair, 0), atoms.points)
+    return Atoms(trees.select(second, lagged, points), atoms.due, mass)

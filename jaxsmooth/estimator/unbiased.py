@@ -2,22 +2,24 @@
 
 `single` starts `Y`, starts `X`, takes `X` to time `lag`, and after the meeting takes it on to `m`.
 `coupled` moves both until they meet. Two moves mean only two compiled copies of the sweep, and let
-a scheduler group the replicates that want the same one. The sums accumulate in place.
+a scheduler group the replicates that want the same one.
 """
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core import status, streams, trees
+from jaxsmooth.backend.keys import from_words, to_words
+from jaxsmooth.core import status
 from jaxsmooth.core.status import Fault, Status, fault_if
-from jaxsmooth.core.streams import Use
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.estimator import atoms
 from jaxsmooth.estimator.weights import Schedule, average_weight, correction_weight
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import streams
+from jaxsmooth.randomness.streams import Use
 
 # A start that fails by chance is drawn again. Both chains do so, so they start from one law.
 MAX_STARTS = 200
@@ -35,11 +37,15 @@ class Chain(Protocol):
     def coupled_cost(self) -> int:
         """The cost of a coupled step, in single steps."""
 
+    @property
+    def shares_sweep(self) -> bool:
+        """Whether one sweep serves both chains, so that a single step is half a coupled one."""
+
     def blank(self) -> Any:
         """One unstacked state of the right shape."""
 
-    def point(self, states: Any) -> Tree:
-        """The part of the states that is distributed as the target."""
+    def points(self, states: Any) -> Tree:
+        """Draws from the target that each state holds: `[chains, 1]`, or one for each atom."""
 
     def met(self, pair: Any) -> Array:
         """Whether two states are equal."""
@@ -50,6 +56,26 @@ class Chain(Protocol):
         """New states (initial ones, unless `started`), and `h` of each if it is `wanted`."""
 
 
+class Sums(NamedTuple):
+    """The two sums of `H`, as distances from the first `h` that counts, which keeps their digits."""
+
+    origin: Array
+    anchored: Array
+    average: Array
+    correction: Array
+
+    def add(self, value: Array, lagged: Array | None, weights: tuple[Array, Array]) -> "Sums":
+        """Add `w h(X)` to the average, and `v (h(X) - h(Y))`, or `v h(X)`, to the correction."""
+        origin, counts = jnp.where(self.anchored, self.origin, value), _counts(weights)
+        average = self.average + weights[0] * (value - origin)
+        correction = self.correction + weights[1] * (value - (origin if lagged is None else lagged))
+        return Sums(origin, self.anchored | counts, average, correction)
+
+
+def _counts(weights: tuple[Array, Array]) -> Array:
+    return (weights[0] != 0) | (weights[1] != 0)
+
+
 class Run(NamedTuple):
     """A replicate in progress. `t` is the time of `X`: -2 before `Y` starts, -1 before `X` does."""
 
@@ -57,8 +83,7 @@ class Run(NamedTuple):
     t: Array
     pair: Any
     meeting_time: Array
-    average: Array
-    correction: Array
+    sums: Sums
     cost: Array
     fault: Fault
     atoms: atoms.Atoms | None
@@ -66,10 +91,10 @@ class Run(NamedTuple):
     @property
     def key(self) -> Array:
         """The key of the next sweep."""
-        return streams.from_words(self.key_words)
+        return from_words(self.key_words)
 
-    def after_sweep(self, cost: int) -> "Run":
-        words = jax.random.key_data(streams.successor(self.key))
+    def after_sweep(self, cost: Any) -> "Run":
+        words = to_words(streams.successor(self.key))
         return self._replace(key_words=words, cost=self.cost + cost)
 
 
@@ -101,19 +126,11 @@ class Estimator:
         t, tau, cost = jnp.array([-2, NOT_MET, 0], jnp.int32)
         key, kept = streams.branch(self.key, index.astype(jnp.uint32)), None
         if self.num_atoms:
-            point, atom_key = self.chain.point(blank), streams.within_sweep(key, Use.ATOMS, 1)
+            point = trees.row(self.chain.points(trees.stack(blank)), (0, 0))
+            atom_key = streams.within_sweep(key, Use.ATOMS, 1)
             kept = atoms.empty(atom_key, point, self.num_atoms, self.schedule)
-        return Run(
-            jax.random.key_data(key),
-            t,
-            trees.stack(blank, blank),
-            tau,
-            zero,
-            zero,
-            cost,
-            fault,
-            kept,
-        )
+        sums = Sums(zero, jnp.array(False), zero, zero)
+        return Run(to_words(key), t, trees.stack(blank, blank), tau, sums, cost, fault, kept)
 
     def wants_single(self, run: Run) -> Array:
         ahead = (run.meeting_time != NOT_MET) & (run.t < self.schedule.m)
@@ -123,45 +140,61 @@ class Estimator:
         apart = (run.meeting_time == NOT_MET) & (run.t >= self.schedule.lag)
         return (run.fault.status == Status.OK) & apart
 
+    def wants_either(self, run: Run) -> Array:
+        return self.wants_single(run) | self.wants_coupled(run)
+
     def single(self, run: Run) -> Run:
-        t, lag = run.t + 1, self.schedule.lag
-        starts_y = t == -1
-        # The first difference, h(X_L) - h(Y_0), comes from two single sweeps.
-        sign = jnp.where(starts_y, -1, t == lag)
-        weights = average_weight(self.schedule, t), sign * correction_weight(self.schedule, lag)
-        wanted = (weights[0] != 0) | (weights[1] != 0)
-        state, (value,), fault = self.chain.advance(
-            run.key, trees.row(run.pair, slice(0, 1)), t > 0, wanted
-        )
-        moved = run._replace(
-            t=t,
-            pair=trees.select(jnp.stack([~starts_y, starts_y]), state, run.pair),
-            average=run.average + weights[0] * value,
-            correction=run.correction + weights[1] * value,
-            fault=fault,
-        )
-        died = (t <= 0) & (fault.status == Status.IMPOSSIBLE_OBSERVATION)
-        moved = trees.select(died & (run.cost < MAX_STARTS), run, self._compare(moved))
-        return moved.after_sweep(1)
+        """Draw `Y_0` or `X_0` from the initial law, or `X_t` from the kernel."""
+        x = trees.row(run.pair, slice(0, 1))
+        weights, starts_y = self._single_weights(run), run.t == -2
+        state, (value,), fault = self.chain.advance(run.key, x, run.t >= 0, _counts(weights))
+        pair = trees.select(jnp.stack([~starts_y, starts_y]), state, run.pair)
+        return self._conclude(run, pair, run.sums.add(value, None, weights), fault, cost=1)
 
     def coupled(self, run: Run) -> Run:
-        t = run.t + 1
-        weights = average_weight(self.schedule, t), correction_weight(self.schedule, t)
-        wanted = (weights[0] != 0) | (weights[1] != 0)
-        pair, (value, lagged), fault = self.chain.advance(run.key, run.pair, True, wanted)
-        moved = run._replace(
-            t=t,
-            pair=pair,
-            average=run.average + weights[0] * value,
-            correction=run.correction + weights[1] * (value - lagged),
-            fault=fault,
+        """Draw `(X_t, Y_{t-L})` from the coupled kernel."""
+        weights = self._coupled_weights(run)
+        pair, (value, lagged), fault = self.chain.advance(run.key, run.pair, True, _counts(weights))
+        sums = run.sums.add(value, lagged, weights)
+        return self._conclude(run, pair, sums, fault, self.chain.coupled_cost)
+
+    def either(self, run: Run) -> Run:
+        """Whichever move is due, for chains that share a sweep: it is then compiled only once."""
+        pair, values, fault = self.chain.advance(run.key, run.pair, run.t >= 0, jnp.array(True))
+        coupled, starts_y = self.wants_coupled(run), run.t == -2
+        alone = run.sums.add(values[0], None, self._single_weights(run))
+        sums = trees.select(
+            coupled, run.sums.add(values[0], values[1], self._coupled_weights(run)), alone
         )
-        return self._compare(moved).after_sweep(self.chain.coupled_cost)
+        pair = trees.select(jnp.stack([~starts_y, starts_y | coupled]), pair, run.pair)
+        return self._conclude(run, pair, sums, fault, cost=1)
 
     def finish(self, run: Run) -> Replicate:
-        estimate = jnp.where(run.fault.status == Status.OK, run.average + run.correction, jnp.nan)
+        """`H`: the average plus its correction."""
+        origin, _, average, correction = run.sums
+        estimate = jnp.where(
+            run.fault.status == Status.OK, origin + (average + correction), jnp.nan
+        )
         kept = (None, None) if run.atoms is None else (run.atoms.points, run.atoms.weights())
-        return Replicate(estimate, run.average, run.meeting_time, run.cost, run.fault, *kept)
+        return Replicate(estimate, origin + average, run.meeting_time, run.cost, run.fault, *kept)
+
+    def _single_weights(self, run: Run) -> tuple[Array, Array]:
+        t, lag = run.t + 1, self.schedule.lag
+        # The first difference, h(X_L) - h(Y_0), comes from two single sweeps.
+        sign = jnp.where(t == -1, -1, t == lag)
+        return average_weight(self.schedule, t), sign * correction_weight(self.schedule, lag)
+
+    def _coupled_weights(self, run: Run) -> tuple[Array, Array]:
+        t = run.t + 1
+        return average_weight(self.schedule, t), correction_weight(self.schedule, t)
+
+    def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: int) -> Run:
+        """Go on to the next time, unless this was a start that died and may be drawn again."""
+        moved = self._compare(run._replace(t=run.t + 1, pair=pair, sums=sums, fault=fault))
+        died = (moved.t <= 0) & (fault.status == Status.IMPOSSIBLE_OBSERVATION)
+        before, after = ((r.t, r.sums, r.fault) for r in (run, moved))
+        t, sums, fault = trees.select(died & (run.cost < MAX_STARTS), before, after)
+        return moved._replace(t=t, sums=sums, fault=fault).after_sweep(cost)
 
     def _compare(self, run: Run) -> Run:
         """Note a meeting, or that the iterations are used up, and offer the pair to the atoms."""
@@ -175,7 +208,7 @@ class Estimator:
             kept = atoms.record(
                 streams.within_sweep(run.key, Use.ATOMS),
                 kept,
-                self.chain.point(run.pair),
+                self.chain.points(run.pair),
                 run.t,
                 weight,
             )

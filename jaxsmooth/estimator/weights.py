@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsmooth.helpers.trees import real_dtype
+
 
 class Schedule(NamedTuple):
     """The estimator's integers. They are traced, so changing them compiles nothing."""
@@ -23,11 +25,16 @@ class Schedule(NamedTuple):
 
 def average_weight(schedule: Schedule, t: Any) -> Array:
     """The weight of `h(X_t)` in the ordinary MCMC average."""
-    return jnp.asarray((schedule.k <= t) & (t <= schedule.m)) / (schedule.m - schedule.k + 1)
+    return _share(schedule, (schedule.k <= t) & (t <= schedule.m))
 
 
 def correction_weight(schedule: Schedule, t: Any) -> Array:
     """`v_t`: the share of the starting points `k..m` whose telescoping sum passes through `t`."""
     k, m, lag, _ = schedule
     count = (t - k) // lag + -jnp.maximum(lag, t - m) // lag + 1
-    return jnp.maximum(count, 0) / (m - k + 1)
+    return _share(schedule, jnp.maximum(count, 0))
+
+
+def _share(schedule: Schedule, count: Any) -> Array:
+    # JAX divides 32-bit integers in float32, even where float64 is on.
+    return jnp.asarray(count, real_dtype()) / (schedule.m - schedule.k + 1)

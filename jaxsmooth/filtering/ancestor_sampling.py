@@ -8,13 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsmooth.core import resampling, streams, trees
+from jaxsmooth.backend.platforms import map_in_chunks
 from jaxsmooth.core.model import Model
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.core.streams import Use
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import resampling, streams
+from jaxsmooth.randomness.streams import Use
 
 # Enough states to hide the cost of launching operations, and few enough to stay in the cache.
 _CHUNK_STATES = 2**13
@@ -49,7 +51,4 @@ def draw_all(
         earlier = jnp.where(row > 0, log_weights[jnp.maximum(row - 1, 0)], 0)
         return draw(problem, trees.row(particles, row), earlier, *trees.row(given, row))
 
-    rounds = min(steps, -(-log_weights.size // _CHUNK_STATES))
-    chunks, _ = trees.chunks(steps, rounds)
-    found = lax.map(jax.vmap(draw_at), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks.size, -1)[:steps], found)
+    return map_in_chunks(draw_at, steps, _CHUNK_STATES // log_weights[0].size)

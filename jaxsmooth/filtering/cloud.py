@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxsmooth.core import resampling
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import resampling
 
 
 class Cloud(NamedTuple):

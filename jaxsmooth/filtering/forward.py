@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import resampling, search, status, streams, trees
+from jaxsmooth.backend.platforms import copy_first_chain
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.core.status import Fault, Status, fault_if, invalid
-from jaxsmooth.core.streams import Use
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.core.status import Fault, Status
 from jaxsmooth.filtering import ancestor_sampling, state_coupling
-from jaxsmooth.filtering.cloud import Cloud, each, first_stage
+from jaxsmooth.filtering.cloud import Cloud, FirstStage, first_stage
+from jaxsmooth.filtering.weighing import first_fault, weigh
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import resampling, streams
+from jaxsmooth.randomness.streams import Use
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,15 +58,6 @@ class Sweep(NamedTuple):
     fault: Fault
 
 
-class _Logs(NamedTuple):
-    """Each chain's log total of each kind of weights in one step, and other signs of a fault."""
-
-    first_stage: Array | None
-    ancestor: Array | None
-    total: Array
-    alarms: dict[Status, Array]
-
-
 def no_reference(problem: Problem) -> Reference:
     """The reference of an ordinary particle filter."""
     return Reference(trees.zeros(problem.path_shape(), 1), held=False)
@@ -77,123 +71,107 @@ def forward(
     record: Callable[[Cloud, Cloud], Tree],
 ) -> Sweep:
     """Run the filter, keeping `record(old, new)` of each step. Two chains share all randomness."""
-    size, generator = options.num_particles, problem.generator()
-    targets = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), reference.paths)
-    chains = jax.tree.leaves(targets)[0].shape[1]
-    slots = jnp.broadcast_to(jnp.arange(size, dtype=jnp.int32), (chains, size))
+    sweep = _Sweeper(key, problem, options, reference.held)
+    followed = trees.swap_leading(reference.paths)
 
-    def move_keys(time: Any) -> Array:
-        return streams.particle_keys(streams.within_sweep(key, Use.MOVE, time), size, generator)
+    def step(old: Cloud, given: _Given) -> tuple[Cloud, Tree]:
+        stage = first_stage(problem, old, given.step)
+        ancestors = sweep.resample(stage, given)
+        particles, ancestors, alarms = sweep.propagate(old, stage, ancestors, given.step)
+        own_ancestor, log_total = sweep.ancestor_of_reference(old, given)
+        particles = sweep.in_last_slot(given.reference, particles)
+        ancestors = sweep.in_last_slot(own_ancestor, ancestors)
+        new, totals = weigh(problem, old, stage, particles, ancestors, given.step)
+        return new, (record(old, new), totals.noting(log_total, alarms))
 
-    def pin(particles: Tree, target: Tree) -> Tree:
-        is_reference = (slots == size - 1) & reference.held
-        return trees.select(is_reference, jax.tree.map(lambda x: x[:, None], target), particles)
+    last, (history, totals) = lax.scan(step, sweep.start(followed), sweep.given(followed))
+    fault = first_fault(problem, totals, reference.held)
+    return Sweep(history, last, totals.log_likelihood(options.num_particles), fault)
 
-    def advance(old: Cloud, given: Tree) -> tuple[Cloud, Tree]:
-        step, was_observed, target, own_uniform = given
-        uniform_key = streams.within_sweep(key, Use.RESAMPLE, step.time - 1)
-        uniforms = resampling.scheme_uniforms(uniform_key, size, options.scheme)
-        stage = first_stage(problem, old, step)
-        couples_states = options.state_coupling and chains == 2
 
-        ancestors = resampling.draw(uniforms, stage.weights[: 1 if couples_states else chains])
-        if not options.always_resample:
-            looks_ahead = problem.guided(step) & (stage.lookahead is not None)
-            ancestors = jnp.where(was_observed | looks_ahead, ancestors, slots)
-        own_ancestor, log_ancestor = slots[:, -1:], None
-        if options.ancestor_sampling:
-            drawn, log_ancestor = ancestor_sampling.draw(
-                problem, old.particles, old.log_weights, target, step, own_uniform
-            )
-            own_ancestor = drawn[:, None]
+class _Given(NamedTuple):
+    """What one step is given: its data, the reference's state, and a uniform for its ancestor."""
 
-        keys = move_keys(step.time)
-        if couples_states:
-            particles, ancestors, stuck = state_coupling.move(
-                key, keys, problem, old, stage, ancestors[0], step, generator
-            )
-        else:
-            particles, stuck = _move(keys, problem, old, ancestors, step), {}
-        ancestors = jnp.where((slots == size - 1) & reference.held, own_ancestor, ancestors)
+    step: Step
+    after_observation: Array
+    reference: Tree
+    uniform: Array | None
 
-        cloud, log_total, alarms = _weigh(
-            problem, old, stage.lookahead, pin(particles, target), ancestors, step
+
+@dataclasses.dataclass(frozen=True)
+class _Sweeper:
+    """The lines of Algorithms 1 and 2. With two chains each draw is coupled."""
+
+    key: Array
+    problem: Problem
+    options: Filter
+    held: Any
+
+    def start(self, followed: Tree) -> Cloud:
+        """Draw `x_0` for every particle but the last, and weigh them equally."""
+        shape = chains, size = jax.tree.leaves(followed)[0].shape[1], self.options.num_particles
+        initial = jax.vmap(self.problem.sample_initial)(self._move_keys(0))
+        return Cloud(
+            particles=self.in_last_slot(trees.row(followed, 0), trees.stack(*[initial] * chains)),
+            ancestors=jnp.broadcast_to(self._slots(), shape),
+            log_weights=jnp.full(shape, -jnp.log(size), trees.real_dtype()),
+            weights=jnp.full(shape, 1 / size, trees.real_dtype()),
         )
-        alarms |= {code: found | alarms.get(code, False) for code, found in stuck.items()}
-        logs = _Logs(stage.log_mean, log_ancestor, log_total, alarms)
-        return cloud, (record(old, cloud), logs)
 
-    initial = jax.vmap(problem.sample_initial)(move_keys(0))
-    start = Cloud(
-        particles=pin(trees.stack(*[initial] * chains), trees.row(targets, 0)),
-        ancestors=slots,
-        log_weights=jnp.full((chains, size), -jnp.log(size), trees.real_dtype()),
-        weights=jnp.full((chains, size), 1 / size, trees.real_dtype()),
-    )
-    given = (
-        problem.steps,
-        jnp.pad(problem.steps.observed[:-1], (1, 0)),
-        trees.row(targets, slice(1, None)),
-        ancestor_sampling.uniforms(key, problem) if options.ancestor_sampling else None,
-    )
-    last, (history, logs) = lax.scan(advance, start, given)
-    log_means = logs.total - jnp.log(size) + (0 if logs.first_stage is None else logs.first_stage)
-    return Sweep(history, last, log_means.sum(0), _first_fault(problem, logs, reference.held))
+    def given(self, followed: Tree) -> _Given:
+        steps, redraws = self.problem.steps, self.options.ancestor_sampling
+        uniforms = ancestor_sampling.uniforms(self.key, self.problem) if redraws else None
+        later = trees.row(followed, slice(1, None))
+        return _Given(steps, jnp.pad(steps.observed[:-1], (1, 0)), later, uniforms)
 
+    def resample(self, stage: FirstStage, given: _Given) -> Array:
+        """Draw ancestors in proportion to the weights, from their maximal coupling."""
+        options, key = (
+            self.options,
+            streams.within_sweep(self.key, Use.RESAMPLE, given.step.time - 1),
+        )
+        uniforms = resampling.scheme_uniforms(key, options.num_particles, options.scheme)
+        ancestors = resampling.draw(
+            uniforms, stage.weights[: 1 if options.state_coupling else None]
+        )
+        if options.always_resample:
+            return ancestors
+        looks_ahead = self.problem.looks_ahead(given.step) & (stage.lookahead is not None)
+        return jnp.where(given.after_observation | looks_ahead, ancestors, self._slots())
 
-def _move(keys: Array, problem: Problem, cloud: Cloud, ancestors: Array, step: Step) -> Tree:
-    """Propagate the chosen ancestors with common random numbers."""
-    parents = jax.vmap(trees.take)(cloud.particles, ancestors)
-    moved = jax.vmap(lambda xs: jax.vmap(problem.propose, (0, 0, None))(keys, xs, step))(parents)
-    if len(ancestors) == 1:
-        return moved
-    # Meeting needs equal bits, and XLA may round the two chains differently.
-    agree = trees.equal(trees.row(parents, 0), trees.row(parents, 1), batch_axes=1)
-    return search.fenced(
-        lambda moved: trees.select(agree[None], trees.row(moved, slice(0, 1)), moved),
-        lambda moved: moved,
-        moved,
-    )
-
-
-def _weigh(
-    problem: Problem, old: Cloud, lookahead: Array | None, new: Tree, ancestors: Array, step: Step
-) -> tuple[Cloud, Array, dict[Status, Array]]:
-    """Weigh the new particles, once every ancestor is final."""
-    log_weights = each(lambda x: problem.log_observation(x, step))(new)
-    alarms = {}
-    if problem.model.proposal is not None:
+    def propagate(
+        self, old: Cloud, stage: FirstStage, ancestors: Array, step: Step
+    ) -> tuple[Tree, Array, dict[Status, Array]]:
+        """Move the ancestors on with common random numbers, or else couple the new states."""
+        problem, keys, coupled = self.problem, self._move_keys(step.time), len(old.weights) == 2
+        if coupled and self.options.state_coupling:
+            return state_coupling.move(self.key, keys, problem, old, stage, ancestors[0], step)
         parents = jax.vmap(trees.take)(old.particles, ancestors)
-        log_move = each(lambda a, b: problem.log_transition(a, b, step))(new, parents)
-        log_proposal = each(lambda a, b: problem.log_proposal(a, b, step))(new, parents)
-        guided = problem.guided(step)
-        alarms[Status.BAD_LOG_TRANSITION] = guided & invalid(log_move)
-        alarms[Status.BAD_PROPOSAL] = guided & ~jnp.isfinite(log_proposal).all()
-        log_weights += jnp.where(guided, log_move - log_proposal, 0)
-    if lookahead is not None:
-        anticipated = jax.vmap(trees.take)(lookahead, ancestors)
-        alarms[Status.BAD_LOG_LOOKAHEAD] = ~jnp.isfinite(anticipated).all()
-        log_weights -= anticipated
-    # The total then tells who is at fault: NaN for a bad state, and +inf for a bad density.
-    sound = trees.every(jax.tree.map(jnp.isfinite, new), batch_axes=2)
-    log_weights = jnp.where(log_weights < jnp.inf, log_weights, jnp.where(sound, jnp.inf, jnp.nan))
-    weights, log_total = resampling.normalise(log_weights)
-    return Cloud(new, ancestors, log_weights - log_total[:, None], weights), log_total, alarms
+        moved = jax.vmap(lambda xs: jax.vmap(problem.propose, (0, 0, None))(keys, xs, step))(
+            parents
+        )
+        if coupled:
+            # Meeting needs equal bits, and the two chains may be rounded differently.
+            agree = trees.equal(trees.row(parents, 0), trees.row(parents, 1), batch_axes=1)
+            moved = copy_first_chain(agree, moved)
+        return moved, ancestors, {}
 
+    def ancestor_of_reference(self, old: Cloud, given: _Given) -> tuple[Array, Array | None]:
+        """Its own past, or with ancestor sampling a new one, and that draw's log total."""
+        if not self.options.ancestor_sampling:
+            return jnp.full(len(old.weights), self.options.num_particles - 1, jnp.int32), None
+        return ancestor_sampling.draw(
+            self.problem, old.particles, old.log_weights, given.reference, given.step, given.uniform
+        )
 
-def _first_fault(problem: Problem, logs: _Logs, held: Any) -> Fault:
-    """Judged after the loop, where it costs a few operations in all and not a few each step."""
-    causes = []
-    if logs.first_stage is not None:
-        causes.append((~(logs.first_stage < jnp.inf), Status.BAD_LOG_LOOKAHEAD))
-        causes.append((logs.first_stage == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION))
-    if logs.ancestor is not None:
-        causes.append((~jnp.isfinite(logs.ancestor) & held, Status.BAD_LOG_TRANSITION))
-    causes += [
-        (jnp.isnan(logs.total), Status.BAD_STATE),
-        *((alarm[:, None], code) for code, alarm in logs.alarms.items()),
-        (logs.total == jnp.inf, Status.BAD_LOG_OBSERVATION),
-        (logs.total == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION),
-    ]
-    faults = (fault_if(found.any(1), code, problem.steps.time) for found, code in causes)
-    return status.earliest(status.either(*faults))
+    def in_last_slot(self, reference: Tree, others: Tree) -> Tree:
+        """Condition on the reference, if there is one."""
+        last = (self._slots() == self.options.num_particles - 1) & self.held
+        return trees.select(last, trees.row(reference, (slice(None), None)), others)
+
+    def _slots(self) -> Array:
+        return jnp.arange(self.options.num_particles, dtype=jnp.int32)[None]
+
+    def _move_keys(self, time: Any) -> Array:
+        key = streams.within_sweep(self.key, Use.MOVE, time)
+        return streams.particle_keys(key, self.options.num_particles, self.problem.generator())

@@ -1,33 +1,22 @@
 """Paths read from a finished forward pass, by genealogy or by backward sampling."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import resampling, status, streams, trees
+from jaxsmooth.core import status
+from jaxsmooth.core.draws import Draws
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Fault, Status, fault_if
-from jaxsmooth.core.streams import Use
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.filtering import ancestor_sampling
 from jaxsmooth.filtering.cloud import Cloud
 from jaxsmooth.filtering.forward import Reference, Sweep
-
-
-class Draws(NamedTuple):
-    """Weighted paths that stand for the smoothing law after one sweep.
-
-    Attributes:
-        paths: states shaped `[T + 1, M]`.
-        weights: `[M]`, with sum one.
-        mean: the mean path, averaged over all that the sweep allows.
-    """
-
-    paths: Tree
-    weights: Array
-    mean: Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import resampling, streams
+from jaxsmooth.randomness.streams import Use
 
 
 def for_tracing(old: Cloud, new: Cloud) -> tuple[Tree, Array]:
@@ -48,7 +37,7 @@ def for_redrawing(old: Cloud, new: Cloud) -> tuple[Tree, Array, Array]:
 def redraw_ancestors(key: Array, problem: Problem, sweep: Sweep, reference: Reference) -> Sweep:
     """The sweep with ancestor sampling applied after the fact, ready for `trace`."""
     particles, ancestors, log_weights = sweep.history
-    targets = trees.row(_chains_first(reference.paths), slice(1, None))
+    targets = trees.row(trees.swap_leading(reference.paths), slice(1, None))
     drawn, log_totals = ancestor_sampling.draw_all(key, problem, particles, log_weights, targets)
     ancestors = ancestors.at[..., -1].set(jnp.where(reference.held, drawn, ancestors[..., -1]))
     fault = _transition_fault(problem, log_totals, reference.held)
@@ -88,9 +77,11 @@ def _lineages(sweep: Sweep, lines: Array, weights: Array) -> Draws:
         return lines, jax.vmap(trees.take)(particles, lines)
 
     last = jax.vmap(trees.take)(sweep.last.particles, lines)
-    paths = _chains_first(trees.append(lax.scan(back, lines, sweep.history, reverse=True)[1], last))
+    paths = trees.swap_leading(
+        trees.append(lax.scan(back, lines, sweep.history, reverse=True)[1], last)
+    )
     return Draws(
-        paths, weights, jax.vmap(lambda w, x: trees.weighted_sum(w[None], x))(weights, paths)
+        paths, weights, jax.vmap(lambda w, x: trees.weighted_mean(w[None], x))(weights, paths)
     )
 
 
@@ -111,15 +102,15 @@ def sample_backward(
         log_moves = jax.vmap(table, (0, 0, None))(later, particles, step)
         weights, log_total = resampling.normalise(log_weights[:, None] + log_moves)
         states = jax.vmap(trees.take)(particles, resampling.draw_each(uniforms, weights))
-        mean = trees.weighted_sum(weights.mean(1), particles)
+        mean = trees.weighted_mean(weights.mean(1), particles)
         return states, ((states, mean), log_total)
 
     final = sweep.last.weights
     states = jax.vmap(trees.take)(sweep.last.particles, resampling.draw(uniforms[-1], final))
-    last = states, trees.weighted_sum(final, sweep.last.particles)
+    last = states, trees.weighted_mean(final, sweep.last.particles)
     given = sweep.history, problem.steps, uniforms[:-1]
     _, (earlier, log_totals) = lax.scan(back, states, given, reverse=True)
-    paths, mean = _chains_first(trees.append(earlier, last))
+    paths, mean = trees.swap_leading(trees.append(earlier, last))
     path = trees.row(paths, (slice(None), slice(None), 0))
     weights = jnp.full((len(final), num_draws), 1 / num_draws)
     fault = _transition_fault(problem, log_totals)
@@ -130,7 +121,3 @@ def _transition_fault(problem: Problem, log_totals: Array, used: Any = True) -> 
     """The first step at which weights that include the transition density have no finite total."""
     broken = ~trees.every(jnp.isfinite(log_totals), batch_axes=1) & used
     return status.earliest(fault_if(broken, Status.BAD_LOG_TRANSITION, problem.steps.time))
-
-
-def _chains_first(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)

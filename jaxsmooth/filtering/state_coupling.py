@@ -5,18 +5,18 @@ the first one's draw with probability `min(share, z2 / z1)`, and else draws from
 `z2`. Its law is exact for any `share`; one below 1 gives the rejection loop a light tail.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core import resampling, streams, trees
+from jaxsmooth.backend.keys import from_words, to_words
 from jaxsmooth.core.problem import Problem, Step
 from jaxsmooth.core.status import Status
-from jaxsmooth.core.streams import Use
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.filtering.cloud import Cloud, FirstStage
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.randomness import resampling, streams
+from jaxsmooth.randomness.streams import Use
 
 # The least expected number of candidates accepted in one round of the rejection loop.
 _LEAST_YIELD = 0.02
@@ -32,10 +32,9 @@ def move(
     stage: FirstStage,
     first_ancestors: Array,
     step: Step,
-    generator: Any,
 ) -> tuple[Tree, Array, dict[Status, Array]]:
     """Both chains' new particles and ancestors, given the first chain's, and any alarm."""
-    size = len(first_ancestors)
+    size, generator = len(first_ancestors), problem.generator()
     log_share = jnp.log1p(-_LEAST_YIELD / size)
     log_stage = cloud.log_weights
     if stage.lookahead is not None and stage.log_mean is not None:
@@ -66,11 +65,11 @@ def move(
         """Round 0 offers the first chain's draws. Later ones offer draws from the second mixture,
         and the accepted ones, being independent, go to whichever slots still wait."""
         states, waiting, rounds, _, words = carry
-        round_key = streams.from_words(words)
+        round_key = from_words(words)
         uniforms = jax.random.uniform(streams.within_sweep(round_key, Use.RESAMPLE), (2, size))
 
         def fresh() -> Tree:
-            move_key = streams.within_sweep(streams.from_words(words), Use.MOVE)
+            move_key = streams.within_sweep(from_words(words), Use.MOVE)
             ancestors = resampling.draw(uniforms[0], stage.weights[1:])[0]
             return sample(streams.particle_keys(move_key, size, generator), 1, ancestors)
 
@@ -83,7 +82,7 @@ def move(
         source = jnp.where(opening, jnp.arange(size), matches.argmax(1))
         served = waiting & jnp.where(opening, kept, matches.any(1))
         states = trees.select(served, trees.take(candidates, source), states)
-        next_words = jax.random.key_data(streams.successor(round_key))
+        next_words = to_words(streams.successor(round_key))
         return states, waiting & ~served, rounds + 1, jnp.isnan(ratio).any(), next_words
 
     # Equal mixtures need no coupling, and most are equal once the chains are close.
@@ -91,7 +90,7 @@ def move(
     differ = ~trees.equal(trees.row(mixtures, 0), trees.row(mixtures, 1))
     waiting = (jnp.arange(size) < size - 1) & differ
     first_key = streams.branch(streams.within_sweep(key, Use.REJECTION, step.time), 0)
-    start = proposed, waiting, jnp.int32(0), jnp.array(False), jax.random.key_data(first_key)
+    start = proposed, waiting, jnp.int32(0), jnp.array(False), to_words(first_key)
     second, waiting, _, broken, _ = lax.while_loop(unsettled, attempt, start)
     particles = trees.stack(proposed, second)
 

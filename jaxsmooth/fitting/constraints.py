@@ -4,14 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.problem import Parameters
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.results.labels import host_ravel
+from jaxsmooth.core.joint import constrain
+from jaxsmooth.core.parameters import Parameters
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree, host_ravel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +71,8 @@ class Space:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The free parameters on the user's scale. Each rises with its `z`."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            boxed = self.lower + (self.upper - self.lower) * special.expit(z)
-            one_sided = np.where(
-                np.isfinite(self.lower), self.lower + np.exp(z), self.upper - np.exp(-z)
-            )
-        return np.where(self._boxed, boxed, np.where(self.constrained, one_sided, z))
+        with np.errstate(over="ignore"):
+            return constrain(np, z, self.lower, self.upper)[0]
 
     def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and second derivative of each value in its `z`."""
@@ -92,8 +86,7 @@ class Space:
 
     def split(self, vector: Any) -> list[Any]:
         """A vector over the free entries, as one array or `None` for each leaf of `params`."""
-        parts = trees.unravel(np.asarray(vector, trees.real_dtype()), self.leaves)
-        return jax.tree.map(jnp.asarray, parts)
+        return trees.to_device(trees.unravel(np.asarray(vector, trees.real_dtype()), self.leaves))
 
     def tree(self, vector: Any) -> Tree:
         """The same, shaped like `params`."""

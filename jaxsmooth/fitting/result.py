@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jaxsmooth.core import arguments
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.fitting.ascent import Progress
 from jaxsmooth.fitting.constraints import Space
 from jaxsmooth.fitting.newton import NEAR, Quadratic
-from jaxsmooth.results.labels import host_ravel, import_pandas
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree, host_ravel
+from jaxsmooth.results.labels import import_pandas
 
+# Standard errors with a larger relative Monte Carlo error get a note.
 _TOO_NOISY = 0.15
 
 
@@ -106,11 +107,22 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
     z, size = progress.average(), len(progress.z)
     stderr, noise = np.full(size, np.nan), np.full(size, np.nan)
     covariance, notes = np.broadcast_to(np.nan, (size, size)), []
-    converged = progress.settled()
-    go_on = "Go on with resume= and more steps, or use a larger learning rate."
+    converged = progress.settled(space.constrained)
+    go_on = "Go on with resume=, and leave num_steps and optimizer out if you gave them."
     if quadratic is None:
         if not converged:
             notes.append(f"Not converged: the score has not settled at zero. {go_on}")
+    elif (edge := quadratic.on_boundary).any():
+        z, converged = quadratic.z, quadratic.distance <= 2 * NEAR
+        slope = np.where(edge, np.nan, space.derivatives(z)[0])
+        covariance, stderr = quadratic.covariance * np.outer(slope, slope), quadratic.stderr * slope
+        noise, values = np.hypot(quadratic.step_noise, quadratic.step) * slope, space.values(z)
+        bounds = np.where(values - space.lower < space.upper - values, space.lower, space.upper)
+        notes += [
+            f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at or next to "
+            f"{bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, or use js.posterior."
+            for i in np.flatnonzero(edge)
+        ]
     elif not quadratic.definite:
         z, converged = quadratic.z, False
         notes.append(

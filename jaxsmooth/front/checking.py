@@ -8,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import status, streams, trees
+from jaxsmooth.backend.compiling import run_once
+from jaxsmooth.backend.meshes import apart_from_meshes
+from jaxsmooth.core import status
 from jaxsmooth.core.model import Model
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.status import Status
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.core.warn import warn
+from jaxsmooth.core.status import Fault, Status
 from jaxsmooth.filtering import paths
 from jaxsmooth.filtering.forward import Filter, forward, no_reference
+from jaxsmooth.front import diagnosis
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import agreement, failures, probe
 from jaxsmooth.intake.binding import bind
-from jaxsmooth.kernels.gradients import Score
+from jaxsmooth.randomness import streams
 
 _DRAWS = 4096
 
@@ -39,6 +43,7 @@ class ModelReport(NamedTuple):
         return "\n- ".join([f"{verdict} in: {', '.join(self.checked)}.", *self.problems])
 
 
+@apart_from_meshes
 def check_model(
     key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None
 ) -> ModelReport:
@@ -57,23 +62,20 @@ def check_model(
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
     checked, problems = ["shapes and dtypes", "finite densities"], []
-    fault, gradient = _on_data(streams.branch(key, 0), problem)
+    fault = _on_data(streams.branch(key, 0), problem)
+    free = tuple(leaf is not None for leaf in problem.parameters.reals())
     if fault.status != Status.OK:
         problems.append(failures.explain(int(fault.status), int(fault.time), problem))
-    elif gradient is not None:
+    elif any(free) and model.log_transition is not None and model.log_initial is not None:
         checked.append("finite gradients")
-        problems += [
-            f"The gradient of the log densities in params{jax.tree_util.keystr(path)} is not "
-            "finite. "
-            "A jnp.where does not hide a NaN from the gradient: make its input safe as well."
-            for path, leaf in jax.tree.leaves_with_path(gradient)
-            if not np.isfinite(leaf).all()
-        ]
+        problems += filter(None, [diagnosis.bad_gradient(problem, free)])
 
-    moves = jax.jit(probe.make_moves, static_argnums=2)(streams.branch(key, 1), problem, _DRAWS)
+    moves = run_once(probe.make_moves, static_argnums=2)(streams.branch(key, 1), problem, _DRAWS)
     findings = probe.examine(moves)
     if findings.overlooked:
         problems.append(probe.OVERLOOKED)
+    if findings.mixed:
+        problems.append(probe.MIXED)
     for index, law in enumerate(_laws(problem, moves)):
         checked.append(f"{law.sampler} against {law.density}")
         flaw = agreement.find_flaw(streams.branch(key, 2, index), problem, law, _DRAWS)
@@ -90,17 +92,15 @@ def check_model(
 
 
 @jax.jit
-def _on_data(key: Array, problem: Problem) -> Tree:
-    """The fault of a filter on the data, and the gradient on its paths if there is one."""
-    model, options = problem.model, Filter(256, always_resample=True)
+def _on_data(key: Array, problem: Problem) -> Fault:
+    """The fault of a filter on the data, and of a backward pass if there can be one."""
+    options = Filter(256, always_resample=True)
     sweep = forward(key, problem, options, no_reference(problem), paths.for_backward)
-    free = tuple(leaf is not None for leaf in problem.parameters.reals())
-    if model.log_transition is None:
-        return sweep.fault, None
-    _, draws, fault = paths.sample_backward(key, problem, sweep, 8, average=False)
-    differentiable = model.log_initial is not None and any(free)
-    gradient = Score(free, False)(problem, trees.row(draws, 0)) if differentiable else None
-    return status.either(sweep.fault, fault), gradient
+    if problem.model.log_transition is None:
+        return sweep.fault
+    return status.either(
+        sweep.fault, paths.sample_backward(key, problem, sweep, 8, average=False)[2]
+    )
 
 
 def _laws(problem: Problem, moves: probe.Moves) -> list[agreement.Law]:

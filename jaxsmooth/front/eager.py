@@ -1,93 +1,151 @@
 """A run from Python: in blocks, with progress, checkpoints and errors that keep the work."""
 
 import contextlib
+import pathlib
 import time
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.batching import hosts
-from jaxsmooth.batching.blocks import run_blocks
+from jaxsmooth.backend.keys import to_words
+from jaxsmooth.batching.hosts import HostLostError, Hosts, own_share
 from jaxsmooth.batching.ledger import Ledger, Moments, Rows
-from jaxsmooth.core import streams, trees
-from jaxsmooth.core.status import Fault, Status
-from jaxsmooth.front.call import Call, progress_bar
-from jaxsmooth.front.request import Request
+from jaxsmooth.batching.replicator import Replicator, Settings
+from jaxsmooth.core.status import Status
+from jaxsmooth.front import continuation, settings
+from jaxsmooth.front.options import Options
+from jaxsmooth.helpers import trees
 from jaxsmooth.intake import failures
-from jaxsmooth.kernels.averages import path_mean
-from jaxsmooth.kernels.chain import value_shape
+from jaxsmooth.intake.probe import Findings
+from jaxsmooth.randomness.streams import Purpose
 from jaxsmooth.results import refinement
-from jaxsmooth.results.estimate import Estimate, Record
+from jaxsmooth.results.estimate import Estimate, Identity, Record
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.statistics.averages import holds_states
 
 # After a pair fails to meet, the others run on for this long, to count how many more do.
 _SECONDS_AFTER_FAILURE = 10.0
 
 
-def run(call: Call, request: Request) -> Estimate:
-    """Run the replicates that the request still lacks."""
-    task, options, settings = call.task, call.options, request.settings
-    shapes = refinement.Shapes(value_shape(task.statistic, task.problem), task.problem.path_shape())
-    ledger = Ledger(trees.size(shapes.value), options.keep_estimates)
-    blank, plan = _blank(call, request, ledger.moments), task.plan(settings.kernel)
-    if request.previous is not None and request.previous.num_replicates:
-        ledger.absorb(*refinement.contents(request.previous))
+def run(
+    replicator: Replicator, findings: Findings, options: Options, labels: Labels, started: float
+) -> Estimate:
+    """Settle the settings, and run the replicates that any earlier work lacks."""
+    identity, earlier = (
+        continuation.identity_of(replicator, findings),
+        continuation.earlier_work(options),
+    )
+    with Hosts(options.mesh) as hosts:
+        try:
+            if earlier is None:
+                chosen, first = (
+                    settings.fresh(replicator, findings, options, hosts, started),
+                    options.first_replicate or 0,
+                )
+            else:
+                chosen, first = continuation.continued(replicator, identity, options, earlier)
+                if replicator.num_paths is None and earlier.signed_paths is not None:
+                    replicator = replicator.replace(num_paths=earlier.signed_paths.weights.shape[1])
+                chosen = settings.extended(replicator, options, chosen, earlier, hosts, started)
+        except HostLostError as error:
+            raise _lost(error, earlier) from None
+        settings.check_room(replicator, options, chosen, first)
+        work = _Work(replicator, options, _blank(replicator, identity, chosen, first, labels))
+        if earlier is None:
+            work.keep(Status.UNFINISHED)  # Fix the settings, and find a bad path, before any work.
+        elif earlier.num_replicates:
+            work.ledger.absorb(*refinement.contents(earlier))
+        try:
+            work.run_missing(chosen, first, hosts)
+            return work.conclude(hosts)
+        except KeyboardInterrupt:
+            raise failures.Interrupted(work.keep(Status.UNFINISHED)) from None
+        except HostLostError as error:
+            raise _lost(error, work.keep(Status.UNFINISHED)) from None
 
-    def result(status: Status) -> Estimate:
-        return refinement.filled(blank, ledger, shapes, status)
 
-    def keep(status: Status) -> Estimate:
-        kept = result(status)
-        if request.checkpoint is not None:
-            _save(kept, request)
-        return kept
+class _Work:
+    """The replicates finished so far, and the faults of the others."""
 
-    indices, faults = request.missing, []
-    key = streams.branch(task.key, streams.Purpose.REPLICATES)
-    blocks = run_blocks(plan, key, task.problem, task.schedule(settings), indices)
-    saved_at, give_up_at = time.monotonic(), np.inf
-    try:
-        if request.previous is None and request.checkpoint is not None:
-            keep(Status.UNFINISHED)  # Fix the settings, and find a bad path, before any work.
-        done = ledger.moments.count
-        bar = progress_bar(options, " replicates", done + len(indices), done)
+    def __init__(self, replicator: Replicator, options: Options, blank: Estimate):
+        self.replicator, self.options, self.blank = replicator, options, blank
+        self.shapes = refinement.Shapes(replicator.value_shape(), replicator.problem.point_shape())
+        self.ledger = Ledger(trees.size(self.shapes.value), options.keep_estimates)
+        self.checkpoint = continuation.checkpoint_path(options)
+        self.faults: list[list[int]] = []
+
+    def keep(self, status: Status) -> Estimate:
+        """The result so far, which is also saved if there is a checkpoint."""
+        result = refinement.filled(self.blank, self.ledger, self.shapes, status)
+        if self.checkpoint is not None:
+            _save(result, self.checkpoint)
+        return result
+
+    def run_missing(self, chosen: Settings, first: int, hosts: Hosts) -> None:
+        words, rows = np.asarray(to_words(self.replicator.key)), self.ledger.rows()
+        done = np.zeros((0, 3), np.uint32) if rows is None else rows.streams
+        missing = np.setdiff1d(
+            first + np.arange(chosen.num_replicates), done[(done[:, :2] == words).all(1), 2]
+        )
+        indices = own_share(missing[: chosen.num_replicates - len(done)], self.options.mesh)
+        # This compiles, so the bar that comes after it sees only the pace of the run.
+        blocks = self.replicator.in_blocks(chosen, indices, Purpose.REPLICATES)
+        bar = self.options.reporter.counter("replicates", len(done) + len(indices), len(done))
+        saved_at, give_up_at = time.monotonic(), np.inf
         with contextlib.closing(blocks), bar:
             for block_indices, block in blocks:
                 sound = block.fault.status == Status.OK
-                ledger.record(request.words, block_indices[sound], trees.row(block, sound))
-                faults += np.column_stack(block.fault)[~sound].tolist()
+                self.ledger.record(words, block_indices[sound], trees.row(block, sound))
+                self.faults += np.column_stack(block.fault)[~sound].tolist()
                 bar.update(len(sound))
+                hosts.check()
                 now = time.monotonic()
-                if faults:
+                if self.faults:
                     give_up_at = min(give_up_at, now + _SECONDS_AFTER_FAILURE)
-                if now > give_up_at or any(status != Status.NOT_MET for status, _ in faults):
+                if now > give_up_at or any(status != Status.NOT_MET for status, _ in self.faults):
                     break
-                if request.checkpoint and now - saved_at >= options.checkpoint_interval:
-                    keep(Status.UNFINISHED)
+                if self.checkpoint and now - saved_at >= self.options.checkpoint_interval:
+                    self.keep(Status.UNFINISHED)
                     saved_at = time.monotonic()
-    except KeyboardInterrupt:
-        raise failures.Interrupted(keep(Status.UNFINISHED)) from None
 
-    # The gravest fault comes first; not meeting is the mildest.
-    def worst() -> list[int]:
-        return min(faults, key=lambda f: (f[0] == Status.NOT_MET, f[1]), default=[Status.OK, 0])
+    def conclude(self, hosts: Hosts) -> Estimate:
+        """The whole result, of all hosts, or the gravest fault as an error."""
+        if hosts.shared:
+            self.keep(Status.UNFINISHED)
+            self._gather(hosts)
+        # Not meeting is the mildest fault.
+        status, when = min(
+            self.faults, key=lambda f: (f[0] == Status.NOT_MET, f[1]), default=[Status.OK, 0]
+        )
+        result = self.keep(Status(status))
+        if not self.faults:
+            return result
+        message = failures.explain(status, when, self.replicator.problem)
+        if status == Status.NOT_MET:
+            message = (
+                f"{len(self.faults)} of the {len(self.faults) + result.num_replicates} replicates run did not meet within "
+                f"max_iterations={self.replicator.max_iterations}. To keep the finished ones, pass "
+                "this error's .partial as resume= with a larger max_iterations."
+            )
+        raise failures.SmoothingError(message, Status(status), result)
 
-    if hosts.spans_hosts(options.mesh):
-        keep(Status.UNFINISHED)
-        ledger, faults = _gather(ledger, faults)
-        final = result(Status(worst()[0]))
-    else:
-        final = keep(Status(worst()[0]))
-    if faults:
-        raise _error(call, Fault(*np.array(worst())), len(faults), final)
-    return final
+    def _gather(self, hosts: Hosts) -> None:
+        parts = hosts.exchange((self.ledger.rows(), self.ledger.moments, self.faults))
+        self.ledger = Ledger(trees.size(self.shapes.value), self.options.keep_estimates)
+        self.faults, self.checkpoint = [fault for *_, faults in parts for fault in faults], None
+        for rows, moments, _ in parts:
+            if rows is not None:
+                self.ledger.absorb(Rows(**rows), Moments(**moments))
 
 
-def _blank(call: Call, request: Request, moments: Moments) -> Estimate:
-    assert call.identity is not None
-    kernel, k, m, lag, count = request.settings
-    asked = np.array([*request.words, request.first, count], np.uint32)
-    none = jnp.asarray(np.zeros(0, np.int32))
+def _blank(
+    replicator: Replicator, identity: Identity, chosen: Settings, first: int, labels: Labels
+) -> Estimate:
+    request = np.array(
+        [*np.asarray(to_words(replicator.key)), first, chosen.num_replicates], np.uint32
+    )
+    moments = Ledger(trees.size(replicator.value_shape()), False).moments
+    none = trees.to_device(np.zeros(0, np.int32))
     return Estimate(
         mean=None,
         stderr=None,
@@ -96,45 +154,31 @@ def _blank(call: Call, request: Request, moments: Moments) -> Estimate:
         cost=none,
         status=none,
         signed_paths=None,
-        kernel=kernel,
-        k=k,
-        m=m,
-        lag=lag,
-        _record=Record(call.identity, asked, np.zeros((0, 3), np.uint32), moments),
-        _labels=call.labels,
-        _holds_states=call.task.statistic is path_mean,
+        kernel=chosen.kernel,
+        k=chosen.k,
+        m=chosen.m,
+        lag=chosen.lag,
+        _record=Record(identity, request, np.zeros((0, 3), np.uint32), moments),
+        _labels=labels,
+        _holds_states=holds_states(replicator.statistic),
     )
 
 
-def _save(result: Estimate, request: Request) -> None:
-    assert request.checkpoint is not None
+def _save(result: Estimate, path: pathlib.Path) -> None:
     try:
-        result.save(request.checkpoint)
+        result.save(path)
     except OSError as error:
         raise failures.SmoothingError(
-            f"Cannot write the checkpoint {request.checkpoint}: {error.strerror}. Any earlier one "
-            "is intact. Free some space or choose another path, and pass this error's .partial as "
-            "resume=.",
+            f"Cannot write the checkpoint {path}: {error.strerror}. Any earlier one is intact. Free "
+            "some space or choose another path, and pass this error's .partial as resume=.",
             partial=result,
         ) from error
 
 
-def _gather(own: Ledger, faults: list[Any]) -> tuple[Ledger, list[Any]]:
-    ledger, faults_everywhere = Ledger(own.moments.mean.shape[1], own.keep_estimates), []
-    for rows, moments, found in hosts.exchange((own.rows(), own.moments, faults)):
-        if rows is not None:
-            ledger.absorb(Rows(**rows), Moments(**moments))
-        faults_everywhere += found
-    return ledger, faults_everywhere
-
-
-def _error(call: Call, fault: Fault, count: int, partial: Estimate) -> failures.SmoothingError:
-    status = Status(int(fault.status))
-    message = failures.explain(status, int(fault.time), call.task.problem)
-    if status == Status.NOT_MET:
-        message = (
-            f"{count} of the {count + partial.num_replicates} replicates run did not meet within "
-            f"max_iterations={call.task.max_iterations}. {message} To keep the finished ones, pass "
-            "this error's .partial as resume= with a larger max_iterations."
-        )
-    return failures.SmoothingError(message, status, partial)
+def _lost(error: HostLostError, partial: Any) -> failures.SmoothingError:
+    return failures.SmoothingError(
+        f"Another host was lost: {error}. This host's finished replicates are in this error's "
+        ".partial: save it now, since JAX will end this process too. To go on, pass it as resume= "
+        "on one host, or restart every host with its checkpoint=.",
+        partial=partial,
+    )

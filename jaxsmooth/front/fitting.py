@@ -6,27 +6,40 @@ from typing import Any
 import optax
 from jax import Array
 
-from jaxsmooth.core import arguments
+from jaxsmooth.backend.meshes import apart_from_meshes
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.core.warn import warn
+from jaxsmooth.core.status import Status
 from jaxsmooth.fitting import newton
-from jaxsmooth.fitting.ascent import REPLICATES, SHORTEST_WINDOW, Ascent, Progress, warm_up_steps
+from jaxsmooth.fitting.ascent import (
+    REPLICATES,
+    SHORTEST_WINDOW,
+    Ascent,
+    Progress,
+    check_optimizer,
+    warm_up_steps,
+)
 from jaxsmooth.fitting.constraints import Space
 from jaxsmooth.fitting.optimizer import default_optimizer
 from jaxsmooth.fitting.result import Fit, make_fit
-from jaxsmooth.front.call import begin, progress_bar
+from jaxsmooth.front import diagnosis
 from jaxsmooth.front.options import BASIC, parse
-from jaxsmooth.front.scoring import for_score
+from jaxsmooth.front.scoring import prepare_score
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import failures
-from jaxsmooth.intake.binding import bind
+from jaxsmooth.intake.binding import bind_target
 from jaxsmooth.intake.shapes import describe
-from jaxsmooth.results.labels import labels_of
+from jaxsmooth.tuning import guides
 
+# A score that has not settled by then is left to the Newton steps, or to `resume=`.
 _MOST_STEPS = 1000
+# The cost of the information grows with the square of this.
 _MOST_PARAMETERS_FOR_STDERR = 30
+_NOT_TRACED = "js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood)."
 
 
+@apart_from_meshes
 def fit(
     key: Array,
     model: Model,
@@ -49,12 +62,12 @@ def fit(
 
     Args:
         key: a JAX random key.
-        model: a `js.Model` with `log_initial` and `log_transition`, unless `pathwise`.
+        model: a `js.Model` that has a score: see `js.score`.
         params: where to start.
-        ys: the observations.
+        ys: the observations, or a `js.panel`.
         inputs: as in `js.smooth`.
-        optimizer: any optax optimiser. It minimises minus the log-likelihood, on the unconstrained
-            scale. The default finds its own step sizes.
+        optimizer: an optax optimiser that needs only gradients. It minimises minus the
+            log-likelihood, on the unconstrained scale. The default finds its own step sizes.
         num_steps: take exactly this many steps in all. By default, go on until the score settles.
         constraints: `js.positive`, `js.bounded(lower, upper)` or `js.fixed` by name, such as
             `{"sigma": js.positive}`. A name covers all leaves below it.
@@ -68,45 +81,72 @@ def fit(
     arguments.one_of("standard_errors", standard_errors, (None, True, False))
     if num_steps is not None:
         num_steps = arguments.count("num_steps", num_steps, 1)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be like optax.adam(0.02), but is {optimizer!r}.")
-    problem, score = for_score(bind(model, params, ys, inputs), pathwise, parsed.kernel)
-    space = Space(problem.parameters, constraints)
-    score = dataclasses.replace(score, free=space.free)
-    parsed_for_steps = dataclasses.replace(
-        parsed, num_replicates=parsed.num_replicates or REPLICATES
-    )
-    call = begin(key, problem, score, parsed_for_steps, labels_of(None, problem.num_steps))
-    if call.identity is None:
-        raise TypeError("js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood).")
-    optimizer = optimizer or default_optimizer(len(space.names))
-    warm_up = 0 if num_steps else warm_up_steps(call.task, parsed.settings)
-    ascent = Ascent(call.task, space, parsed.settings, optimizer, warm_up)
-    progress = ascent.start(space.start()) if resume is None else _continued(resume, ascent)
+    target = bind_target(model, params, ys, inputs)
+    space = Space(target.parameters, constraints)
+    if trees.is_traced((key, target)):
+        raise TypeError(_NOT_TRACED)
+    optimizer, start = optimizer or default_optimizer(len(space.names)), space.start()
+    check_optimizer(optimizer, space.tree(start))
     if standard_errors is None:
         standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
+    each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
+    replicator, findings, each_step = prepare_score(
+        key, target, pathwise, each_step, second=standard_errors
+    )
+    if findings.signature is None:
+        raise TypeError(_NOT_TRACED)
+    replicator = replicator.replace(
+        statistic=dataclasses.replace(replicator.statistic, free=space.free)
+    )  # type: ignore[type-var]
+    warm_up = 0 if num_steps else warm_up_steps(replicator, findings, each_step.settings)
+    ascent = Ascent(replicator, findings, space, each_step.settings, optimizer, warm_up)
+    progress = ascent.start(start) if resume is None else _continued(resume, ascent)
+    why = f"; no guide, since {findings.no_guide}" if findings.no_guide else ""
+    parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")
 
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
-    stalled = resume is not None and not resume.converged and progress.settled()
+    stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
     least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
     try:
-        with progress_bar(parsed, " steps", num_steps, len(progress.visits)) as bar:
-            while len(progress.visits) < (last if not progress.settled() else least):
+        with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
+            while len(progress.visits) < (
+                last if not progress.settled(space.constrained) else least
+            ):
                 progress = ascent.step(progress)
                 bar.update()
         if standard_errors and progress.window():
-            with progress_bar(parsed, " replicates", None) as bar:
-                quadratic = newton.refine(ascent, progress.average(), not num_steps, bar.update)
+            with parsed.reporter.counter("replicates for the information", None) as bar:
+                quadratic = newton.refine(
+                    ascent,
+                    progress.average(),
+                    not num_steps,
+                    progress.kernel.uses_guide,
+                    bar.update,
+                )
     except KeyboardInterrupt:
         raise failures.Interrupted(make_fit(space, progress, None, False)) from None
     except failures.SmoothingError as error:
-        raise failures.SmoothingError(
-            f"The fit failed after {len(progress.visits)} steps. {error} If a parameter left its "
-            "range, declare it in constraints=. The work so far is in this error's .partial.",
-            error.status,
-            make_fit(space, progress, None, False),
-        ) from None
+        diagnosis.explain(
+            error, error.target or ascent.at(progress.z).problem, replicator.statistic
+        )
+        strayed = (
+            len(progress.visits) > 0
+            and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
+        )
+        error.add(
+            "If a parameter left its range, declare it in constraints=. " * strayed
+            + "The work so far is in this error's .partial."
+        )
+        error.args = (f"The fit failed after {len(progress.visits)} steps. {error}",)
+        error.partial = make_fit(space, progress, None, False)
+        raise
+    if quadratic is None and progress.kernel.uses_guide:
+        _, reason = guides.seek(ascent.at(progress.average()).problem, None, replicator.resources)
+        if reason:
+            warn(
+                f"The estimates may be wrong: at them, {reason}. Go on with resume= and kernel=js.cpf(...)."
+            )
     fitted = make_fit(space, progress, quadratic, not num_steps)
     for note in fitted.notes:
         warn(note)
@@ -123,4 +163,7 @@ def _continued(earlier: Fit, ascent: Ascent) -> Progress:
     fresh = ascent.start(progress.z)
     if describe(fresh.optimizer_state) != describe(progress.optimizer_state):
         progress = progress._replace(optimizer_state=fresh.optimizer_state)
-    return progress._replace(kernel=ascent.given.kernel or progress.kernel)
+    same_kind = progress.kernel.uses_guide == fresh.kernel.uses_guide
+    return progress._replace(
+        kernel=ascent.given.kernel or (progress if same_kind else fresh).kernel
+    )

@@ -8,21 +8,23 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxsmooth.batching.replicator import Settings
 from jaxsmooth.batching.resources import Resources
-from jaxsmooth.core import arguments, trees
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.progress import Reporter
 from jaxsmooth.kernels.kernel import Kernel
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.tuning.task import Settings
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Keywords of `js.smooth`, `js.score` and `js.information`. All are optional.
+    """Keywords of `js.smooth`, `js.posterior`, `js.score` and `js.information`, all optional.
 
     `js.meeting_times`, `js.tune`, `js.log_likelihood` and `js.fit` take those that apply to them.
 
     Attributes:
-        kernel: from `js.cpf` or `js.pimh`. The tuner chooses whatever is left out, here and below.
+        kernel: from `js.guided`, `js.cpf` or `js.pimh`, or a `js.Kernel` of your own. The tuner
+            chooses whatever is left out, here and below.
         k: the first iteration of the chain that is averaged.
         m: the last.
         lag: the lag between the two chains; 1 if both `k` and `m` are given.
@@ -30,8 +32,9 @@ class Options:
         target_stderr: run until every standard error should be below this.
         time_budget: run for about this many seconds, counted from the call.
         max_iterations: coupled sweeps after which a pair that has not met is a failure.
-        num_paths: signed paths to keep for each replicate: 0, or at least 3. By default 32 when
-            `h` is the path and the call is eager, or fewer if they would take much memory.
+        num_paths: signed paths to keep for each replicate: 0, or at least 3. By default 32, or
+            64 with a guide, when `h` is the path and the call is eager; fewer if they would take
+            much memory.
         keep_estimates: if false, keep only running moments.
         memory_limit: bytes that the run may allocate on a device; by default half of its memory.
         lanes: replicates that a device runs at once; by default 1 or 2 on a CPU, else many.
@@ -42,7 +45,7 @@ class Options:
             `num_replicates`.
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_interval: seconds between saves.
-        progress: show a progress bar on long runs, and what the tuner chose.
+        progress: show each verdict of the tuner, and the progress of long runs.
     """
 
     kernel: Kernel | None = None
@@ -76,6 +79,11 @@ class Options:
         """The computing resources, as far as they are given."""
         return Resources(self.mesh, self.memory_limit, self.lanes, self.workers)
 
+    @property
+    def reporter(self) -> Reporter:
+        """Where progress is shown."""
+        return Reporter(self.progress)
+
 
 ALL = tuple(field.name for field in dataclasses.fields(Options))
 BASIC = (*Settings._fields, *Resources._fields, "max_iterations", "progress")
@@ -83,7 +91,10 @@ EAGER_ONLY = ("target_stderr", "time_budget", "resume", "checkpoint")
 _COUNTS = {"num_replicates": 1, "max_iterations": 1, "num_paths": 0, "lanes": 1, "workers": 1}
 _TRACEABLE_COUNTS = {"k": 0, "m": 0, "lag": 1, "first_replicate": 0}
 _POSITIVE = ("target_stderr", "time_budget", "memory_limit", "checkpoint_interval")
-_TYPES = {"kernel": (Kernel, "js.cpf(...) or js.pimh(...)"), "mesh": (Mesh, "a jax.sharding.Mesh")}
+_TYPES = {
+    "kernel": (Kernel, "js.cpf(...), js.pimh(...), js.guided(...) or a js.Kernel"),
+    "mesh": (Mesh, "a jax.sharding.Mesh"),
+}
 
 
 def parse(keywords: dict[str, Any], allowed: Collection[str] = ALL) -> Options:
@@ -109,6 +120,8 @@ def parse(keywords: dict[str, Any], allowed: Collection[str] = ALL) -> Options:
         elif name in _TYPES and not isinstance(value, _TYPES[name][0]):
             raise TypeError(f"{name} must be {_TYPES[name][1]}, but is {value!r}.")
     options = Options(**given)
+    if options.kernel is not None:
+        _check_kernel(options.kernel)
     k, m = options.k, options.m
     if k is not None and m is not None and not trees.is_traced((k, m)) and k > m:
         raise ValueError(f"k must not exceed m, but k={k} and m={m}. Try m = 5 * k.")
@@ -117,3 +130,17 @@ def parse(keywords: dict[str, Any], allowed: Collection[str] = ALL) -> Options:
     if options.num_replicates and (options.target_stderr or options.time_budget):
         raise ValueError("target_stderr and time_budget choose num_replicates: leave it out.")
     return options
+
+
+def _check_kernel(kernel: Kernel) -> None:
+    name = type(kernel).__name__
+    if not hasattr(kernel, "num_particles"):
+        raise TypeError(
+            f"{name} needs a field num_particles, from which time and memory are judged."
+        )
+    try:
+        hash(kernel)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be hashable: make it a frozen dataclass, with no arrays."
+        ) from None

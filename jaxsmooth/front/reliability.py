@@ -1,21 +1,34 @@
 """Warnings that an interval may not have its stated coverage."""
 
+import jax
 import numpy as np
 
-from jaxsmooth.core.warn import warn
+from jaxsmooth.front.options import Options
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import host_ravel
+from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake import precision
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.labels import host_ravel
 from jaxsmooth.results.refinement import open_record
 
 FEW_REPLICATES = 10
-_RAISE_K = "Raise k and lag toward the largest meeting time, {}, or leave them to the tuner."
+# Replicates that differ by less than this many roundings are taken to be constant.
+_ROUNDINGS = 2
+# The states of this many replicates are enough to judge their rounding.
+_REPLICATES_LOOKED_AT = 8
 
 
-def warn_if_unreliable(result: Estimate, target_stderr: float | None) -> None:
+def warn_if_unreliable(result: Estimate, options: Options) -> None:
     """Judge by the typical component, so that one rare event does not raise an alarm."""
     count, (corrected, uncorrected) = result.num_replicates, open_record(result).moments.squares
-    varying = corrected > 1e-10 * count * open_record(result).moments.mean[0] ** 2
-    advice = _RAISE_K.format(int(np.max(result.meeting_times)) - result.lag + 1)
+    rounding = _ROUNDINGS * np.finfo(trees.real_dtype()).eps * open_record(result).moments.mean[0]
+    varying, target_stderr = corrected > count * rounding**2, options.target_stderr
+    longest = int(np.max(np.asarray(result.meeting_times))) - result.lag + 1
+    advice = f"Raise k and lag toward the largest meeting time, {longest}"
+    advice += (
+        "." if options.k is None and options.m is None else ", or leave k, m and lag to the tuner."
+    )
+    _check_rounding(result)
     if count < FEW_REPLICATES:
         warn(
             f"With num_replicates={count} the standard errors and intervals are unreliable. "
@@ -42,3 +55,20 @@ def warn_if_unreliable(result: Estimate, target_stderr: float | None) -> None:
             f"The largest standard error is {worst:.3g}, above target_stderr={target_stderr:g}. "
             "The number of replicates is fixed in advance to avoid bias; add more with resume=."
         )
+
+
+def _check_rounding(result: Estimate) -> None:
+    if result.signed_paths is None:
+        return
+    paths, weights = result.signed_paths
+    paths = paths["path"] if result._labels.joint else paths
+    # The first paths of a replicate are plain draws, and the last are corrections.
+    paths = trees.row(
+        trees.on_host(paths), (slice(_REPLICATES_LOOKED_AT), slice(weights.shape[1] // 2))
+    )
+    draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths)
+    if result._labels.series:
+        draws = trees.row(
+            draws, (slice(None), np.argmax([series[1] for series in result._labels.series]))
+        )
+    precision.check_paths(draws)

@@ -5,14 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.core import arguments, streams, trees
+from jaxsmooth.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.backend.meshes import apart_from_meshes
 from jaxsmooth.core.model import Model, require
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.intake import shapes
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.intake import shapes, timeline
 from jaxsmooth.intake.binding import to_inputs, to_parameters
+from jaxsmooth.randomness import streams
 
 
+@apart_from_meshes
 def simulate(
     key: Array, model: Model, params: Tree, num_steps: int, *, inputs: Tree = None
 ) -> tuple[Tree, Tree]:
@@ -28,6 +32,7 @@ def simulate(
     require(model, "sample_observation", "js.simulate", alternative)
     length = arguments.count("num_steps", num_steps, 1)
     time = np.arange(1, length + 1, dtype=np.int32)
+    inputs, _ = timeline.in_time_order(inputs, None, "inputs")
     steps = Step(time, None, to_inputs(inputs, length, "num_steps is"), np.zeros(length, bool))
     problem = Problem(model, to_parameters(params), jax.tree.map(jnp.asarray, steps))
     shapes.check_outputs(problem)
@@ -38,7 +43,7 @@ def simulate(
 def _simulate(key: Array, problem: Problem) -> tuple[Tree, Tree]:
     count, observe = problem.num_steps, problem.model.sample_observation
     assert observe is not None
-    keys = streams.particle_keys(key, 2 * count + 1, streams.DEFAULT_GENERATOR)
+    keys = streams.particle_keys(key, 2 * count + 1, DEFAULT_GENERATOR)
 
     def advance(x: Tree, given: tuple[Array, Array, Step]) -> tuple[Tree, Tree]:
         move_key, observation_key, step = given

@@ -10,37 +10,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import arguments, trees
+from jaxsmooth.backend.meshes import apart_from_meshes
+from jaxsmooth.batching.replicator import Replicator
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.front import eager, traced
-from jaxsmooth.front.call import announce, begin
+from jaxsmooth.front.diagnosis import explained
 from jaxsmooth.front.options import BASIC, Options, parse
+from jaxsmooth.front.preparation import prepare
 from jaxsmooth.front.reliability import warn_if_unreliable
-from jaxsmooth.front.request import make_request
-from jaxsmooth.intake.binding import bind
-from jaxsmooth.kernels.averages import Statistic, nothing, statistic_of
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.intake.binding import bind_target
+from jaxsmooth.intake.probe import Findings
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.labels import labels_of
+from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.statistics.averages import nothing, statistic_of
 from jaxsmooth.tuning import tuner
 from jaxsmooth.tuning.candidates import candidates
 from jaxsmooth.tuning.report import Tuning
 
 
 def estimate(
-    key: Array, problem: Problem, statistic: Statistic, options: Options, ys: Tree
+    replicator: Replicator, findings: Findings, options: Options, labels: Labels, started: float
 ) -> Estimate:
-    """The unbiased estimate of any statistic, eager or traced. `ys` lends its labels."""
-    started = time.monotonic()
-    call = begin(key, problem, statistic, options, labels_of(ys, problem.num_steps))
-    if call.identity is None:
-        return traced.run(call)
-    result = eager.run(call, make_request(call, started))
-    warn_if_unreliable(result, options.target_stderr)
+    """The unbiased estimate of any statistic, eager or traced, from what `prepare` gave."""
+    if findings.signature is None:
+        return traced.run(replicator, findings, options, labels)
+    with explained(replicator):
+        result = eager.run(replicator, findings, options, labels, started)
+    warn_if_unreliable(result, options)
     return result
 
 
+@apart_from_meshes
 def smooth(
     key: Array,
     model: Model,
@@ -65,7 +67,8 @@ def smooth(
         key: a JAX random key. Replicate `r` depends only on it and on `r`.
         model: a `js.Model`.
         params: any pytree, handed to the model's functions.
-        ys: the observations, with time on the leading axis. A row of NaN is missing.
+        ys: the observations, with time on the leading axis. A row of NaN is missing. For
+            many series, a `js.panel`.
         inputs: any pytree with one row for each row of `ys`.
         h: a function from a path of `T + 1` rows to any pytree, or a `js.Additive`. By default
             the path itself.
@@ -77,9 +80,15 @@ def smooth(
         >>> result.mean.shape
         (4,)
     """
-    return estimate(key, bind(model, params, ys, inputs), statistic_of(h), parse(options), ys)
+    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    return estimate(
+        *prepare(key, target, statistic_of(h), parse(options)),
+        labels_of(ys, target.num_steps),
+        started,
+    )
 
 
+@apart_from_meshes
 def meeting_times(
     key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None, **options: Any
 ) -> Array:
@@ -92,14 +101,23 @@ def meeting_times(
     parsed = parse(
         options, [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
     )
-    problem, kernel = bind(model, params, ys, inputs), parsed.kernel
-    call = begin(key, problem, nothing, parsed, labels_of(None, problem.num_steps))
-    fixed: dict[str, Any] = {"kernel": kernel or candidates(call.task)[0][0], "k": 0, "m": 0}
-    call = dataclasses.replace(call, options=dataclasses.replace(parsed, **fixed))
-    result = traced.run(call) if call.identity is None else eager.run(call, make_request(call, 0))
-    return result.meeting_times
+    replicator, findings, parsed = prepare(
+        key, bind_target(model, params, ys, inputs), nothing, parsed
+    )
+    kernel = parsed.kernel or candidates(replicator, findings)[0][0]
+    call = (
+        replicator,
+        findings,
+        dataclasses.replace(parsed, kernel=kernel, k=0, m=0),
+        Labels(replicator.problem.num_steps),
+    )
+    if findings.signature is None:
+        return traced.run(*call).meeting_times
+    with explained(replicator):
+        return eager.run(*call, started=0).meeting_times
 
 
+@apart_from_meshes
 def tune(
     key: Array,
     model: Model,
@@ -122,12 +140,13 @@ def tune(
         >>> sorted(tuning.settings)
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
-    problem, parsed = bind(model, params, ys, inputs), parse(options, BASIC)
-    call = begin(key, problem, statistic_of(h), parsed, labels_of(None, problem.num_steps))
-    if call.identity is None:
+    target, parsed = bind_target(model, params, ys, inputs), parse(options, BASIC)
+    replicator, findings, parsed = prepare(key, target, statistic_of(h), parsed)
+    if findings.signature is None:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")
-    tuning = tuner.choose(call.task, parsed.settings, math.inf)
-    announce(parsed, tuning)
+    with explained(replicator):
+        tuning = tuner.choose(replicator, findings, parsed.settings, parsed.reporter, math.inf)
+    parsed.reporter.say(tuning.verdict())
     return tuning
 
 
@@ -142,11 +161,13 @@ def tv_bound(meeting_times: Any, *, lag: int = 1, iterations: Any = None) -> Arr
         >>> js.tv_bound([2, 4], lag=1).tolist()
         [2.0, 1.0, 0.5, 0.0]
     """
-    lag, times = arguments.count("lag", lag, 1), jnp.ravel(jnp.asarray(meeting_times))
+    xp: Any = jnp if trees.is_traced((meeting_times, iterations)) else np
+    lag, times = arguments.count("lag", lag, 1), xp.ravel(xp.asarray(meeting_times))
     if not trees.is_traced(times) and not (len(times) and np.min(times) >= lag):
         raise ValueError(
             f"meeting_times must all be at least lag={lag}: give the lag they came from."
         )
-    steps = jnp.asarray(np.arange(np.max(times) - lag + 1) if iterations is None else iterations)
+    steps = xp.asarray(np.arange(np.max(times) - lag + 1) if iterations is None else iterations)
     excess = trees.align(times, steps[None]) - lag - steps[None]
-    return jnp.where(times.min() >= lag, jnp.maximum(0, -(-excess // lag)).mean(0), jnp.nan)
+    bound = xp.maximum(0, -(-excess // lag)).mean(0, dtype=trees.real_dtype())
+    return trees.to_device(xp.where(times.min() >= lag, bound, xp.nan))

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import streams, trees
+from jaxsmooth.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import calibration
 from jaxsmooth.intake.probe import GROUPS, grid_keys
 
@@ -33,7 +34,7 @@ class Law(NamedTuple):
 
 def find_flaw(key: Array, problem: Problem, law: Law, num_draws: int) -> str | None:
     """How the sampler and the density differ, if they can be told apart."""
-    keys = grid_keys(key, streams.DEFAULT_GENERATOR, GROUPS, 2 * num_draws)
+    keys = grid_keys(key, DEFAULT_GENERATOR, GROUPS, 2 * num_draws)
 
     def over_draws(function: Callable[..., Tree], values: Tree) -> Tree:
         each = jax.vmap(jax.vmap(lambda v, g: function(v, problem.params, g), (0, None)))

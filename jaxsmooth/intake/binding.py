@@ -7,22 +7,81 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.core import trees
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.problem import Parameters, Problem, Step
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.intake import series, shapes
+from jaxsmooth.core.panel import PanelProblem
+from jaxsmooth.core.parameters import Parameters
+from jaxsmooth.core.problem import Problem, Step, Target
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.intake import series, shapes, timeline
+from jaxsmooth.intake.panels import Panel
 
 
 def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
-    """Convert and check a model, its parameters and its data."""
+    """Convert and check a model, its parameters and one series."""
+    if isinstance(ys, Panel) or isinstance(inputs, Panel):
+        raise TypeError(
+            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, js.score, "
+            "js.information, js.log_likelihood, js.fit, js.posterior and js.tune, as their ys."
+        )
     shapes.check_fields(model)
-    ys, length = series.to_arrays("ys", ys)
-    time = np.arange(1, length + 1, dtype=np.int32)
-    steps = Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys))
-    problem = Problem(model, to_parameters(params), jax.tree.map(jnp.asarray, steps))
+    steps = trees.to_device(_to_steps(ys, inputs))
+    problem = Problem(model, to_parameters(params), steps)
     shapes.check_outputs(problem)
     return problem
+
+
+def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Target:
+    """As `bind`, for one series or a panel."""
+    if not isinstance(ys, Panel):
+        return bind(model, params, ys, inputs)
+    shapes.check_fields(model)
+    names, each = tuple(map(repr, ys.labels)), []
+    for name, own, given in zip(names, ys.series, ys.matching(inputs), strict=True):
+        try:
+            each.append(_to_steps(own, given, f"ys (series {name})", not isinstance(inputs, Panel)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In series {name}: {error}") from None
+        if _row_shapes(each[-1]) != _row_shapes(each[0]):
+            raise ValueError(
+                f"Every series needs rows of one shape, but (ys, inputs) has {_row_shapes(each[-1])} "
+                f"in series {name} and {_row_shapes(each[0])} in series {names[0]}."
+            )
+    lengths = [len(steps.time) for steps in each]
+    xp: Any = jnp if trees.is_traced(each) else np
+    steps = jax.tree.map(
+        lambda *rows: xp.stack(rows), *(_padded(xp, s, max(lengths)) for s in each)
+    )
+    target = PanelProblem(
+        model, to_parameters(params), trees.to_device(steps), None, names, int(np.argmax(lengths))
+    )
+    shapes.check_outputs(target.one_series())
+    return target
+
+
+def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
+    """The rows of one series. Inputs that a panel's series share may be longer than it is."""
+    ys, inputs = timeline.in_time_order(ys, inputs, name)
+    ys, length = series.to_arrays(name, ys)
+    if shared and inputs is not None:
+        inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
+    time = np.arange(1, length + 1, dtype=np.int32)
+    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys))
+
+
+def _row_shapes(steps: Step) -> str:
+    return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, steps.u)))
+
+
+def _padded(xp: Any, steps: Step, length: int) -> Step:
+    """Missing rows up to `length`. They repeat the last row, so that integers stay integers."""
+    rows = np.arange(length)
+    y, u, observed = trees.row(steps[1:], np.minimum(rows, len(steps.time) - 1))
+    extra = rows >= len(steps.time)
+    y = jax.tree.map(
+        lambda x: xp.where(trees.align(extra, x), xp.nan, x) if x.dtype.kind == "f" else x, y
+    )
+    return Step((rows + 1).astype(np.int32), y, u, observed & ~extra)
 
 
 def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
@@ -55,10 +114,13 @@ def _to_array(label: str, leaf: Any) -> Any:
     if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
         return leaf
     lone = isinstance(leaf, numbers.Real) or getattr(leaf, "weak_type", False)
-    if not (lone or jnp.issubdtype(leaf.dtype, jnp.floating)):
-        return jnp.asarray(leaf)
-    if not trees.is_traced(leaf) and np.isnan(leaf).any():
+    if trees.is_traced(leaf):
+        return jnp.asarray(leaf, trees.real_dtype() if lone else None)
+    dtype = trees.real_dtype() if lone else jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if jnp.issubdtype(dtype, jnp.floating) and np.isnan(leaf).any():
         raise ValueError(f"{label} holds NaN. Every parameter needs a value.")
-    return jnp.asarray(
-        leaf, trees.real_dtype() if lone else jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return (
+        leaf
+        if isinstance(leaf, jax.Array) and not lone
+        else jax.device_put(np.asarray(leaf, dtype))
     )

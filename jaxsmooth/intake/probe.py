@@ -9,10 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.core import streams, trees
+from jaxsmooth.backend import jaxprs
+from jaxsmooth.backend.compiling import run_once
+from jaxsmooth.backend.keys import from_words
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import calibration
+from jaxsmooth.randomness import streams
 
 GROUPS = 8
 OVERLOOKED = (
@@ -20,7 +24,15 @@ OVERLOOKED = (
     "match, which biases ancestor and backward sampling. Return -inf there, or use "
     'sampling="trace".'
 )
+MIXED = (
+    "log_transition mixes a point mass, whose place depends on the previous state, with other "
+    "values. A mass and a density cannot be compared, which biases ancestor and backward sampling. "
+    'Leave kernel out, or use sampling="trace".'
+)
 _MAX_RANK_CHECK = 64
+_DRAWS = 256
+# A real value that one parent gives this often is an atom, and no accident of rounding.
+_ATOM_COUNT = 5
 
 
 class Moves(NamedTuple):
@@ -42,11 +54,29 @@ class Findings(NamedTuple):
         disagrees: `sample_transition` does not draw from `log_transition`.
         noiseless: part of the new state is a fixed function of the old one.
         overlooked: and `log_transition` allows that part other values.
+        mixed: `log_transition` is a mass at some values and a density at others.
+        whole_numbers: every state is made of them.
+        signature: what the model and `h` give on fixed input; `None` in a traced call.
+        no_guide: why no guide is used, once one has been sought.
     """
 
     disagrees: bool = False
     noiseless: bool = False
     overlooked: bool = False
+    mixed: bool = False
+    whole_numbers: bool = False
+    signature: Any = None
+    no_guide: str | None = None
+
+    def against_density(self, problem: Problem) -> str | None:
+        """Why the tuner should not rely on `log_transition`, if there is any reason."""
+        if problem.model.log_transition is None:
+            return "the model has no log_transition"
+        if self.noiseless:
+            return "part of the transition is noiseless"
+        if self.mixed:
+            return "log_transition mixes a point mass with a density"
+        return "log_transition disagrees with its sampler" if self.disagrees else None
 
 
 def grid_keys(key: Array, generator: Any, *shape: int) -> Array:
@@ -81,12 +111,12 @@ def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
     return jax.vmap(jax.vmap(of_children, (None, 0, None)))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(run_once, static_argnums=1)
 def probe(problem: Problem, h: Callable[[Problem, Tree], Tree]) -> tuple[Moves, Array]:
     """Moves to examine, and a few numbers that change if the model or `h(problem, path)` does."""
-    moves = make_moves(streams.from_words(jnp.array([1, 1], jnp.uint32)), problem, 256)
+    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS)
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), moves.children)
-    path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * 256))
+    path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * _DRAWS))
     firsts = trees.row(path, slice(1, None))
     outputs = [
         path,
@@ -114,7 +144,46 @@ def examine(moves: Moves) -> Findings:
     disagrees = impossible or calibration.worst_z(log_a, log_b) > calibration.ALARM
     pinned = _pinned_apart(moves.children)
     overlooked = np.isfinite(log_a[pinned, 1]).any()
-    return Findings(bool(disagrees), bool(pinned.any()), bool(overlooked))
+    whole = bool((trees.host_ravel(moves.children, 3) % 1 == 0).all())
+    mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
+    return Findings(
+        bool(disagrees) and not mixed, bool(pinned.any()), bool(overlooked), mixed, whole
+    )
+
+
+def examine_traced(problem: Problem) -> Findings:
+    """With no values to judge, a density that tests two real states for equality is doubted."""
+    if problem.model.log_transition is None:
+        return Findings()
+    state = problem.state_shape()
+    jaxpr = _log_transition.trace(state, state, problem).jaxpr
+    marked = [index < 2 * len(jax.tree.leaves(state)) for index in range(len(jaxpr.in_avals))]
+    return Findings(mixed=jaxprs.tests_equality(jaxpr, marked))
+
+
+@jax.jit
+def _log_transition(x_next: Tree, x: Tree, problem: Problem) -> Array:
+    assert problem.model.log_transition is not None
+    return problem.model.log_transition(x_next, x, problem.params, trees.row(problem.steps.u, 0))
+
+
+def _has_moving_atom(children: Tree, log_a: np.ndarray, log_b: np.ndarray) -> bool:
+    """Whether one parent often gives a real value that the other allows, but never gives."""
+    values = trees.host_ravel(children, 3)
+    for entry in np.moveaxis(values, -1, 0)[:_MAX_RANK_CHECK]:
+        if not np.isfinite(entry).all() or (entry % 1 == 0).all():
+            continue
+        for group, parent in np.ndindex(GROUPS, 2):
+            own, other = entry[group, parent], entry[group, 1 - parent]
+            distinct, first, counts = np.unique(own, return_index=True, return_counts=True)
+            atom, allowed = counts.argmax(), (log_b, log_a)[parent][group, parent]
+            # Coarse rounding and lattices repeat many values alike, and an atom stands out.
+            stands_out = counts[atom] >= _ATOM_COUNT * (
+                np.sort(counts)[-2] if len(counts) > 1 else 1
+            )
+            if stands_out and distinct[atom] not in other and np.isfinite(allowed[first[atom]]):
+                return True
+    return False
 
 
 def _pinned_apart(children: Tree) -> np.ndarray:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.core.warn import warn
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake import precision
 
 _MISSING = np.array(None)
 
@@ -37,7 +38,7 @@ def to_arrays(name: str, series: Tree) -> tuple[Tree, int]:
         lengths[label] = len(array)
         return array
 
-    arrays = jax.tree.map_with_path(convert, series, is_leaf=_is_rows)
+    arrays = jax.tree.map_with_path(convert, series, is_leaf=is_rows)
     if not lengths:
         raise ValueError(f"{name} is empty. It needs one row for each of at least one step.")
     if len(set(lengths.values())) > 1:
@@ -52,7 +53,8 @@ def observed_rows(ys: Tree) -> Any:
     return xp.stack(seen).any(0)
 
 
-def _is_rows(node: Any) -> bool:
+def is_rows(node: Any) -> bool:
+    """Whether this is the rows of one array, and not a container of arrays."""
     scalars = type(node) is tuple and any(isinstance(item, numbers.Number) for item in node)
     return isinstance(node, list) or scalars
 
@@ -116,7 +118,6 @@ def _number(label: str, array: np.ndarray, index: tuple[int, ...]) -> Any:
 
 def _narrow(label: str, array: np.ndarray) -> np.ndarray:
     """Cast to what JAX will compute in, saying so if that loses anything that matters."""
-    remedy = "Rescale or centre it, or enable float64: jax.config.update('jax_enable_x64', True)."
     if array.dtype.kind == "b":
         return array
     whole = array.dtype.kind in "iu"
@@ -129,19 +130,16 @@ def _narrow(label: str, array: np.ndarray) -> np.ndarray:
             raise ValueError(
                 f"{label} is infinite at {_place(index)}. Mark missing values with NaN."
             )
-        raise ValueError(f"{label} at {_place(index)} is too large for {narrow.dtype}. {remedy}")
-    if trees.real_dtype() == np.float32 and array.ndim and _loses_detail(array):
-        warn(f"{label} loses its variation, or its exact counts, in float32. {remedy}")
+        raise ValueError(
+            f"{label} at {_place(index)} is too large for {narrow.dtype}. {precision.REMEDY}"
+        )
+    if (
+        trees.real_dtype() == np.float32
+        and array.ndim
+        and precision.loses_detail(array, label.startswith("ys"))
+    ):
+        warn(f"{label} loses its variation, or its exact counts, in float32. {precision.REMEDY}")
     return narrow
-
-
-def _loses_detail(array: np.ndarray) -> bool:
-    for column in array.reshape(len(array), -1 if array.size else 0).T:
-        exact = column[~np.isnan(column)].astype(np.float64)
-        error = np.abs(exact.astype(np.float32) - exact).max(initial=0)
-        if error and ((exact % 1 == 0).all() or 0 < exact.std() < 100 * error):
-            return True
-    return False
 
 
 def _place(index: tuple[int, ...]) -> str:

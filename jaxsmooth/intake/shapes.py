@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsmooth.core import trees
 from jaxsmooth.core.model import Model, Proposal, require
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
 
 
 def check_fields(model: Any) -> None:

@@ -1,1 +1,1 @@
-"""Markov kernels on paths, their couplings, and averages of test functions over one sweep."""
+"""Markov kernels on paths, and their couplings."""

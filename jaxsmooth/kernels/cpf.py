@@ -1,17 +1,18 @@
 """The conditional particle filter and its coupling (Algorithms 1 and 2 of the paper)."""
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.core import arguments, status, trees
-from jaxsmooth.core.model import Model, require
+from jaxsmooth.core import status
+from jaxsmooth.core.model import require
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.trees import Tree
 from jaxsmooth.filtering import ancestor_sampling, paths
 from jaxsmooth.filtering.forward import Filter, Reference, forward
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.kernels.kernel import Info, Kernel, batched_info
 
 Sampling = Literal["trace", "ancestor", "backward"]
@@ -34,8 +35,6 @@ class CPF(Kernel):
     coupling: Coupling
     rao_blackwell: bool
     num_draws: int | None
-    _coupled_cost: ClassVar[int] = 2
-    _may_reject: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         changed = [
@@ -45,15 +44,15 @@ class CPF(Kernel):
         ]
         return f"cpf({', '.join([str(self.num_particles), *changed])})"
 
-    def _check(self, model: Model) -> None:
+    def check(self, problem: Problem) -> None:
         if self.sampling != "trace":
             purpose = f"{self.sampling.capitalize()} sampling"
-            require(model, "log_transition", purpose, 'use sampling="trace" or js.pimh')
+            require(problem.model, "log_transition", purpose, 'use sampling="trace" or js.pimh')
 
-    def _blank(self, problem: Problem) -> CPFState:
+    def blank(self, problem: Problem) -> CPFState:
         return CPFState(trees.zeros(problem.path_shape()))
 
-    def _sweep(
+    def sweep(
         self, key: Array, problem: Problem, states: CPFState, started: Any, wanted: Any = True
     ) -> tuple[CPFState, Info]:
         waits = self.sampling == "ancestor" and ancestor_sampling.can_wait(problem.model)
@@ -67,7 +66,7 @@ class CPF(Kernel):
         if self.sampling == "backward":
             sweep = forward(key, problem, options, reference, paths.for_backward)
             path, draws, fault = paths.sample_backward(
-                key, problem, sweep, self._num_draws(), self.rao_blackwell
+                key, problem, sweep, self.paths_per_sweep(), self.rao_blackwell
             )
             fault = status.either(sweep.fault, fault)
         else:
@@ -79,14 +78,14 @@ class CPF(Kernel):
             fault = sweep.fault
         return CPFState(path), batched_info(draws, jnp.ones(len(draws.weights), bool), fault)
 
-    def _num_draws(self) -> int:
+    def paths_per_sweep(self) -> int:
         if not self.rao_blackwell:
             return 1
         backward = self.sampling == "backward"
         return (self.num_draws or DEFAULT_DRAWS) if backward else self.num_particles
 
-    def _pairs_per_step(self, chains: int) -> int:
-        rows = {"trace": 0, "ancestor": 1, "backward": self._num_draws()}[self.sampling]
+    def pairs_per_step(self, chains: int) -> int:
+        rows = {"trace": 0, "ancestor": 1, "backward": self.paths_per_sweep()}[self.sampling]
         if chains == 2 and self.coupling == "state":
             rows += self.num_particles
         return chains * rows * self.num_particles

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsmooth.core import arguments
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.models.parts import gaussian_state, observed_part
 
 
@@ -22,10 +22,13 @@ def poisson_counts() -> Model:
     """`y_t ~ Poisson(exp(intercept + x_t))`, where `x_t = rho x_{t-1} + N(0, variance)`.
 
     `x_0 ~ N(0, 1)`. `params` has `rho` and `variance`, and may have `intercept`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
 
     def log_observation(y: Array, x: Array, p: Tree, u: Tree) -> Array:
-        return observed_part(lambda y: _log_poisson(y, p.get("intercept", 0.0), x), y)
+        return observed_part(lambda y: log_poisson(y, p.get("intercept", 0.0), x), y)
 
     return _with_ar1_state(
         log_observation,
@@ -37,6 +40,9 @@ def binomial_counts(trials: int | None = None) -> Model:
     """`y_t ~ Binomial(trials, logistic(intercept + x_t))`, with the `params` of `poisson_counts`.
 
     Without `trials`, their number at each step is taken from `inputs`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
     return _binomial_counts(None if trials is None else arguments.count("trials", trials, 1))
 
@@ -49,18 +55,7 @@ def _binomial_counts(trials: int | None) -> Model:
         return jnp.asarray(u if trials is None else trials, float)
 
     def log_observation(y: Array, x: Array, p: Tree, u: Tree) -> Array:
-        n, logit = total(u), p.get("intercept", 0.0) + x
-        log_n = jnp.log(jnp.maximum(n, 1))
-
-        # Successes and failures are independent Poisson counts, given their sum.
-        def log_mass(y: Array) -> Array:
-            successes = _log_poisson(y, log_n, jax.nn.log_sigmoid(logit))
-            failures = _log_poisson(n - y, log_n, jax.nn.log_sigmoid(-logit))
-            return jnp.where(
-                (n == 0) & (y == 0), 0, successes + failures - _log_poisson(n, log_n, 0.0)
-            )
-
-        return observed_part(log_mass, y)
+        return observed_part(lambda y: log_binomial(y, total(u), p.get("intercept", 0.0) + x), y)
 
     def sample(key: Array, x: Array, p: Tree, u: Tree) -> Array:
         return jax.random.binomial(key, total(u), jax.nn.sigmoid(p.get("intercept", 0.0) + x))
@@ -77,7 +72,18 @@ def _with_ar1_state(log_observation: Callable[..., Array], sample: Callable[...,
     )
 
 
-def _log_poisson(count: Array, offset: Array, x: Array | float) -> Array:
+def log_binomial(count: Array, trials: Array, logit: Array) -> Array:
+    """The log mass of `count` successes; `-inf` unless it is a count of at most `trials`."""
+    # Successes and failures are independent Poisson counts, given their sum.
+    log_n = jnp.log(jnp.maximum(trials, 1))
+    successes = log_poisson(count, log_n, jax.nn.log_sigmoid(logit))
+    failures = log_poisson(trials - count, log_n, jax.nn.log_sigmoid(-logit))
+    return jnp.where(
+        (trials == 0) & (count == 0), 0, successes + failures - log_poisson(trials, log_n, 0.0)
+    )
+
+
+def log_poisson(count: Array, offset: Array, x: Array | float) -> Array:
     """The log mass at a rate of `exp(offset + x)`; `-inf` unless `count` is a count."""
     safe = jnp.maximum(count, 1)
     # Taking the large terms together first keeps all of x's digits.

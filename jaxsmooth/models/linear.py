@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import linalg
 
 from jaxsmooth import kalman
+from jaxsmooth.backend.matrices import lower_root
 from jaxsmooth.core.model import Model, Proposal
+from jaxsmooth.models.parts import log_normal
 
 
 @functools.cache
 def linear_gaussian(*, proposal: bool = False, lookahead: bool = False) -> Model:
     """A vector state and vector observations, of which any entry may be missing.
 
-    `params` is a `js.kalman.LinearGaussian` of arrays, with positive definite covariances. The
-    options are those of `ar1`.
+    `params` is a `js.kalman.LinearGaussian` of arrays. The covariances of the start and of the
+    moves may be singular. The options are those of `ar1`.
     """
 
     def move(x: Array, p: kalman.LinearGaussian) -> tuple[Array, Array]:
@@ -32,15 +33,15 @@ def linear_gaussian(*, proposal: bool = False, lookahead: bool = False) -> Model
 
     optimal = Proposal(
         _step(lambda key, x, y, p: _sample(key, *given(x, y, p))),
-        _step(lambda x_next, x, y, p: _log_normal(x_next, *given(x, y, p))),
+        _step(lambda x_next, x, y, p: log_normal(x_next, *given(x, y, p))),
     )
     log_predictive = _step(lambda y, x, p: log_evidence(y, *move(x, p), p))
     return Model(
         sample_initial=_start(lambda key, p: _sample(key, p.initial_mean, p.initial_cov)),
         sample_transition=_step(lambda key, x, p: _sample(key, *move(x, p))),
         log_observation=_step(lambda y, x, p: log_evidence(y, x, 0 * p.transition_cov, p)),
-        log_transition=_step(lambda x_next, x, p: _log_normal(x_next, *move(x, p))),
-        log_initial=_start(lambda x, p: _log_normal(x, p.initial_mean, p.initial_cov)),
+        log_transition=_step(lambda x_next, x, p: log_normal(x_next, *move(x, p))),
+        log_initial=_start(lambda x, p: log_normal(x, p.initial_mean, p.initial_cov)),
         proposal=optimal if proposal else None,
         log_lookahead=log_predictive if lookahead else None,
         sample_observation=_step(
@@ -65,12 +66,4 @@ def _step(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _sample(key: Array, mean: Array, cov: Array) -> Array:
-    return mean + jnp.linalg.cholesky(cov) @ jax.random.normal(key, mean.shape)
-
-
-def _log_normal(x: Array, mean: Array, cov: Array) -> Array:
-    # Inverting the factor leaves one product for each particle, in place of one solve.
-    root = jnp.linalg.cholesky(cov)
-    inverse = linalg.solve_triangular(root, jnp.eye(len(x)), lower=True)
-    white = (inverse * (x - mean)[None]).sum(1)
-    return -(white**2).sum() / 2 - jnp.log(jnp.diag(root)).sum() - len(x) * jnp.log(2 * jnp.pi) / 2
+    return mean + lower_root(cov) @ jax.random.normal(key, mean.shape)

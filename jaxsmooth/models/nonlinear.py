@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.models.parts import gaussian_state, normal, observed_part
 
 
@@ -17,6 +17,9 @@ def stochastic_volatility() -> Model:
     """`y_t = beta exp(x_t / 2) N(0, 1)`, where `x_t = phi x_{t-1} + N(0, sigma^2)` is stationary.
 
     `params` has `phi` in (-1, 1), and positive `sigma` and `beta`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
 
     def log_observation(y: Array, x: Array, p: Tree, u: Tree) -> Array:
@@ -41,6 +44,9 @@ def growth() -> Model:
         y_t = x_t^2 / 20 + N(0, r^2),  x_0 ~ N(0, 2)
 
     `params` has `q` and `r`, usually `sqrt(10)` and 1. Pass `inputs=jnp.arange(1, T + 1)`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
 
     def move(x: Array, p: Tree, t: Tree) -> tuple[Any, Any]:

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import linalg
 from jax.scipy.stats import norm
 
+from jaxsmooth.backend.matrices import lower_root
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
 
 
 def observed_part(log_density: Callable[[Array], Array], y: Array) -> Array:
@@ -38,3 +40,19 @@ def gaussian_state(
 def normal(key: Array, mean: Any, deviation: Any) -> Array:
     """One normal draw."""
     return mean + deviation * jax.random.normal(key)
+
+
+def log_normal(x: Array, mean: Array, cov: Array) -> Array:
+    """The density of a normal vector, whose covariance may be singular."""
+    # Inverting the factor leaves one product for each particle, in place of one solve.
+    root = lower_root(cov)
+    noisy = jnp.diag(root) != 0
+    root += jnp.diag(~noisy).astype(root.dtype)
+    inverse = linalg.solve_triangular(root, jnp.eye(len(x)), lower=True)
+    white = (inverse * (x - mean)[None]).sum(1)
+    # Where there is no noise, the state must be at its mean but for round-off.
+    rounding = (
+        64 * jnp.finfo(x.dtype).eps * jnp.abs(inverse).sum(1) * (jnp.abs(x) + jnp.abs(mean)).max()
+    )
+    terms = -(white**2) / 2 - jnp.log(jnp.diag(root)) - jnp.log(2 * jnp.pi) / 2
+    return jnp.where(noisy, terms, jnp.where(jnp.abs(white) <= rounding, 0, -jnp.inf)).sum()

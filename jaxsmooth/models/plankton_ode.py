@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxsmooth.core import arguments
 from jaxsmooth.core.model import Model
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.models.parts import normal, observed_part
 
 PAPER_PARAMS = {

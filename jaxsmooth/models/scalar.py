@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jaxsmooth.core.model import Model, Proposal
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.kalman import LinearGaussian
 from jaxsmooth.models.parts import gaussian_state, normal, observed_part
 
@@ -33,6 +33,9 @@ def ar1(*, proposal: bool = False, lookahead: bool = False) -> Model:
 
     `params` has `a`, `q` and `r`, and may have `initial_sd`. `proposal` adds the locally optimal
     proposal `p(x_t | x_{t-1}, y_t)`, and `lookahead` the exact weights `p(y_t | x_{t-1})`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
     return _scalar_model(ar1_system, proposal, lookahead)
 
@@ -43,6 +46,9 @@ def local_level(
     """A random walk seen with noise. `params` has `level_variance` and `observation_variance`.
 
     The options are those of `ar1`.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
     """
     return _local_level(float(initial_mean), float(initial_sd), proposal, lookahead)
 

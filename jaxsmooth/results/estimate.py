@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,14 +13,15 @@ from jax import Array
 from scipy import stats
 
 from jaxsmooth.batching.ledger import Moments
-from jaxsmooth.core import arguments, trees
 from jaxsmooth.core.status import Status
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import arguments, trees
+from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import failures
 from jaxsmooth.kernels.kernel import Kernel
-from jaxsmooth.results import signed_paths
-from jaxsmooth.results.labels import Labels, frame, host_ravel
+from jaxsmooth.results import files, signed_paths
+from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.results.summaries import summarise
 
 
 class Identity(NamedTuple):
@@ -39,6 +41,7 @@ class Record(NamedTuple):
 
 
 _STATIC = {"static": True}
+STORED_ARRAYS = ("mean", "stderr", "estimates", "meeting_times", "cost", "status")
 
 
 @jax.tree_util.register_dataclass
@@ -99,22 +102,29 @@ class Estimate:
         if simultaneous:
             level **= self.status.size / max(trees.size(self.mean), 1)
         factor = float(stats.t.isf((1 - level) / 2, self.num_replicates - 1))
-        lower = jax.tree.map(lambda mean, error: mean - factor * error, self.mean, self.stderr)
-        return lower, jax.tree.map(
-            lambda mean, error: mean + factor * error, self.mean, self.stderr
-        )
+        mean, stderr = trees.on_host((self.mean, self.stderr))
+        lower = jax.tree.map(lambda centre, error: centre - factor * error, mean, stderr)
+        upper = jax.tree.map(lambda centre, error: centre + factor * error, mean, stderr)
+        return trees.to_device((lower, upper))
 
-    def expectation(self, h: Callable[[Tree], Tree]) -> "Estimate":
+    def expectation(self, h: Callable[..., Tree]) -> "Estimate":
         """An unbiased estimate of a new function of the path, from the signed paths.
 
         It is noisier than a run with this `h`, which would average over every particle.
+        After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series.
         """
-        estimates = signed_paths.evaluate(self._signed(), h)
-        return self._with_estimates(estimates)
+        h = self._on_points(h)
+        return self._with_estimates(signed_paths.evaluate(self._signed(), h))
 
     def posterior_sd(self) -> Tree:
         """The standard deviation of each state given the data."""
-        mean = self.mean if self._holds_states else self.expectation(lambda path: path).mean
+        mean = (
+            self.mean
+            if self._holds_states
+            else self._with_estimates(
+                signed_paths.evaluate(self._signed(), lambda point: point)
+            ).mean
+        )
         return self._or_nan(signed_paths.standard_deviation(self._signed(), mean))
 
     def posterior_quantile(self, level: float) -> Tree:
@@ -127,11 +137,14 @@ class Estimate:
         lower, upper = self._quantiles(tail, 1 - tail)
         return lower, upper
 
-    def to_frame(self, level: float = 0.95, *, names: Sequence[str] | None = None) -> Any:
+    def to_frame(
+        self, level: float = 0.95, *, names: Sequence[str] | None = None, part: str | None = None
+    ) -> Any:
         """A pandas data frame. Values over time take the index of `ys`, which leaves out `x_0`.
 
         The columns `lower` and `upper` are `interval(level)`; `band_lower` and `band_upper` are
-        `posterior_band(level)`. `names` renames the components.
+        `posterior_band(level)`. `names` renames the components. A panel's rows are under a
+        `(series, time)` index. After `js.posterior`, `part` is `"path"` (the default) or `"params"`.
         """
         lower, upper = self.interval(level)
         columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
@@ -142,15 +155,19 @@ class Estimate:
                 "band_lower": lower,
                 "band_upper": upper,
             }
-        steps = self._labels.num_steps
-        lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(self.mean)}
-        return frame(columns, self._labels, lengths in ({(steps,)}, {(steps + 1,)}), names)
+        arguments.one_of("part", part, (None, "path", "params") if self._is_joint else (None,))
+        if self._is_joint:
+            columns = {name: column[part or "path"] for name, column in columns.items()}
+        if part == "params":
+            return frame(columns, Labels(self._labels.num_steps), False, names)
+        return frame(columns, self._labels, self._labels.is_over_time(columns["mean"]), names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it."""
-        from jaxsmooth.results import storage
-
-        storage.save(self, path)
+        names = (*STORED_ARRAYS, "signed_paths", "k", "m", "lag")
+        content = {name: getattr(self, name) for name in names} | files.kernel_entries(self.kernel)
+        content |= {"labels": tuple(self._labels), "holds_states": self._holds_states}
+        files.write(path, content | {"record": self._record})
 
     def __repr__(self) -> str:
         if trees.is_traced(self) or getattr(self.status, "shape", None) != ():
@@ -160,7 +177,7 @@ class Estimate:
             f"Estimate from {self.num_replicates} replicates of {self.kernel}, "
             f"k={self.k}, m={self.m}, lag={self.lag}"
         ]
-        if self.status != Status.OK:
+        if int(self.status) != Status.OK:
             code = int(self.status)
             return f"{lines[0]}\n  {Status(code).name}: {failures.explain(code)}"
         times, cost = np.asarray(self.meeting_times), np.asarray(self.cost)
@@ -168,40 +185,72 @@ class Estimate:
             f"  meeting time {times.mean():.1f} on average, at most {times.max()}; "
             f"{cost.mean():.1f} sweeps a replicate"
         )
-        names = trees.entry_names(self.mean, "x" if self._holds_states else "h")
-        width = max(map(len, names), default=0)
-        values = zip(names, host_ravel(self.mean, 0), host_ravel(self.stderr, 0), strict=True)
-        rows = [f"  {name:<{width}} {mean:>12.6g} {error:>12.2g}" for name, mean, error in values]
-        lines.append(f"  {'':<{width}} {'mean':>12} {'MC stderr':>12}")
-        return "\n".join(lines + (rows if len(rows) <= 8 else [*rows[:3], "  ...", *rows[-2:]]))
+        columns = {"mean": self.mean, "MC stderr": self.stderr}
+        if self._is_joint:
+            lines += table(self._parameter_columns(), "params", most=40)
+            lines.append('  The states are in mean["path"] and to_frame().')
+        else:
+            lines += table(columns, "x" if self._holds_states else "h", most=8)
+        if self._record is not None:
+            lines.append(
+                f"  To halve the Monte Carlo error, call again with resume= this result and num_replicates={4 * self.num_replicates}."
+            )
+        return "\n".join(lines)
+
+    @property
+    def _is_joint(self) -> bool:
+        return self._labels.joint and self._holds_states
+
+    def _parameter_columns(self) -> dict[str, Tree]:
+        """What the data leave unknown, and then apart from it, the error of the computation."""
+        columns = {"mean": self.mean["params"]}
+        if self.signed_paths is not None:
+            signed = self.signed_paths._replace(paths=self.signed_paths.paths["params"])
+            bounds = signed_paths.quantiles(signed, (0.025, 0.975))
+            columns["posterior sd"] = signed_paths.standard_deviation(signed, self.mean["params"])
+            columns |= {"2.5%": trees.row(bounds, 0), "97.5%": trees.row(bounds, 1)}
+        return columns | {"MC stderr": self.stderr["params"]}
+
+    def _on_points(self, h: Callable[..., Tree]) -> Callable[[Tree], Tree]:
+        def on_paths(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+            return jax.vmap(function) if self._labels.series else function
+
+        if not self._labels.joint:
+            return on_paths(h)
+        return lambda point: on_paths(functools.partial(h, point["params"]))(point["path"])
 
     def _with_estimates(self, estimates: Tree) -> "Estimate":
+        """The same run with other replicates, such as a linear function of its own."""
         mean, stderr = summarise(estimates)
         return dataclasses.replace(
             self,
             mean=self._or_nan(mean),
             stderr=self._or_nan(stderr),
-            estimates=estimates,
+            estimates=trees.to_device(estimates),
             _record=None,
             _holds_states=False,
         )
 
     def _quantiles(self, *levels: float) -> list[Tree]:
-        found = signed_paths.quantiles(self._signed(), jnp.array(levels))
+        found = signed_paths.quantiles(self._signed(), levels)
         return [self._or_nan(trees.row(found, index)) for index in range(len(levels))]
 
     def _or_nan(self, tree: Tree) -> Tree:
-        return jax.tree.map(lambda leaf: jnp.where(self.status == Status.OK, leaf, jnp.nan), tree)
+        status, tree = trees.on_host((self.status, tree))
+        if trees.is_traced((status, tree)):
+            return jax.tree.map(lambda leaf: jnp.where(status == Status.OK, leaf, jnp.nan), tree)
+        reals = jax.tree.map(
+            lambda x: x if x.dtype.kind == "f" else x.astype(trees.real_dtype()), tree
+        )
+        return trees.to_device(
+            jax.tree.map(lambda x: x if (status == Status.OK).all() else x * np.nan, reals)
+        )
 
     def _signed(self) -> SignedPaths:
         if self.signed_paths is None:
-            raise ValueError("This result holds no paths. Run js.smooth with num_paths=32.")
+            raise ValueError(
+                "This result holds no paths. Run it again with num_paths=32, which js.smooth and js.posterior take."
+            )
         if self.status.shape:
             raise ValueError("This is a batch of results. Call the method on each with jax.vmap.")
         return self.signed_paths
-
-
-def summarise(estimates: Tree) -> tuple[Tree, Tree]:
-    """The mean of replicates along the leading axis, and its standard error."""
-    mean = jax.tree.map(lambda leaf: leaf.mean(0), estimates)
-    return mean, jax.tree.map(lambda x: jnp.sqrt(x.var(0, ddof=1) / len(x)), estimates)

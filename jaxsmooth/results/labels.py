@@ -1,20 +1,37 @@
 """The pandas index of `ys`, kept as plain values so that it can be hashed and stored."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.trees import Tree
-from jaxsmooth.intake.series import is_pandas
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree, host_ravel
+from jaxsmooth.intake import timeline
+from jaxsmooth.intake.panels import Panel
+from jaxsmooth.intake.series import is_rows
 
 
 class Labels(NamedTuple):
-    """The number of steps, and the levels of the index as `(name, dtype, values)` each."""
+    """The number of steps, and the levels of the index as `(name, dtype, values)` each.
+
+    A panel has the name, length and levels of each series instead. `joint` marks a posterior.
+    """
 
     num_steps: int
     levels: tuple[tuple[Any, str, tuple[Any, ...]], ...] = ()
+    series: tuple[tuple[Any, int, Any], ...] = ()
+    joint: bool = False
+
+    def of_series(self, index: int) -> "Labels":
+        return Labels(*self.series[index][1:])
+
+    def is_over_time(self, tree: Tree) -> bool:
+        """Whether every leaf has a row for each step, or for each state, after any series axis."""
+        axis = int(bool(self.series))
+        lengths = {leaf.shape[axis : axis + 1] for leaf in jax.tree.leaves(tree)}
+        return lengths in ({(self.num_steps,)}, {(self.num_steps + 1,)})
 
     def to_index(self) -> Any:
         """The labels of steps `1..T`: the user's index, or else those numbers."""
@@ -27,7 +44,14 @@ class Labels(NamedTuple):
 
 def labels_of(ys: Tree, num_steps: int) -> Labels:
     """The labels of the first pandas object in `ys`."""
-    index = next((leaf.index for leaf in jax.tree.leaves(ys) if is_pandas(leaf)), None)
+    if isinstance(ys, Panel):
+        each = [labels_of(own, len(jax.tree.leaves(own, is_rows)[0]))[:2] for own in ys.series]
+        return Labels(
+            num_steps,
+            (),
+            tuple((_plain(name), *own) for name, own in zip(ys.labels, each, strict=True)),
+        )
+    index = timeline.index_of(ys)
     levels = [] if index is None else [index.get_level_values(i) for i in range(index.nlevels)]
     return Labels(num_steps, tuple(map(_from_index, levels)))
 
@@ -43,7 +67,17 @@ def import_pandas() -> Any:
 
 def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any) -> Any:
     """A data frame of trees that share one structure, with a row for each step or each entry."""
-    pandas, first = import_pandas(), next(iter(columns.values()))
+    pandas, columns = import_pandas(), trees.on_host(columns)
+    if labels.series:
+        rows = labels.num_steps + 1
+        parts = {}
+        for index, (name, length, _) in enumerate(labels.series):
+            own = trees.row(columns, index)
+            if over_time:
+                own = jax.tree.map(lambda x, n=length: x[: n + (len(x) == rows)], own)
+            parts[name] = frame(own, labels.of_series(index), over_time, names)
+        return pandas.concat(parts, names=["series"])
+    first = next(iter(columns.values()))
     found = (
         trees.entry_names(trees.row(first, 0), "x") if over_time else trees.entry_names(first, "h")
     )
@@ -65,21 +99,58 @@ def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any)
     return pandas.concat(parts, axis=1) if len(parts) > 1 else parts[names[0]]
 
 
-def host_ravel(tree: Tree, batch_axes: int) -> np.ndarray:
-    """All entries of a tree along one last axis, on the host, keeping its first axes."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-    flat = [x.reshape(*x.shape[:batch_axes], int(np.prod(x.shape[batch_axes:]))) for x in leaves]
-    return np.concatenate(flat, -1)
+def table(columns: dict[str, Tree], root: str, most: int) -> list[str]:
+    """Lines of text with a row for each entry, cut short in the middle if there are over `most`."""
+    first = next(iter(columns.values()))
+    names, values = (
+        trees.entry_names(first, root),
+        [host_ravel(tree, 0) for tree in columns.values()],
+    )
+    width, digits = (
+        max(map(len, names), default=0),
+        [2 if "stderr" in name else 6 for name in columns],
+    )
+    shown = range(len(names)) if len(names) <= most else [0, 1, 2, None, -2, -1]
+    rows = [
+        "  ..."
+        if i is None
+        else f"  {names[i]:<{width}}"
+        + "".join(f" {v[i]:>12.{d}g}" for v, d in zip(values, digits, strict=True))
+        for i in shown
+    ]
+    return [f"  {'':<{width}}" + "".join(f" {name:>12}" for name in columns), *rows]
 
 
 def _from_index(index: Any) -> tuple[Any, str, tuple[Any, ...]]:
     name = index.name if isinstance(index.name, str | int | None) else str(index.name)
-    if index.dtype.kind in "Mm" or hasattr(index, "asi8"):
+    if not hasattr(index, "asi8") and index.dtype.kind in "Mm":  # Backed by Arrow.
+        index = import_pandas().Index(index.tolist())
+    if getattr(index, "tz", None) is not None:
+        return name, *_zoned(index)
+    if hasattr(index, "asi8"):
         return name, str(index.dtype), tuple(index.asi8.tolist())
     values = index.tolist()
     if values and all(type(value).__name__ == "date" for value in values):
         return name, "date", tuple(value.isoformat() for value in values)
-    return name, "", tuple(v if type(v) in (str, int, float, bool) else str(v) for v in values)
+    return name, "", tuple(map(_plain, values))
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.number) else value
+    return value if type(value) in (str, int, float, bool) else str(value)
+
+
+def _zoned(index: Any) -> tuple[str, tuple[int, ...]]:
+    """The dtype, under a name of the zone that gives the same clock times back, and the instants."""
+    file = str(getattr(index.tz, "_filename", "")).rpartition("zoneinfo/")[2]
+    for zone in (str(index.tz), f"dateutil/{file}", f"UTC{index[0].isoformat()[-6:]}"):
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            again = index.tz_convert(zone)
+            if zone != "dateutil/" and again.tz_localize(None).equals(index.tz_localize(None)):
+                break
+    else:
+        zone = "UTC"
+    return f"datetime64[{index.unit}, {zone}]", tuple(index.asi8.tolist())
 
 
 def _to_index(pandas: Any, name: Any, dtype: str, values: tuple[Any, ...]) -> Any:
@@ -91,5 +162,9 @@ def _to_index(pandas: Any, name: Any, dtype: str, values: tuple[Any, ...]) -> An
         return pandas.Index(list(values), name=name, tupleize_cols=False)
     unit, _, zone = dtype[:-1].partition(", ")
     index = pandas.Index(np.array(values, np.int64).view(unit + "]"), name=name)
-    index = index.tz_localize("UTC").tz_convert(zone) if zone else index
+    if zone:
+        index = index.tz_localize("UTC")
+        # Files of version 1 may name a zone that cannot be rebuilt. The instants still hold.
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            index = index.tz_convert(zone)
     return type(index)(index, freq="infer")

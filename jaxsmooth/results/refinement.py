@@ -4,16 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.batching.ledger import Ledger, Moments, Rows
-from jaxsmooth.core import trees
 from jaxsmooth.core.status import Status
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree, host_ravel
 from jaxsmooth.results.estimate import Estimate, Identity, Record
-from jaxsmooth.results.labels import host_ravel
 from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.results.summaries import stored, summarise
 
 SETTINGS = ("kernel", "k", "m", "lag")
 
@@ -28,22 +27,27 @@ class Shapes(NamedTuple):
 def filled(blank: Estimate, ledger: Ledger, shapes: Shapes, status: Status) -> Estimate:
     """`blank` with the ledger's replicates in it."""
     rows, moments, record = ledger.rows(), ledger.moments, open_record(blank)
-    mean, squares = moments.mean[0], moments.squares[0]
+    dtype = (
+        trees.real_dtype()
+        if blank.mean is None
+        else np.result_type(*jax.tree.leaves(trees.on_host(blank.mean)), np.float32)
+    )
     if rows is not None and rows.estimates is not None and moments.count:
         # From the sorted rows, so that the order in which work was done leaves no trace.
-        mean = rows.estimates.mean(0, dtype=np.float64)
-        squares = rows.estimates.var(0, dtype=np.float64) * moments.count
-    stderr = np.sqrt(squares / (moments.count * (moments.count - 1) or np.nan))
+        mean, stderr = summarise(rows.estimates, dtype)
+    else:
+        variance = moments.squares[0] / (moments.count * (moments.count - 1) or np.nan)
+        mean, stderr = stored(moments.mean[0], np.sqrt(variance), dtype)
 
     def as_tree(vector: Any) -> Tree:
-        return jax.tree.map(jnp.asarray, trees.unravel(vector, shapes.value))
+        return trees.to_device(trees.unravel(vector, shapes.value))
 
     sound = 1.0 if status == Status.OK else np.nan
     result = dataclasses.replace(
         blank,
         mean=as_tree(mean * sound),
         stderr=as_tree(stderr * sound),
-        status=jnp.asarray(np.int32(status)),
+        status=trees.to_device(np.int32(status)),
     )
     if rows is None:
         return result
@@ -51,8 +55,8 @@ def filled(blank: Estimate, ledger: Ledger, shapes: Shapes, status: Status) -> E
     return dataclasses.replace(
         result,
         estimates=None if rows.estimates is None else as_tree(rows.estimates),
-        meeting_times=jnp.asarray(rows.meeting_times),
-        cost=jnp.asarray(rows.cost),
+        meeting_times=trees.to_device(rows.meeting_times),
+        cost=trees.to_device(rows.cost),
         signed_paths=None if paths is None else SignedPaths(paths, rows.weights),
         _record=record._replace(streams=rows.streams, moments=moments),
     )
@@ -74,7 +78,7 @@ def open_record(result: Any) -> Record:
         raise TypeError(f"Expected a js.Estimate, but got a {type(result).__name__}.")
     if result._record is None:
         raise ValueError(
-            "Only a result that js.smooth or js.score returned outside jit can be refined or "
+            "Only a result that js.smooth, js.score or js.posterior returned outside jit can be refined or "
             "merged. For others, concatenate their .estimates."
         )
     return result._record
@@ -84,8 +88,10 @@ def check_same_problem(first: Identity, second: Identity, action: str) -> None:
     """Refuse to mix estimates of different things."""
     if not np.array_equal(first.digest, second.digest):
         differs = "params, ys, inputs, precision or the shape of h"
-    elif not np.allclose(first.signature, second.signature, rtol=1e-5, atol=1e-5):
-        differs = "the model or h"
+    elif np.shape(first.signature) != np.shape(second.signature) or not np.allclose(
+        first.signature, second.signature, rtol=1e-5, atol=1e-5
+    ):
+        differs = "the model or h, or the prior"
     else:
         return
     raise ValueError(f"Cannot {action}: these are different problems ({differs}).")
@@ -110,7 +116,7 @@ def merge(*results: Estimate) -> Estimate:
     ledger = Ledger(trees.size(first.mean), keep_estimates=True)
     for result in results:
         check_same_problem(record.identity, open_record(result).identity, "merge")
-        if result.status != Status.OK:
+        if int(result.status) != Status.OK:
             raise ValueError(
                 "Cannot merge an unfinished run: leaving out its slow replicates would bias the "
                 "result. Finish it with resume= first."

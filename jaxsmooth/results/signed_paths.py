@@ -1,14 +1,17 @@
 """Signed weighted paths, and the summaries of the smoothing law that they give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxsmooth.core import trees
-from jaxsmooth.core.trees import Tree
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+
+# Bounds the memory of the indices and the running sums.
+_SORTED_AT_ONCE = 2**21
 
 
 class SignedPaths(NamedTuple):
@@ -25,30 +28,41 @@ class SignedPaths(NamedTuple):
 
 def evaluate(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
     """One unbiased estimate of `E[h]` for each replicate."""
-    return jax.lax.map(lambda s: trees.weighted_sum(s.weights, jax.vmap(h)(s.paths)), signed)
+    return jax.lax.map(lambda s: trees.weighted_mean(s.weights, jax.vmap(h)(s.paths)), signed)
 
 
-@jax.jit
 def standard_deviation(signed: SignedPaths, mean: Tree) -> Tree:
     """The root of the mean squared distance from `mean`."""
-    squares = evaluate(signed, lambda path: jax.tree.map(lambda x, m: (x - m) ** 2, path, mean))
-    return jax.tree.map(lambda leaf: jnp.sqrt(jnp.maximum(leaf.mean(0), 0)), squares)
+    (paths, weights), mean = trees.on_host((signed, mean))
+    xp = jnp if trees.is_traced((weights, mean)) else np
+
+    def of_leaf(values: Any, centre: Any) -> Any:
+        squares = (values - centre[None, None]) ** 2
+        variance = (trees.align(weights, squares) * squares).sum(1).mean(0)
+        return xp.asarray(xp.sqrt(xp.maximum(variance, 0)), centre.dtype)
+
+    return jax.tree.map(of_leaf, paths, mean)
 
 
-@jax.jit
-def quantiles(signed: SignedPaths, levels: Array) -> Tree:
+def quantiles(signed: SignedPaths, levels: Sequence[float]) -> Tree:
     """Where the estimated distribution function of each entry first reaches each level."""
-    weights = signed.weights.ravel() / len(signed.weights)
+    paths, weights = trees.on_host(signed)
+    traced = trees.is_traced(weights)
+    xp: Any = jnp if traced else np
+    weights = xp.asarray(weights.ravel(), float) / len(weights)
 
-    def of_entry(values: Array) -> Array:
-        values, ordered = jax.lax.sort((values, weights), num_keys=1)
+    def of_entries(values: Any) -> Any:
+        order = xp.argsort(values, 1)
+        values, cdf = xp.take_along_axis(values, order, 1), weights[order].cumsum(1)[:, :-1]
         # Tied values have one distribution function, which is that after the last of them.
-        settled = jnp.append(values[1:] != values[:-1], True)
-        cdf = ordered.cumsum().at[-1].set(1)
-        return values[(settled[None] & (cdf[None] >= levels[:, None])).argmax(1)]
+        reached = [(values[:, 1:] != values[:, :-1]) & (cdf >= level) for level in levels]
+        firsts = [xp.where(found.any(1), found.argmax(1), len(weights) - 1) for found in reached]
+        return xp.take_along_axis(values, xp.stack(firsts, 1), 1)
 
-    def of_leaf(leaf: Array) -> Array:
-        found = jax.lax.map(of_entry, leaf.reshape(len(weights), -1).T, batch_size=64)
+    def of_leaf(leaf: Any) -> Any:
+        entries = leaf.reshape(len(weights), -1).T
+        parts = xp.array_split(entries, 1 if traced else 1 + entries.size // _SORTED_AT_ONCE)
+        found = xp.concatenate([of_entries(part.copy()) for part in parts])
         return found.T.reshape(len(levels), *leaf.shape[2:])
 
-    return jax.tree.map(of_leaf, signed.paths)
+    return jax.tree.map(of_leaf, paths)

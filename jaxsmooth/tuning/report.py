@@ -73,6 +73,10 @@ class Tuning:
         return {name: getattr(self, name) for name in ("kernel", "k", "m", "lag", "num_replicates")}
 
     def __repr__(self) -> str:
+        chosen, why = self.verdict().split("\n")
+        return "\n".join([chosen, *(f"  tried {trial}" for trial in self.trials), why])
+
+    def verdict(self) -> str:
+        """The choice and its reason, without the trials."""
         chosen = ", ".join(f"{name}={value}" for name, value in self.settings.items())
-        trials = [f"  tried {trial}" for trial in self.trials]
-        return "\n".join([f"Tuning: {chosen}", *trials, f"  why: {self.reason}"])
+        return f"Tuning: {chosen}\n  why: {self.reason}"

@@ -1,111 +1,210 @@
 """The search for the least variance times time. Its random streams are not the main run's."""
 
-import math
+import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.core import trees
+from jaxsmooth.batching.replicator import Replicator, Settings
+from jaxsmooth.core.joint import JointProblem
 from jaxsmooth.core.status import Status
-from jaxsmooth.core.streams import Purpose
 from jaxsmooth.estimator.unbiased import Replicate
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.progress import SILENT, Reporter
 from jaxsmooth.intake import failures
+from jaxsmooth.intake.probe import Findings
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.randomness.streams import Purpose
+from jaxsmooth.tuning import collapse, need
 from jaxsmooth.tuning.candidates import candidates
 from jaxsmooth.tuning.clock import COMPILE_SECONDS, Clock, clock_for
 from jaxsmooth.tuning.report import Trial, Tuning
-from jaxsmooth.tuning.task import Settings, Task
 
-DEFAULT_REPLICATES = 100
-_FEWEST_REPLICATES = 20
-# All in predicted seconds of one core.
-_RUN_SECONDS = 240.0
-_PILOT_SECONDS = 90.0
-_STAGE_SECONDS = 8.0
+# In predicted seconds of one core: all the pilots, one stage of one, and all once weights collapse.
+_PILOT_SECONDS, _STAGE_SECONDS, _HOPELESS_SECONDS = 90.0, 8.0, 30.0
+# Another kernel is worth compiling only for a run this many times as long as that takes.
+_REPAYMENT = 4
+# The share of a time budget that a better kernel could save.
+_BUDGET_AT_STAKE = 0.25
+# The fewest and the most pairs or replicates in one stage, and the sweeps to expect of a pair.
+_FEWEST_PAIRS, _FEWEST_MEASURED, _MOST_IN_A_STAGE, _USUAL_SWEEPS = 8, 6, 40, 20
+# Sweeps that a pair is given: a quarter of a stage's time within these bounds, or the last number
+# where the weights collapse and sweeps are dear.
+_LEAST_PATIENCE, _MOST_PATIENCE, _HOPELESS_PATIENCE = 300, 2000, 100
+# Guided chains that meet this soon are nearly independent draws, which no blind kernel can beat.
+_DECISIVE_MEETING_TIME = 4.0
 
 
-def choose(task: Task, given: Settings, runs: float = 1, seconds: float | None = None) -> Tuning:
+def choose(
+    replicator: Replicator,
+    findings: Findings,
+    given: Settings,
+    reporter: Reporter = SILENT,
+    runs: float = 1,
+    seconds: float | None = None,
+    long: bool = False,
+) -> Tuning:
     """Complete the settings, for a caller who will make about `runs` runs with them.
 
-    `seconds`, if given, is the time that the caller has for everything.
+    `seconds`, if given, is the time that the caller has for everything. `long` says that the number
+    of replicates will be raised to meet a target.
     """
-    clock = clock_for(task.problem)
-    kernels, reason = ([given.kernel], "the kernel was given") if given.kernel else candidates(task)
-    trials: list[Trial] = []
-    best, spent, ending = None, 0.0, "k covers 95% of the pilot's meeting times"
-    for kernel in _that_fit(task, kernels):
-        if best is not None:
-            lead = trials[best]
-            at_stake = (
-                runs * _replicates(given, lead) * lead.seconds if seconds is None else seconds / 4
-            )
-            if at_stake < 4 * COMPILE_SECONDS:
-                ending = "the run is too short to repay compiling another kernel"
-                break
-            if spent + 2 * _variance_count(lead) * lead.seconds > _PILOT_SECONDS:
-                ending = "the pilot budget allows no further trial"
-                break
-        trial, duration = _meet(task, given, clock, kernel, len(trials))
-        trials.append(trial)
-        spent += COMPILE_SECONDS + duration
-        if trial.met and best is None:
-            best = len(trials) - 1
-        elif trial.met and best is not None:
-            for index in (best, len(trials) - 1):
-                if np.isnan(trials[index].variance):
-                    spent += _variance_count(trials[index]) * trials[index].seconds
-                    trials[index] = _measure(task, trials[index], index)
-            ending = "it has the least variance times time of those tried"
-            if _inefficiency(trials[-1]) < _inefficiency(trials[best]):
-                best = len(trials) - 1
-            elif best < len(trials) - 2:
-                break
-    if best is None:
-        tried = "".join(f"\n  {trial}" for trial in trials)
-        raise failures.SmoothingError(
-            f"In the pilot run, 1 of the first {len(trials[-1].meeting_times)} pairs of chains did "
-            f"not meet. {failures.explain(Status.NOT_MET)} A proposal can help too.{tried}",
-            Status.NOT_MET,
+    kernels, reason = (
+        (
+            [given.kernel],
+            "the filter is the pilot's"
+            if isinstance(replicator.problem, JointProblem)
+            else "the kernel was given",
         )
-    lead = trials[best]
-    count = _replicates(given, lead)
-    return Tuning(
-        lead.kernel, lead.k, lead.m, lead.lag, count, tuple(trials), f"{reason}; {ending}"
+        if given.kernel
+        else candidates(replicator, findings)
     )
+    pilots = _Pilots(replicator, given, clock_for(replicator.problem), reporter, long)
+    best, ending = None, "k covers 95% of the pilot's meeting times"
+    for index, kernel in enumerate(_that_fit(replicator, kernels)):
+        if best is None and pilots.hopeless():
+            break
+        if best is not None and (enough := pilots.enough(best, runs, seconds)):
+            ending = enough
+            break
+        if not pilots.meet(kernel).met:
+            continue
+        if best is not None:
+            ending = "it has the least variance times time of those tried"
+        if best is None or pilots.inefficiency(index) < pilots.inefficiency(best):
+            best = index
+        elif best < index - 1:
+            break
+    if best is None:
+        raise pilots.failure(findings)
+    return Tuning(*pilots.settings[best], tuple(pilots.trials), f"{reason}; {ending}")
 
 
-def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
-    """Fill in `k = lag =` a high quantile of the meeting time, and `m` a multiple of it."""
-    xp = jnp if trees.is_traced((quantile, given[1:])) else np
-    k = given.k
-    if k is None:
-        k = quantile if given.m is None else xp.minimum(quantile, given.m // 2)
-    m = multiple * xp.maximum(k, quantile) if given.m is None else given.m
-    lag = xp.maximum(xp.minimum(k, quantile), 1) if given.lag is None else given.lag
-    if xp is np:
-        k, m, lag = int(k), int(m), int(lag)
-    return given._replace(k=k, m=m, lag=lag)
-
-
-def high_quantile(meeting_times: np.ndarray) -> int:
-    """A `k` that few pairs will outlast."""
-    return math.ceil(np.quantile(meeting_times, 0.95))
-
-
-def raise_unless_slow(task: Task, pilot: Replicate) -> bool:
+def raise_unless_slow(replicator: Replicator, pilot: Replicate) -> bool:
     """Whether a pilot ended on a pair that did not meet. Any other fault is raised."""
     fault = trees.row(pilot.fault, -1)
     if fault.status != Status.NOT_MET:
-        failures.raise_if_known(fault, task.problem)
+        failures.raise_if_known(fault, replicator.problem)
     return bool(fault.status)
 
 
-def _that_fit(task: Task, kernels: list[Kernel]) -> list[Kernel]:
+@dataclasses.dataclass
+class _Pilots:
+    """The trials so far, the settings that each would run with, and their predicted time."""
+
+    replicator: Replicator
+    given: Settings
+    clock: Clock
+    reporter: Reporter
+    long: bool
+    trials: list[Trial] = dataclasses.field(default_factory=list)
+    settings: dict[int, Settings] = dataclasses.field(default_factory=dict)
+    spent: float = 0.0
+    sizes: Any = None
+
+    def meet(self, kernel: Kernel) -> Trial:
+        """Run pairs to their meeting."""
+        sweep, index = self.clock.sweep(kernel, 2), len(self.trials)
+        count = int(
+            np.clip(_STAGE_SECONDS / (_USUAL_SWEEPS * sweep), _FEWEST_PAIRS, _MOST_IN_A_STAGE)
+        )
+        if isinstance(self.replicator.problem, JointProblem):
+            count = _MOST_IN_A_STAGE  # Its meeting times have long tails, and are short on average.
+        self.reporter.say(f"  trying {kernel} on {count} pairs of chains")
+        pairs = Settings(kernel, 0, 0, 1, count)
+        pilot = self.replicator.pilot(
+            pairs, Purpose.TUNING, index, 0, limit=self._patience(kernel), reporter=self.reporter
+        )
+        self.spent += COMPILE_SECONDS + pilot.cost.sum() * sweep / kernel.coupled_cost
+        # Where a guide leads the model into a fault, blind kernels may not, or will name it better.
+        passed_over = (
+            kernel.uses_guide
+            and not self.given.kernel
+            and Status.NOT_MET < pilot.fault.status[-1] < Status.BAD_VALUE
+        )
+        if passed_over or raise_unless_slow(self.replicator, pilot):
+            trial = Trial(kernel, pilot.meeting_time)
+        else:
+            settings, seconds = need.sized(
+                self.replicator, self.given._replace(kernel=kernel), pilot, self.clock, self.long
+            )
+            self.settings[index], trial = (
+                settings,
+                Trial(kernel, pilot.meeting_time, *settings[1:4], seconds),
+            )  # type: ignore[call-arg]
+        self.trials.append(trial)
+        self.reporter.say(f"  tried {trial}")
+        return trial
+
+    def inefficiency(self, index: int) -> float:
+        """Variance times time, which is measured when it is first asked for."""
+        trial = self.trials[index]
+        if np.isnan(trial.variance):
+            settings = self.settings[index]._replace(num_replicates=_measured(trial))
+            pilot = self.replicator.pilot(
+                settings, Purpose.TUNING, index, 1, reporter=self.reporter
+            )
+            self.spent += _measured(trial) * trial.seconds
+            variance = (
+                np.inf if raise_unless_slow(self.replicator, pilot) else _typical_variance(pilot)
+            )
+            trial = self.trials[index] = trial._replace(variance=variance)
+            self.reporter.say(
+                f"  measured {trial.kernel}: variance x time {variance * trial.seconds:.2g}"
+            )
+        return trial.variance * trial.seconds
+
+    def enough(self, best: int, runs: float, seconds: float | None) -> str | None:
+        """Why no further kernel should be tried, if none should."""
+        lead = self.trials[best]
+        if (
+            lead.kernel.uses_guide
+            and lead.meeting_times.mean() <= _DECISIVE_MEETING_TIME * lead.kernel.coupled_cost
+        ):
+            return "its chains meet almost at once, so no other kernel can do better"
+        run = runs * self.settings[best].num_replicates * lead.seconds
+        if (run if seconds is None else _BUDGET_AT_STAKE * seconds) < _REPAYMENT * COMPILE_SECONDS:
+            return "the run is too short to repay compiling another kernel"
+        if self.spent + 2 * _measured(lead) * lead.seconds > _PILOT_SECONDS:
+            return "the pilot budget allows no further trial"
+        return None
+
+    def hopeless(self) -> bool:
+        return self.spent > _HOPELESS_SECONDS and self._collapsed()
+
+    def failure(self, findings: Findings) -> failures.SmoothingError:
+        tried = "".join(f"\n  {trial}" for trial in self.trials)
+        if isinstance(self.replicator.problem, JointProblem):
+            cause = "the chains did not meet. The filter may be too noisy, or the posterior too far from one smooth hill: use more particles, fewer parameters or a tighter prior."
+        elif self.given.kernel:
+            cause = f"the chains of {self.given.kernel} did not meet within max_iterations. Use more particles, or leave kernel out."
+        else:
+            cause = "the chains did not meet under any kernel tried."
+            cause += f" No guide could be used, since {findings.no_guide}." * bool(
+                findings.no_guide
+            )
+        return failures.SmoothingError(f"In the pilot run, {cause}{tried}", Status.NOT_MET)
+
+    def _patience(self, kernel: Kernel) -> int:
+        sweep, most = self.clock.sweep(kernel, 2), self.replicator.max_iterations
+        if self.given.kernel:
+            return most
+        patience = int(np.clip(_STAGE_SECONDS / 4 / sweep, _LEAST_PATIENCE, _MOST_PATIENCE))
+        if patience * sweep > _STAGE_SECONDS and not kernel.uses_guide and self._collapsed():
+            patience = max(int(_STAGE_SECONDS / sweep), _HOPELESS_PATIENCE)
+        return min(patience, most)
+
+    def _collapsed(self) -> bool:
+        if self.sizes is None:
+            self.sizes = collapse.effective_sizes(self.replicator.problem)
+        return collapse.has_collapsed(self.sizes)
+
+
+def _that_fit(replicator: Replicator, kernels: list[Kernel]) -> list[Kernel]:
     fitting, refusal = [], None
     for kernel in kernels:
         try:
-            task.plan(kernel)
+            replicator.lay_out(kernel)
             fitting.append(kernel)
         except MemoryError as error:
             refusal = refusal or error
@@ -114,45 +213,12 @@ def _that_fit(task: Task, kernels: list[Kernel]) -> list[Kernel]:
     return fitting
 
 
-def _meet(
-    task: Task, given: Settings, clock: Clock, kernel: Kernel, index: int
-) -> tuple[Trial, float]:
-    """Run pairs to their meeting, and return the trial with its predicted duration."""
-    sweep = clock.sweep(kernel, 2)
-    count = int(np.clip(_STAGE_SECONDS / (20 * sweep), 8, 40))
-    patience = int(np.clip(_STAGE_SECONDS / 4 / sweep, 300, 2000))
-    limit = task.max_iterations if given.kernel else min(patience, task.max_iterations)
-    pilot = task.side_run(Settings(kernel, 0, 0, 1, count), Purpose.TUNING, index, 0, limit=limit)
-    times, seconds = pilot.meeting_time, pilot.cost.sum() * sweep / kernel._coupled_cost
-    if raise_unless_slow(task, pilot):
-        return Trial(kernel, times), seconds
-    for multiple in (10, 5):
-        _, k, m, lag, _ = complete(given, high_quantile(times), multiple)
-        each = clock.replicate(kernel, times.mean() - 1, m, lag)
-        if each * DEFAULT_REPLICATES < _RUN_SECONDS:
-            break
-    return Trial(kernel, times, k, m, lag, each), seconds
-
-
-def _measure(task: Task, trial: Trial, index: int) -> Trial:
-    settings = Settings(trial.kernel, trial.k, trial.m, trial.lag, _variance_count(trial))
-    pilot = task.side_run(settings, Purpose.TUNING, index, 1)
-    if raise_unless_slow(task, pilot):
-        return trial._replace(variance=np.inf)
+def _typical_variance(pilot: Replicate) -> float:
     variances = pilot.estimate.var(0, ddof=1, dtype=np.float64)
     # A geometric mean does not depend on the units of each component.
     logs = np.log(variances[variances > 0])
-    return trial._replace(variance=float(np.exp(logs.mean())) if len(logs) else 1.0)
+    return float(np.exp(logs.mean())) if len(logs) else 1.0
 
 
-def _inefficiency(trial: Trial) -> float:
-    return trial.variance * trial.seconds
-
-
-def _variance_count(trial: Trial) -> int:
-    return int(np.clip(_STAGE_SECONDS / trial.seconds, 6, 40))
-
-
-def _replicates(given: Settings, trial: Trial) -> int:
-    affordable = np.clip(_RUN_SECONDS / trial.seconds, _FEWEST_REPLICATES, DEFAULT_REPLICATES)
-    return given.num_replicates or int(affordable)
+def _measured(trial: Trial) -> int:
+    return int(np.clip(_STAGE_SECONDS / trial.seconds, _FEWEST_MEASURED, _MOST_IN_A_STAGE))

@@ -1,0 +1,79 @@
+"""Linear algebra on small matrices, inside loops over time.
+
+At a few rows a call to BLAS or LAPACK costs far more than its arithmetic, and cannot be fused.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SMALL = 4
+
+
+def times(matrix: Array, other: Array) -> Array:
+    """`matrix @ other`, in full precision on a TPU too."""
+    if not 0 < matrix.shape[1] <= _SMALL:
+        return jnp.matmul(matrix, other, precision="highest")
+    columns = matrix if other.ndim == 1 else matrix[..., None]
+    return sum(
+        (columns[:, i] * other[i : i + 1] for i in range(1, len(other))), columns[:, 0] * other[:1]
+    )
+
+
+def dot(first: Array, second: Array) -> Array:
+    """The inner product of two vectors."""
+    return times(first[None], second)[0] if len(first) <= _SMALL else (first * second).sum()
+
+
+def triangle(matrix: Array) -> Array:
+    """An upper triangular `R` with `R'R = matrix' matrix`, for a matrix that is not wide."""
+    size = matrix.shape[1]
+    if size > _SMALL:
+        return jnp.linalg.qr(matrix, mode="r")
+    rows = []
+    for index in range(size):  # Modified Gram-Schmidt.
+        column = matrix[:, index]
+        length = jnp.sqrt(dot(column, column))
+        unit = column / jnp.where(length > 0, length, 1)
+        rows.append(jnp.where(jnp.arange(size) >= index, times(matrix.T, unit), 0))
+        matrix = matrix - unit[:, None] * rows[-1][None]
+    return jnp.stack(rows)
+
+
+def invert_triangle(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    if len(upper) == 1:
+        return 1 / upper
+    return lax.linalg.triangular_solve(
+        upper, jnp.eye(len(upper), dtype=upper.dtype), left_side=True
+    )
+
+
+def lower_root(covariance: Array) -> Array:
+    """The Cholesky factor, with a zero column wherever a singular matrix has no pivot."""
+    size = len(covariance)
+    floor = 4 * size * jnp.finfo(covariance.dtype).eps * jnp.diag(covariance)
+
+    def column(rest: Array, index: Any) -> tuple[Array, Array]:
+        pivot = rest[index, index]
+        absent = jnp.abs(pivot) <= floor[index]
+        found = rest[:, index] / jnp.sqrt(jnp.where(absent, 1, pivot))
+        found = jnp.where(absent | (jnp.arange(size) < index), 0, found)
+        return rest - found[:, None] * found[None], found
+
+    return lax.scan(
+        column, (covariance + covariance.T) / 2, jnp.arange(size), unroll=size <= _SMALL
+    )[1].T
+
+
+def positive_root(symmetric: Array) -> Array:
+    """`G` such that `G'G` is the matrix with its negative eigenvalues set to zero."""
+    if len(symmetric) == 1:
+        return jnp.sqrt(jnp.maximum(symmetric, 0))
+    # A unit diagonal makes the result the same in any units, and shows what is only round-off.
+    scale = jnp.sqrt(jnp.abs(jnp.diag(symmetric)))
+    scale = jnp.where(scale > 0, scale, 1)
+    values, vectors = jnp.linalg.eigh(symmetric / jnp.outer(scale, scale))
+    floor = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return jnp.sqrt(jnp.where(values > floor, values, 0))[:, None] * vectors.T * scale[None]

@@ -1,0 +1,91 @@
+"""What differs between the versions of JAX that are supported."""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.experimental
+
+
+def enable_x64(enabled: bool) -> Any:
+    """A context in which float64 is on or off."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(enabled)
+
+
+def settings_of_this_thread() -> Callable[[], Any]:
+    """A context that gives another thread this one's settings, which JAX keeps for each thread."""
+    managers = {
+        "jax_enable_x64": enable_x64,
+        "jax_default_device": jax.default_device,
+        "jax_default_matmul_precision": jax.default_matmul_precision,
+        "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+        "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+        "jax_debug_key_reuse": jax.debug_key_reuse,
+    }
+    values = [(enter, getattr(jax.config, name)) for name, enter in managers.items()]
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for enter, value in values:
+                stack.enter_context(enter(value))
+            yield
+
+    return context
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    from jax._src import core
+
+    return not core.trace_state_clean()
+
+
+def default_device() -> Any:
+    """The device that `jax.default_device` names, by itself or by its platform; else `None`."""
+    device = jax.config.jax_default_device
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+@contextlib.contextmanager
+def no_mesh() -> Iterator[None]:
+    """Leave the mesh of `jax.set_mesh` for a while."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(None))
+        except ValueError:  # Early versions take nothing but a mesh.
+            private: Any = importlib.import_module("jax._src")
+            for setting, empty in [
+                (private.config.abstract_mesh_context_manager, private.mesh.empty_abstract_mesh),
+                (private.config.device_context, private.mesh.empty_concrete_mesh),
+            ]:
+                stack.callback(setting.set_local, setting.swap_local(empty))
+        yield
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of the inputs of a `scan` equation are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of one equation of a jaxpr."""
+    params = equation.primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*functions, *inputs, **params)
+    return list(outputs) if equation.primitive.multiple_results else [outputs]
+
+
+def shared_store() -> Any:
+    """The key-value store of `jax.distributed`, which has no public name."""
+    from jax._src import distributed
+
+    return distributed.global_state.client

@@ -1,0 +1,1 @@
+"""The guide: a Gaussian approximation of the smoothing law, used only to propose particles."""

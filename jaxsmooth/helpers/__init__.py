@@ -1,0 +1,1 @@
+"""Tools that know nothing of smoothing: pytrees, argument checks, archives and messages."""

@@ -1,0 +1,64 @@
+"""Telling the user how the work goes, on standard error."""
+
+import sys
+import time
+import warnings
+from typing import Any, Self
+
+# Work that ends sooner than this shows nothing.
+_QUIET_SECONDS = 2.0
+# A log gets a line each time that the wait has grown this much, so a day's run writes ten.
+_LOG_GROWTH = 3.0
+
+
+class Reporter:
+    """Lines and progress bars, or silence."""
+
+    def __init__(self, shown: bool):
+        self.shown = shown
+
+    def say(self, message: Any) -> None:
+        if self.shown:
+            print(message, file=sys.stderr, flush=True)
+
+    def counter(self, unit: str, total: int | None, initial: int = 0) -> Any:
+        """A context with `update(count)`: a bar in a terminal or notebook, and else a few lines."""
+        if not (self.shown and _can_redraw()):
+            return _Lines(self, unit, total, initial)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Without widgets it warns, then draws a text bar.
+            from tqdm.auto import tqdm
+        options = {"delay": _QUIET_SECONDS, "mininterval": 0.5, "leave": False}
+        return tqdm(total=total, initial=initial, unit=f" {unit}", **options)
+
+
+SILENT = Reporter(False)
+
+
+class _Lines:
+    def __init__(self, reporter: Reporter, unit: str, total: int | None, initial: int):
+        self.reporter, self.unit, self.total, self.initial = reporter, unit, total, initial
+        self.began, self.due, self.added = time.monotonic(), _QUIET_SECONDS, 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        pass
+
+    def update(self, count: int = 1) -> None:
+        self.added += count
+        spent, done = time.monotonic() - self.began, self.initial + self.added
+        if spent < self.due or done == self.total or not self.added:
+            return
+        self.due = spent * _LOG_GROWTH
+        if self.total is None:
+            self.reporter.say(f"  {done} {self.unit} after {spent:.0f} s")
+        else:
+            left = spent * (self.total - done) / self.added
+            self.reporter.say(f"  {done}/{self.total} {self.unit}, about {left:.0f} s left")
+
+
+def _can_redraw() -> bool:
+    notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
+    return notebook or getattr(sys.stderr, "isatty", bool)()

@@ -1,0 +1,199 @@
+"""Rows under pandas labels: their order in time, their pairing with inputs, and their spacing."""
+
+import datetime
+import re
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake.series import is_pandas, is_rows
+
+# Plain numbers are taken for times only under such a name: a sorted table has shuffled row numbers.
+_TIME_NAMES = re.compile(
+    r"(.*[_ ])?(t|time|date|timestamp|year|yr|period|step|day|week|month)s?", re.I
+)
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}.*)?")
+# A step this many times the usual one is a gap. Months and holidays stay below it.
+_GAP = 1.5
+_DAY = 86_400.0
+# No exchange's holidays are longer.
+_LONGEST_CLOSURE = 12 * _DAY
+
+
+def index_of(series: Tree) -> Any:
+    """The labels of the first pandas object in a tree, in time order; else `None`."""
+    index = _first_index(series)
+    return None if index is None else index[_order(index)]
+
+
+def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]:
+    """Both with their rows sorted by time and paired by label, with a warning of any doubt."""
+    index = _first_index(ys)
+    if index is None:
+        return ys, inputs
+    order = _order(index)
+    if (order != np.arange(len(index))).any():
+        warn(
+            f"The rows of {name} are not in time order, first at {index[np.argmax(np.diff(_times(index)) < 0) + 1]}. "
+            "They were sorted, so the result is in time order. Call sort_index() first to silence this."
+        )
+    ys, inputs = (
+        jax.tree.map(lambda x, n=n: _paired(n, x, index, order), tree, is_leaf=is_rows)
+        for n, tree in ((name, ys), ("inputs", inputs))
+    )
+    if (doubt := _unevenness(index[order], inputs)) is not None:
+        warn(f"The index of {name} {doubt}")
+    return ys, inputs
+
+
+def _first_index(series: Tree) -> Any:
+    indices = [leaf.index for leaf in jax.tree.leaves(series, is_rows) if is_pandas(leaf)]
+    return next((i for i in indices if _times(i) is not None), indices[0] if indices else None)
+
+
+def _dates(index: Any) -> Any:
+    """The labels as a `DatetimeIndex`, if they are dates of any kind."""
+    pandas = sys.modules["pandas"]
+    if index.nlevels > 1 or not len(index):
+        return None
+    if isinstance(index, pandas.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pandas.DatetimeIndex):
+        return index
+    text = isinstance(index[0], str) and _ISO_DATE.fullmatch(index[0])
+    if not (text or isinstance(index[0], datetime.date)):
+        return None
+    try:
+        return pandas.to_datetime(list(index), utc=True, format="ISO8601" if text else None)
+    except (TypeError, ValueError):
+        return None
+
+
+def _times(index: Any) -> np.ndarray | None:
+    """The labels as numbers, in seconds for dates and durations; `None` unless they are times."""
+    if (dates := _dates(index)) is not None:
+        return np.asarray((dates - dates.dropna().min()).total_seconds())
+    if index.nlevels == 1 and index.dtype.kind == "m":
+        return np.asarray(sys.modules["pandas"].to_timedelta(list(index)).total_seconds())
+    named = index.nlevels == 1 and _TIME_NAMES.fullmatch(str(index.name))
+    return np.asarray(index, float) if named and index.dtype.kind in "iuf" else None
+
+
+def _order(index: Any) -> np.ndarray:
+    times = _times(index)
+    # Repeated or absent labels may be several series, or days of the week: they fix no order.
+    if times is None or np.isnan(times).any() or not index.is_unique:
+        return np.arange(len(index))
+    return np.argsort(times, kind="stable")
+
+
+def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
+    """`rows` in the order of `index[order]`: by label where it has labels, and else by position."""
+    numbered = sys.modules["pandas"].RangeIndex
+    if is_pandas(rows) and not rows.index.equals(index):
+        own, timed = rows.index, _times(index) is not None
+        both_dates = _dates(own) is not None and _dates(index) is not None
+        if (
+            both_dates
+            or (timed and _times(own) is not None)
+            or not (isinstance(own, numbered) or isinstance(index, numbered))
+        ):
+            mine, wanted = (
+                (_dates(i).tz_convert(None) if _dates(i).tz else _dates(i) for i in (own, index))
+                if both_dates
+                else (own, index)
+            )
+            found = (
+                mine.get_indexer(wanted)
+                if mine.is_unique and mine.nlevels == wanted.nlevels
+                else np.full(len(index), -1)
+            )
+            if (found >= 0).all():
+                return rows.iloc[found[order]]
+            if (
+                len(own) == len(index)
+                and not mine.equals(wanted)
+                and (_times(own) is not None or (found >= 0).any())
+            ):
+                warn(
+                    f"{name} has other labels than the observations: it has no single row for "
+                    f"{index[np.argmax(found < 0)]}. Its rows were paired by position. Reindex it "
+                    "like ys, or pass to_numpy() if that pairing is meant."
+                )
+                return rows.iloc[_order(own)]
+    if (
+        (order == np.arange(len(index))).all()
+        or not hasattr(rows, "__len__")
+        or len(rows) != len(index)
+    ):
+        return rows
+    if isinstance(rows, list | tuple):
+        return [rows[i] for i in order]
+    return rows.iloc[order] if is_pandas(rows) else rows[order]
+
+
+def _unevenness(index: Any, inputs: Tree) -> str | None:
+    """Why these labels are not those of one evenly spaced series, if they are not."""
+    several = "If these are separate series, use js.panel."
+    if index.nlevels > 1:
+        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+        timed = [(level, times) for level in levels if (times := _times(level)) is not None]
+        if not timed:
+            return None
+        level, times = timed[0]
+        repeats = len(timed) == 1 and _dates(level) is not None
+        again = np.flatnonzero(np.diff(times) <= 0 if repeats else np.diff(times) < 0)
+        return (
+            f"goes back or stands still in time at {index[again[0] + 1]}, but all rows are run as one series. {several}"
+            if len(again)
+            else None
+        )
+    if (times := _times(index)) is None:
+        years = (
+            index.dtype.kind in "iu" and len(index) > 2 and 1500 < index.min() < index.max() < 2200
+        )
+        if years and len(back := np.flatnonzero(np.diff(index) < 0)):
+            return f"looks like years, but goes back at {index[back[0] + 1]}. The rows are run as given: call sort_index(), or reset_index(drop=True)."
+        return None
+    if np.isnan(times).any():
+        return f"has no time at row {np.isnan(times).argmax()}. The rows are run as given: drop or date that row."
+    steps = np.diff(times)
+    if not len(steps) or _tells_the_time(inputs, times):
+        return None
+    if not index.is_unique:
+        return f"repeats {index[index.duplicated()][0]}, but each row is run as a new time step. Drop or combine the repeats. {several}"
+    usual = np.quantile(steps, 0.25, method="lower")
+    gaps = steps > max(_GAP * usual, _LONGEST_CLOSURE * _keeps_trading_hours(index, usual))
+    if gaps.any():
+        return (
+            f"has a gap before {index[gaps.argmax() + 1]}, but rows are run as evenly spaced. Fill "
+            "it with NaN by asfreq() or reindex(), or give the model the elapsed times in inputs."
+        )
+    return None
+
+
+def _keeps_trading_hours(index: Any, usual_step: float) -> bool:
+    """Whether the steps are at most days, and no row falls on a weekend."""
+    dates = _dates(index)
+    if dates is None or usual_step > _GAP * _DAY:
+        return False
+    days = set(dates.dayofweek)
+    return not days & {5, 6} or (len(days) == 5 and not days & {4, 5})
+
+
+def _tells_the_time(inputs: Tree, times: np.ndarray) -> bool:
+    """Whether some column of the inputs is the time, or the time since the last row, in any unit."""
+    steps = np.diff(times)
+    for leaf in jax.tree.leaves(inputs, is_rows):
+        try:
+            columns = np.asarray(leaf, float).reshape(len(times), -1).T
+        except (TypeError, ValueError):
+            continue
+        for guess in (g for column in columns for g in (column[1:], column[:-1], np.diff(column))):
+            if guess.std() > 0 and steps.std() > 0 and np.corrcoef(guess, steps)[0, 1] > 0.9:
+                return True
+    return False

@@ -1,0 +1,71 @@
+"""An epidemic in whole people, which can only be simulated."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.core.model import Model
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.models.counts import log_poisson
+from jaxsmooth.models.parts import observed_part
+
+
+def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
+    """The stochastic susceptible-infected-recovered model, from `infected` people at time 0.
+
+    A time step is `substeps` steps of length `h`, each of which draws from the same state
+
+        infections ~ Binomial(S, 1 - exp(-beta h I / population))
+        recoveries ~ Binomial(I, 1 - exp(-gamma h))
+
+    and `y ~ Poisson(reporting I + background)`. The state is a dict of the integers `S` and `I`.
+    `params` has `beta` and `gamma`, and may have `reporting` (1) and `background` (0.1). It has no
+    transition density and no derivative: `js.posterior` fits it.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
+    """
+    size, first = (
+        arguments.count("population", population, 1),
+        arguments.count("infected", infected, 1),
+    )
+    if first > size:
+        raise ValueError(f"infected must not exceed population, but they are {first} and {size}.")
+    return _sir(size, first, arguments.count("substeps", substeps, 1))
+
+
+@functools.cache
+def _sir(population: int, infected: int, substeps: int) -> Model:
+    def sample_transition(key: Array, x: Tree, p: Tree, u: Tree) -> Tree:
+        def substep(counts: Array, key: Array) -> tuple[Array, None]:
+            hazards = jnp.stack([p["beta"] * counts[1] / population, p["gamma"]]) / substeps
+            infections, recoveries = jax.random.binomial(key, counts, -jnp.expm1(-hazards))
+            return counts + jnp.stack([-infections, infections - recoveries]), None
+
+        start = jnp.stack([x["S"], x["I"]]).astype(float)
+        counts, _ = lax.scan(substep, start, jax.random.split(key, substeps))
+        # A negative rate gives NaN, which an integer cannot hold. This makes the observation show it.
+        susceptible, ill = jnp.where(jnp.isnan(counts), -population, counts).astype(jnp.int32)
+        return {"S": susceptible, "I": ill}
+
+    def rate(x: Tree, p: Tree) -> Array:
+        return p.get("reporting", 1.0) * x["I"] + p.get("background", 0.1)
+
+    def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
+        mean = rate(x, p)
+        return observed_part(
+            lambda y: jnp.where(
+                mean == 0, jnp.where(y == 0, 0, -jnp.inf), log_poisson(y, jnp.log(mean), 0.0)
+            ),
+            y,
+        )
+
+    return Model(
+        lambda key, p: {"S": jnp.int32(population - infected), "I": jnp.int32(infected)},
+        sample_transition,
+        log_observation,
+        sample_observation=lambda key, x, p, u: jax.random.poisson(key, rate(x, p)),
+    )

@@ -1,0 +1,149 @@
+"""A level, a slope, seasons and a regression, seen through Gaussian, Poisson or binomial noise."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm
+
+from jaxsmooth.core.model import Model
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.models.counts import log_binomial, log_poisson
+from jaxsmooth.models.parts import normal, observed_part
+
+
+def structural(
+    observation: str = "gaussian",
+    *,
+    slope: bool = True,
+    seasons: int | None = None,
+    trials: int | None = None,
+) -> Model:
+    """The basic structural model (Harvey, 1989), with a regression on `inputs`.
+
+        level_t   = level_{t-1} + slope_{t-1} + N(0, level_sd^2)
+        slope_t   = slope_{t-1} + N(0, slope_sd^2)
+        season_t  = -(the last seasons - 1 effects) + N(0, season_sd^2)
+        signal_t  = level_t + season_t + coefficients . u_t
+
+    The state is a dict of `level`, `slope` and `season`, whose entry 0 is the current effect.
+    `params` has the three deviations that apply, any of which may be 0, and `coefficients` if there
+    are regressors. The start is normal about `initial_level` (0 by default), with deviations
+    `initial_sd` (10) for the level and `initial_slope_sd` and `initial_season_sd` (the same). These
+    may be in `params` too; hold them with `js.fixed` in a fit.
+
+    Several columns of `ys` are repeated measurements of the one state; for separate series, use
+    `js.panel`.
+
+    Args:
+        observation: `"gaussian"`, with mean `signal` and deviation `observation_sd`; `"poisson"`,
+            with log rate `signal`; or `"binomial"`, with log odds `signal`.
+        slope: whether the level has one.
+        seasons: the period, such as 12 for monthly data.
+        trials: the binomial's number of trials. If it varies, or if a Poisson rate has an exposure,
+            give `inputs` as a dict of `trials` or `exposure`, and `regressors` if there are any.
+    """
+    arguments.one_of("observation", observation, ("gaussian", "poisson", "binomial"))
+    arguments.one_of("slope", slope, (True, False))
+    if trials is not None and observation != "binomial":
+        raise ValueError('trials needs observation="binomial".')
+    period = None if seasons is None else arguments.count("seasons", seasons, 2)
+    return _structural(
+        observation,
+        bool(slope),
+        period,
+        None if trials is None else arguments.count("trials", trials, 1),
+    )
+
+
+@functools.cache
+def _structural(observation: str, slope: bool, seasons: int | None, trials: int | None) -> Model:
+    parts = ["level", *["slope"] * slope, *["season"] * bool(seasons)]
+
+    def sample_initial(key: Array, p: Tree) -> Tree:
+        z, spread = (
+            jax.random.normal(key, (1 + slope + (seasons or 1) - 1,)),
+            p.get("initial_sd", 10.0),
+        )
+        x = {"level": p.get("initial_level", 0.0) + spread * z[0]}
+        if slope:
+            x["slope"] = p.get("initial_slope_sd", spread) * z[1]
+        if seasons:
+            x["season"] = p.get("initial_season_sd", spread) * z[1 + slope :]
+        return x
+
+    def sample_transition(key: Array, x: Tree, p: Tree, u: Tree) -> Tree:
+        z = jax.random.normal(key, (len(parts),))
+        noise = {part: _needed(p, f"{part}_sd") * z[i] for i, part in enumerate(parts)}
+        new = {"level": x["level"] + x.get("slope", 0) + noise["level"]}
+        if slope:
+            new["slope"] = x["slope"] + noise["slope"]
+        if seasons:
+            new["season"] = jnp.concatenate(
+                [(noise["season"] - x["season"].sum())[None], x["season"][:-1]]
+            )
+        return new
+
+    def total(u: Tree) -> Array:
+        if trials is None and not (isinstance(u, dict) and "trials" in u):
+            raise ValueError(
+                'A binomial needs trials=, or their numbers as inputs={"trials": ...}.'
+            )
+        return jnp.asarray(trials or u["trials"], float)
+
+    def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
+        signal = _signal(x, p, u)
+        if observation == "gaussian":
+            return observed_part(lambda y: norm.logpdf(y, signal, _needed(p, "observation_sd")), y)
+        if observation == "poisson":
+            return observed_part(lambda y: log_poisson(y, _log_exposure(u), signal), y)
+        return observed_part(lambda y: log_binomial(y, total(u), signal), y)
+
+    def sample_observation(key: Array, x: Tree, p: Tree, u: Tree) -> Array:
+        signal = _signal(x, p, u)
+        if observation == "gaussian":
+            return normal(key, signal, _needed(p, "observation_sd"))
+        if observation == "poisson":
+            return jax.random.poisson(key, jnp.exp(_log_exposure(u) + signal))
+        return jax.random.binomial(key, total(u), jax.nn.sigmoid(signal))
+
+    return Model(
+        sample_initial, sample_transition, log_observation, sample_observation=sample_observation
+    )
+
+
+def _signal(x: Tree, p: Tree, u: Tree) -> Array:
+    signal = x["level"] + (x["season"][0] if "season" in x else 0)
+    if isinstance(u, dict) and (unknown := set(u) - {"regressors", "trials", "exposure"}):
+        raise ValueError(
+            f"inputs has {sorted(unknown)}, but may have only regressors, trials and exposure."
+        )
+    regressors = u.get("regressors") if isinstance(u, dict) else u
+    if regressors is None:
+        if "coefficients" in p:
+            raise ValueError("params has coefficients, so pass their regressors as inputs=.")
+        return signal
+    coefficients, regressors = (
+        jnp.ravel(jnp.asarray(_needed(p, "coefficients"))),
+        jnp.ravel(regressors),
+    )
+    if len(coefficients) != len(regressors):
+        raise ValueError(
+            f"There are {len(coefficients)} coefficients for {len(regressors)} columns of inputs."
+        )
+    return signal + (coefficients * regressors).sum()
+
+
+def _log_exposure(u: Tree) -> Any:
+    return jnp.log(u["exposure"]) if isinstance(u, dict) and "exposure" in u else 0.0
+
+
+def _needed(p: Tree, name: str) -> Any:
+    if name not in p:
+        raise ValueError(
+            f"This structural model needs params[{name!r}], but params has only {list(p)}."
+        )
+    return p[name]

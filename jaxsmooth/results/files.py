@@ -1,0 +1,78 @@
+"""The container of a stored result, and the kernels in it. `docs/long-runs.md` has the format."""
+
+import dataclasses
+import os
+import pathlib
+import re
+import uuid
+from typing import Any
+
+from jaxsmooth.helpers import archive
+from jaxsmooth.kernels.cpf import CPF, cpf
+from jaxsmooth.kernels.guided import Guided, GuidedBlocks, guided
+from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.kernels.pimh import PIMH, pimh
+
+FORMAT, VERSION = "jaxsmooth.Estimate", 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StoredKernel(Kernel):
+    """Stands for a user's own kernel in a loaded result, since no code in a file is run."""
+
+    num_particles: int
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, Kernel) and _described(other) == self.description
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+    def check(self, problem: Any) -> None:
+        raise ValueError(
+            f"This result was made with a kernel of your own, {self}, and a file holds only its "
+            "description. Pass the kernel itself as kernel=."
+        )
+
+
+_NAMES: dict[type, str] = {CPF: "cpf", PIMH: "pimh", Guided: "guided", GuidedBlocks: "guided"}
+_MAKERS: dict[str, Any] = {"cpf": cpf, "pimh": pimh, "guided": guided, "own": StoredKernel}
+
+
+def kernel_entries(kernel: Any) -> dict[str, Any]:
+    """A kernel as plain values."""
+    if type(kernel) in _NAMES:
+        return {"kernel": _NAMES[type(kernel)], "kernel_options": dataclasses.asdict(kernel)}
+    options = {"num_particles": int(kernel.num_particles), "description": _described(kernel)}
+    return {"kernel": "own", "kernel_options": options}
+
+
+def kernel_from(content: dict[str, Any]) -> Kernel:
+    """Undo `kernel_entries`."""
+    return _MAKERS[content["kernel"]](**content["kernel_options"])
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """Write beside `path` and then rename, so that a failure leaves any earlier file whole."""
+    target = pathlib.Path(path)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "wb") as file:
+            archive.write(file, content | {"format": FORMAT, "version": VERSION})
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"Cannot save the result: {error.strerror}", str(target)
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _described(kernel: Kernel) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(kernel))

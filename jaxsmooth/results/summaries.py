@@ -1,0 +1,38 @@
+"""The mean of replicates and its standard error, at any distance from zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.trees import Tree
+
+
+def summarise(estimates: Tree, dtype: Any = None) -> tuple[Tree, Tree]:
+    """The mean along the leading axis, and its standard error."""
+    leaves, structure = jax.tree.flatten(trees.on_host(estimates))
+    dtype = dtype or trees.real_dtype()
+    pairs = [_traced(x) if trees.is_traced(leaves) else _on_host(x, dtype) for x in leaves]
+    return structure.unflatten(p[0] for p in pairs), structure.unflatten(p[1] for p in pairs)
+
+
+def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both in a precision that may be lower. The error bar then covers that rounding, too."""
+    rounded = np.asarray(mean).astype(dtype)
+    return rounded, np.asarray(np.hypot(stderr, rounded - mean)).astype(dtype)
+
+
+def _on_host(values: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gaps = values.astype(np.float64) - values[0]
+        variance = gaps.var(0) / np.float64(len(values) - 1)
+    return stored(values[0] + gaps.mean(0), np.sqrt(variance), dtype)
+
+
+def _traced(values: Any) -> tuple[Any, Any]:
+    gaps = values - values[:1]
+    mean = values[0] + gaps.mean(0)
+    rounding = jnp.where((gaps == 0).all(0), 0, jnp.spacing(jnp.abs(mean)) / 12**0.5)
+    return mean, jnp.hypot(jnp.sqrt(gaps.var(0, ddof=1) / len(values)), rounding)

@@ -1,0 +1,1 @@
+"""What is averaged over the weighted paths of one sweep."""

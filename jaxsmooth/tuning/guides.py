@@ -1,0 +1,103 @@
+"""Whether to use a guide, and with which kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.batching.resources import Resources, memory_limit
+from jaxsmooth.core.panel import PanelProblem
+from jaxsmooth.guiding import form
+from jaxsmooth.guiding.guide import Doubt
+from jaxsmooth.guiding.search import find_guide, search_bytes
+from jaxsmooth.helpers import trees
+from jaxsmooth.kernels.guided import guided
+from jaxsmooth.kernels.kernel import Kernel
+
+# The variance of the log-likelihood to aim for while particles are cheap, and the most to accept.
+_LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
+# Below the first number launching a step costs more than its particles. Up to the second they count
+# as cheap. Beyond the third a guide is no help.
+_FEWEST, _CHEAP, _MOST = 16, 128, 4096
+# A stride is this share of the usual wait between resamplings, and a block this share.
+_STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
+# Longer ones save no more time, and a block must outweigh the blind draw that opens it.
+_LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
+# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
+_MANY_RESAMPLINGS = 64
+_BLOCK_PARTICLES = 32
+# Noise of this many standard deviations, or a density this far below the usual, marks an outlier.
+_OUTLYING = 20.0
+
+
+def seek(target: Any, kernel: Any, resources: Resources) -> tuple[Any, str | None]:
+    """The target with a sound guide for `kernel`, or for any; or else without one, and why."""
+    series = target.one_series()
+    if reason := form.obstacle(series):
+        return target, reason
+    if search_bytes(target) > memory_limit(resources):
+        return target, "it would not fit the memory limit"
+    guided_target = target.with_guide(find_guide(target))
+    if reason := doubt_of(guided_target, kernel):
+        return target, reason
+    return guided_target, None
+
+
+def doubt_of(target: Any, kernel: Any) -> str | None:
+    """Why the target's guide must not be used with `kernel`, or with any."""
+    guide = target.guide._replace(
+        doubt=np.ravel(target.guide.doubt), unevenness=np.ravel(target.guide.unevenness)
+    )
+    codes = guide.doubt if kernel is None else kernel.doubt(guide)
+    if not codes.any():
+        return None
+    worst = int(np.argmax(codes != 0))
+    where = f"in series {target.names[worst]}, " if isinstance(target, PanelProblem) else ""
+    return where + Doubt(codes[worst]).reason
+
+
+def kernels_for(target: Any, trusts_density: bool) -> list[Kernel]:
+    """The guided kernels that suit the target's guide, the best first."""
+    unevenness, resamplings = (
+        float(np.max(np.asarray(x))) for x in (target.guide.unevenness, target.guide.resamplings)
+    )
+    wait, kernels = target.num_steps / (resamplings + 1), []
+    if (
+        trusts_density
+        and resamplings > _MANY_RESAMPLINGS
+        and _BLOCK_SHARE * wait >= _SHORTEST_BLOCK
+    ):
+        kernels.append(
+            guided(_BLOCK_PARTICLES, block=min(_power_below(_BLOCK_SHARE * wait), _LONGEST_BLOCK))
+        )
+    if unevenness <= _HIGH_VARIANCE * _MOST:
+        kernels.append(whole_filter(target, unevenness))
+    return kernels
+
+
+def whole_filter(target: Any, unevenness: float, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
+    """The kernel of one guided filter a sweep, for weights this uneven."""
+    wanted = max(np.clip(unevenness / _LOW_VARIANCE, _FEWEST, cheap), unevenness / _HIGH_VARIANCE)
+    wait = target.num_steps / (np.max(np.asarray(target.guide.resamplings)) + 1)
+    stride = min(_power_below(_STRIDE_SHARE * wait), _LONGEST_STRIDE)
+    return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def outlier(target: Any) -> str | None:
+    """A line on the row that the model finds most surprising, if that is wildly so."""
+    rest = trees.on_host(target.guide.rest)
+    log_g, observed = np.asarray(rest.log_observation), np.asarray(target.steps.observed)
+    if not observed.any():
+        return None
+    surprise = (np.asarray(rest.noise) ** 2).sum(-1) / 2 + (
+        np.median(log_g[observed]) - log_g
+    ) * observed
+    *series, row = np.unravel_index(surprise.argmax(), surprise.shape)
+    if surprise.max() - np.median(surprise) < _OUTLYING**2 / 2:
+        return None
+    where = f" in series {target.names[series[0]]}" if series else ""
+    return f"Row {row} of ys{where} is far from anything that the model expects. Check that value."
+
+
+def _power_below(value: float) -> int:
+    return 2 ** math.floor(math.log2(max(value, 1)))

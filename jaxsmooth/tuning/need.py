@@ -1,0 +1,109 @@
+"""`k`, `m`, the lag and the number of replicates, from a pilot's meeting times."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.batching.replicator import Replicator, Settings
+from jaxsmooth.core.joint import JointProblem
+from jaxsmooth.estimator.unbiased import Replicate
+from jaxsmooth.helpers import trees
+from jaxsmooth.kernels.independence import IndependenceKernel
+from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.statistics.averages import path_mean
+from jaxsmooth.tuning.clock import Clock
+
+# The median Monte Carlo error aimed at, as a share of the posterior standard deviation.
+WANTED_ERROR = 0.02
+# Enough replicates for smooth bands, and the fewest whose Student intervals are honest.
+_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
+# Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
+# second the error may be up to twice that wanted.
+_SHORT_SECONDS, _RUN_SECONDS = 10.0, 160.0
+# This share of the pairs should meet before `k`, so that the correction is seldom needed.
+_COVERED = 0.95
+# With `m` this many times `k`, the burn-in is a small part of a long run.
+LONG_MULTIPLE = 10
+# Where it cannot be measured, one draw in this many of a sweep's is taken to count.
+_GUIDED_DRAWS_PER_WORTH, _PLAIN_WORTH = 4, 2
+
+
+def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
+    """Fill in `k = lag =` a high quantile of the meeting time, and `m` a multiple of it."""
+    xp = jnp if trees.is_traced((quantile, given[1:])) else np
+    k = given.k
+    if k is None:
+        k = quantile if given.m is None else xp.minimum(quantile, given.m // 2)
+    m = multiple * xp.maximum(k, quantile) if given.m is None else given.m
+    lag = xp.maximum(xp.minimum(k, quantile), 1) if given.lag is None else given.lag
+    if xp is np:
+        k, m, lag = int(k), int(m), int(lag)
+    return given._replace(k=k, m=m, lag=lag)
+
+
+def high_quantile(meeting_times: np.ndarray) -> int:
+    """A `k` that few pairs will outlast."""
+    return math.ceil(np.quantile(meeting_times, _COVERED))
+
+
+def sized(
+    replicator: Replicator, given: Settings, pilot: Replicate, clock: Clock, long: bool
+) -> tuple[Settings, float]:
+    """Complete settings that should reach the wanted error, and the seconds of one replicate.
+
+    A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
+    """
+    kernel, times = given.kernel, pilot.meeting_time
+    settings = complete(given, high_quantile(times), LONG_MULTIPLE)
+    sweeps = _inefficiency(replicator, kernel, pilot) / WANTED_ERROR**2
+
+    def seconds(m: int) -> float:
+        return clock.replicate(kernel, times.mean() - 1, m, settings.lag)
+
+    def last(count: int, sweeps: float) -> int:
+        # Averaging for less time than the burn-in takes would waste most of the run.
+        span = max(math.ceil(sweeps / count), high_quantile(times) + 2)
+        return settings.m if long or given.m is not None else settings.k + span - 1
+
+    count = int(
+        np.clip(sweeps / (LONG_MULTIPLE * high_quantile(times)), _REPLICATES, _MOST_REPLICATES)
+    )
+    if count * seconds(last(count, sweeps)) > _SHORT_SECONDS and count == _REPLICATES:
+        count = _FEWEST_REPLICATES
+    sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, 4)
+    m = last(count, sweeps)
+    return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
+
+
+def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate) -> float:
+    """About how many sweeps are worth one independent draw from the target."""
+    extra = max(pilot.meeting_time.mean() - 2, 0)
+    share = _variance_share(replicator, kernel, pilot)
+    if isinstance(kernel, IndependenceKernel):
+        # A rejection repeats the whole sweep, and also delays a meeting by one.
+        return share * (1 + 2 * extra)
+    # A conditional filter repeats itself as far as it cannot average over many paths.
+    return share * (1 + share * extra)
+
+
+def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) -> float:
+    """The variance of one sweep's average, over that of one path."""
+    if isinstance(replicator.problem, JointProblem):
+        return 1.0
+    if replicator.statistic is path_mean and pilot.points is not None:
+        whole = trees.host_ravel(pilot.points, 1).astype(np.float64).var(0)
+        if (varying := whole > 0).any():
+            return float(
+                min(
+                    1,
+                    np.median(
+                        pilot.uncorrected.astype(np.float64).var(0)[varying] / whole[varying]
+                    ),
+                )
+            )
+    worth = (
+        kernel.paths_per_sweep() / _GUIDED_DRAWS_PER_WORTH if kernel.uses_guide else _PLAIN_WORTH
+    )
+    return 1 / max(1, min(worth, kernel.paths_per_sweep()))

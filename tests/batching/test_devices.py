@@ -1,0 +1,100 @@
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.random import key
+from support import AR1, AR1_DATA, AR1_PARAMS, ROOT, assert_same, gaussian, smooth_short
+
+import jaxsmooth as js
+from jaxsmooth.backend.versions import enable_x64
+from jaxsmooth.batching import resources
+from jaxsmooth.batching.pool import run_block
+from jaxsmooth.estimator.weights import Schedule
+from jaxsmooth.intake.binding import bind
+from jaxsmooth.randomness import streams
+from jaxsmooth.statistics.averages import path_mean
+
+
+def launch(*arguments):
+    return subprocess.Popen([sys.executable, ROOT / "tests/worker.py", *map(str, arguments)])
+
+
+def test_four_devices_agree_with_one(tmp_path):
+    assert launch("devices", tmp_path / "out").wait(300) == 0
+    alone = smooth_short(num_replicates=203)
+    assert_same(alone, js.load(tmp_path / "out"))
+    np.testing.assert_allclose(
+        js.load(tmp_path / "out.traced").estimates, alone.estimates, atol=1e-5
+    )
+
+
+def test_two_processes_agree_with_one(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [launch("hosts", tmp_path / f"out{rank}", address, rank) for rank in (0, 1)]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank in (0, 1):
+        assert_same(smooth_short(num_replicates=203), js.load(tmp_path / f"out{rank}"))
+
+
+def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
+    assert launch("killed", tmp_path / "out").wait(300) == -signal.SIGKILL
+    assert 20 < js.load(tmp_path / "out").num_replicates < 203
+    resumed = smooth_short(num_replicates=203, checkpoint=tmp_path / "out")
+    assert_same(smooth_short(num_replicates=203), resumed)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("function", "kernel"),
+    [
+        (js.smooth, js.cpf(64, sampling="ancestor")),
+        (js.score, js.cpf(16, sampling="backward", coupling="state")),
+    ],
+)
+def test_lowers_for_accelerators(platform, function, kernel):
+    model, params, ys, _ = gaussian(proposal=True)
+
+    def run(key, params):
+        return function(
+            key, model, params, ys, kernel=kernel, k=2, m=4, num_replicates=64, lanes=16
+        ).mean
+
+    with enable_x64(False):
+        text = jax.export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
+    assert "callback" not in text and not re.search(r"[<x]f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_many_lanes_give_the_same_replicates_and_waste_little():
+    problem, kernel = bind(AR1, AR1_PARAMS, AR1_DATA[:6]), js.cpf(16, sampling="ancestor")
+    program = resources.lay_out(kernel, path_mean, problem, 0, 100, resources.Resources(lanes=8))[0]
+    assert (program.lanes, program.capacity) == (8, 64)
+    wide = smooth_short(lanes=8, num_paths=0)
+    assert np.isclose(wide.estimates, smooth_short().estimates, atol=1e-5).all(1).mean() > 0.95
+    schedule, indices = Schedule(*np.int32([8, 24, 1, 999])), np.arange(64, dtype=np.int32)
+    replicates, spent = run_block(program, streams.from_user(key(0)), problem, schedule, indices)
+    assert 0.85 < replicates.cost.sum() / spent <= 1
+
+
+def test_the_memory_limit_sets_the_lanes_and_bounds_the_program():
+    problem, kernel = bind(AR1, AR1_PARAMS, AR1_DATA[:200]), js.cpf(1024, sampling="ancestor")
+    allowed = 20e6 * problem.state_shape().dtype.itemsize
+    limit = resources.Resources(memory_limit=allowed, lanes=16, workers=1)
+    program = resources.lay_out(kernel, path_mean, problem, 32, 100, limit)[0]
+    assert 1 < program.lanes < 16
+    schedule, indices = Schedule(*np.int32([1, 2, 1, 9])), np.zeros(program.capacity, np.int32)
+    lowered = run_block.lower(program, streams.from_user(key(0)), problem, schedule, indices)
+    memory = lowered.compile().memory_analysis()
+    assert allowed / 4 < memory.temp_size_in_bytes + memory.output_size_in_bytes < allowed
