@@ -1,42 +1,46 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-float64 test-slow test-docs lint docs paper benchmark
+.PHONY: demo test test-float64 test-slow test-docs test-notebooks lint docs paper benchmark
 
-demo: .venv/with-plot
+demo: $(VENV)/with-plot
 	$(BIN)/python examples/demo.py
 
-test: .venv/with-test
+test: $(VENV)/with-test
 	$(PYTEST)
 
-test-float64: .venv/with-test
+test-float64: $(VENV)/with-test
 	JAX_ENABLE_X64=1 $(PYTEST)
 
-test-slow: .venv/with-test
+test-slow: $(VENV)/with-test
 	$(PYTEST) -m slow --dist load
 
-test-docs: .venv/with-dev
+test-docs: $(VENV)/with-dev
 	$(PYTEST) -m docs --dist load
 
-lint: .venv/with-dev
+test-notebooks: $(VENV)/with-dev
+	$(PYTEST) -m notebooks --dist load
+
+lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/with-dev
+docs: $(VENV)/with-dev
 	$(BIN)/mkdocs build --strict
 
-paper: .venv/with-plot
+paper: $(VENV)/with-plot
 	$(BIN)/python -m examples.paper $(ARGS)
 
-benchmark: .venv/with-plot
+benchmark: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(PIP_ARGS) --editable ".[$*]"
 	touch $@

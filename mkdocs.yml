@@ -6,8 +6,12 @@ nav:
   - index.md
   - models.md
   - smoothing.md
+  - guide.md
   - kernels.md
+  - own-kernel.md
   - fitting.md
+  - posterior.md
+  - panels.md
   - long-runs.md
   - errors.md
   - performance.md

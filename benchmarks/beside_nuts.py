@@ -32,7 +32,7 @@ def problem(name: str, path: str) -> tuple[js.Model, dict[str, float], np.ndarra
 
 
 def ours(name: str, path: str) -> tuple[float, float, float, str]:
-    """The wait, the first answer's worth, and the worth a second of four times as many replicates."""
+    """The wait, the first answer's worth, and the worth a second of a longer run."""
 
     def worth(result: js.Estimate) -> float:
         return float(
@@ -66,13 +66,15 @@ def compare(name: str, path: str, forms: tuple[bool, ...]) -> None:
     for centred in forms:
         first, own, rate = in_fresh_process(theirs, name, path, centred, setup=use_one_core)
         print(
-            f"  NUTS on the {'states' if centred else 'noise'}: {first:.1f} s, worth {own:.0f}, then {rate:.0f} a second",
+            f"  NUTS on the {'states' if centred else 'noise'}: {first:.1f} s, worth {own:.0f}, "
+            f"then {rate:.0f} a second",
             flush=True,
         )
         waits.append(first + (worth - own) / rate)
         paces.append(rate)
     print(
-        f"  our wait is {wait / min(waits):.2f} times NUTS's for as much; we gain {pace / max(paces):.1f} times as fast",
+        f"  our wait is {wait / min(waits):.2f} times NUTS's for as much; we gain "
+        f"{pace / max(paces):.1f} times as fast",
         flush=True,
     )
 

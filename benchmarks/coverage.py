@@ -31,8 +31,8 @@ def report(name: str, case: grids.Case, keys: int) -> None:
         lower, upper = result.interval(0.95)
         shares.append(np.mean((lower < exact) & (exact < upper)))
     print(
-        f"{name}: {np.mean(shares):.1%} ± {stats.sem(shares):.1%} over {keys} keys; {result.kernel}, "
-        f"median stderr {np.median(result.stderr / sd):.1%} of the posterior sd",
+        f"{name}: {np.mean(shares):.1%} ± {stats.sem(shares):.1%} over {keys} keys; "
+        f"{result.kernel}, median stderr {np.median(result.stderr / sd):.1%} of the posterior sd",
         flush=True,
     )
 

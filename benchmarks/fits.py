@@ -20,7 +20,7 @@ from benchmarks.common import C, in_fresh_process, timed
 
 
 def report(model: js.Model, ys: Any, exact: Callable[[Any], Any], **parameters: tuple) -> str:
-    """Each parameter is `(start, constraint)`. `exact(near)` gives their estimates and standard errors."""
+    """Each parameter is `(start, constraint)`. `exact(near)` gives estimates and their errors."""
     start, constraints = ({key: row[i] for key, row in parameters.items()} for i in (0, 1))
     fitted, seconds = timed(
         js.fit, jax.random.key(0), model, start, ys, constraints=constraints, progress=False

@@ -61,7 +61,8 @@ def agreement(result: js.Estimate, mean: np.ndarray, sd: np.ndarray, stderr: Any
     z = (np.asarray(result.mean) - mean) / np.hypot(result.stderr, stderr)
     return (
         f"{result.kernel}, median stderr {np.median(result.stderr / sd):.1%} of the posterior sd, "
-        f"{np.mean(abs(z) < stats.t.ppf(0.975, result.num_replicates - 1)):.1%} covered, worst |z| {abs(z).max():.1f}"
+        f"{np.mean(abs(z) < stats.t.ppf(0.975, result.num_replicates - 1)):.1%} covered, worst "
+        f"|z| {abs(z).max():.1f}"
     )
 
 
@@ -127,7 +128,7 @@ def growth() -> Case:
 
 
 def two_modes(start: float = 0.25) -> Case:
-    """Only the square of a slow walk near 2.5 is seen, so its mirror image fits too; the start tips the balance."""
+    """Only the square of a slow walk is seen, so its mirror image fits too, but less well."""
     model = on_ar1(start, 1, 0.1, lambda y, x: norm.logpdf(y, x**2, 0.5), lambda key, x: x)
     generator = np.random.default_rng(0)
     walk = 2.5 + 0.1 * generator.normal(size=30).cumsum()

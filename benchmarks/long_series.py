@@ -10,7 +10,10 @@ def run(steps: int) -> str:
     case = grids.volatility(steps)
     result, seconds = timed(case.smooth)
     peak = peak_gigabytes()
-    return f"T={steps}: {seconds:.0f} s, peak {peak:.2f} GB; {result.settings}\n  {grids.agreement(result, *case.exact())}"
+    return (
+        f"T={steps}: {seconds:.0f} s, peak {peak:.2f} GB; {result.settings}\n  "
+        f"{grids.agreement(result, *case.exact())}"
+    )
 
 
 if __name__ == "__main__":

@@ -38,7 +38,10 @@ def volatilities() -> str:
     result, seconds = smooth(model, params, ys)
     run = nuts.sample(nuts.volatilities(ys, params, centred=True), 4000, again=False)
     mean, sd = run.draws["x"].mean(0), run.draws["x"].std(0)
-    return f"{seconds:.0f} s, {grids.agreement(result, mean, sd, sd / np.sqrt(run.worth()))}, against NUTS"
+    return (
+        f"{seconds:.0f} s, {grids.agreement(result, mean, sd, sd / np.sqrt(run.worth()))}, "
+        "against NUTS"
+    )
 
 
 def lorenz_model() -> js.Model:
@@ -84,8 +87,10 @@ def plankton() -> str:
         [(own.mean[n] - paper.mean[n]) / np.hypot(own.stderr[n], paper.stderr[n]) for n in "pz"]
     )
     return (
-        f"{seconds:.0f} s, {own.kernel}, {inefficiency(paper, theirs) / inefficiency(own, seconds):.0f} times as efficient "
-        f"as 60 replicates at the paper's settings ({theirs:.0f} s), with {np.mean(abs(z) < 2):.1%} of the means within 2 standard errors"
+        f"{seconds:.0f} s, {own.kernel}, "
+        f"{inefficiency(paper, theirs) / inefficiency(own, seconds):.0f} times as efficient as 60 "
+        f"replicates at the paper's settings ({theirs:.0f} s), with {np.mean(abs(z) < 2):.1%} of "
+        "the means within 2 standard errors"
     )
 
 

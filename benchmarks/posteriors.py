@@ -29,8 +29,8 @@ def report(
             for tree in (result.mean, result.stderr, sds)
         )
         lines.append(
-            f"  {name}: {own:.4f}, off by {(own - mean) / np.hypot(stderr, error):+.1f} standard errors; "
-            f"error {stderr / sd:.1%} of the sd; sd {spread / sd - 1:+.1%}"
+            f"  {name}: {own:.4f}, off by {(own - mean) / np.hypot(stderr, error):+.1f} standard "
+            f"errors; error {stderr / sd:.1%} of the sd; sd {spread / sd - 1:+.1%}"
         )
     return "\n".join(lines)
 
@@ -165,7 +165,10 @@ def coverage(keys: int) -> str:
         lower, upper = (np.r_[bound["params"]["q"], bound["path"]] for bound in result.interval())
         covered.append((lower < truth) & (truth < upper))
     shares = np.mean(covered, 1)
-    return f"{shares.mean():.1%} ± {stats.sem(shares):.1%} over {keys} keys; {np.mean(covered, 0)[0]:.0%} for the parameter"
+    return (
+        f"{shares.mean():.1%} ± {stats.sem(shares):.1%} over {keys} keys; "
+        f"{np.mean(covered, 0)[0]:.0%} for the parameter"
+    )
 
 
 if __name__ == "__main__":

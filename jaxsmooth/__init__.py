@@ -10,9 +10,10 @@ from jaxsmooth.fitting.constraints import bounded, fixed, positive
 from jaxsmooth.fitting.result import Fit
 from jaxsmooth.front.checking import check_model
 from jaxsmooth.front.fitting import fit
+from jaxsmooth.front.likelihood import log_likelihood
 from jaxsmooth.front.options import Options
 from jaxsmooth.front.posterior import posterior
-from jaxsmooth.front.scoring import information, log_likelihood, score
+from jaxsmooth.front.scoring import information, score
 from jaxsmooth.front.simulation import simulate
 from jaxsmooth.front.smoothing import meeting_times, smooth, tune, tv_bound
 from jaxsmooth.helpers.warn import ReliabilityWarning

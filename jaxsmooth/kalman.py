@@ -14,7 +14,8 @@ from jaxsmooth.intake.binding import to_parameters
 
 __all__ = ["LinearGaussian", "Posterior", "smooth"]
 
-# How near the two forms must be, in log-likelihood and in standard deviations, to trust derivatives.
+# How near the two forms must be, in log-likelihood and in standard deviations, to trust
+# derivatives.
 _AGREEMENT = 0.02
 
 

@@ -29,15 +29,15 @@ def states(
     `component` is a position or a name. `times` labels the steps `1..T`; by default they take the
     index of `ys`. `series` names one series of a panel, by default the first.
     """
-    labels, which = result._labels, None
+    labels, which = result.labels, None
     if labels.series:
         which = _position(0 if series is None else series, [name for name, *_ in labels.series])
 
     def own(tree: Any) -> Any:
-        tree = trees.on_host(tree["path"] if result._is_joint else tree)
+        tree = trees.on_host(tree["path"] if result.is_joint else tree)
         return tree if which is None else trees.row(tree, which)
 
-    if not labels.is_over_time(result.mean["path"] if result._is_joint else result.mean):
+    if not labels.is_over_time(result.mean["path"] if result.is_joint else result.mean):
         raise ValueError(
             "states needs a result with one row for each time, as the default h gives."
         )
@@ -56,7 +56,7 @@ def states(
 
     ax = _axes(ax)
     (line,) = ax.plot(times, column(result.mean), linewidth=1, label="smoothed mean")
-    if result._holds_states and result.signed_paths is not None:
+    if result.holds_states and result.signed_paths is not None:
         band, label = map(column, result.posterior_band(level)), f"{level:.0%} posterior band"
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
     interval, label = map(column, result.interval(level)), f"{level:.0%} Monte Carlo interval"
@@ -67,11 +67,11 @@ def states(
 
 
 def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any = None) -> Any:
-    """The posterior density of each free parameter after `js.posterior`, with its mean and 95% band.
+    """Each free parameter's density after `js.posterior`, with its mean and 95% band.
 
     It returns one `Axes` for one `parameter`, and else an array of them, which `ax` may give.
     """
-    if not result._labels.joint or result.signed_paths is None:
+    if not result.labels.joint or result.signed_paths is None:
         raise ValueError(
             "marginals needs a result of js.posterior that kept paths, as it does by default."
         )
@@ -83,8 +83,8 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
         trees.entry_names(trees.row(points, (0, 0)), "params"),
         host_ravel(points, 2).reshape(len(weights), -1),
     )
-    shown = (
-        list(np.flatnonzero(np.ptp(values, axis=0)))
+    shown: list[int] = (
+        np.flatnonzero(np.ptp(values, axis=0)).tolist()
         if parameter is None
         else [_position(parameter, names)]
     )
@@ -95,7 +95,8 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
         )
     bands = signed_paths.quantiles(SignedPaths(values[None], weights[None]), (0.025, 0.975))
     for own, index in zip(axes, shown, strict=False):
-        edges = np.linspace(*np.quantile(values[:, index], [0.001, 0.999]), 31)
+        low, high = np.quantile(values[:, index], [0.001, 0.999])
+        edges = np.linspace(low, high, 31)
         density = np.maximum(
             np.histogram(values[:, index], edges, weights=weights)[0], 0
         ) / np.diff(edges)
@@ -111,14 +112,15 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
 
 
 def weights(source: Any, *, ax: Any = None) -> Any:
-    """A filter's effective sample size at each row of `ys`. Where it falls to 1, the weights collapse.
+    """A filter's effective sample size at each row of `ys`. Near 1, the weights collapse.
 
     Give the `SmoothingError` of chains that did not meet, or what `js.compare.particle_filter`
     returns. For a panel it shows the least over the series.
     """
     if getattr(source, "ess", None) is None:
         raise ValueError(
-            "weights needs the error of chains that did not meet, or the result of js.compare.particle_filter."
+            "weights needs the error of chains that did not meet, or the result of "
+            "js.compare.particle_filter."
         )
     sizes, ax = np.atleast_2d(source.ess)[:, 1:].min(0), _axes(ax)
     ax.plot(sizes, linewidth=1, marker="." if len(sizes) <= 300 else "")
@@ -161,9 +163,9 @@ def tv_bound(result: Estimate | Any, *, lag: int = 1, ax: Any = None) -> Any:
 
 def fit_trace(fitted: Fit, *, parameter: int | str | None = None, ax: Any = None) -> Any:
     """The path of one parameter, or of the first ten, with each final estimate dashed."""
-    names, ax = fitted._space.names, _axes(ax)
+    names, ax = fitted.space.names, _axes(ax)
     shown = range(min(len(names), 10)) if parameter is None else [_position(parameter, names)]
-    values, final = host_ravel(fitted.trace.params, 1), fitted._space.values(fitted._z)
+    values, final = host_ravel(fitted.trace.params, 1), fitted.space.values(fitted.z)
     for index in shown:
         (line,) = ax.plot(values[:, index], label=names[index])
         ax.axhline(final[index], color=line.get_color(), linestyle="--", linewidth=0.8)

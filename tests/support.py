@@ -48,7 +48,7 @@ def assert_unbiased(result, truth):
 
 def assert_biased_without_correction(result, truth):
     """The same replicates, less their correction, must fail the test of `assert_unbiased`."""
-    count, (_, mean), (_, squares) = result._record.moments
+    count, (_, mean), (_, squares) = result.record.moments
     assert worst_z(mean, np.sqrt(squares / (count * (count - 1))), truth) > TOLERANCE
 
 

@@ -14,19 +14,14 @@ from support import ROOT, unreliable
 
 import jaxsmooth as js
 
-pytestmark = pytest.mark.docs
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-@pytest.fixture(autouse=True)
-def _as_users_run_it(monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_page(page, tmp_path):
     command = [sys.executable, "-c", "\n".join(examples(page))]
@@ -34,6 +29,7 @@ def test_page(page, tmp_path):
     assert done.returncode == 0 and "ReliabilityWarning" not in done.stderr, done.stderr
 
 
+@pytest.mark.docs
 def test_docstrings():
     names, attempted = {"jax": jax, "jnp": jnp, "js": js}, 0
     with jax.debug_key_reuse(False), unreliable():
@@ -44,6 +40,7 @@ def test_docstrings():
     assert attempted > 20
 
 
+@pytest.mark.notebooks
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     import nbclient
@@ -53,3 +50,5 @@ def test_notebook(path, tmp_path):
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    warned = any("ReliabilityWarning" in output.get("text", "") for output in outputs)
+    assert warned == (path.stem == "2_why_unbiased")  # That one shows the warning on purpose.

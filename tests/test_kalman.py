@@ -5,6 +5,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from support import AR1_DATA, AR1_PARAMS, flat, gaussian, kalman_ar1
 
 import jaxsmooth as js
+from jaxsmooth.backend.versions import enable_x64
 
 
 @pytest.mark.parametrize("noiseless", [False, True])
@@ -45,3 +46,42 @@ def test_reference_values():
 def test_a_matrix_of_the_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"observation must have shape \(3, 2\)"):
         js.kalman.smooth(gaussian().params, np.zeros((5, 3)))
+
+
+def trend_and_seasons(noise):
+    transition = np.eye(5, k=-1)
+    transition[:3] = [[1, 1, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, -1, -1, -1]]
+    moves = np.diag([0.1, 1e-3, 0.01, 0, 0]) * noise
+    return js.kalman.LinearGaussian(
+        np.zeros(5), 1e6 * np.eye(5), transition, moves, np.array([[1.0, 0, 1, 0, 0]]), noise
+    )
+
+
+@pytest.mark.parametrize(("float64", "noise"), [(False, 1.0), (False, 0.01), (True, 1e-8)])
+def test_a_vague_start_costs_no_accuracy(float64, noise):
+    system = trend_and_seasons(noise)
+    ys = 10 + np.tile([1.0, -2, 0, 1], 10) + noise**0.5 * np.random.default_rng(0).normal(size=40)
+    # The same posterior as one least-squares problem in the start and all the noise.
+    loadings = [np.hstack([1e3 * np.eye(5), np.zeros((5, 200))])]
+    for step in range(1, 41):
+        loadings.append(
+            system.transition @ loadings[-1] + system.transition_cov**0.5 @ np.eye(5, 205, 5 * step)
+        )
+    loadings = np.array(loadings)
+    rotation, upper = np.linalg.qr(
+        np.vstack([(system.observation @ loadings[1:])[:, 0] / noise**0.5, np.eye(205)])
+    )
+    roots = loadings @ np.linalg.inv(upper)
+    means, sds = roots @ (rotation[:40].T @ ys / noise**0.5), np.linalg.norm(roots, axis=2)
+    with enable_x64(float64):
+        found = jax.device_get(js.kalman.smooth(system, ys))
+    assert (abs(found.means - means) < 0.02 * sds).all()
+    np.testing.assert_allclose(np.einsum("tii->ti", found.covariances) ** 0.5, sds, rtol=0.02)
+
+
+def test_a_derivative_that_has_lost_its_digits_is_nan():
+    ys = 10 + 0.01 * np.random.default_rng(0).normal(size=40)
+    with enable_x64(False):
+        assert np.isnan(
+            jax.grad(lambda v: js.kalman.smooth(trend_and_seasons(v), ys).log_likelihood)(1e-4)
+        )

@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 
@@ -33,6 +35,43 @@ def test_imports_point_down():
     assert ("kernels", "filtering") in imports
     assert not [pair for pair in imports if LAYERS.index(pair[0]) < LAYERS.index(pair[1])]
     assert {other for layer, other in imports if layer == "estimator"} <= {*LAYERS[:4], "estimator"}
+
+
+def test_no_two_modules_import_each_other():
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    graph = {name: set(imported(path)) & set(names) for name, path in names.items()}
+    assert "jaxsmooth.results.estimate" in graph["jaxsmooth.results.storage"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_reaches_into_the_underscore_names_of_another():
+    allowed = {"_replace", "_fields", "_asdict", "_field_defaults", "_getframe"}
+
+    def foreign(path):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        own = {getattr(node, "name", None) for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {
+            n.attr for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
+        }
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+        return {name for name in used - own - allowed if name[0] == "_" and name[:2] != "__"}
+
+    assert not {path.name: names for path in SOURCES if (names := foreign(path))}
+
+
+def test_only_the_backend_uses_what_jax_keeps_private_or_one_platform_needs():
+    for path in SOURCES:
+        found = re.search(
+            r"jax\._src|platform_dependent|optimization_barrier|random\.key_data", path.read_text()
+        )
+        assert not found or path.parent.name == "backend", path
 
 
 def test_every_public_name_is_in_the_api_page():

@@ -40,13 +40,13 @@ def log_observed(distribution: Any, y: Array) -> Array:
 
 
 def _log_seen(distribution: Any, value: Array, seen: Array | None) -> Array:
-    inside, filler = support_of(distribution)
+    inside, point = support_of(distribution)
     rank = len(_event_shape(distribution))
     outside = ~inside(value) & ~jnp.isnan(value).any(tuple(range(-rank, 0)))
     skipped = outside if seen is None else outside | ~seen
     if not rank or seen is not None:
         # A value in the support keeps the gradient of a skipped entry finite.
-        mask, filler = skipped.reshape(skipped.shape + (1,) * rank), jnp.asarray(filler(value))
+        mask, filler = skipped.reshape(skipped.shape + (1,) * rank), jnp.asarray(point(value))
         value = jnp.where(
             mask,
             jnp.broadcast_to(lax.stop_gradient(filler), value.shape).astype(value.dtype),

@@ -1,6 +1,7 @@
 """Where a distribution of NumPyro, Distrax or TensorFlow Probability has mass.
 
-Outside that, `log_prob` may be NaN or even finite, and each library tells the support in its own way.
+Outside that, `log_prob` may be NaN or even finite, and each library tells the support in its own
+way.
 """
 
 import contextlib

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-# A loop of unknown length, such as a rejection sampler's, is taken to run this often.
-_WHILE_ROUNDS = 6
+# A loop of unknown length, such as a rejection sampler's, runs until the slowest particle is done.
+_WHILE_ROUNDS = 32
 # In units of one addition.
 _COSTS = dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "sin", "cos"), 20)
 _COSTS |= dict.fromkeys(("pow", "atan2", "erf", "erf_inv", "lgamma", "digamma"), 60)

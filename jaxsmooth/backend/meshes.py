@@ -11,7 +11,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsmooth.backend import keys, versions
 from jaxsmooth.helpers.trees import Tree
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -23,7 +24,8 @@ def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Argu
             return function(*arguments, **options)
         with versions.no_mesh():
             given = map(_gathered, arguments)
-            return function(*given, **{name: _gathered(x) for name, x in options.items()})
+            named: Any = {name: _gathered(x) for name, x in options.items()}
+            return function(*given, **named)
 
     return wrapped
 

@@ -29,7 +29,7 @@ class UnknownDrawError(Exception):
 
 
 class Drawn(NamedTuple):
-    """The normals that a sampler drew, and the words of each key used; zeros for a skipped branch."""
+    """The normals drawn, and the words of each key used; zeros for a skipped branch."""
 
     normals: Array
     keys: Array

@@ -31,7 +31,7 @@ def fenced(stage: Callable[..., Any], stand_in: Callable[..., Any], *arrays: Any
 
 
 def computed_once(compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, for a few values that select among many. A CPU would redo it for each of those."""
+    """`compute()`, for a mask that a CPU would otherwise work out again for each entry."""
     return by_platform(
         lambda: fenced(compute, lambda: trees.zeros(jax.eval_shape(compute))), compute
     )

@@ -17,7 +17,7 @@ def enable_x64(enabled: bool) -> Any:
 
 def settings_of_this_thread() -> Callable[[], Any]:
     """A context that gives another thread this one's settings, which JAX keeps for each thread."""
-    managers = {
+    managers: dict[str, Any] = {
         "jax_enable_x64": enable_x64,
         "jax_default_device": jax.default_device,
         "jax_default_matmul_precision": jax.default_matmul_precision,

@@ -100,7 +100,7 @@ class JointChain(IndependenceChain):
 
 
 def _with_own_guide(problem: Problem) -> Problem:
-    """The guide moved to these parameters. Where that fails, the filter is blind but still exact."""
+    """The guide moved to these parameters. If that fails, the filter is blind but exact."""
     if problem.guide is None:
         return problem
     bare = problem.with_guide(None)

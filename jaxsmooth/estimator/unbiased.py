@@ -57,7 +57,7 @@ class Chain(Protocol):
 
 
 class Sums(NamedTuple):
-    """The two sums of `H`, as distances from the first `h` that counts, which keeps their digits."""
+    """The two sums of `H`, as distances from the first `h` that counts, to keep digits."""
 
     origin: Array
     anchored: Array

@@ -42,7 +42,8 @@ _ROUGH_STEPS, _ROUGH_SPELLS, _TRIAL_PAIRS = 12, 5, 4
 _WARM_UP_STEPS, _COSTLY_SWEEP_SECONDS = 60, 0.02
 # Halving a step this often shrinks it 256-fold.
 _RETREATS = 8
-# The guide follows the parameters, and is sought afresh this often in case a better mode has formed.
+# The guide follows the parameters, and is sought afresh this often in case a better mode has
+# formed.
 _STEPS_PER_SEARCH = 30
 # A poor start makes the guide look worse than it will be, so the ascent takes no more particles.
 _MOST_GUIDED_PARTICLES = 128
@@ -219,9 +220,10 @@ def check_optimizer(optimizer: Any, z: Any) -> None:
         )
     except (TypeError, AttributeError, ValueError) as error:
         raise TypeError(
-            "This optimizer needs more than the gradient and plain parameters, such as the value of "
-            "the loss. js.fit has only noisy scores, so line searches, Polyak steps, plateaus and "
-            f"lookahead cannot work. Leave optimizer out, or use one like optax.adam(0.02). It said: {error}"
+            "This optimizer needs more than the gradient and plain parameters, such as the value "
+            "of the loss. js.fit has only noisy scores, so line searches, Polyak steps, plateaus "
+            "and lookahead cannot work. Leave optimizer out, or use one like optax.adam(0.02). "
+            f"It said: {error}"
         ) from None
 
 

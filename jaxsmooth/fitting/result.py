@@ -47,6 +47,8 @@ class Fit:
         converged: whether the fit reached the maximum.
         notes: why not, and any reason to doubt the standard errors.
         trace: the course of the ascent.
+
+    Its other fields (`z`, `space`, `progress`) are the library's own, and may change.
     """
 
     params: Tree
@@ -56,21 +58,21 @@ class Fit:
     converged: bool
     notes: tuple[str, ...]
     trace: Trace
-    _z: np.ndarray
-    _space: Space
-    _progress: Progress
+    z: np.ndarray
+    space: Space
+    progress: Progress
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: Wald intervals, made on the unconstrained scale to respect bounds."""
         lower, upper = self._bounds(level)
-        return self._space.tree(lower), self._space.tree(upper)
+        return self.space.tree(lower), self.space.tree(upper)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas data frame with a row for each free parameter."""
-        return import_pandas().DataFrame(self._columns(level), index=self._space.names)
+        return import_pandas().DataFrame(self._columns(level), index=self.space.names)
 
     def __repr__(self) -> str:
-        names, steps = self._space.names, len(self.trace.unbiased)
+        names, steps = self.space.names, len(self.trace.unbiased)
         width = max(map(len, names))
         headings = ("estimate", "stderr", "95% lower", "95% upper", "MC stderr")
         rows = [
@@ -88,13 +90,13 @@ class Fit:
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         factor = stats.norm.isf((1 - arguments.between("level", level, 0, 1)) / 2)
-        margin = factor * host_ravel(self.stderr, 0) / self._space.derivatives(self._z)[0]
-        return self._space.values(self._z - margin), self._space.values(self._z + margin)
+        margin = factor * host_ravel(self.stderr, 0) / self.space.derivatives(self.z)[0]
+        return self.space.values(self.z - margin), self.space.values(self.z + margin)
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         lower, upper = self._bounds(level)
         return {
-            "estimate": self._space.values(self._z),
+            "estimate": self.space.values(self.z),
             "stderr": host_ravel(self.stderr, 0),
             "lower": lower,
             "upper": upper,
@@ -119,8 +121,9 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         noise, values = np.hypot(quadratic.step_noise, quadratic.step) * slope, space.values(z)
         bounds = np.where(values - space.lower < space.upper - values, space.lower, space.upper)
         notes += [
-            f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at or next to "
-            f"{bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, or use js.posterior."
+            f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at "
+            f"or next to {bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, "
+            "or use js.posterior."
             for i in np.flatnonzero(edge)
         ]
     elif not quadratic.definite:
@@ -157,9 +160,9 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         converged=bool(converged),
         notes=tuple(notes),
         trace=_trace(space, progress),
-        _z=z,
-        _space=space,
-        _progress=progress,
+        z=z,
+        space=space,
+        progress=progress,
     )
 
 

@@ -41,6 +41,11 @@ def earlier_work(options: Options) -> Estimate | None:
     return storage.load(path) if path is not None and os.path.exists(path) else None
 
 
+def kernel_in_force(options: Options, earlier: Estimate | None) -> Any:
+    """The user's kernel, or else that of the earlier work; `None` leaves it to the tuner."""
+    return options.kernel or (None if earlier is None else earlier.kernel)
+
+
 def identity_of(replicator: Replicator, findings: Findings) -> Identity:
     """Equal values give equal digests, in whatever container or dtype they came."""
     target, digest = replicator.problem, hashlib.sha256(str(trees.real_dtype()).encode())

@@ -41,7 +41,8 @@ def explain(error: failures.SmoothingError, target: Any, statistic: Any) -> None
         error.ess = collapse.effective_sizes(target)
         error.add(collapse.describe(error.ess, target))
     elif error.status == Status.BAD_VALUE and isinstance(statistic, Score | Curvature):
-        free, names = getattr(statistic, "score", statistic).free, getattr(target, "names", None)
+        score = statistic.score if isinstance(statistic, Curvature) else statistic
+        free, names = score.free, getattr(target, "names", None)
         for index, name in enumerate(names or [None]):
             where = f"In series {name}: " if names else ""
             if str(error).startswith(where) and (
@@ -69,13 +70,19 @@ def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
                 x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
                 place = {
                     "log_initial": f"at time step 0, at the state {x}",
-                    "log_transition": f"at time step {row + 1} (row {row} of ys), on the move from {x} to {x_next}",
-                    "log_observation": f"at time step {row + 1} (row {row} of ys), at the state {x_next}",
+                    "log_transition": (
+                        f"at time step {row + 1} (row {row} of ys), on the move from {x} to "
+                        f"{x_next}"
+                    ),
+                    "log_observation": (
+                        f"at time step {row + 1} (row {row} of ys), at the state {x_next}"
+                    ),
                 }[density]
                 return (
-                    f"The gradient of model.{density} in {names[entries[row].argmax()]} is not finite {place}. "
-                    "Look for a probability of exactly 0 or 1, or a rate of 0, and keep it off that "
-                    "edge. A jnp.where does not hide a NaN from the gradient: make its input safe as well."
+                    f"The gradient of model.{density} in {names[entries[row].argmax()]} is not "
+                    f"finite {place}. Look for a probability of exactly 0 or 1, or a rate of 0, "
+                    "and keep it off that edge. A jnp.where does not hide a NaN from the "
+                    "gradient: make its input safe as well."
                 )
     return None
 

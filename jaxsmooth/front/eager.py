@@ -123,9 +123,10 @@ class _Work:
         message = failures.explain(status, when, self.replicator.problem)
         if status == Status.NOT_MET:
             message = (
-                f"{len(self.faults)} of the {len(self.faults) + result.num_replicates} replicates run did not meet within "
-                f"max_iterations={self.replicator.max_iterations}. To keep the finished ones, pass "
-                "this error's .partial as resume= with a larger max_iterations."
+                f"{len(self.faults)} of the {len(self.faults) + result.num_replicates} replicates "
+                f"run did not meet within max_iterations={self.replicator.max_iterations}. To "
+                "keep the finished ones, pass this error's .partial as resume= with a larger "
+                "max_iterations."
             )
         raise failures.SmoothingError(message, Status(status), result)
 
@@ -158,9 +159,9 @@ def _blank(
         k=chosen.k,
         m=chosen.m,
         lag=chosen.lag,
-        _record=Record(identity, request, np.zeros((0, 3), np.uint32), moments),
-        _labels=labels,
-        _holds_states=holds_states(replicator.statistic),
+        record=Record(identity, request, np.zeros((0, 3), np.uint32), moments),
+        labels=labels,
+        holds_states=holds_states(replicator.statistic),
     )
 
 
@@ -169,8 +170,8 @@ def _save(result: Estimate, path: pathlib.Path) -> None:
         result.save(path)
     except OSError as error:
         raise failures.SmoothingError(
-            f"Cannot write the checkpoint {path}: {error.strerror}. Any earlier one is intact. Free "
-            "some space or choose another path, and pass this error's .partial as resume=.",
+            f"Cannot write the checkpoint {path}: {error.strerror}. Any earlier one is intact. "
+            "Free some space or choose another path, and pass this error's .partial as resume=.",
             partial=result,
         ) from error
 

@@ -23,13 +23,14 @@ from jaxsmooth.fitting.optimizer import default_optimizer
 from jaxsmooth.fitting.result import Fit, make_fit
 from jaxsmooth.front import diagnosis
 from jaxsmooth.front.options import BASIC, parse
-from jaxsmooth.front.scoring import prepare_score
+from jaxsmooth.front.score_routes import prepare_score
 from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import failures
 from jaxsmooth.intake.binding import bind_target
 from jaxsmooth.intake.shapes import describe
+from jaxsmooth.statistics.gradients import Score
 from jaxsmooth.tuning import guides
 
 # A score that has not settled by then is left to the Newton steps, or to `resume=`.
@@ -95,9 +96,9 @@ def fit(
     )
     if findings.signature is None:
         raise TypeError(_NOT_TRACED)
-    replicator = replicator.replace(
-        statistic=dataclasses.replace(replicator.statistic, free=space.free)
-    )  # type: ignore[type-var]
+    score = replicator.statistic
+    assert isinstance(score, Score)
+    replicator = replicator.replace(statistic=dataclasses.replace(score, free=space.free))
     warm_up = 0 if num_steps else warm_up_steps(replicator, findings, each_step.settings)
     ascent = Ascent(replicator, findings, space, each_step.settings, optimizer, warm_up)
     progress = ascent.start(start) if resume is None else _continued(resume, ascent)
@@ -145,7 +146,8 @@ def fit(
         _, reason = guides.seek(ascent.at(progress.average()).problem, None, replicator.resources)
         if reason:
             warn(
-                f"The estimates may be wrong: at them, {reason}. Go on with resume= and kernel=js.cpf(...)."
+                f"The estimates may be wrong: at them, {reason}. Go on with resume= and "
+                "kernel=js.cpf(...)."
             )
     fitted = make_fit(space, progress, quadratic, not num_steps)
     for note in fitted.notes:
@@ -155,11 +157,11 @@ def fit(
 
 def _continued(earlier: Fit, ascent: Ascent) -> Progress:
     """The earlier progress, keeping only its position if the optimiser or constraints changed."""
-    if not isinstance(earlier, Fit) or earlier._space.names != ascent.space.names:
+    if not isinstance(earlier, Fit) or earlier.space.names != ascent.space.names:
         raise ValueError(f"resume must be a js.Fit whose free parameters are {ascent.space.names}.")
-    space, old, progress = ascent.space, earlier._space, earlier._progress
+    space, old, progress = ascent.space, earlier.space, earlier.progress
     if (space.lower != old.lower).any() or (space.upper != old.upper).any():
-        return ascent.start(space.start(old.values(earlier._z)))
+        return ascent.start(space.start(old.values(earlier.z)))
     fresh = ascent.start(progress.z)
     if describe(fresh.optimizer_state) != describe(progress.optimizer_state):
         progress = progress._replace(optimizer_state=fresh.optimizer_state)

@@ -15,7 +15,7 @@ from jaxsmooth.core.joint import JointProblem
 from jaxsmooth.core.model import Model
 from jaxsmooth.fitting.constraints import Space
 from jaxsmooth.front import preparation
-from jaxsmooth.front.continuation import earlier_work
+from jaxsmooth.front.continuation import earlier_work, kernel_in_force
 from jaxsmooth.front.options import parse
 from jaxsmooth.front.smoothing import estimate
 from jaxsmooth.helpers import trees
@@ -90,10 +90,11 @@ def posterior(
     if h is not None:
         check_function("h", h)
     earlier = earlier_work(parsed)
-    kernel = parsed.kernel or (earlier and earlier.kernel)
+    kernel = kernel_in_force(parsed, earlier)
     if not (kernel is None or isinstance(kernel, IndependenceKernel)):
         raise ValueError(
-            f"js.posterior runs one whole filter a sweep, so kernel must be js.guided(N) or js.pimh(N), but is {kernel}."
+            "js.posterior runs one whole filter a sweep, so kernel must be js.guided(N) or "
+            f"js.pimh(N), but is {kernel}."
         )
     space = Space(target.parameters, constraints)
     prior_signature = _check_prior(log_prior, space)
@@ -137,7 +138,8 @@ def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
     ]
     if not jax.tree_util.all_leaves(values[:1]) or jnp.ndim(values[0]) != 0:
         raise TypeError(
-            f"log_prior must return a scalar, but returned {describe(values[0])}. Sum it over the parameters."
+            f"log_prior must return a scalar, but returned {describe(values[0])}. Sum it over the "
+            "parameters."
         )
     first = float(values[0])
     if not np.isfinite(first):
@@ -151,7 +153,8 @@ def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
             else f"is {str(first).replace('nan', 'NaN')}"
         )
         raise ValueError(
-            f"log_prior {found} at the start, {at}. Start where the prior is positive, and check its arguments."
+            f"log_prior {found} at the start, {at}. Start where the prior is positive, and check "
+            "its arguments."
         )
     return np.arcsinh(
         np.nan_to_num(np.array(values[1:], np.float64) - first, nan=0.5, posinf=1e9, neginf=-1e9)

@@ -10,7 +10,7 @@ from jaxsmooth.batching.replicator import Replicator
 from jaxsmooth.core.draws import lone_draw
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Status
-from jaxsmooth.front.continuation import earlier_work
+from jaxsmooth.front.continuation import earlier_work, kernel_in_force
 from jaxsmooth.front.options import Options
 from jaxsmooth.helpers import derivatives, trees
 from jaxsmooth.helpers.trees import Tree
@@ -56,7 +56,7 @@ def prepare(
     if findings.signature is None:
         return replicator, findings, options
     earlier = earlier_work(options)
-    kernel = options.kernel or (earlier and earlier.kernel)
+    kernel = kernel_in_force(options, earlier)
     if kernel is None or kernel.uses_guide:
         options.reporter.say("Looking for a guide, and compiling.")
         target, reason = guides.seek(replicator.problem, kernel, options.resources)
@@ -111,7 +111,8 @@ def without_guide(options: Options, reason: str, resumed: bool) -> Options:
             Status.GUIDE_IN_DOUBT,
         )
     warn(
-        f"{options.kernel} was not used, since {reason}. Another kernel is tuned, with its own k, m and lag."
+        f"{options.kernel} was not used, since {reason}. Another kernel is tuned, with its own k, "
+        "m and lag."
     )
     return dataclasses.replace(options, kernel=None, k=None, m=None, lag=None)
 

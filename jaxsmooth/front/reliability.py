@@ -61,14 +61,14 @@ def _check_rounding(result: Estimate) -> None:
     if result.signed_paths is None:
         return
     paths, weights = result.signed_paths
-    paths = paths["path"] if result._labels.joint else paths
+    paths = paths["path"] if result.labels.joint else paths
     # The first paths of a replicate are plain draws, and the last are corrections.
     paths = trees.row(
         trees.on_host(paths), (slice(_REPLICATES_LOOKED_AT), slice(weights.shape[1] // 2))
     )
     draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths)
-    if result._labels.series:
+    if result.labels.series:
         draws = trees.row(
-            draws, (slice(None), np.argmax([series[1] for series in result._labels.series]))
+            draws, (slice(None), np.argmax([series[1] for series in result.labels.series]))
         )
     precision.check_paths(draws)

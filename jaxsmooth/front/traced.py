@@ -51,9 +51,9 @@ def run(replicator: Replicator, findings: Findings, options: Options, labels: La
         k=settings.k,
         m=settings.m,
         lag=settings.lag,
-        _record=None,
-        _labels=labels,
-        _holds_states=holds_states(replicator.statistic),
+        record=None,
+        labels=labels,
+        holds_states=holds_states(replicator.statistic),
     )
 
 

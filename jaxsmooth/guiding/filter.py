@@ -27,7 +27,7 @@ _LEAST_BLIND_SHARE = 0.02
 
 
 class Filtered(NamedTuple):
-    """A finished filter. `states` and `noise` are `[strides, stride, N]`, `ancestors` `[strides, N]`.
+    """A finished filter: `states` and `noise` `[strides, stride, N]`, `ancestors` `[strides, N]`.
 
     `unevenness` adds up `N / ESS - 1` over the resamplings and the end.
     """
@@ -54,8 +54,8 @@ def run(
 ) -> Filtered:
     """Filter with `size` particles, which may be resampled every `stride` steps.
 
-    The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes, `temper`
-    flattens the observations and `spread` scales the noise.
+    The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes,
+    `temper` flattens the observations and `spread` scales the noise.
     """
     bare = problem.with_guide(None)
 
@@ -120,7 +120,7 @@ def lineages(filtered: Filtered, lines: Array, num_steps: int) -> Path:
 def _resample(
     uniform: Array, stage: Stage, defence: Array, x: Array, log_weights: Array
 ) -> tuple[Array, ...]:
-    """Ancestors, their normalised log weights, the old log total, and `N / ESS - 1` if it resampled."""
+    """Ancestors, their log weights, the old log total, and `N / ESS - 1` if it resampled."""
     size = len(log_weights)
     ahead = jnp.where(log_weights > -jnp.inf, log_weights - jax.vmap(stage.value)(x), -jnp.inf)
     (weights, tilted), (log_total, _) = resampling.normalise(jnp.stack([log_weights, ahead]))

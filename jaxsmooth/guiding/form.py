@@ -41,7 +41,7 @@ def as_state(problem: Problem, x: Array) -> Tree:
 
 
 class Sizes(NamedTuple):
-    """The lengths of `x`, of `z_0` and of `z_t`. A sampler that draws nothing ignores its one `z`."""
+    """The lengths of `x`, of `z_0` and of `z_t`. With no draws, one `z` is ignored."""
 
     state: int
     start: int

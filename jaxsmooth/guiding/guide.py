@@ -123,7 +123,7 @@ class Guide(NamedTuple):
     defence: Array
     unevenness: Array
     resamplings: Array
-    doubt: Array
+    doubt: Any
 
     @property
     def is_finite(self) -> Array:

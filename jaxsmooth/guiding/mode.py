@@ -143,9 +143,9 @@ def _observation_derivatives(problem: Problem, x: Array, step: Step) -> tuple[Ar
 
 
 def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Array]:
-    """The path that the guide's feedback leads through the true model, and its gain in log density."""
+    """The guide's feedback, run through the true model, and the gain in log density."""
 
-    def advance(x: Array, given: tuple[Stage, Step]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(x: Array, given: tuple[Stage, Step]) -> tuple[Array, Any]:
         z = given[0].centre(x, step_size)
         return form.move(problem, x, z, given[1]), (x, z)
 

@@ -66,7 +66,7 @@ def swap_leading(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
 
 
-def align(array: Array, leaf: Array) -> Array:
+def align(array: Any, leaf: Any) -> Array:
     """Add trailing axes to `array`, so that it broadcasts along the leading axes of `leaf`."""
     return array.reshape(array.shape + (1,) * (leaf.ndim - array.ndim))
 
@@ -143,7 +143,7 @@ def to_device(tree: Tree) -> Tree:
 
 
 def on_host(tree: Tree) -> Tree:
-    """NumPy arrays, whose arithmetic compiles nothing; but the tree itself if it is being traced."""
+    """NumPy arrays, whose arithmetic compiles nothing; but a traced tree stays as it is."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 

@@ -21,8 +21,9 @@ def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
     """Convert and check a model, its parameters and one series."""
     if isinstance(ys, Panel) or isinstance(inputs, Panel):
         raise TypeError(
-            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, js.score, "
-            "js.information, js.log_likelihood, js.fit, js.posterior and js.tune, as their ys."
+            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, "
+            "js.score, js.information, js.log_likelihood, js.fit, js.posterior and js.tune, as "
+            "their ys."
         )
     shapes.check_fields(model)
     steps = trees.to_device(_to_steps(ys, inputs))
@@ -44,8 +45,9 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Ta
             raise type(error)(f"In series {name}: {error}") from None
         if _row_shapes(each[-1]) != _row_shapes(each[0]):
             raise ValueError(
-                f"Every series needs rows of one shape, but (ys, inputs) has {_row_shapes(each[-1])} "
-                f"in series {name} and {_row_shapes(each[0])} in series {names[0]}."
+                "Every series needs rows of one shape, but (ys, inputs) has "
+                f"{_row_shapes(each[-1])} in series {name} and {_row_shapes(each[0])} in series "
+                f"{names[0]}."
             )
     lengths = [len(steps.time) for steps in each]
     xp: Any = jnp if trees.is_traced(each) else np

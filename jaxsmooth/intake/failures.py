@@ -117,9 +117,9 @@ def _with_missing_values(message: str, steps: Step, time: int | None, status: in
             )
         ):
             return (
-                f"inputs{jax.tree_util.keystr(path)} holds NaN at row {rows[-1 if time else 0]}, and the model fails "
-                "on it. Only ys may have missing values: fill that row, or drop it from both. "
-                f"{message.partition('. ')[0]}."
+                f"inputs{jax.tree_util.keystr(path)} holds NaN at row {rows[-1 if time else 0]}, "
+                "and the model fails on it. Only ys may have missing values: fill that row, or "
+                f"drop it from both. {message.partition('. ')[0]}."
             )
     rows = np.array([time - 1]) if time else steps.time - 1
     rows = rows[steps.observed[rows]]

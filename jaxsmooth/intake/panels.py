@@ -50,9 +50,9 @@ def panel(series: Any) -> Panel:
     """Many independent series, of any lengths, that share one model and its parameters.
 
     Pass it as `ys` to `js.smooth`, `js.score`, `js.information`, `js.log_likelihood`, `js.fit`,
-    `js.posterior` or `js.tune`. `inputs` may be a panel too; if not, all series share them. Smoothed
-    paths gain a leading series axis, on which shorter series run on as forecasts, with their last
-    inputs repeated. An `h` is applied to each series.
+    `js.posterior` or `js.tune`. `inputs` may be a panel too; if not, all series share them.
+    Smoothed paths gain a leading series axis, on which shorter series run on as forecasts, with
+    their last inputs repeated. An `h` is applied to each series.
 
     Args:
         series: a list or dict of series, a DataFrame with a series in each column, or a Series or
@@ -81,8 +81,8 @@ def panel(series: Any) -> Panel:
     if not isinstance(series, Mapping | list | tuple):
         raise TypeError(
             "js.panel takes a list or dict of series, a DataFrame with a series in each column, or "
-            f"pandas data under a (series, time) MultiIndex, but got a {type(series).__name__}. For "
-            "an array with a series in each row, pass list(array)."
+            f"pandas data under a (series, time) MultiIndex, but got a {type(series).__name__}. "
+            "For an array with a series in each row, pass list(array)."
         )
     if not series:
         raise ValueError("js.panel needs at least one series.")

@@ -37,9 +37,11 @@ def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]
         return ys, inputs
     order = _order(index)
     if (order != np.arange(len(index))).any():
+        back = np.argmax(np.diff(np.argsort(order)) < 0) + 1
         warn(
-            f"The rows of {name} are not in time order, first at {index[np.argmax(np.diff(_times(index)) < 0) + 1]}. "
-            "They were sorted, so the result is in time order. Call sort_index() first to silence this."
+            f"The rows of {name} are not in time order, first at "
+            f"{index[back]}. They were sorted, so the result "
+            "is in time order. Call sort_index() first to silence this."
         )
     ys, inputs = (
         jax.tree.map(lambda x, n=n: _paired(n, x, index, order), tree, is_leaf=is_rows)
@@ -148,7 +150,8 @@ def _unevenness(index: Any, inputs: Tree) -> str | None:
         repeats = len(timed) == 1 and _dates(level) is not None
         again = np.flatnonzero(np.diff(times) <= 0 if repeats else np.diff(times) < 0)
         return (
-            f"goes back or stands still in time at {index[again[0] + 1]}, but all rows are run as one series. {several}"
+            f"goes back or stands still in time at {index[again[0] + 1]}, but all rows are run as "
+            f"one series. {several}"
             if len(again)
             else None
         )
@@ -157,15 +160,24 @@ def _unevenness(index: Any, inputs: Tree) -> str | None:
             index.dtype.kind in "iu" and len(index) > 2 and 1500 < index.min() < index.max() < 2200
         )
         if years and len(back := np.flatnonzero(np.diff(index) < 0)):
-            return f"looks like years, but goes back at {index[back[0] + 1]}. The rows are run as given: call sort_index(), or reset_index(drop=True)."
+            return (
+                f"looks like years, but goes back at {index[back[0] + 1]}. The rows are run as "
+                "given: call sort_index(), or reset_index(drop=True)."
+            )
         return None
     if np.isnan(times).any():
-        return f"has no time at row {np.isnan(times).argmax()}. The rows are run as given: drop or date that row."
+        return (
+            f"has no time at row {np.isnan(times).argmax()}. The rows are run as given: drop or "
+            "date that row."
+        )
     steps = np.diff(times)
     if not len(steps) or _tells_the_time(inputs, times):
         return None
     if not index.is_unique:
-        return f"repeats {index[index.duplicated()][0]}, but each row is run as a new time step. Drop or combine the repeats. {several}"
+        return (
+            f"repeats {index[index.duplicated()][0]}, but each row is run as a new time step. "
+            f"Drop or combine the repeats. {several}"
+        )
     usual = np.quantile(steps, 0.25, method="lower")
     gaps = steps > max(_GAP * usual, _LONGEST_CLOSURE * _keeps_trading_hours(index, usual))
     if gaps.any():
@@ -186,7 +198,7 @@ def _keeps_trading_hours(index: Any, usual_step: float) -> bool:
 
 
 def _tells_the_time(inputs: Tree, times: np.ndarray) -> bool:
-    """Whether some column of the inputs is the time, or the time since the last row, in any unit."""
+    """Whether some column of the inputs is the time, or the time elapsed, in any unit."""
     steps = np.diff(times)
     for leaf in jax.tree.leaves(inputs, is_rows):
         try:

@@ -44,7 +44,8 @@ class UsesGuide(Kernel):
     def check(self, problem: Problem) -> None:
         if reason := form.obstacle(problem):
             raise ValueError(
-                f"{self} cannot guide this model: {reason}. Leave kernel out, or use js.cpf or js.pimh."
+                f"{self} cannot guide this model: {reason}. Leave kernel out, or use js.cpf or "
+                "js.pimh."
             )
 
     def prepare(self, problem: Any) -> Any:
@@ -66,7 +67,8 @@ class Guided(UsesGuide, IndependenceKernel):
     stride: int
 
     def __repr__(self) -> str:
-        return f"guided({self.num_particles}{'' if self.stride == DEFAULT_STRIDE else f', stride={self.stride}'})"
+        stride = "" if self.stride == DEFAULT_STRIDE else f", stride={self.stride}"
+        return f"guided({self.num_particles}{stride})"
 
     def doubt(self, guide: Guide) -> Any:
         noisy = guide.unevenness > _MOST_VARIANCE * self.num_particles
@@ -125,7 +127,9 @@ class GuidedBlocks(UsesGuide):
         def to_path(path: blocks.Block) -> Tree:
             return blocks.to_path(problem, path)
 
-        reference = jax.vmap(lambda state: blocks.to_blocks(*state, self.block))(states)
+        reference = jax.vmap(
+            lambda state: blocks.to_blocks(state.path, state.log_weights, self.block)
+        )(states)
         short = blocks.in_blocks(problem, self.block)
         (new,), info = self.over_blocks.sweep(key, short, CPFState(reference), started, wanted)
         paths, weights, mean = info.draws

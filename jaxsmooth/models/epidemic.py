@@ -47,7 +47,8 @@ def _sir(population: int, infected: int, substeps: int) -> Model:
 
         start = jnp.stack([x["S"], x["I"]]).astype(float)
         counts, _ = lax.scan(substep, start, jax.random.split(key, substeps))
-        # A negative rate gives NaN, which an integer cannot hold. This makes the observation show it.
+        # A negative rate gives NaN, which an integer cannot hold. This makes the observation show
+        # it.
         susceptible, ill = jnp.where(jnp.isnan(counts), -population, counts).astype(jnp.int32)
         return {"S": susceptible, "I": ill}
 

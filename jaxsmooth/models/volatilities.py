@@ -19,7 +19,8 @@ def multivariate_volatility(size: int) -> Model:
         x_t = mu + phi (x_{t-1} - mu) + N(0, diag(sigma) C diag(sigma))
 
     `params` has `phi` in (-1, 1) and positive `sigma`, and may have `mu` (0 by default); each is a
-    number or a vector. Its `correlation`, 0 by default, is the matrix `C` or one number for all pairs.
+    number or a vector. Its `correlation`, 0 by default, is the matrix `C` or one number for all
+    pairs.
     """
     return _multivariate_volatility(arguments.count("size", size, 1))
 

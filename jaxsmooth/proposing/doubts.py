@@ -27,8 +27,9 @@ _NAMED_LOADING = 0.3
 def check_size(names: list[str]) -> None:
     if len(names) > _MOST_PARAMETERS:
         warn(
-            f"There are {len(names)} free parameters, and this method suits up to about {_MOST_PARAMETERS}: with too many, "
-            "the chains meet slowly and the intervals cannot be trusted. Hold some with js.fixed, or use js.fit."
+            f"There are {len(names)} free parameters, and this method suits up to about "
+            f"{_MOST_PARAMETERS}: with too many, the chains meet slowly and the intervals cannot "
+            "be trusted. Hold some with js.fixed, or use js.fit."
         )
 
 
@@ -64,8 +65,8 @@ def check_identified(sample: Sample, names: list[str]) -> None:
         ]
         what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
         warn(
-            f"The data do not identify {what}: along it the posterior is the prior, so its spread says "
-            "nothing of the data. Hold a parameter with js.fixed, or reparameterise."
+            f"The data do not identify {what}: along it the posterior is the prior, so its spread "
+            "says nothing of the data. Hold a parameter with js.fixed, or reparameterise."
         )
 
 
@@ -84,7 +85,9 @@ def check_tails(sample: Sample, result: Estimate) -> None:
         or waits.max() > _LONGEST_WAIT * waits.mean()
     ):
         warn(
-            f"The meeting times have a heavy tail, so the intervals cannot be trusted: the weights' tail index is "
-            f"{index:.2f}, {share:.0%} of the draws count, and one pair took {waits.max()} sweeps. The posterior may have a "
-            f"ridge, a funnel or several modes: reparameterise, or tighten the prior. If the filter is noisy, give more particles than {result.kernel} has."
+            "The meeting times have a heavy tail, so the intervals cannot be trusted: the "
+            f"weights' tail index is {index:.2f}, {share:.0%} of the draws count, and one pair "
+            f"took {waits.max()} sweeps. The posterior may have a ridge, a funnel or several "
+            "modes: reparameterise, or tighten the prior. If the filter is noisy, give more "
+            f"particles than {result.kernel} has."
         )

@@ -25,7 +25,7 @@ from jaxsmooth.tuning.clock import clock_for
 # Draws in a round: some for the weights' noise, and more for each entry of a covariance.
 _DRAWS, _DRAWS_PER_PARAMETER = 64, 24
 # Rounds on the way to the posterior; and once there, rounds that are this many times as large.
-_MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 3
+_MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
 # The first law's scale is this on the log scale, and this share of a large unconstrained value.
 _FIRST_SCALE = 0.5
 # The filter's noise is measured with so many runs, every so many rounds.
@@ -33,7 +33,7 @@ _NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
 # The variance of the log-likelihood that balances a filter's cost against rejections.
 _WANTED_VARIANCE = 0.5
 # Blind particles to begin with, the fewest to end with, and the most that they may grow at once.
-_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 256, 32, 8
+_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
 # Guided particles on the way, where the guide looks worse than it will be.
 _GUIDED_PARTICLES = 32
 # No filter is made to take longer than this, in predicted seconds.
@@ -103,7 +103,8 @@ class Pilot:
         self.replicator = self.replicator.replace(problem=self.replicator.problem.with_guide(None))
 
     def _adapt(self) -> Sample:
-        count, final = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names), []
+        count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
+        final: list[Sample] = []
         first_scales = _scales(self.law)
         self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
         with self.reporter.counter("rounds", None) as bar:
@@ -183,7 +184,7 @@ class Pilot:
         )
 
     def _seek(self, z: np.ndarray) -> Any:
-        """Seek a guide at `z`, make it the one that filters start from, and return it with its target."""
+        """Seek a guide at `z`, for filters to start from, and return the target with it."""
         target = self._at(z)
         target = target.with_guide(find_guide(target))
         self.replicator = self.replicator.replace(
@@ -223,15 +224,18 @@ class Pilot:
                 Status.IMPOSSIBLE_OBSERVATION, int(np.max(sample.time)), self.replicator.problem
             )
             raise failures.SmoothingError(
-                f"Nearly every filter {'near the start' if index == 0 else 'of the pilot'} died. {cause} A start nearer to the data, or constraints= that match the prior's range, may help.",
+                f"Nearly every filter {'near the start' if index == 0 else 'of the pilot'} died. "
+                f"{cause} A start nearer to the data, or constraints= that match the prior's "
+                "range, may help.",
                 Status.IMPOSSIBLE_OBSERVATION,
             )
 
     def _check_bounded(self, first_scales: np.ndarray) -> None:
         if (growth := _scales(self.law) / first_scales).max() > _RUNAWAY:
             raise failures.SmoothingError(
-                f"The data do not identify {self.space.names[growth.argmax()]}, and its prior does not hold it in, so "
-                "the posterior seems to be improper. Give it a proper prior, or hold it with js.fixed.",
+                f"The data do not identify {self.space.names[growth.argmax()]}, and its prior "
+                "does not hold it in, so the posterior seems to be improper. Give it a proper "
+                "prior, or hold it with js.fixed.",
                 Status.BAD_PRIOR,
             )
 

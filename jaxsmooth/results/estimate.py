@@ -64,6 +64,8 @@ class Estimate:
         k: the first iteration averaged.
         m: the last iteration averaged.
         lag: the lag between the two chains.
+
+    Its other fields (`record`, `labels`, `holds_states`) are the library's own, and may change.
     """
 
     mean: Tree
@@ -76,10 +78,10 @@ class Estimate:
     k: Any
     m: Any
     lag: Any
-    _record: Record | None
+    record: Record | None
     kernel: Kernel = dataclasses.field(metadata=_STATIC)
-    _labels: Labels = dataclasses.field(metadata=_STATIC)
-    _holds_states: bool = dataclasses.field(metadata=_STATIC)
+    labels: Labels = dataclasses.field(metadata=_STATIC)
+    holds_states: bool = dataclasses.field(metadata=_STATIC)
 
     @property
     def num_replicates(self) -> int:
@@ -114,14 +116,14 @@ class Estimate:
         After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series.
         """
         h = self._on_points(h)
-        return self._with_estimates(signed_paths.evaluate(self._signed(), h))
+        return self.with_estimates(signed_paths.evaluate(self._signed(), h))
 
     def posterior_sd(self) -> Tree:
         """The standard deviation of each state given the data."""
         mean = (
             self.mean
-            if self._holds_states
-            else self._with_estimates(
+            if self.holds_states
+            else self.with_estimates(
                 signed_paths.evaluate(self._signed(), lambda point: point)
             ).mean
         )
@@ -144,30 +146,31 @@ class Estimate:
 
         The columns `lower` and `upper` are `interval(level)`; `band_lower` and `band_upper` are
         `posterior_band(level)`. `names` renames the components. A panel's rows are under a
-        `(series, time)` index. After `js.posterior`, `part` is `"path"` (the default) or `"params"`.
+        `(series, time)` index. After `js.posterior`, `part` is `"path"` (the default) or
+        `"params"`.
         """
         lower, upper = self.interval(level)
         columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
-        if self._holds_states and self.signed_paths is not None:
+        if self.holds_states and self.signed_paths is not None:
             lower, upper = self.posterior_band(level)
             columns |= {
                 "posterior_sd": self.posterior_sd(),
                 "band_lower": lower,
                 "band_upper": upper,
             }
-        arguments.one_of("part", part, (None, "path", "params") if self._is_joint else (None,))
-        if self._is_joint:
+        arguments.one_of("part", part, (None, "path", "params") if self.is_joint else (None,))
+        if self.is_joint:
             columns = {name: column[part or "path"] for name, column in columns.items()}
         if part == "params":
-            return frame(columns, Labels(self._labels.num_steps), False, names)
-        return frame(columns, self._labels, self._labels.is_over_time(columns["mean"]), names)
+            return frame(columns, Labels(self.labels.num_steps), False, names)
+        return frame(columns, self.labels, self.labels.is_over_time(columns["mean"]), names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it."""
         names = (*STORED_ARRAYS, "signed_paths", "k", "m", "lag")
         content = {name: getattr(self, name) for name in names} | files.kernel_entries(self.kernel)
-        content |= {"labels": tuple(self._labels), "holds_states": self._holds_states}
-        files.write(path, content | {"record": self._record})
+        content |= {"labels": tuple(self.labels), "holds_states": self.holds_states}
+        files.write(path, content | {"record": self.record})
 
     def __repr__(self) -> str:
         if trees.is_traced(self) or getattr(self.status, "shape", None) != ():
@@ -186,20 +189,21 @@ class Estimate:
             f"{cost.mean():.1f} sweeps a replicate"
         )
         columns = {"mean": self.mean, "MC stderr": self.stderr}
-        if self._is_joint:
+        if self.is_joint:
             lines += table(self._parameter_columns(), "params", most=40)
             lines.append('  The states are in mean["path"] and to_frame().')
         else:
-            lines += table(columns, "x" if self._holds_states else "h", most=8)
-        if self._record is not None:
+            lines += table(columns, "x" if self.holds_states else "h", most=8)
+        if self.record is not None:
             lines.append(
-                f"  To halve the Monte Carlo error, call again with resume= this result and num_replicates={4 * self.num_replicates}."
+                "  To halve the Monte Carlo error, call again with resume= this result and "
+                f"num_replicates={4 * self.num_replicates}."
             )
         return "\n".join(lines)
 
     @property
-    def _is_joint(self) -> bool:
-        return self._labels.joint and self._holds_states
+    def is_joint(self) -> bool:
+        return self.labels.joint and self.holds_states
 
     def _parameter_columns(self) -> dict[str, Tree]:
         """What the data leave unknown, and then apart from it, the error of the computation."""
@@ -213,13 +217,13 @@ class Estimate:
 
     def _on_points(self, h: Callable[..., Tree]) -> Callable[[Tree], Tree]:
         def on_paths(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-            return jax.vmap(function) if self._labels.series else function
+            return jax.vmap(function) if self.labels.series else function
 
-        if not self._labels.joint:
+        if not self.labels.joint:
             return on_paths(h)
         return lambda point: on_paths(functools.partial(h, point["params"]))(point["path"])
 
-    def _with_estimates(self, estimates: Tree) -> "Estimate":
+    def with_estimates(self, estimates: Tree) -> "Estimate":
         """The same run with other replicates, such as a linear function of its own."""
         mean, stderr = summarise(estimates)
         return dataclasses.replace(
@@ -227,8 +231,8 @@ class Estimate:
             mean=self._or_nan(mean),
             stderr=self._or_nan(stderr),
             estimates=trees.to_device(estimates),
-            _record=None,
-            _holds_states=False,
+            record=None,
+            holds_states=False,
         )
 
     def _quantiles(self, *levels: float) -> list[Tree]:
@@ -249,7 +253,8 @@ class Estimate:
     def _signed(self) -> SignedPaths:
         if self.signed_paths is None:
             raise ValueError(
-                "This result holds no paths. Run it again with num_paths=32, which js.smooth and js.posterior take."
+                "This result holds no paths. Run it again with num_paths=32, which js.smooth and "
+                "js.posterior take."
             )
         if self.status.shape:
             raise ValueError("This is a batch of results. Call the method on each with jax.vmap.")

@@ -141,7 +141,7 @@ def _plain(value: Any) -> Any:
 
 
 def _zoned(index: Any) -> tuple[str, tuple[int, ...]]:
-    """The dtype, under a name of the zone that gives the same clock times back, and the instants."""
+    """The dtype, with a name of the zone that gives the clock times back, and the instants."""
     file = str(getattr(index.tz, "_filename", "")).rpartition("zoneinfo/")[2]
     for zone in (str(index.tz), f"dateutil/{file}", f"UTC{index[0].isoformat()[-6:]}"):
         with contextlib.suppress(KeyError, ValueError, OSError):

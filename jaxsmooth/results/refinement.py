@@ -58,7 +58,7 @@ def filled(blank: Estimate, ledger: Ledger, shapes: Shapes, status: Status) -> E
         meeting_times=trees.to_device(rows.meeting_times),
         cost=trees.to_device(rows.cost),
         signed_paths=None if paths is None else SignedPaths(paths, rows.weights),
-        _record=record._replace(streams=rows.streams, moments=moments),
+        record=record._replace(streams=rows.streams, moments=moments),
     )
 
 
@@ -76,12 +76,12 @@ def open_record(result: Any) -> Record:
     """A result's record, or an error if it cannot be refined."""
     if not isinstance(result, Estimate):
         raise TypeError(f"Expected a js.Estimate, but got a {type(result).__name__}.")
-    if result._record is None:
+    if result.record is None:
         raise ValueError(
-            "Only a result that js.smooth, js.score or js.posterior returned outside jit can be refined or "
-            "merged. For others, concatenate their .estimates."
+            "Only a result that js.smooth, js.score or js.posterior returned outside jit can be "
+            "refined or merged. For others, concatenate their .estimates."
         )
-    return result._record
+    return result.record
 
 
 def check_same_problem(first: Identity, second: Identity, action: str) -> None:
@@ -138,5 +138,5 @@ def merge(*results: Estimate) -> Estimate:
     start = streams[(streams[:, :2] == words).all(1), 2].min()
     request = np.array([*words, start, len(streams)], np.uint32)
     shapes = Shapes(first.mean, first.signed_paths and first.signed_paths.paths)
-    blank = dataclasses.replace(first, _record=record._replace(request=request))
+    blank = dataclasses.replace(first, record=record._replace(request=request))
     return filled(blank, ledger, shapes, Status.OK)

@@ -55,9 +55,9 @@ def _from_content(content: dict[str, Any]) -> Estimate:
         **{name: content[name] for name in ("k", "m", "lag")},
         signed_paths=signed and SignedPaths(**signed),
         kernel=files.kernel_from(content),
-        _record=record,
-        _labels=Labels(*content["labels"]),
-        _holds_states=content["holds_states"],
+        record=record,
+        labels=Labels(*content["labels"]),
+        holds_states=content["holds_states"],
     )
 
 
@@ -69,6 +69,6 @@ def _restructured(result: Estimate, structure: Any) -> Estimate:
         return None if tree is None else structure.unflatten(leaves)
 
     changes = {name: rebuild(getattr(result, name)) for name in _VALUES}
-    if result._holds_states and (signed := result.signed_paths):
+    if result.holds_states and (signed := result.signed_paths):
         changes["signed_paths"] = signed._replace(paths=rebuild(signed.paths))
     return dataclasses.replace(result, **changes)

@@ -12,10 +12,11 @@ from jaxsmooth.helpers.trees import Tree
 
 def summarise(estimates: Tree, dtype: Any = None) -> tuple[Tree, Tree]:
     """The mean along the leading axis, and its standard error."""
-    leaves, structure = jax.tree.flatten(trees.on_host(estimates))
+    leaves = jax.tree.leaves(trees.on_host(estimates))
     dtype = dtype or trees.real_dtype()
     pairs = [_traced(x) if trees.is_traced(leaves) else _on_host(x, dtype) for x in leaves]
-    return structure.unflatten(p[0] for p in pairs), structure.unflatten(p[1] for p in pairs)
+    means, stderrs = ([pair[index] for pair in pairs] for index in (0, 1))
+    return trees.like(estimates, means), trees.like(estimates, stderrs)
 
 
 def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

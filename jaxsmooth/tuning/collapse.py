@@ -39,8 +39,9 @@ def describe(sizes: np.ndarray, target: Any) -> str:
     )
     if not has_collapsed(sizes):
         return (
-            f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where {sizes.min():.0f} of "
-            f"{PARTICLES} particles count. {plot} A shorter series, or a log_transition, would help."
+            f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where "
+            f"{sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or a "
+            "log_transition, would help."
         )
     rows = np.flatnonzero(sizes < _COLLAPSED)
     named = ", ".join(map(str, rows[:_ROWS_NAMED])) + f" and {len(rows) - _ROWS_NAMED} more" * (
@@ -52,7 +53,10 @@ def describe(sizes: np.ndarray, target: Any) -> str:
         else "The data are too precise, or the state too large, for blind particles: check the "
         "parameters, or give the model a proposal."
     )
-    return f"A filter's weights collapse at row{'s' * (len(rows) > 1)} {named} of ys{where}. {plot} {cause}"
+    return (
+        f"A filter's weights collapse at row{'s' * (len(rows) > 1)} {named} of ys{where}. {plot} "
+        f"{cause}"
+    )
 
 
 @jax.jit

@@ -20,8 +20,8 @@ WANTED_ERROR = 0.02
 # Enough replicates for smooth bands, and the fewest whose Student intervals are honest.
 _REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
 # Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
-# second the error may be up to twice that wanted.
-_SHORT_SECONDS, _RUN_SECONDS = 10.0, 160.0
+# second the variance may be up to so many times that wanted.
+_SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
 # With `m` this many times `k`, the burn-in is a small part of a long run.
@@ -72,7 +72,7 @@ def sized(
     )
     if count * seconds(last(count, sweeps)) > _SHORT_SECONDS and count == _REPLICATES:
         count = _FEWEST_REPLICATES
-    sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, 4)
+    sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, _MOST_EXCESS)
     m = last(count, sweeps)
     return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
 

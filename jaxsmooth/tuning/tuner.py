@@ -175,9 +175,15 @@ class _Pilots:
     def failure(self, findings: Findings) -> failures.SmoothingError:
         tried = "".join(f"\n  {trial}" for trial in self.trials)
         if isinstance(self.replicator.problem, JointProblem):
-            cause = "the chains did not meet. The filter may be too noisy, or the posterior too far from one smooth hill: use more particles, fewer parameters or a tighter prior."
+            cause = (
+                "the chains did not meet. The filter may be too noisy, or the posterior too far "
+                "from one smooth hill: use more particles, fewer parameters or a tighter prior."
+            )
         elif self.given.kernel:
-            cause = f"the chains of {self.given.kernel} did not meet within max_iterations. Use more particles, or leave kernel out."
+            cause = (
+                f"the chains of {self.given.kernel} did not meet within max_iterations. Use more "
+                "particles, or leave kernel out."
+            )
         else:
             cause = "the chains did not meet under any kernel tried."
             cause += f" No guide could be used, since {findings.no_guide}." * bool(

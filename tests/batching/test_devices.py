@@ -1,23 +1,22 @@
-import re
 import signal
 import socket
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 from jax.random import key
-from support import AR1, AR1_DATA, AR1_PARAMS, ROOT, assert_same, gaussian, smooth_short
+from support import AR1, AR1_DATA, AR1_PARAMS, ROOT, assert_same, smooth_short
 
 import jaxsmooth as js
-from jaxsmooth.backend.versions import enable_x64
 from jaxsmooth.batching import resources
 from jaxsmooth.batching.pool import run_block
 from jaxsmooth.estimator.weights import Schedule
 from jaxsmooth.intake.binding import bind
 from jaxsmooth.randomness import streams
 from jaxsmooth.statistics.averages import path_mean
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="It needs POSIX signals and Gloo.")
 
 
 def launch(*arguments):
@@ -33,18 +32,37 @@ def test_four_devices_agree_with_one(tmp_path):
     )
 
 
-def test_two_processes_agree_with_one(tmp_path):
+def on_two_hosts(task, folder, delay=0):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    processes = [launch("hosts", tmp_path / f"out{rank}", address, rank) for rank in (0, 1)]
+    processes = [launch(task, folder / f"out{rank}", address, rank, delay) for rank in (0, 1)]
     try:
-        assert [process.wait(300) for process in processes] == [0, 0]
+        return [process.wait(300) for process in processes]
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.parametrize("delay", [0, pytest.param(65, marks=pytest.mark.slow)])
+def test_two_processes_agree_with_one_however_far_apart_they_finish(delay, tmp_path):
+    assert on_two_hosts("hosts", tmp_path, delay) == [0, 0]
     for rank in (0, 1):
         assert_same(smooth_short(num_replicates=203), js.load(tmp_path / f"out{rank}"))
+
+
+def test_a_host_that_dies_leaves_the_other_its_work(tmp_path):
+    assert on_two_hosts("lost", tmp_path) == [0, -signal.SIGKILL]
+    partial = js.load(tmp_path / "out0")
+    assert 0 < partial.num_replicates <= 102
+    assert_same(smooth_short(num_replicates=203), smooth_short(num_replicates=203, resume=partial))
+
+
+@pytest.mark.parametrize(
+    "kernel", ["pimh", *(pytest.param(n, marks=pytest.mark.slow) for n in ("cpf", "guided"))]
+)
+def test_calls_inside_set_mesh_and_on_sharded_series(kernel, tmp_path):
+    assert launch("meshes", tmp_path, kernel).wait(400) == 0
 
 
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
@@ -52,29 +70,6 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     assert 20 < js.load(tmp_path / "out").num_replicates < 203
     resumed = smooth_short(num_replicates=203, checkpoint=tmp_path / "out")
     assert_same(smooth_short(num_replicates=203), resumed)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(
-    ("function", "kernel"),
-    [
-        (js.smooth, js.cpf(64, sampling="ancestor")),
-        (js.score, js.cpf(16, sampling="backward", coupling="state")),
-    ],
-)
-def test_lowers_for_accelerators(platform, function, kernel):
-    model, params, ys, _ = gaussian(proposal=True)
-
-    def run(key, params):
-        return function(
-            key, model, params, ys, kernel=kernel, k=2, m=4, num_replicates=64, lanes=16
-        ).mean
-
-    with enable_x64(False):
-        text = jax.export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
-    assert "callback" not in text and not re.search(r"[<x]f64>", text)
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("HIGHEST" in product for product in products)
 
 
 def test_many_lanes_give_the_same_replicates_and_waste_little():

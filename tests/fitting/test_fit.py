@@ -24,16 +24,42 @@ def fit(start=START, **options):
     return js.fit(key(0), AR1, start, YS, progress=False, **defaults | options)
 
 
-def test_nile_from_a_poor_start():
+NILE = js.models.local_level(1000, 500)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [None, pytest.param(js.cpf(32, sampling="backward", coupling="state"), marks=pytest.mark.slow)],
+)
+def test_nile_from_a_poor_start(kernel):
     start = {"level_variance": 10, "observation_variance": 100}
-    model, (_, volumes) = js.models.local_level(1000, 500), js.datasets.nile()
-    fitted = js.fit(key(0), model, start, volumes, constraints=js.positive, progress=False)
+    fitted = js.fit(
+        key(0),
+        NILE,
+        start,
+        js.datasets.nile()[1],
+        constraints=js.positive,
+        kernel=kernel,
+        progress=False,
+    )
     estimate, stderr = np.array([1461, 15110]), np.array([1274, 3145])
-    assert fitted.converged and not fitted.trace.unbiased[0] and fitted.trace.unbiased[-1]
+    assert fitted.converged and fitted.trace.unbiased[-1]
+    assert fitted.trace.unbiased[0] == (kernel is None)
     assert (abs(flat(fitted.params) - estimate) < stderr / 4).all()
     np.testing.assert_allclose(flat(fitted.stderr), stderr, rtol=0.2)
     assert (flat(fitted.mc_stderr) < stderr / 10).all() and flat(fitted.interval()[0]).min() > 0
     assert "observation_variance" in repr(fitted)
+
+
+def test_a_variance_whose_maximum_is_at_zero_ends_on_the_boundary():
+    ys = 900 + 100 * (-1.0) ** np.arange(100)
+    start = {"level_variance": 1000, "observation_variance": 1000}
+    with pytest.warns(js.ReliabilityWarning, match="level_variance is on the boundary"):
+        fitted = js.fit(key(0), NILE, start, ys, constraints=js.positive, progress=False)
+    assert fitted.params["level_variance"] < 1 and np.isnan(fitted.stderr["level_variance"])
+    assert (
+        abs(fitted.params["observation_variance"] - 1e4) < fitted.stderr["observation_variance"] / 3
+    )
 
 
 @pytest.mark.slow
@@ -107,6 +133,14 @@ def test_the_transforms_invert_and_have_the_stated_derivatives(z):
         ({"constraints": js.fixed}, ValueError, "nothing to fit"),
         ({"constraints": {"q": js.bounded(0, 1)}}, ValueError, "q starts at 3"),
         ({"optimizer": optax.adam}, TypeError, "optimizer must be"),
+        ({"optimizer": optax.lbfgs()}, TypeError, "only noisy scores"),
+        ({"optimizer": optax.polyak_sgd()}, TypeError, "only noisy scores"),
+        (
+            {"optimizer": optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau())},
+            TypeError,
+            "only noisy scores",
+        ),
+        ({"optimizer": optax.lookahead(optax.adam(0.1), 5, 0.5)}, TypeError, "only noisy scores"),
         ({"num_steps": 0}, ValueError, "num_steps"),
     ],
 )

@@ -114,7 +114,7 @@ def test_intervals_cover_at_their_level_one_by_one_and_all_at_once():
         np.asarray(kalman_ar1(SHORT).means),
         smooth_short(num_replicates=8000, num_paths=32),
     )
-    groups = jax.vmap(whole._with_estimates)(whole.estimates.reshape(200, 40, 7))
+    groups = jax.vmap(whole.with_estimates)(whole.estimates.reshape(200, 40, 7))
     group = dataclasses.replace(whole, meeting_times=whole.meeting_times[:40])
 
     def covers(mean, stderr, simultaneous):

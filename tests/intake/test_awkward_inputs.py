@@ -104,7 +104,7 @@ def test_states_of_any_shape_and_dtype_with_inputs():
     exact = kalman_ar1(SHORT[:3])
     means = np.asarray(exact.means) + drift
     np.testing.assert_allclose(result.mean["count"], np.arange(4), rtol=1e-5)
-    found = result._with_estimates(
+    found = result.with_estimates(
         {name: result.estimates[name] for name in ("x", "flag", "many", "two")}
     )
     flags = stats.norm.cdf(means / np.sqrt(exact.covariances))
@@ -145,7 +145,7 @@ def test_bounded_noise_kills_particles_and_initial_filters():
         result = js.score(key(0), model, params, ys, **options)
     assert (result.cost > js.compare.cost(result.meeting_times, 40, 1)).any()
     slope = (exact(1.01)[1] - exact(0.99)[1]) / 0.02
-    assert_unbiased(result._with_estimates(result.estimates["power"]), slope)
+    assert_unbiased(result.with_estimates(result.estimates["power"]), slope)
 
 
 def test_log_densities_far_from_zero():

@@ -10,6 +10,13 @@ import jaxsmooth as js
 from jaxsmooth.models.plankton_ode import PAPER_PARAMS, solve_day
 
 COUNTS = {"rho": 0.8, "variance": 0.2, "intercept": 0.5}
+STRUCTURAL = {
+    "level_sd": 0.1,
+    "slope_sd": 0.01,
+    "season_sd": 0.0,
+    "initial_sd": 0.2,
+    "coefficients": 0.1,
+}
 GUIDED = {"proposal": True, "lookahead": True}
 READY_MADE = {
     "volatility": (js.models.stochastic_volatility(), {"phi": 0.9, "sigma": 0.3, "beta": 0.7}),
@@ -21,6 +28,12 @@ READY_MADE = {
         {"level_variance": 2, "observation_variance": 3},
     ),
     "linear": gaussian(**GUIDED)[:2],
+    "structural": (js.models.structural("poisson", seasons=3), STRUCTURAL),
+    "volatilities": (
+        js.models.multivariate_volatility(2),
+        {"phi": 0.9, "sigma": np.array([0.3, 0.2]), "correlation": 0.4},
+    ),
+    "sir": (js.models.sir(50, infected=3), {"beta": 1.5, "gamma": 0.4}),
     "growth": (js.models.growth(), {"q": 10**0.5, "r": 1}),
     "plankton": (js.models.plankton(), PAPER_PARAMS),
 }
@@ -57,6 +70,47 @@ def test_the_gaussian_guides_are_locally_optimal(name):
         y, x, params, None
     )
     np.testing.assert_allclose(guides, joint, rtol=1e-5)
+
+
+def test_a_linear_model_may_have_singular_noise():
+    model, system, _, _ = gaussian()
+    system, x = system._replace(transition_cov=np.diag([0.0, 4.0])), jnp.array([1.0, 2.0])
+    moves = jax.vmap(model.sample_transition, (0, None, None, None))(
+        jax.random.split(key(0), 4000), x, system, None
+    )
+    noise = moves - (system.transition @ x)[None]
+    assert abs(noise[:, 0]).max() < 1e-6 and abs(sample_z(noise[:, 1] ** 2, 4)) < TOLERANCE
+    assert np.isfinite(model.log_transition(moves[0], x, system, None))
+    assert model.log_transition(moves[0] + 0.01, x, system, None) == -np.inf
+
+
+def test_the_structural_model_is_its_linear_system():
+    model, inputs = js.models.structural(seasons=3), np.arange(8.0)
+    params = STRUCTURAL | {"season_sd": 0.3, "observation_sd": 0.5, "initial_level": 2.0}
+    draws = jax.vmap(lambda k: js.simulate(k, model, params, 8, inputs=inputs)[1][-1])(
+        jax.random.split(key(0), 20_000)
+    )
+    moves = np.array([[1.0, 1, 0, 0], [0, 1, 0, 0], [0, 0, -1, -1], [0, 0, 1, 0]])
+    covariance = 0.04 * np.eye(4)
+    for _ in range(8):
+        covariance = moves @ covariance @ moves.T + np.diag([0.1, 0.01, 0.3, 0]) ** 2
+    assert abs(sample_z(draws, 2.7)) < TOLERANCE
+    assert abs(sample_z((draws - 2.7) ** 2, covariance[::2, ::2].sum() + 0.25)) < TOLERANCE
+
+
+def test_the_epidemic_has_its_binomial_moments():
+    model, params = js.models.sir(100, infected=20, substeps=1), {"beta": 1.0, "gamma": 0.5}
+    start = model.sample_initial(key(0), params)
+    moved = jax.vmap(lambda k: model.sample_transition(k, start, params, None))(
+        jax.random.split(key(0), 4000)
+    )
+    infections, recoveries = 80 * -np.expm1(-0.2), 20 * -np.expm1(-0.5)
+    assert (
+        abs(
+            sample_z(np.c_[moved["S"], moved["I"]], [80 - infections, 20 + infections - recoveries])
+        ).max()
+        < TOLERANCE
+    )
 
 
 def test_simulation_has_the_models_moments():

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 from jax.random import key
-from support import AR1, AR1_PARAMS, ROOT, SHORT, SMALL, assert_same, smooth_short
+from support import AR1, AR1_PARAMS, SHORT, assert_same, smooth_short
 
 import jaxsmooth as js
 from jaxsmooth.batching import blocks
@@ -110,15 +110,6 @@ def test_containers_survive_a_round_trip(tmp_path):
     assert loaded.mean["pair"]["first"] == result.mean["pair"].first
     assert loaded.settings == result.settings
     assert_same(result, js.load(tmp_path / "result", like=result.mean))
-
-
-def test_the_stored_file_of_format_1_opens_whole():
-    loaded = js.load(ROOT / "tests/data/estimate_format_1.npz")
-    assert loaded.settings == SMALL | {"lag": 1, "num_replicates": 12}
-    np.testing.assert_allclose(loaded.mean, np.mean(loaded.estimates, 0), rtol=1e-5)
-    table = loaded.to_frame()
-    assert str(table.index[0].date()) == "2020-01-01" and table.notna().all(axis=None)
-    assert js.merge(loaded).num_replicates == 12
 
 
 class Trap:

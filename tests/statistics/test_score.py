@@ -25,7 +25,7 @@ from support import (
 import jaxsmooth as js
 from jaxsmooth.batching.pool import Program, run_block
 from jaxsmooth.estimator.weights import Schedule
-from jaxsmooth.front.scoring import plain_score
+from jaxsmooth.front.score_routes import plain_score
 from jaxsmooth.intake.binding import bind
 from jaxsmooth.randomness import streams
 from jaxsmooth.statistics.gradients import Louis, information_pseudovalues

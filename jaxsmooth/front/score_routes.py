@@ -1,0 +1,112 @@
+"""Which form of Fisher's identity a call uses: through the guide, the densities or the keys."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.batching.replicator import Replicator
+from jaxsmooth.core.model import require
+from jaxsmooth.front.continuation import earlier_work, kernel_in_force
+from jaxsmooth.front.options import Options
+from jaxsmooth.front.preparation import prepare
+from jaxsmooth.guiding import form
+from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake.probe import Findings
+from jaxsmooth.kernels.guided import Guided
+from jaxsmooth.statistics.gradients import Curvature, Score
+from jaxsmooth.statistics.pathwise import over_noise
+
+
+def prepare_score(
+    key: Array,
+    target: Any,
+    pathwise: bool,
+    options: Options,
+    second: bool = False,
+    curvature: bool = False,
+) -> tuple[Replicator, Findings, Options]:
+    """`prepare`, for the score or its `curvature`. `second` derivatives may be needed."""
+    score = score_through_guide(
+        target, pathwise, kernel_in_force(options, earlier_work(options)), second
+    )
+    reason = None
+    if score is not None:
+        replicator, findings, options = prepare(
+            key, target, Curvature(score) if curvature else score, options
+        )
+        if has_guide(replicator, findings, options, pathwise) or not score.pathwise:
+            return replicator, findings, options
+        pathwise, reason = True, findings.no_guide
+    target, score = plain_score(target, pathwise, options.kernel)
+    replicator, findings, options = prepare(
+        key, target, Curvature(score) if curvature else score, options
+    )
+    return replicator, findings._replace(no_guide=reason) if pathwise else findings, options
+
+
+def score_through_guide(
+    target: Any, pathwise: bool, kernel: Any, second: bool = False
+) -> Score | None:
+    """The score that differentiates the samplers about a guide, if that is sure to be right.
+
+    It is marked `pathwise` if the model's densities are not there to fall back on.
+    """
+    arguments.one_of("pathwise", pathwise, (True, False))
+    series, free = target.one_series(), _free(target)
+    if not (kernel is None or isinstance(kernel, Guided)) or form.obstacle(series):
+        return None
+    alone = pathwise or series.model.log_transition is None or series.model.log_initial is None
+    jumps, kinked_sampler, kinked_observation = form.roughness(series)
+    if (jumps and not pathwise) or (
+        second and not alone and (kinked_sampler or kinked_observation)
+    ):
+        return None
+    if second and kinked_observation:
+        warn(
+            "log_observation has a kink, as from abs or maximum, whose curvature differentiation "
+            "misses, so the information may be wrong. Give log_initial and log_transition, and "
+            "leave pathwise out."
+        )
+    return Score(free, alone, through_guide=True)
+
+
+def plain_score(target: Any, pathwise: bool, kernel: Any) -> tuple[Any, Score]:
+    """The target on which to smooth, and the score by the densities or at fixed keys."""
+    if not pathwise:
+        counts = any(
+            not jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(target.point_shape())
+        )
+        simulator = "use js.posterior, which needs only a simulator"
+        alternative = (
+            simulator
+            if counts
+            else f"pass pathwise=True if the samplers are differentiable in params, or {simulator}"
+        )
+        for field in ("log_transition", "log_initial"):
+            require(target.model, field, "The score", alternative)
+        return target, Score(_free(target), pathwise=False)
+    if getattr(kernel, "sampling", "trace") != "trace" or hasattr(kernel, "block"):
+        raise ValueError(
+            'pathwise=True uses no transition density: use js.guided(), sampling="trace" or '
+            "js.pimh."
+        )
+    if getattr(kernel, "uses_guide", False):
+        kernel.check(target.one_series())
+    return over_noise(target), Score(_free(target), pathwise=True)
+
+
+def _free(target: Any) -> tuple[bool, ...]:
+    free = tuple(leaf is not None for leaf in target.parameters.reals())
+    if not any(free):
+        raise ValueError("params holds no floating-point number, so there is no score.")
+    return free
+
+
+def has_guide(replicator: Replicator, findings: Findings, options: Options, pathwise: bool) -> bool:
+    """A traced call cannot judge a guide, so takes one only if it is named or needed."""
+    if findings.signature is None:
+        return options.kernel is not None or not pathwise
+    return replicator.problem.guide is not None

@@ -1,0 +1,96 @@
+"""What accelerators are given, judged from the lowered programs, and the limits of containers."""
+
+import re
+import types
+
+import jax
+import proclimits
+import pytest
+from jax.random import key
+from support import AR1, AR1_DATA, AR1_PARAMS, gaussian
+
+import jaxsmooth as js
+from jaxsmooth.backend.versions import enable_x64
+from jaxsmooth.batching import resources
+from jaxsmooth.intake import costs
+from jaxsmooth.intake.binding import bind
+
+HEAVY_TAILED = AR1._replace(sample_transition=lambda key, x, p, u: x + jax.random.t(key, 4.0))
+
+
+def lowered(function, kernel, model, params, ys, platform="cuda"):
+    def run(key, params):
+        return function(
+            key, model, params, ys, kernel=kernel, k=2, m=4, num_replicates=64, lanes=16
+        ).mean
+
+    with enable_x64(False):
+        return jax.export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
+
+
+def loop_lengths(text):
+    """The constant that each loop's counter is compared with."""
+    found = []
+    for loop in re.finditer(r"cond \{(.*?)stablehlo.return", text, re.DOTALL):
+        found += map(int, re.findall(r"constant dense<(\d+)> : tensor<i32>", loop[1]))
+    return sorted(found)
+
+
+@pytest.mark.parametrize(
+    ("function", "kernel", "platform"),
+    [
+        pytest.param(
+            *case,
+            platform,
+            marks=() if platform == quick else pytest.mark.slow,
+            id=f"{case[1]}-{platform}",
+        )
+        for *case, quick in [
+            (js.smooth, js.cpf(64, sampling="ancestor"), "cuda"),
+            (js.score, js.cpf(16, sampling="backward", coupling="state"), "tpu"),
+            (js.score, js.guided(64), "cuda"),
+            (js.smooth, js.guided(64, block=2), None),
+        ]
+        for platform in ("cuda", "tpu")
+    ],
+)
+def test_lowers_for_accelerators_with_no_workaround_for_cpus(function, kernel, platform):
+    text = lowered(function, kernel, *gaussian(proposal=True)[:3], platform)
+    assert "callback" not in text and not re.search(r"[<x]f64>", text)
+    assert "optimization_barrier" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_no_loop_grows_with_the_particles():
+    def lengths(size, platform):
+        kernel = js.cpf(size, sampling="ancestor")
+        return loop_lengths(
+            lowered(js.score, kernel, HEAVY_TAILED, AR1_PARAMS, AR1_DATA[:50], platform)
+        )
+
+    few = lengths(1024, "cuda")
+    assert few == lengths(4096, "cuda") and max(few) == 50
+
+
+@pytest.mark.slow
+def test_the_same_checks_do_see_the_forms_that_cpus_get():
+    texts = [
+        lowered(js.score, js.cpf(n, sampling="ancestor"), AR1, AR1_PARAMS, AR1_DATA[:50], "cpu")
+        for n in (1024, 4096)
+    ]
+    assert "optimization_barrier" in texts[0] and loop_lengths(texts[0]) != loop_lengths(texts[1])
+
+
+def test_the_predicted_time_counts_every_round_of_a_loop():
+    few, many = (
+        costs.particle_seconds(bind(js.models.plankton(substeps=n), {}, [1.0])) for n in (6, 600)
+    )
+    assert 50 < many / few < 100
+
+
+def test_the_limits_of_a_container_set_the_memory_and_the_workers(monkeypatch):
+    monkeypatch.setattr(proclimits, "get_memory_budget", lambda: types.SimpleNamespace(limit=3e9))
+    monkeypatch.setattr(proclimits, "get_cpu_limit", lambda: 0.5)
+    assert resources.memory_limit(resources.Resources()) == 1.5e9
+    assert len(resources.devices(resources.Resources())) == 1

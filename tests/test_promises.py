@@ -1,0 +1,78 @@
+"""The two promises: released programs keep working, and stored results open and resume."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from interface import public_interface
+from jax.random import key
+from support import AR1, AR1_PARAMS, ROOT, SHORT, SMALL, flat, unreliable
+
+import jaxsmooth as js
+from jaxsmooth.backend.versions import enable_x64
+
+DATA = ROOT / "tests/data"
+
+
+def breaks(released, current):
+    """Released parameters must stay as they were, and new ones must be optional and come later."""
+    for name, parameters in released.items():
+        if name not in current:
+            yield f"{name} is gone"
+            continue
+        positional = [p for p in parameters if "POSITIONAL" in p]
+        added = [p for p in current[name] if p not in parameters]
+        if set(parameters) - set(current[name]) or current[name][: len(positional)] != positional:
+            yield f"{name} changed its parameters"
+        elif any(p.endswith("required") and "VAR_" not in p for p in added):
+            yield f"{name} needs a new argument"
+
+
+def test_every_released_name_and_signature_stands():
+    released = json.loads((DATA / "released_interface.json").read_text())
+    assert len(released) > 150 and not list(breaks(released, public_interface()))
+    changed = public_interface() | {"js.smooth": released["js.smooth"][::-1]}
+    del changed["js.Estimate.to_frame"]
+    assert len(list(breaks(released, changed))) == 2
+
+
+def test_the_stored_file_of_format_1_opens_whole_and_resumes():
+    loaded = js.load(DATA / "estimate_format_1.npz")
+    assert loaded.settings == SMALL | {"lag": 1, "num_replicates": 12}
+    np.testing.assert_allclose(loaded.mean, np.mean(loaded.estimates, 0), rtol=1e-5)
+    table = loaded.to_frame()
+    assert str(table.index[0].date()) == "2020-01-01" and table.notna().all(axis=None)
+    assert js.merge(loaded).num_replicates == 12
+    with enable_x64(False):
+        problem = key(0), AR1, AR1_PARAMS, pd.Series(SHORT, table.index)
+        resumed = js.smooth(*problem, resume=loaded, num_replicates=200)
+        unbroken = js.smooth(*problem, **SMALL)
+    np.testing.assert_array_equal(resumed.estimates[:12], loaded.estimates)
+    np.testing.assert_allclose(resumed.estimates, unbroken.estimates, atol=1e-5)
+    assert resumed.signed_paths.weights.shape == (200, loaded.signed_paths.weights.shape[1])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ancestor",
+        "pimh",
+        *(
+            pytest.param(n, marks=pytest.mark.slow)
+            for n in ("trace", "backward", "state", "pathwise")
+        ),
+    ],
+)
+def test_released_kernels_keep_their_random_streams_and_identity(name):
+    """Each file holds 12 replicates that the first release drew."""
+    stored = js.load(DATA / f"format_1_{name}.npz")
+    function, options = (
+        (js.score, {"pathwise": True}) if name == "pathwise" else (js.smooth, {"num_paths": 0})
+    )
+    with enable_x64(False), unreliable():
+        problem = key(0), AR1, AR1_PARAMS, SHORT
+        again = function(*problem, **stored.settings, **options)
+        assert function(*problem, resume=stored, num_replicates=14, **options).num_replicates == 14
+    np.testing.assert_array_equal(again.meeting_times, stored.meeting_times)
+    np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)
