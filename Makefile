@@ -15,7 +15,7 @@ test-float64: $(VENV)/with-test
 	JAX_ENABLE_X64=1 $(PYTEST)
 
 test-slow: $(VENV)/with-test
-	$(PYTEST) -m slow --dist load
+	XLA_FLAGS="" $(PYTEST) -m slow --dist load
 
 test-docs: $(VENV)/with-dev
 	$(PYTEST) -m docs --dist load

@@ -6,6 +6,9 @@ import jax
 import matplotlib
 from hypothesis import settings
 
+# Compiling is most of the suite's time, and unoptimised machine code halves it. The examples in the
+# docs are optimised as usual, as is everything under XLA_FLAGS="".
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_debug_key_reuse", True)
 matplotlib.use("Agg")

@@ -45,9 +45,9 @@ def test_the_stored_file_of_format_1_opens_whole_and_resumes():
     assert str(table.index[0].date()) == "2020-01-01" and table.notna().all(axis=None)
     assert js.merge(loaded).num_replicates == 12
     with enable_x64(False):
-        problem = key(0), AR1, AR1_PARAMS, pd.Series(SHORT, table.index)
-        resumed = js.smooth(*problem, resume=loaded, num_replicates=200)
-        unbroken = js.smooth(*problem, **SMALL)
+        problem = AR1, AR1_PARAMS, pd.Series(SHORT, table.index)
+        resumed = js.smooth(key(0), *problem, resume=loaded, num_replicates=200)
+        unbroken = js.smooth(key(0), *problem, **SMALL)
     np.testing.assert_array_equal(resumed.estimates[:12], loaded.estimates)
     np.testing.assert_allclose(resumed.estimates, unbroken.estimates, atol=1e-5)
     assert resumed.signed_paths.weights.shape == (200, loaded.signed_paths.weights.shape[1])
@@ -71,8 +71,11 @@ def test_released_kernels_keep_their_random_streams_and_identity(name):
         (js.score, {"pathwise": True}) if name == "pathwise" else (js.smooth, {"num_paths": 0})
     )
     with enable_x64(False), unreliable():
-        problem = key(0), AR1, AR1_PARAMS, SHORT
-        again = function(*problem, **stored.settings, **options)
-        assert function(*problem, resume=stored, num_replicates=14, **options).num_replicates == 14
+        problem = AR1, AR1_PARAMS, SHORT
+        again = function(key(0), *problem, **stored.settings, **options)
+        assert (
+            function(key(0), *problem, resume=stored, num_replicates=14, **options).num_replicates
+            == 14
+        )
     np.testing.assert_array_equal(again.meeting_times, stored.meeting_times)
     np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)

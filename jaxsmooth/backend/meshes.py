@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
@@ -16,12 +17,12 @@ _Result = TypeVar("_Result")
 
 
 def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Let a public function that is called from Python ignore any mesh but its own `mesh=`."""
+    """Let a public function ignore any mesh but its own `mesh=`, whose axes it never names."""
 
     @functools.wraps(function)
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         if versions.is_tracing():
-            return function(*arguments, **options)
+            return _with_automatic_axes(function, arguments, options)
         with versions.no_mesh():
             given = map(_gathered, arguments)
             named: Any = {name: _gathered(x) for name, x in options.items()}
@@ -51,19 +52,28 @@ def split_over(mesh: Mesh, function: Callable[..., Tree], blocks: Any, *shared: 
     )(blocks, *shared)
 
 
-def with_automatic_axes(function: Callable[..., Tree], *arrays: Tree) -> Tree:
-    """`function(*arrays)`, leaving to the compiler how all inside is sharded."""
-    context = jax.sharding.get_abstract_mesh()
-    meshes = [context, *(_mesh_of(leaf) for leaf in jax.tree.leaves(arrays))]
+def _with_automatic_axes(function: Callable[..., Tree], arguments: Tree, options: Tree) -> Tree:
+    """Under a transformation, leave to the compiler how all inside is sharded."""
+    leaves, structure = jax.tree.flatten((arguments, options))
+    meshes = [jax.sharding.get_abstract_mesh(), *map(_mesh_of, leaves)]
     mesh = next((m for m in meshes if m is not None and m.explicit_axes), None)
     if mesh is None:
-        return function(*arrays)
+        return function(*arguments, **options)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    def inside(arrays: dict[int, Any]) -> Tree:
+        given, named = structure.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.map(jnp.asarray, function(*given, **named))
+
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arrays)
+        return jax.sharding.auto_axes(inside, out_sharding=PartitionSpec())(arrays)
 
 
 def _mesh_of(leaf: Any) -> Any:
-    return jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.core.Tracer) else None
+    # The axis of a vmap is hidden from its tracer, but not from the value within.
+    while isinstance(getattr(leaf, "val", None), jax.Array) and hasattr(leaf, "batch_dim"):
+        leaf = leaf.val
+    return jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else None
 
 
 def _gathered(tree: Tree) -> Tree:

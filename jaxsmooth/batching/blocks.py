@@ -53,6 +53,9 @@ def run_blocks(
         return block, kept, time.perf_counter() - start
 
     work(indices[:0])  # Compile once, here, so that errors and Ctrl-C reach the caller.
+    if (others := len(set(workers)) - 1) > 0:  # Each device has a program of its own.
+        with ThreadPoolExecutor(others) as threads:
+            list(threads.map(work, [indices[:0]] * others))
     return _in_order(work, program, len(workers), indices)
 
 

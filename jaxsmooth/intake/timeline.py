@@ -193,7 +193,7 @@ def _keeps_trading_hours(index: Any, usual_step: float) -> bool:
     dates = _dates(index)
     if dates is None or usual_step > _GAP * _DAY:
         return False
-    days = set(dates.dayofweek)
+    days = set(dates.day_of_week)
     return not days & {5, 6} or (len(days) == 5 and not days & {4, 5})
 
 

@@ -24,7 +24,8 @@ def lowered(function, kernel, model, params, ys, platform="cuda"):
             key, model, params, ys, kernel=kernel, k=2, m=4, num_replicates=64, lanes=16
         ).mean
 
-    with enable_x64(False):
+    # The checker objects to the key of jax.random.t inside JAX itself.
+    with enable_x64(False), jax.debug_key_reuse(model is not HEAVY_TAILED):
         return jax.export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
 
 

@@ -78,7 +78,7 @@ def test_an_error_names_the_series_at_fault():
         smooth(js.panel(SERIES | {"c": np.zeros((3, 2))}))
     with pytest.raises(ValueError, match="In series 'a': inputs has 2 rows"):
         smooth(inputs=js.panel([[0, 0]] * 3))
-    with pytest.raises(js.SmoothingError, match=r"In series 'c': .*time step 2"):
+    with unreliable(), pytest.raises(js.SmoothingError, match=r"In series 'c': .*time step 2"):
         smooth(
             js.panel(SERIES | {"c": [0.0, 1e30 if not jax.config.jax_enable_x64 else 1e200, 0.0]})
         )

@@ -58,29 +58,29 @@ class FromPrior(js.Kernel):
         return self.couple(key, state, state, problem)[0]
 
 
-PROBLEM = key(0), AR1, AR1_PARAMS, SHORT[2:4]
+PROBLEM = AR1, AR1_PARAMS, SHORT[2:4]
 SETTINGS = {"kernel": FromPrior(), "k": 0, "m": 0, "num_replicates": 8000, "lanes": 1}
 
 
 def test_it_is_unbiased_eagerly_and_under_jit():
     truth = kalman_ar1(SHORT[2:4]).means
     with unreliable():
-        result = js.smooth(*PROBLEM, **SETTINGS)
+        result = js.smooth(key(0), *PROBLEM, **SETTINGS)
     assert_unbiased(result, truth)
     assert_biased_without_correction(result, truth)
-    assert_unbiased(jax.jit(lambda: js.smooth(*PROBLEM, **SETTINGS))(), truth)
+    assert_unbiased(jax.jit(lambda: js.smooth(key(0), *PROBLEM, **SETTINGS))(), truth)
 
 
 def test_it_is_tuned_and_its_results_save_load_and_resume(tmp_path):
-    result = js.smooth(*PROBLEM, kernel=FromPrior(), lanes=1)
+    result = js.smooth(key(0), *PROBLEM, kernel=FromPrior(), lanes=1)
     result.save(tmp_path / "own.npz")
     loaded = js.load(tmp_path / "own.npz")
     assert_same(result, loaded)
     assert loaded.kernel == FromPrior() != FromPrior(2) != loaded.kernel
     more = {"resume": loaded, "num_replicates": 200, "lanes": 1}
-    assert js.smooth(*PROBLEM, kernel=FromPrior(), **more).num_replicates == 200
+    assert js.smooth(key(0), *PROBLEM, kernel=FromPrior(), **more).num_replicates == 200
     with pytest.raises(ValueError, match="Pass the kernel itself"):
-        js.smooth(*PROBLEM, **more)
+        js.smooth(key(0), *PROBLEM, **more)
 
 
 def test_a_kernel_that_lacks_a_part_is_told_which():
@@ -89,6 +89,6 @@ def test_a_kernel_that_lacks_a_part_is_told_which():
         num_particles: int = 1
 
     with pytest.raises(NotImplementedError, match="Half has no start"):
-        js.smooth(*PROBLEM, kernel=Half())
+        js.smooth(key(0), *PROBLEM, kernel=Half())
     with pytest.raises(TypeError, match="num_particles"):
-        js.smooth(*PROBLEM, kernel=js.Kernel())
+        js.smooth(key(0), *PROBLEM, kernel=js.Kernel())

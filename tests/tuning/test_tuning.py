@@ -53,7 +53,8 @@ def test_a_candidate_that_never_meets_is_passed_over_and_the_most_efficient_wins
     monkeypatch.setattr(tuner, "candidates", lambda *_: (ladder, "by the test"))
     tuning = tune(max_iterations=100)
     assert [trial.met for trial in tuning.trials] == [False, True, True]
-    assert tuning.kernel == KERNEL and tuning.trials[1].variance < tuning.trials[2].variance
+    averaged, plain = (trial.variance * trial.seconds for trial in tuning.trials[1:])
+    assert tuning.kernel == KERNEL and averaged < plain
     with pytest.raises(js.SmoothingError, match="did not meet"):
         tune(max_iterations=1)
 
