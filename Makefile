@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-float64 test-slow test-docs test-notebooks lint docs paper benchmark
+.PHONY: demo test test-wide test-float64 test-slow test-docs test-notebooks lint docs paper benchmark
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-test
 	$(PYTEST)
+
+test-wide: $(VENV)/with-test
+	$(PYTEST) -m "wide and not slow" --dist load
 
 test-float64: $(VENV)/with-test
 	JAX_ENABLE_X64=1 $(PYTEST)

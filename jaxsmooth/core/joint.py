@@ -41,6 +41,7 @@ class JointProblem:
         given_parameters: the series or panel. Its guide, if any, is that of the centre of `law`.
         bounds: the lower and the upper bound of each free entry.
         law: the law from which `z` is proposed.
+        kurtosis: the largest among the parameters' marginals, as the pilot saw them.
     """
 
     given_parameters: Any
@@ -48,6 +49,7 @@ class JointProblem:
     law: Any
     log_prior: Callable[[Tree], Array] = dataclasses.field(metadata=_STATIC)
     free: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
+    kurtosis: Any = None
 
     def __getattr__(self, name: str) -> Any:
         if name in (

@@ -54,9 +54,8 @@ class Sample(NamedTuple):
             )
 
     def weights(self, power: float = 1) -> np.ndarray:
-        return special.softmax(
-            np.where(self.status == 0, power * np.nan_to_num(self.log_weights), -np.inf)
-        )
+        logs = self.log_weights
+        return special.softmax(np.where(np.isfinite(logs), power * logs, -np.inf))
 
     def effective_size(self, power: float = 1) -> float:
         return float(1 / (self.weights(power) ** 2).sum())

@@ -75,7 +75,10 @@ class Pilot:
             sample = self._adapt()
         if not self.given:
             self.kernel = self._final_kernel()
-        self._update(law=self.law)
+        joint = dataclasses.replace(
+            self.replicator.problem, law=self.law, kurtosis=self._kurtosis(sample)
+        )
+        self.replicator = self.replicator.replace(problem=joint)
         return sample
 
     def _choose_filter(self) -> None:
@@ -196,10 +199,11 @@ class Pilot:
         # The variances of a panel's series add.
         return float(np.sum(np.asarray(target.guide.unevenness)))
 
-    def _update(self, **changes: Any) -> None:
-        self.replicator = self.replicator.replace(
-            problem=dataclasses.replace(self.replicator.problem, **changes)
-        )
+    def _kurtosis(self, sample: Sample) -> Any:
+        weights = sample.weights()
+        weights, values = weights[weights > 0], self.space.values(sample.z[weights > 0])
+        squares = (values - weights @ values) ** 2
+        return np.float32(np.max(weights @ squares**2 / (weights @ squares) ** 2))
 
     def _check(self, sample: Sample, index: int, settled: bool) -> None:
         """A wide law may stray where the model fails. Near the posterior that is an error."""

@@ -22,6 +22,8 @@ _REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
 # Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
 # second the variance may be up to so many times that wanted.
 _SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
+# A posterior with long tails may take up to this time and these replicates, whose paths still fit.
+_TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
 # With `m` this many times `k`, the burn-in is a small part of a long run.
@@ -73,6 +75,12 @@ def sized(
     if count * seconds(last(count, sweeps)) > _SHORT_SECONDS and count == _REPLICATES:
         count = _FEWEST_REPLICATES
     sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, _MOST_EXCESS)
+    if isinstance(replicator.problem, JointProblem):
+        # A long-tailed marginal needs more draws for its spread than for its mean.
+        wanted = (float(replicator.problem.kurtosis) - 1) / 4
+        affordable = _TAIL_SECONDS / (count * seconds(last(count, sweeps)))
+        growth = np.clip(min(wanted, affordable), 1, _MOST_FOR_TAILS / count)
+        count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
     return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
 

@@ -30,6 +30,7 @@ def _their_conventions():
         yield
 
 
+@pytest.mark.wide
 def test_three_libraries_in_one_model_that_observes_its_first_state():
     model = js.from_distributions(
         lambda p: tfp.Normal(jnp.zeros(()), p["initial_sd"]),
@@ -51,6 +52,7 @@ def test_three_libraries_in_one_model_that_observes_its_first_state():
     )
 
 
+@pytest.mark.wide
 def test_a_dynamax_model_matches_its_own_smoother():
     hmm = GaussianHMM(3, 1)
     params, _ = hmm.initialize(
@@ -88,6 +90,7 @@ class Slope(eqx.Module):
         return self.activation(self.weight * x)
 
 
+@pytest.mark.wide
 def test_parameters_in_equinox_and_flax_modules():
     def mean(x, p):
         return p["equinox"](p["flax"](x[None]))[0]

@@ -43,10 +43,10 @@ def loop_lengths(text):
         pytest.param(
             *case,
             platform,
-            marks=() if platform == quick else pytest.mark.slow,
+            marks=pytest.mark.wide if platform == chosen else pytest.mark.slow,
             id=f"{case[1]}-{platform}",
         )
-        for *case, quick in [
+        for *case, chosen in [
             (js.smooth, js.cpf(64, sampling="ancestor"), "cuda"),
             (js.score, js.cpf(16, sampling="backward", coupling="state"), "tpu"),
             (js.score, js.guided(64), "cuda"),
@@ -63,6 +63,7 @@ def test_lowers_for_accelerators_with_no_workaround_for_cpus(function, kernel, p
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.wide
 def test_no_loop_grows_with_the_particles():
     def lengths(size, platform):
         kernel = js.cpf(size, sampling="ancestor")

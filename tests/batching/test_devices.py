@@ -23,6 +23,7 @@ def launch(*arguments):
     return subprocess.Popen([sys.executable, ROOT / "tests/worker.py", *map(str, arguments)])
 
 
+@pytest.mark.wide
 def test_four_devices_agree_with_one(tmp_path):
     assert launch("devices", tmp_path / "out").wait(300) == 0
     alone = smooth_short(num_replicates=203)
@@ -44,6 +45,7 @@ def on_two_hosts(task, folder, delay=0):
             process.kill()
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("delay", [0, pytest.param(65, marks=pytest.mark.slow)])
 def test_two_processes_agree_with_one_however_far_apart_they_finish(delay, tmp_path):
     assert on_two_hosts("hosts", tmp_path, delay) == [0, 0]
@@ -51,6 +53,7 @@ def test_two_processes_agree_with_one_however_far_apart_they_finish(delay, tmp_p
         assert_same(smooth_short(num_replicates=203), js.load(tmp_path / f"out{rank}"))
 
 
+@pytest.mark.wide
 def test_a_host_that_dies_leaves_the_other_its_work(tmp_path):
     assert on_two_hosts("lost", tmp_path) == [0, -signal.SIGKILL]
     partial = js.load(tmp_path / "out0")
@@ -58,6 +61,7 @@ def test_a_host_that_dies_leaves_the_other_its_work(tmp_path):
     assert_same(smooth_short(num_replicates=203), smooth_short(num_replicates=203, resume=partial))
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "kernel", ["pimh", *(pytest.param(n, marks=pytest.mark.slow) for n in ("cpf", "guided"))]
 )
@@ -83,6 +87,7 @@ def test_many_lanes_give_the_same_replicates_and_waste_little():
     assert 0.85 < replicates.cost.sum() / spent <= 1
 
 
+@pytest.mark.wide
 def test_the_memory_limit_sets_the_lanes_and_bounds_the_program():
     problem, kernel = bind(AR1, AR1_PARAMS, AR1_DATA[:200]), js.cpf(1024, sampling="ancestor")
     allowed = 20e6 * problem.state_shape().dtype.itemsize

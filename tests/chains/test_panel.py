@@ -86,6 +86,7 @@ def test_an_error_names_the_series_at_fault():
         js.compare.particle_filter(key(0), AR1, AR1_PARAMS, PANEL)
 
 
+@pytest.mark.wide
 def test_the_score_is_the_sum_over_the_series():
     assert_unbiased(
         js.score(key(0), AR1, AR1_PARAMS, PANEL, **SETTINGS), jax.grad(log_likelihood)(AR1_PARAMS)

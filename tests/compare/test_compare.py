@@ -33,6 +33,7 @@ def test_the_filters_likelihood_is_unbiased_and_its_log_is_not(scheme):
     assert runs.ess.min() >= 1 - 1e-5 and runs.ess.max() <= 12 + 1e-4
 
 
+@pytest.mark.wide
 def test_each_method_finds_its_own_target_with_many_particles():
     exact, problem = kalman_ar1(SHORT), (AR1, AR1_PARAMS, SHORT)
     one_ahead = [kalman_ar1(SHORT[: t + 1]).means[t] for t in range(7)]

@@ -27,6 +27,7 @@ def fit(start=START, **options):
 NILE = js.models.local_level(1000, 500)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "kernel",
     [None, pytest.param(js.cpf(32, sampling="backward", coupling="state"), marks=pytest.mark.slow)],
@@ -51,6 +52,7 @@ def test_nile_from_a_poor_start(kernel):
     assert "observation_variance" in repr(fitted)
 
 
+@pytest.mark.wide
 def test_a_variance_whose_maximum_is_at_zero_ends_on_the_boundary():
     ys = 900 + 100 * (-1.0) ** np.arange(100)
     start = {"level_variance": 1000, "observation_variance": 1000}

@@ -18,6 +18,7 @@ BOUNDED = js.Model(
 )
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "problem", [(BOUNDED, 0.5, SHORT), discrete()[:3]], ids=["bounded", "discrete"]
 )

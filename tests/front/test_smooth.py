@@ -65,6 +65,7 @@ def test_batches_under_jit_and_vmap_with_ragged_series_and_failures():
     assert "Estimate" in repr(batch)
 
 
+@pytest.mark.wide
 def test_under_jit_no_setting_is_needed_and_not_meeting_is_a_status():
     @jax.jit
     def run(r):
@@ -76,6 +77,7 @@ def test_under_jit_no_setting_is_needed_and_not_meeting_is_a_status():
     assert failed.status == js.Status.NOT_MET and np.isnan(failed.mean).all()
 
 
+@pytest.mark.wide
 def test_general_and_additive_test_functions():
     inputs, means = np.arange(1.0, 7), np.asarray(kalman_ar1(SHORT).means)
     variances = np.asarray(kalman_ar1(SHORT).covariances)
@@ -172,6 +174,7 @@ def test_smoothing_cannot_be_differentiated():
             jax.jacfwd(function)(0.9)
 
 
+@pytest.mark.wide
 def test_settings_made_by_a_context_manager_reach_the_workers():
     flipped = not jax.config.jax_enable_x64
     with enable_x64(flipped), unreliable():

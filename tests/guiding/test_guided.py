@@ -68,7 +68,7 @@ def exact_score(p):
     "kernel",
     [
         js.guided(2, stride=2),
-        js.guided(3, block=2),
+        pytest.param(js.guided(3, block=2), marks=pytest.mark.wide),
         pytest.param(js.guided(4, stride=1), marks=pytest.mark.slow),
     ],
     ids=str,

@@ -83,6 +83,7 @@ def test_missing_rows(missing):
     assert_unbiased(smooth_short(ys), kalman_ar1(ys).means)
 
 
+@pytest.mark.wide
 def test_states_of_any_shape_and_dtype_with_inputs():
     size = 100
 
@@ -123,6 +124,7 @@ def test_one_step_two_particles_and_no_burn_in():
     assert_unbiased(result, kalman_ar1([1.5]).means)
 
 
+@pytest.mark.wide
 def test_bounded_noise_kills_particles_and_initial_filters():
     model = AR1._replace(
         log_observation=lambda y, x, p, u: jnp.log(
@@ -148,6 +150,7 @@ def test_bounded_noise_kills_particles_and_initial_filters():
     assert_unbiased(result.with_estimates(result.estimates["power"]), slope)
 
 
+@pytest.mark.wide
 def test_log_densities_far_from_zero():
     model = AR1._replace(
         log_observation=lambda y, x, p, u: p["shift"] + norm.logpdf(y, x), sample_observation=None

@@ -18,19 +18,19 @@ KERNELS = {
 }
 CASES = ("gaussian", "skewed", "discrete", "poorly_guided")
 # Each kernel meets the poor guides, and each model a few kernels; the slow tests do the rest.
-QUICK = {
-    *((kernel, "poorly_guided", True) for kernel in KERNELS),
-    ("trace", "discrete", False),
-    ("ancestor", "gaussian", True),
-    ("backward", "skewed", False),
-    ("state", "discrete", True),
+MARKS = {
+    **{(kernel, "poorly_guided", True): () for kernel in KERNELS},
+    ("trace", "discrete", False): (),
+    ("ancestor", "gaussian", True): pytest.mark.wide,
+    ("backward", "skewed", False): pytest.mark.wide,
+    ("state", "discrete", True): pytest.mark.wide,
 }
 
 
 @pytest.mark.parametrize(
     ("kernel", "case", "rao_blackwell"),
     [
-        pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow)
+        pytest.param(*cell, marks=MARKS.get(cell, pytest.mark.slow))
         for cell in itertools.product(KERNELS, CASES, (True, False))
     ],
 )

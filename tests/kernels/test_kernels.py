@@ -44,6 +44,7 @@ def test_each_coupled_chain_has_the_law_of_the_single_kernel(kernel):
     assert p_value(coupled[0], single[1]) < 1e-20
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("batch", [pytest.param(n, marks=pytest.mark.slow) for n in (1, 2)] + [50])
 def test_met_pairs_stay_bit_equal_beside_unmet_ones(batch):
     problem = AR1, AR1_PARAMS, SHORT
@@ -58,6 +59,7 @@ def test_met_pairs_stay_bit_equal_beside_unmet_ones(batch):
     assert batch < 50 or (a.path[~met] != b.path[~met]).any()
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("size", "steps", "sampling", "proposal", "mean", "sd"),
     [

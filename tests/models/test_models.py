@@ -39,6 +39,7 @@ READY_MADE = {
 }
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "name", [n if n == "binomial" else pytest.param(n, marks=pytest.mark.slow) for n in READY_MADE]
 )

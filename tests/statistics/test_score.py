@@ -40,6 +40,7 @@ def exact_score(ys, params):
     return jax.grad(lambda p: kalman_ar1(ys, p).log_likelihood)(params)
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -113,6 +114,7 @@ def test_reference_pathwise_score(size):
     assert_unbiased(result, exact_score(ys, AR1_PARAMS))
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("ys", "size", "k", "count"),
     [
@@ -145,6 +147,7 @@ def test_the_product_in_louis_identity_uses_distinct_replicates():
     np.testing.assert_allclose(found.mean(0), over_pairs(scores))
 
 
+@pytest.mark.wide
 def test_a_users_optax_loop_compiles_once_and_finds_the_posterior_mode():
     series = np.stack([AR1_DATA[:6], AR1_DATA[6:12], AR1_DATA[12:18]])
     optimizer, options = optax.adam(0.05), SMALL | {"num_replicates": 4}
@@ -197,6 +200,7 @@ def test_biased_derivatives_are_refused():
             jax.eval_shape(derivative, 0.9)
 
 
+@pytest.mark.wide
 def test_memory_is_not_particles_times_parameters():
     def mean(x, p):
         return jnp.tanh(jnp.tanh(x * p["first"]) @ p["hidden"]) @ p["last"]

@@ -48,6 +48,7 @@ def test_the_pilot_shares_no_randomness_with_the_run():
     assert_same(untuned, js.smooth(key(0), AR1, AR1_PARAMS, SHORT, **tuning.settings))
 
 
+@pytest.mark.wide
 def test_a_candidate_that_never_meets_is_passed_over_and_the_most_efficient_wins(monkeypatch):
     ladder = [js.cpf(2), KERNEL, js.cpf(16, sampling="ancestor", rao_blackwell=False)]
     monkeypatch.setattr(tuner, "candidates", lambda *_: (ladder, "by the test"))
@@ -59,6 +60,7 @@ def test_a_candidate_that_never_meets_is_passed_over_and_the_most_efficient_wins
         tune(max_iterations=1)
 
 
+@pytest.mark.wide
 def test_a_noiseless_component_is_guided_or_traced(monkeypatch):
     system = js.kalman.LinearGaussian(
         np.zeros(2), np.eye(2), [[0.5, 1], [0, 0.5]], np.diag([0.0, 1]), [[1, 0]], 1
