@@ -99,7 +99,7 @@ class Replicator:
         running = patient.in_blocks(settings, np.arange(settings.num_replicates), *stream)
         with (
             contextlib.closing(running),
-            reporter.counter("in the pilot", settings.num_replicates) as bar,
+            reporter.counter("pilot replicates", None) as bar,
         ):
             for indices, block in running:
                 bar.update(len(indices))

@@ -59,8 +59,8 @@ def score_through_guide(
     if not (kernel is None or isinstance(kernel, Guided)) or form.obstacle(series):
         return None
     alone = pathwise or series.model.log_transition is None or series.model.log_initial is None
-    jumps, kinked_sampler, kinked_observation = form.roughness(series)
-    if (jumps and not pathwise) or (
+    *jumps, kinked_sampler, kinked_observation = form.roughness(series)
+    if (any(jumps) and not pathwise) or (
         second and not alone and (kinked_sampler or kinked_observation)
     ):
         return None

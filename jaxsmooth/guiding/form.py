@@ -71,7 +71,8 @@ def obstacle(problem: Problem) -> str | None:
 class Roughness(NamedTuple):
     """What may make derivatives through the model wrong. It is read from the traced functions."""
 
-    jumps: bool
+    jumping_sampler: bool
+    jumping_observation: bool
     kinked_sampler: bool
     kinked_observation: bool
 
@@ -83,8 +84,17 @@ def roughness(problem: Problem) -> Roughness:
     # The key and the state come first. A jump in the parameters alone is met with probability zero.
     counts = (first, 1), (later, 1 + len(jax.tree.leaves(problem.state_shape()))), (seen, 1)
     marked = [(j, [i < count for i in range(len(j.in_avals))]) for j, count in counts]
-    kinks = [jaxprs.may_kink(*pair) for pair in marked]
-    return Roughness(any(jaxprs.may_jump(*pair) for pair in marked), any(kinks[:2]), kinks[2])
+    jumps, kinks = ([test(*pair) for pair in marked] for test in (jaxprs.may_jump, jaxprs.may_kink))
+    return Roughness(any(jumps[:2]), jumps[2], any(kinks[:2]), kinks[2])
+
+
+def may_multiply(problem: Problem) -> bool:
+    """Whether noise passes through an exponential, as it does for positive states."""
+    return any(
+        equation.primitive.name == "exp"
+        for jaxpr in _samplers(problem)
+        for equation, _ in jaxprs.dependents(jaxpr, [i == 0 for i in range(len(jaxpr.in_avals))])
+    )
 
 
 def keys_used(problem: Problem) -> Array:

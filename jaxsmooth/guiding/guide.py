@@ -20,6 +20,7 @@ _LOST = -100.0
 
 _FIELDS = {
     "previous": "p",
+    "on_log_scale": "p",
     "state": "x",
     "noise": "z",
     "shift": "z",
@@ -28,6 +29,7 @@ _FIELDS = {
     "inverse_root": "zz",
     "value_root": "pp",
     "value_slope": "p",
+    "observation_root": "pp",
     "log_observation": "",
     "log_noise_ratio": "",
 }
@@ -41,7 +43,8 @@ class Stage:
         q(z_t | x_{t-1}) = N(noise + shift + gain d, (root' root)^-1)
         V(x_{t-1})       = |value_root d|^2 / 2 + value_slope . d
 
-    `exp(-V)` stands for the likelihood of `y_t..y_T`. At time 0, `d` is empty.
+    `exp(-V)` stands for the likelihood of `y_t..y_T`. `observation_root` is the root of
+    the curvature of `-log g`. At time 0, `d` is empty.
 
     The fields lie along the last axis of one array, because each array that passes through a loop
     costs operations to compile and to launch. `sizes` are the lengths of `d`, `x` and `z`.
@@ -49,11 +52,12 @@ class Stage:
 
     packed: Array
     sizes: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
+    uses_logs: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, **fields: Any) -> "Stage":
+    def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
         sizes = len(fields["previous"]), len(fields["state"]), len(fields["noise"])
-        return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes)
+        return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
 
     def __getattr__(self, name: str) -> Array:
         start = 0
@@ -64,12 +68,21 @@ class Stage:
             start = stop
         raise AttributeError(name)
 
+    def deviation(self, x: Array) -> Array:
+        """`d`. On the log scale it is `previous log(x / previous)`, of the same slope."""
+        gap = x - self.previous
+        if not self.uses_logs:
+            return gap
+        logged = (self.on_log_scale > 0) & (x > 0) & (self.previous > 0)
+        ratio = jnp.where(logged, x, 1) / jnp.where(logged, self.previous, 1)
+        return jnp.where(logged, self.previous * jnp.log(ratio), gap)
+
     def centre(self, x: Array, step_size: Any = 1) -> Array:
-        return self.noise + step_size * self.shift + times(self.gain, x - self.previous)
+        return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
 
     def value(self, x: Array) -> Array:
-        white = times(self.value_root, x - self.previous)
-        return dot(white, white) / 2 + dot(self.value_slope, x - self.previous)
+        white = times(self.value_root, self.deviation(x))
+        return dot(white, white) / 2 + dot(self.value_slope, self.deviation(x))
 
 
 def _shapes(sizes: tuple[int, int, int] | None) -> dict[str, tuple[int, ...]]:
@@ -146,12 +159,15 @@ class Guide(NamedTuple):
 
 def blind(problem: Problem) -> Guide:
     """The guide of a bootstrap filter."""
+    uses_logs = form.may_multiply(problem)
     state, start, move = form.sizes(problem)
 
     def stage(*sizes: Any) -> Stage:
         fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
         fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
-        return Stage(jnp.asarray(np.concatenate([x.ravel() for x in fields.values()])), sizes)
+        return Stage(
+            jnp.asarray(np.concatenate([x.ravel() for x in fields.values()])), sizes, uses_logs
+        )
 
     rest = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), stage(state, state, move)

@@ -4,6 +4,7 @@ It minimises `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as square
 positive in float32 under a vague start or precise data.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -35,12 +36,18 @@ class Path(NamedTuple):
     noise: Array
 
 
-def climb(problem: Problem, guide: Guide, path: Path, iterations: Any = MOST_ITERATIONS) -> Guide:
+def climb(
+    problem: Problem,
+    guide: Guide,
+    path: Path,
+    on_log_scale: Array,
+    iterations: Any = MOST_ITERATIONS,
+) -> Guide:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0."""
 
     def iterate(carry: tuple[Guide, Path, Array]) -> tuple[Guide, Path, Array]:
         guide, path, left = carry
-        guide, squared_step = expand(problem, guide, path)
+        guide, squared_step = expand(problem, guide, path, on_log_scale)
         path, gain = _line_search(problem, guide, path, squared_step > _NEAR**2)
         return guide, path, jnp.where(gain > _LEAST_GAIN, left - 1, 0)
 
@@ -49,28 +56,37 @@ def climb(problem: Problem, guide: Guide, path: Path, iterations: Any = MOST_ITE
 
 def follow(problem: Problem, guide: Guide) -> Guide:
     """The guide of other parameters, moved to the nearest mode at these."""
-    return climb(problem, guide, _roll_out(problem, guide, 0.0)[0])
+    return climb(problem, guide, _roll_out(problem, guide, 0.0)[0], guide.rest.on_log_scale[0])
 
 
-def expand(problem: Problem, guide: Guide, path: Path) -> tuple[Guide, Array]:
+def expand(problem: Problem, guide: Guide, path: Path, on_log_scale: Array) -> tuple[Guide, Array]:
     """The backward pass about a path, and the squared length of its step in standard deviations."""
-    size = path.states.shape[1]
+    size, stage_at = path.states.shape[1], functools.partial(_stage, guide.rest.uses_logs)
 
     def linearise(before: Array, x: Array, z: Array, step: Step) -> tuple[Array, ...]:
         by_x, by_z = jax.jacfwd(lambda x, z: form.move(problem, x, z, step), (0, 1))(before, z)
         log_g, slope, bend = _observation_derivatives(problem, x, step)
-        return before, x, z, by_x, by_z, log_g, -slope, positive_root(-bend)
+        if guide.rest.uses_logs:  # The curvature along a logarithm has a term from the slope.
+            bend += jnp.diag(jnp.where((on_log_scale > 0) & (x > 0), slope / x, 0))
+        return before, on_log_scale, x, z, by_x, by_z, log_g, -slope, positive_root(-bend)
 
     def back(later: tuple[Array, Array], local: tuple[Array, ...]) -> Any:
-        stage, squared = _stage(later, *local)
+        stage, squared = stage_at(later, *local)
         return (stage.value_root, stage.value_slope), (stage, squared)
 
     local = jax.vmap(linearise)(path.states[:-1], path.states[1:], path.noise, problem.steps)
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
     by_z = jax.jacfwd(lambda z: form.start(problem, z))(path.first_noise)
-    opening = jnp.zeros(0), path.states[0], path.first_noise, jnp.zeros((size, 0)), by_z
-    first, square = _stage(later, *opening, jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size)))
+    opening = (
+        jnp.zeros(0),
+        jnp.zeros(0),
+        path.states[0],
+        path.first_noise,
+        jnp.zeros((size, 0)),
+        by_z,
+    )
+    first, square = stage_at(later, *opening, jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size)))
     return guide._replace(first=first, rest=rest), square + squares.sum()
 
 
@@ -92,8 +108,10 @@ def squared_distance(guide: Guide, path: Path) -> Array:
 
 
 def _stage(
+    uses_logs: bool,
     later: tuple[Array, Array],
     before: Array,
+    on_log_scale: Array,
     x: Array,
     z: Array,
     by_x: Array,
@@ -114,7 +132,9 @@ def _stage(
     )
     white = times(inverse.T, z + times(by_z.T, slope))
     stage = Stage.of(
+        uses_logs,
         previous=before,
+        on_log_scale=on_log_scale,
         state=x,
         noise=z,
         shift=-times(inverse, white),
@@ -123,6 +143,7 @@ def _stage(
         inverse_root=inverse,
         value_root=factor[size:, size:],
         value_slope=times(by_x.T, slope) - times(cross.T, white),
+        observation_root=bend_root,
         log_observation=log_g,
         log_noise_ratio=-dot(z, z) / 2 - jnp.log(jnp.abs(jnp.diag(root))).sum(),
     )

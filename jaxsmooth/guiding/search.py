@@ -81,7 +81,7 @@ def _search(problem: Problem, starts: Array, pilots: Array) -> tuple[Guide, Evid
     )
 
     def trial(index: Array, carry: Any) -> Any:
-        best, trials, modes = carry
+        best, trials, modes, positive = carry
         seeking, key = index < starts, streams.branch(streams.fixed(2), index)
         row = jnp.where(seeking, index, index - starts + len(STARTS))
         temper, spread, furthest, defence = jnp.asarray(plan)[row]
@@ -89,7 +89,13 @@ def _search(problem: Problem, starts: Array, pilots: Array) -> tuple[Guide, Evid
         found = filter.run(key, problem, guide, PILOT_PARTICLES, 1, temper, spread)
 
         path = _start_from(found, best, furthest > 0)
-        top = mode.climb(problem, unguided, path, seeking * mode.MOST_ITERATIONS)
+        # What the first filter finds always positive is taken to be nearer normal on the log scale.
+        positive = jnp.where(
+            index == 0, (found.states >= 0).all((0, 1, 2)) & (found.first.x >= 0).all(0), positive
+        )
+        top = mode.climb(
+            problem, unguided, path, positive.astype(float), seeking * mode.MOST_ITERATIONS
+        )
         log_mass = jnp.where(seeking & top.is_finite, top.log_scale, -jnp.inf)
 
         best = trees.select(log_mass > trials[:, 3].max(), top, best)
@@ -97,11 +103,18 @@ def _search(problem: Problem, starts: Array, pilots: Array) -> tuple[Guide, Evid
         modes = jax.tree.map(
             lambda rows, new: rows.at[row].set(new, mode="drop"), modes, mode.path_of(top)
         )
-        return best, trials.at[row].set(outcome), modes
+        return best, trials.at[row].set(outcome), modes, positive
 
     empty = jnp.full((rows, 4), -jnp.inf, trees.real_dtype())
-    carry = unguided, empty, trees.zeros(mode.path_of(unguided), len(STARTS))
-    best, trials, modes = lax.fori_loop(jnp.int32(0), starts + len(DEFENCES) * pilots, trial, carry)
+    carry = (
+        unguided,
+        empty,
+        trees.zeros(mode.path_of(unguided), len(STARTS)),
+        jnp.zeros(len(unguided.first.state), bool),
+    )
+    best, trials, modes, _ = lax.fori_loop(
+        jnp.int32(0), starts + len(DEFENCES) * pilots, trial, carry
+    )
     distances = jax.vmap(mode.squared_distance, (None, 0))(best, modes)
     return best, Evidence(trials, distances, best.log_scale, form.keys_used(problem))
 

@@ -55,7 +55,9 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
     """The defence and the doubt of each series' guide. On the host, this compiles nothing."""
     xp: Any = jnp if trees.is_traced(evidence) else np
     *series, _, _ = evidence.trials.shape
-    blind_logs, _, _, masses = xp.moveaxis(evidence.trials[..., : len(STARTS), :], -1, 0)
+    blind_logs, blind_spreads, _, masses = xp.moveaxis(
+        evidence.trials[..., : len(STARTS), :], -1, 0
+    )
     rows = evidence.trials[..., len(STARTS) : len(STARTS) + len(DEFENCES) * pilots, :]
     logs, spreads, resamplings, _ = xp.moveaxis(
         rows.reshape(*series, pilots, len(DEFENCES), 4), -1, 0
@@ -83,6 +85,16 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
     better_defence = gaps.mean(-2) > _MEAN_MARGIN + _DEVIATIONS * xp.sqrt(
         (variances + own) / pilots
     )
+    # Where bootstrap filters are precise, a much smaller gap convicts the guide.
+    ran = xp.isfinite(bootstraps)
+    count, blind_gaps = (
+        xp.maximum(ran.sum(-1), 1),
+        bootstraps - (evidence.log_scale + typical)[..., None],
+    )
+    blind_spread = xp.where(ran, blind_spreads[..., STARTS[:, 0] == 1], 0).sum(-1) / count
+    error = xp.sqrt(_UNDERSTATED * blind_spread / PILOT_PARTICLES / count + own[..., 0] / pilots)
+    outdone = xp.where(ran, blind_gaps, 0).sum(-1) / count > _MEAN_MARGIN + _DEVIATIONS * error
+    outdone |= rival > evidence.log_scale + typical + _OUTDONE + unevenness / PILOT_PARTICLES
     keys = evidence.keys
     uses = (keys[..., :, None, :] == keys[..., None, :, :]).all(-1).sum(-1)
     doubts = {
@@ -92,8 +104,7 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
             distinct & (masses > masses.max(-1, keepdims=True) - _NEGLIGIBLE)
         ).any(-1),
         Doubt.FAULT: ~xp.isfinite(typical),
-        Doubt.OUTDONE: rival
-        > evidence.log_scale + typical + _OUTDONE + unevenness / PILOT_PARTICLES,
+        Doubt.OUTDONE: outdone,
         Doubt.HEAVY_TAILS: (lucky_run | better_defence).any(-1),
     }
     return {

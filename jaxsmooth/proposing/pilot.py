@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.batching.replicator import Replicator
-from jaxsmooth.batching.resources import memory_limit
 from jaxsmooth.core.status import Status
 from jaxsmooth.fitting.constraints import Space
-from jaxsmooth.guiding import form
 from jaxsmooth.guiding.guide import Doubt
-from jaxsmooth.guiding.search import find_guide, search_bytes
+from jaxsmooth.guiding.search import find_guide
 from jaxsmooth.helpers.progress import Reporter
 from jaxsmooth.intake import failures
 from jaxsmooth.kernels.pimh import pimh
@@ -84,10 +82,9 @@ class Pilot:
     def _choose_filter(self) -> None:
         if self.given and not self.kernel.uses_guide:
             return
-        target = self._at(self.space.start())
-        reason = form.obstacle(target.one_series())
-        if reason is None and search_bytes(target) > memory_limit(self.replicator.resources):
-            reason = "it would not fit the memory limit"
+        reason = guides.ruled_out(
+            self._at(self.space.start()), self.kernel, self.replicator.resources
+        )
         if reason is None:
             target = self._seek(self.space.start())
             hopeless = [

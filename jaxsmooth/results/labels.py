@@ -1,6 +1,7 @@
 """The pandas index of `ys`, kept as plain values so that it can be hashed and stored."""
 
 import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -67,14 +68,14 @@ def import_pandas() -> Any:
 
 def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any) -> Any:
     """A data frame of trees that share one structure, with a row for each step or each entry."""
-    pandas, columns = import_pandas(), trees.on_host(columns)
+    pandas, columns = import_pandas(), {key: trees.on_host(tree) for key, tree in columns.items()}
     if labels.series:
-        rows = labels.num_steps + 1
         parts = {}
         for index, (name, length, _) in enumerate(labels.series):
-            own = trees.row(columns, index)
+            own = {key: trees.row(tree, index) for key, tree in columns.items()}
             if over_time:
-                own = jax.tree.map(lambda x, n=length: x[: n + (len(x) == rows)], own)
+                cut = functools.partial(_cut, length, labels.num_steps)
+                own = {key: jax.tree.map(cut, tree) for key, tree in own.items()}
             parts[name] = frame(own, labels.of_series(index), over_time, names)
         return pandas.concat(parts, names=["series"])
     first = next(iter(columns.values()))
@@ -97,6 +98,11 @@ def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any)
         for i, name in enumerate(names)
     }
     return pandas.concat(parts, axis=1) if len(parts) > 1 else parts[names[0]]
+
+
+def _cut(length: int, longest: int, rows: np.ndarray) -> np.ndarray:
+    """A series' own rows, without the forecasts that pad it."""
+    return rows[: len(rows) - longest + length]
 
 
 def table(columns: dict[str, Tree], root: str, most: int) -> list[str]:

@@ -25,22 +25,34 @@ _STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
 _LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
 # With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
 _MANY_RESAMPLINGS = 64
-_BLOCK_PARTICLES = 32
+_BLOCK_PARTICLES, _MORE = 32, 8
 # Noise of this many standard deviations, or a density this far below the usual, marks an outlier.
 _OUTLYING = 20.0
 
 
 def seek(target: Any, kernel: Any, resources: Resources) -> tuple[Any, str | None]:
     """The target with a sound guide for `kernel`, or for any; or else without one, and why."""
-    series = target.one_series()
-    if reason := form.obstacle(series):
+    if reason := ruled_out(target, kernel, resources):
         return target, reason
-    if search_bytes(target) > memory_limit(resources):
-        return target, "it would not fit the memory limit"
     guided_target = target.with_guide(find_guide(target))
     if reason := doubt_of(guided_target, kernel):
         return target, reason
     return guided_target, None
+
+
+def ruled_out(target: Any, kernel: Any, resources: Resources) -> str | None:
+    """Why a guide is not even sought, for `kernel` or for any."""
+    if reason := form.obstacle(target.one_series()):
+        return reason
+    if kernel is None and form.roughness(target.one_series()).jumping_sampler:
+        return (
+            "a sampler compares or rounds, so may not be smooth (if it is, pass kernel=js.guided())"
+        )
+    return (
+        "it would not fit the memory limit"
+        if search_bytes(target) > memory_limit(resources)
+        else None
+    )
 
 
 def doubt_of(target: Any, kernel: Any) -> str | None:
@@ -71,7 +83,9 @@ def kernels_for(target: Any, trusts_density: bool) -> list[Kernel]:
             guided(_BLOCK_PARTICLES, block=min(_power_below(_BLOCK_SHARE * wait), _LONGEST_BLOCK))
         )
     if unevenness <= _HIGH_VARIANCE * _MOST:
-        kernels.append(whole_filter(target, unevenness))
+        first = whole_filter(target, unevenness)
+        # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
+        kernels += [first, guided(_MORE * first.num_particles, stride=1)]
     return kernels
 
 

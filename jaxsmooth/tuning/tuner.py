@@ -31,6 +31,9 @@ _FEWEST_PAIRS, _FEWEST_MEASURED, _MOST_IN_A_STAGE, _USUAL_SWEEPS = 8, 6, 40, 20
 # Sweeps that a pair is given: a quarter of a stage's time within these bounds, or the last number
 # where the weights collapse and sweeps are dear.
 _LEAST_PATIENCE, _MOST_PATIENCE, _HOPELESS_PATIENCE = 300, 2000, 100
+# A sound guide meets in a few sweeps, so a wait this long shows a heavy tail. To see one, it is
+# given more pairs: as many as make a sweep each in this time, up to this number.
+_GUIDED_PATIENCE, _TAIL_SECONDS, _MOST_FOR_A_TAIL = 60, 0.08, 200
 # Guided chains that meet this soon are nearly independent draws, which no blind kernel can beat.
 _DECISIVE_MEETING_TIME = 4.0
 
@@ -110,6 +113,8 @@ class _Pilots:
         )
         if isinstance(self.replicator.problem, JointProblem):
             count = _MOST_IN_A_STAGE  # Its meeting times have long tails, and are short on average.
+        elif kernel.uses_guide:
+            count = max(count, min(int(_TAIL_SECONDS / sweep), _MOST_FOR_A_TAIL))
         self.reporter.say(f"  trying {kernel} on {count} pairs of chains")
         pairs = Settings(kernel, 0, 0, 1, count)
         pilot = self.replicator.pilot(
@@ -195,6 +200,8 @@ class _Pilots:
         sweep, most = self.clock.sweep(kernel, 2), self.replicator.max_iterations
         if self.given.kernel:
             return most
+        if kernel.uses_guide and kernel.coupled_cost == 1:
+            return min(_GUIDED_PATIENCE, most)
         patience = int(np.clip(_STAGE_SECONDS / 4 / sweep, _LEAST_PATIENCE, _MOST_PATIENCE))
         if patience * sweep > _STAGE_SECONDS and not kernel.uses_guide and self._collapsed():
             patience = max(int(_STAGE_SECONDS / sweep), _HOPELESS_PATIENCE)

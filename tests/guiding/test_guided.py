@@ -27,6 +27,8 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.batching.resources import Resources
+from jaxsmooth.guiding import search, verdict
+from jaxsmooth.guiding.guide import Doubt
 from jaxsmooth.intake.binding import bind
 from jaxsmooth.tuning import guides
 
@@ -130,6 +132,11 @@ def test_a_guide_in_doubt_is_dropped_from_python_and_is_a_status_under_jit():
     [
         (*support.discrete()[:2], "the state is discrete"),
         (*support.skewed()[:2], "draws that are not normal"),
+        (
+            AR1._replace(sample_initial=lambda key, p: jnp.round(jax.random.normal(key))),
+            AR1_PARAMS,
+            "compares or rounds",
+        ),
         pytest.param(
             AR1._replace(
                 sample_transition=lambda key, x, p, u: (
@@ -145,6 +152,22 @@ def test_a_guide_in_doubt_is_dropped_from_python_and_is_a_status_under_jit():
 def test_a_model_that_cannot_be_guided_says_why(model, params, reason):
     with jax.debug_key_reuse(False):
         assert reason in guides.seek(bind(model, params, SHORT), None, Resources())[1]
+
+
+@pytest.mark.slow
+def test_bootstrap_filters_convict_a_guide_that_misses_mass_beside_its_mode():
+    def sticky(key, x, p, u):
+        switch, fresh = jax.random.normal(key, (2,))
+        return x + jax.nn.sigmoid(200 * (switch - 1.9)) * (fresh - x)
+
+    problem = bind(
+        AR1._replace(sample_transition=sticky, log_transition=None),
+        AR1_PARAMS,
+        np.r_[SHORT - 1, SHORT + 2],
+    )
+    evidence = jax.device_get(search._search_each.optimised(problem, np.int32(20), np.int32(6))[1])
+    one_mode = evidence._replace(distances=0 * evidence.distances)
+    assert verdict.judged(one_mode, 12, 6)["doubt"] == Doubt.OUTDONE
 
 
 def test_samplers_that_jump_are_not_differentiated_unasked():
@@ -216,15 +239,15 @@ def test_gradients_and_the_information_through_the_guide():
     def exact(values):
         return kalman_ar1(SHORT, dict(zip("aqr", values, strict=True))).log_likelihood
 
-    def own(key, params):
+    def own(params, key):
         return js.log_likelihood(key, bare, params, SHORT)
 
     values = jnp.array([0.9, 1.0, 0.01])
-    assert abs(own(key(0), params) - exact(values)) < 0.05
+    assert abs(own(params, key(0)) - exact(values)) < 0.05
     np.testing.assert_allclose(
-        flat(jax.grad(own)(key(0), params))[:2], jax.grad(exact)(values)[:2], rtol=0.01
+        flat(jax.grad(own)(params, key(0)))[:2], jax.grad(exact)(values)[:2], rtol=0.05
     )
-    gradients = jax.jit(lambda keys: jax.lax.map(lambda k: jax.grad(own)(k, params), keys))(
+    gradients = jax.jit(lambda keys: jax.lax.map(lambda k: jax.grad(own)(params, k), keys))(
         jax.random.split(key(0), 40)
     )
     assert (

@@ -29,6 +29,7 @@ def test_frames_keep_the_index_also_through_a_file(index, tmp_path):
     result.save(tmp_path / "result.npz")
     for table in (result.to_frame(), js.load(tmp_path / "result.npz").to_frame()):
         pd.testing.assert_index_equal(table.index, index, exact=False)
+        assert list(table)[:4] == ["mean", "stderr", "lower", "upper"]
         np.testing.assert_array_equal(table["mean"], result.mean[1:])
         assert (table["band_lower"] < table["lower"]).all() and (
             table["upper"] < table["band_upper"]
