@@ -1,6 +1,7 @@
 """How often the 95% intervals of `js.smooth`, with no settings, cover exact means."""
 
 import argparse
+import warnings
 
 import numpy as np
 from scipy import stats
@@ -26,13 +27,19 @@ CASES = {
 
 def report(name: str, case: grids.Case, keys: int) -> None:
     (exact, sd), shares = case.exact(), []
+    warned = 0
     for seed in range(keys):
-        result = case.smooth(seed)
+        with warnings.catch_warnings(
+            record=True, action="always", category=js.ReliabilityWarning
+        ) as caught:
+            result = case.smooth(seed)
+        warned += bool(caught)
         lower, upper = result.interval(0.95)
         shares.append(np.mean((lower < exact) & (exact < upper)))
     print(
-        f"{name}: {np.mean(shares):.1%} ± {stats.sem(shares):.1%} over {keys} keys; "
-        f"{result.kernel}, median stderr {np.median(result.stderr / sd):.1%} of the posterior sd",
+        f"{name}: {np.mean(shares):.1%} ± {stats.sem(shares):.1%} over {keys} keys, {warned} "
+        f"warned; {result.kernel}, median stderr {np.median(result.stderr / sd):.1%} of the "
+        "posterior sd",
         flush=True,
     )
 

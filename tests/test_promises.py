@@ -49,7 +49,7 @@ def test_the_stored_file_of_format_1_opens_whole_and_resumes():
         resumed = js.smooth(key(0), *problem, resume=loaded, num_replicates=200)
         unbroken = js.smooth(key(0), *problem, **SMALL)
     np.testing.assert_array_equal(resumed.estimates[:12], loaded.estimates)
-    np.testing.assert_allclose(resumed.estimates, unbroken.estimates, atol=1e-5)
+    np.testing.assert_allclose(resumed.estimates[12:], unbroken.estimates[12:], atol=1e-5)
     assert resumed.signed_paths.weights.shape == (200, loaded.signed_paths.weights.shape[1])
 
 

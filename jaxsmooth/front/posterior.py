@@ -107,10 +107,11 @@ def posterior(
     findings = findings._replace(signature=np.append(findings.signature, prior_signature))
 
     parsed.reporter.say("Looking for the posterior, and compiling.")
-    pilot = Pilot.at_start(replicator, space, kernel, parsed.reporter)
+    pilot = Pilot.at_start(replicator, space, parsed.kernel, parsed.reporter)
     sample = pilot.run()
-    if pilot.no_guide and kernel is not None:
+    if pilot.no_guide and kernel is not None and kernel.uses_guide:
         parsed = preparation.without_guide(parsed, pilot.no_guide, resumed=earlier is not None)
+        kernel = None
     why = f"; no guide, since {pilot.no_guide}" if pilot.no_guide else ""
     parsed.reporter.say(
         f"  {sample.effective_size() / len(sample.z):.0%} of the proposed parameters count{why}"
@@ -120,7 +121,7 @@ def posterior(
     result = estimate(
         pilot.replicator,
         findings,
-        dataclasses.replace(parsed, kernel=pilot.kernel),
+        dataclasses.replace(parsed, kernel=kernel or pilot.kernel),
         labels,
         started,
     )

@@ -44,13 +44,15 @@ _RUNAWAY = 1e4
 
 @dataclasses.dataclass
 class Pilot:
-    """The search as it stands. `kernel` is the user's if `given`."""
+    """The search as it stands.
+
+    Of a kernel that it is given it takes only the kind, so a run and its repeat share one law.
+    """
 
     replicator: Replicator
     space: Space
     reporter: Reporter
     kernel: Any
-    given: bool
     law: Mixture
     no_guide: str | None = None
     rounds: int = 0
@@ -62,7 +64,7 @@ class Pilot:
         z = space.start()
         scales = _FIRST_SCALE * np.where(space.constrained, 1, np.maximum(1, np.abs(z)))
         law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
-        return cls(replicator, space, reporter, kernel, kernel is not None, law)
+        return cls(replicator, space, reporter, kernel, law)
 
     def run(self) -> Sample:
         """Adapt, and return the last draws. The replicator then holds the law and any guide."""
@@ -71,8 +73,7 @@ class Pilot:
         if self.kernel.uses_guide and (reason := self._doubt()):
             self._go_blind(reason)
             sample = self._adapt()
-        if not self.given:
-            self.kernel = self._final_kernel()
+        self.kernel = self._final_kernel()
         joint = dataclasses.replace(
             self.replicator.problem, law=self.law, kurtosis=self._kurtosis(sample)
         )
@@ -80,8 +81,8 @@ class Pilot:
         return sample
 
     def _choose_filter(self) -> None:
-        if self.given and not self.kernel.uses_guide:
-            return
+        if self.kernel is not None and not self.kernel.uses_guide:
+            return self._go_blind(None)
         reason = guides.ruled_out(
             self._at(self.space.start()), self.kernel, self.replicator.resources
         )
@@ -95,11 +96,10 @@ class Pilot:
             reason = hopeless[0].reason if hopeless else None
         if reason:
             return self._go_blind(reason)
-        if not self.given:
-            self.kernel = guides.whole_filter(target, self._unevenness(target), _GUIDED_PARTICLES)
+        self.kernel = guides.whole_filter(target, self._unevenness(target), _GUIDED_PARTICLES)
 
-    def _go_blind(self, reason: str) -> None:
-        self.kernel, self.given, self.no_guide = pimh(_FIRST_PARTICLES), False, reason
+    def _go_blind(self, reason: str | None) -> None:
+        self.kernel, self.no_guide = pimh(_FIRST_PARTICLES), reason
         self.replicator = self.replicator.replace(problem=self.replicator.problem.with_guide(None))
 
     def _adapt(self) -> Sample:
@@ -128,11 +128,11 @@ class Pilot:
         """Keep the filter fit for where the law has come."""
         if self.kernel.uses_guide:
             target = self._seek(self.law.centres[0])
-            if not self.given and self._unevenness(target) > self.kernel.num_particles:
+            if self._unevenness(target) > self.kernel.num_particles:
                 self.kernel = guides.whole_filter(
                     target, self._unevenness(target), self._most_particles()
                 )
-        elif not self.given and (variance := self._variance()) > 2 * _WANTED_VARIANCE:
+        elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
             self.kernel = self._blind_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
 
     def _doubt(self) -> str | None:

@@ -55,7 +55,7 @@ def choose(
     kernels, reason = (
         (
             [given.kernel],
-            "the filter is the pilot's"
+            "each sweep is one filter at new parameters"
             if isinstance(replicator.problem, JointProblem)
             else "the kernel was given",
         )

@@ -32,8 +32,9 @@ def lowered(function, kernel, model, params, ys, platform="cuda"):
 def loop_lengths(text):
     """The constant that each loop's counter is compared with."""
     found = []
-    for loop in re.finditer(r"cond \{(.*?)stablehlo.return", text, re.DOTALL):
-        found += map(int, re.findall(r"constant dense<(\d+)> : tensor<i32>", loop[1]))
+    for loop in re.finditer(r"cond \{\s*\S+ = stablehlo.compare +LT, %iterArg\w*, (%c\w*),", text):
+        defined = text.rindex(f"{loop[1]} = stablehlo.constant", 0, loop.start())
+        found.append(int(re.search(r"dense<(\d+)>", text[defined : defined + 80])[1]))
     return sorted(found)
 
 

@@ -85,6 +85,7 @@ def test_a_linear_model_may_have_singular_noise():
     assert model.log_transition(moves[0] + 0.01, x, system, None) == -np.inf
 
 
+@jax.debug_key_reuse(False)  # Early versions of the checker object to a scan over keys under vmap.
 def test_the_structural_model_is_its_linear_system():
     model, inputs = js.models.structural(seasons=3), np.arange(8.0)
     params = STRUCTURAL | {"season_sd": 0.3, "observation_sd": 0.5, "initial_level": 2.0}
@@ -99,6 +100,7 @@ def test_the_structural_model_is_its_linear_system():
     assert abs(sample_z((draws - 2.7) ** 2, covariance[::2, ::2].sum() + 0.25)) < TOLERANCE
 
 
+@jax.debug_key_reuse(False)
 def test_the_epidemic_has_its_binomial_moments():
     model, params = js.models.sir(100, infected=20, substeps=1), {"beta": 1.0, "gamma": 0.5}
     start = model.sample_initial(key(0), params)

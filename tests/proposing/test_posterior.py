@@ -11,6 +11,7 @@ from scipy import special, stats
 from support import (
     AR1,
     SHORT,
+    assert_biased_without_correction,
     assert_same,
     assert_unbiased,
     kalman_ar1,
@@ -57,12 +58,14 @@ def tuned():
 
 
 def test_unbiased_with_no_burn_in_where_the_plain_chain_is_not():
-    _, q, (path,) = exact(YS)
+    weights, q, (path,) = exact(YS)
     with unreliable():
-        result = posterior(k=0, m=0, num_replicates=6000)
-    assert_right(result, q, path)
-    count, (_, mean), (_, squares) = result.record.moments
-    assert abs(mean[1] - q) / np.sqrt(squares[1] / count / (count - 1)) > 4.5
+        result = posterior(
+            h=lambda p, x: (p["q"], jnp.abs(jnp.log(p["q"] / 2)), x), k=0, m=0, num_replicates=6000
+        )
+    truth = q, weights @ np.abs(np.log(GRID / 2)), path
+    assert_unbiased(result, truth)
+    assert_biased_without_correction(result, truth)
 
 
 def test_the_result_is_an_estimate_of_parameters_and_states(tmp_path):
