@@ -95,47 +95,37 @@ def _order(index: Any) -> np.ndarray:
 
 def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
     """`rows` in the order of `index[order]`: by label where it has labels, and else by position."""
-    numbered = sys.modules["pandas"].RangeIndex
-    if is_pandas(rows) and not rows.index.equals(index):
-        own, timed = rows.index, _times(index) is not None
-        both_dates = _dates(own) is not None and _dates(index) is not None
-        if (
-            both_dates
-            or (timed and _times(own) is not None)
-            or not (isinstance(own, numbered) or isinstance(index, numbered))
-        ):
-            mine, wanted = (
-                (_dates(i).tz_convert(None) if _dates(i).tz else _dates(i) for i in (own, index))
-                if both_dates
-                else (own, index)
-            )
-            found = (
-                mine.get_indexer(wanted)
-                if mine.is_unique and mine.nlevels == wanted.nlevels
-                else np.full(len(index), -1)
-            )
-            if (found >= 0).all():
-                return rows.iloc[found[order]]
-            if (
-                len(own) == len(index)
-                and not mine.equals(wanted)
-                and (_times(own) is not None or (found >= 0).any())
-            ):
-                warn(
-                    f"{name} has other labels than the observations: it has no single row for "
-                    f"{index[np.argmax(found < 0)]}. Its rows were paired by position. Reindex it "
-                    "like ys, or pass to_numpy() if that pairing is meant."
-                )
-                return rows.iloc[_order(own)]
-    if (
-        (order == np.arange(len(index))).all()
-        or not hasattr(rows, "__len__")
-        or len(rows) != len(index)
-    ):
+    found = _rows_by_label(rows.index, index) if is_pandas(rows) else None
+    if found is not None and (found >= 0).all():
+        return rows.iloc[found[order]]
+    if not hasattr(rows, "__len__") or len(rows) != len(index):
+        return rows  # Its length is refused later.
+    if found is not None and (_times(rows.index) is not None or (found >= 0).any()):
+        warn(
+            f"{name} has other labels than the observations: it has no single row for "
+            f"{index[np.argmax(found < 0)]}. Its rows were paired by position. Reindex it "
+            "like ys, or pass to_numpy() if that pairing is meant."
+        )
+        return rows.iloc[_order(rows.index)]
+    if (order == np.arange(len(index))).all():
         return rows
     if isinstance(rows, list | tuple):
         return [rows[i] for i in order]
     return rows.iloc[order] if is_pandas(rows) else rows[order]
+
+
+def _rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
+    """The row of each wanted label, or -1; `None` if the labels add nothing to the positions."""
+    numbered = any(isinstance(i, sys.modules["pandas"].RangeIndex) for i in (own, wanted))
+    if numbered and (_times(own) is None or _times(wanted) is None):
+        return None
+    dates = _dates(own), _dates(wanted)
+    if dates[0] is not None and dates[1] is not None:
+        own, wanted = (d.tz_convert(None) if d.tz else d for d in dates)
+    if own.equals(wanted):
+        return None
+    comparable = own.is_unique and own.nlevels == wanted.nlevels
+    return own.get_indexer(wanted) if comparable else np.full(len(wanted), -1)
 
 
 def _unevenness(index: Any, inputs: Tree) -> str | None:

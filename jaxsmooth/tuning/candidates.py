@@ -17,7 +17,9 @@ _PARTICLES_PER_STEP, _FEWEST_TRACED, _MOST_TRACED = 2, 128, 4096
 _DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
 
 
-def candidates(replicator: Replicator, findings: Findings) -> tuple[list[Kernel], str]:
+def candidates(
+    replicator: Replicator, findings: Findings, long: bool = False
+) -> tuple[list[Kernel], str]:
     """The kernels, and the reason for their kind."""
     target, statistic = replicator.problem, replicator.statistic
     against = findings.against_density(target.one_series())
@@ -34,7 +36,7 @@ def candidates(replicator: Replicator, findings: Findings) -> tuple[list[Kernel]
             else f"no guide, since {findings.no_guide}; {reason}",
         )
     # Blocks leave no noise to differentiate through.
-    own = guides.kernels_for(target, trusts_density=against is None and not only_guided)
+    own = guides.kernels_for(target, trusts_density=against is None and not only_guided, long=long)
     if only_guided:
         own = own or [guides.whole_filter(target, float(target.guide.unevenness.max()))]
         return own, "the guide gives the score with no transition density"

@@ -19,6 +19,8 @@ _LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
 # Below the first number launching a step costs more than its particles. Up to the second they count
 # as cheap. Beyond the third a guide is no help.
 _FEWEST, _CHEAP, _MOST = 16, 128, 4096
+# Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
+_NEARLY_EXACT, _FEWEST_IF_INEXACT = 0.1, 64
 # A stride is this share of the usual wait between resamplings, and a block this share.
 _STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
 # Longer ones save no more time, and a block must outweigh the blind draw that opens it.
@@ -68,8 +70,11 @@ def doubt_of(target: Any, kernel: Any) -> str | None:
     return where + Doubt(codes[worst]).reason
 
 
-def kernels_for(target: Any, trusts_density: bool) -> list[Kernel]:
-    """The guided kernels that suit the target's guide, the best first."""
+def kernels_for(target: Any, trusts_density: bool, long: bool) -> list[Kernel]:
+    """The guided kernels that suit the target's guide, the best first.
+
+    A `long` run takes as many particles as are cheap, since they share the cost of each step.
+    """
     unevenness, resamplings = (
         float(np.max(np.asarray(x))) for x in (target.guide.unevenness, target.guide.resamplings)
     )
@@ -83,7 +88,7 @@ def kernels_for(target: Any, trusts_density: bool) -> list[Kernel]:
             guided(_BLOCK_PARTICLES, block=min(_power_below(_BLOCK_SHARE * wait), _LONGEST_BLOCK))
         )
     if unevenness <= _HIGH_VARIANCE * _MOST:
-        first = whole_filter(target, unevenness)
+        first = whole_filter(target, max(unevenness, long * _CHEAP * _LOW_VARIANCE))
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
         kernels += [first, guided(_MORE * first.num_particles, stride=1)]
     return kernels
@@ -91,7 +96,8 @@ def kernels_for(target: Any, trusts_density: bool) -> list[Kernel]:
 
 def whole_filter(target: Any, unevenness: float, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
     """The kernel of one guided filter a sweep, for weights this uneven."""
-    wanted = max(np.clip(unevenness / _LOW_VARIANCE, _FEWEST, cheap), unevenness / _HIGH_VARIANCE)
+    fewest = _FEWEST if unevenness < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
+    wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
     wait = target.num_steps / (np.max(np.asarray(target.guide.resamplings)) + 1)
     stride = min(_power_below(_STRIDE_SHARE * wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)

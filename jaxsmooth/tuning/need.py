@@ -26,6 +26,8 @@ _SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
 _TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
+# The average is longer than this share of the pairs take to meet.
+_NEARLY_ALL = 0.99
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.
@@ -65,8 +67,8 @@ def sized(
         return clock.replicate(kernel, times.mean() - 1, m, settings.lag)
 
     def last(count: int, sweeps: float) -> int:
-        # Averaging for less time than the burn-in takes would waste most of the run.
-        span = max(math.ceil(sweeps / count), high_quantile(times) + 2)
+        # A shorter average would waste most of the run, and let one late meeting rule the variance.
+        span = max(math.ceil(sweeps / count), math.ceil(np.quantile(times, _NEARLY_ALL)) + 2)
         return settings.m if long or given.m is not None else settings.k + span - 1
 
     count = int(

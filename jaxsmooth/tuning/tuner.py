@@ -60,7 +60,7 @@ def choose(
             else "the kernel was given",
         )
         if given.kernel
-        else candidates(replicator, findings)
+        else candidates(replicator, findings, long or runs > 1)
     )
     pilots = _Pilots(replicator, given, clock_for(replicator.problem), reporter, long)
     best, ending = None, "k covers 95% of the pilot's meeting times"
