@@ -54,7 +54,7 @@ def split_over(mesh: Mesh, function: Callable[..., Tree], blocks: Any, *shared: 
 
 def _with_automatic_axes(function: Callable[..., Tree], arguments: Tree, options: Tree) -> Tree:
     """Under a transformation, leave to the compiler how all inside is sharded."""
-    leaves, structure = jax.tree.flatten((arguments, options))
+    leaves = jax.tree.leaves((arguments, options))
     meshes = [jax.sharding.get_abstract_mesh(), *map(_mesh_of, leaves)]
     mesh = next((m for m in meshes if m is not None and m.explicit_axes), None)
     if mesh is None:
@@ -62,7 +62,9 @@ def _with_automatic_axes(function: Callable[..., Tree], arguments: Tree, options
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
     def inside(arrays: dict[int, Any]) -> Tree:
-        given, named = structure.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+        given, named = trees.like(
+            (arguments, options), [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return jax.tree.map(jnp.asarray, function(*given, **named))
 
     with jax.sharding.use_abstract_mesh(mesh):
