@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsmooth.backend import keys, versions
+from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 
 _Arguments = ParamSpec("_Arguments")
