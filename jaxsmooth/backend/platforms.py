@@ -1,5 +1,6 @@
 """Forms that XLA's CPU compiler needs. Accelerators get the plain ones."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.backend.keys import for_either_branch
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 
@@ -35,6 +37,14 @@ def computed_once(compute: Callable[[], Tree]) -> Tree:
     return by_platform(
         lambda: fenced(compute, lambda: trees.zeros(jax.eval_shape(compute))), compute
     )
+
+
+def flat_normals(key: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.normal`. A CPU draws a flat array several times as fast as short rows."""
+    if shape[-1] == 1:
+        return jax.random.normal(key, shape)
+    shared = for_either_branch(key)
+    return computed_once(lambda: jax.random.normal(shared(), (math.prod(shape),))).reshape(shape)
 
 
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:

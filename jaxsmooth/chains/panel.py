@@ -36,6 +36,10 @@ class PanelChain:
     def shares_sweep(self) -> bool:
         return self.single.shares_sweep
 
+    @property
+    def recycles(self) -> bool:
+        return self.single.recycles
+
     def blank(self) -> Any:
         return trees.zeros(self.single.blank(), self.panel.num_series)
 
@@ -46,17 +50,19 @@ class PanelChain:
         return jax.vmap(self.single.met, 1)(pair).all()
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
     ) -> tuple[Any, Array, Fault]:
         def of_series(problem: Problem, index: Array, own: Any) -> tuple[Any, Array, Fault]:
             chain = dataclasses.replace(self.single, problem=problem)
             moved, values, fault = chain.advance(
-                streams.for_series(key, index), own, started, wanted
+                streams.for_series(key, index), own, started, wanted, renews
             )
             if len(values) == 2:
                 # A series that has met must stay met while it waits for the others.
                 first = trees.row((moved, values), slice(0, 1))
-                moved, values = trees.select(chain.met(own), first, (moved, values))
+                moved, values = trees.select(
+                    chain.met(own) & jnp.logical_not(renews), first, (moved, values)
+                )
             return moved, values, fault
 
         indices = jnp.arange(self.panel.num_series)

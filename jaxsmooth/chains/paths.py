@@ -27,6 +27,7 @@ class PathChain:
     problem: Problem
     value_size: int
     shares_sweep: ClassVar[bool] = False
+    recycles: ClassVar[bool] = False
 
     @property
     def coupled_cost(self) -> int:
@@ -42,7 +43,7 @@ class PathChain:
         return trees.equal(trees.row(pair, 0), trees.row(pair, 1))
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
     ) -> tuple[Any, Array, Fault]:
         states, info = self.kernel.sweep(key, self.problem, states, started, wanted)
         values = lax.cond(
@@ -78,6 +79,10 @@ class IndependenceChain:
     shares_sweep: ClassVar[bool] = True
     coupled_cost: ClassVar[int] = 1
 
+    @property
+    def recycles(self) -> bool:
+        return self.kernel.earliest_meeting == 1
+
     def blank(self) -> Held:
         points = trees.zeros(self.problem.point_shape(), self.num_points)
         return Held(jnp.zeros(()), jnp.zeros(2, jnp.uint32), jnp.zeros(self.value_size), points)
@@ -89,10 +94,13 @@ class IndependenceChain:
         return (pair.tag[0] == pair.tag[1]).all()
 
     def advance(
-        self, key: Array, states: Held, started: Any, wanted: Any
+        self, key: Array, states: Held, started: Any, wanted: Any, renews: Any = False
     ) -> tuple[Held, Array, Fault]:
         log_weight, value, points, fault = self.propose(key)
-        accepted, fault = accept(key, log_weight - states.log_weight, fault, started)
+        log_ratios = log_weight - states.log_weight
+        if renews is not False:
+            log_ratios = jnp.where(jnp.array([False, renews]), jnp.inf, log_ratios)
+        accepted, fault = accept(key, log_ratios, fault, started)
         proposed = Held(log_weight, to_words(key), value, points)
         states = trees.select(accepted, trees.stack(proposed), states)
         return states, states.value, status.either(fault, _value_fault(states.value))

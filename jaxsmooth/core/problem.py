@@ -135,6 +135,10 @@ class Problem(Target):
         """Whether the transition acts at this step; else the state is copied."""
         return step.time > int(self.model.observes_initial)
 
+    def informative(self) -> Array:
+        """The steps up to the last observation. Later ones add only noise to a score."""
+        return lax.cummax(self.steps.observed.astype(jnp.int32), reverse=True) > 0
+
     def looks_ahead(self, step: Step) -> Array:
         """Whether a proposal and look-ahead weights apply at this step."""
         return step.observed & self.moves(step)

@@ -3,6 +3,9 @@
 `single` starts `Y`, starts `X`, takes `X` to time `lag`, and after the meeting takes it on to `m`.
 `coupled` moves both until they meet. Two moves mean only two compiled copies of the sweep, and let
 a scheduler group the replicates that want the same one.
+
+Where proposals are independent of the state, `Y` can start from the one that `X` is offered at time
+`lag` (Middleton, Deligiannidis, Doucet and Jacob, 2019). They then meet at once if `X` accepts it.
 """
 
 import dataclasses
@@ -41,6 +44,10 @@ class Chain(Protocol):
     def shares_sweep(self) -> bool:
         """Whether one sweep serves both chains, so that a single step is half a coupled one."""
 
+    @property
+    def recycles(self) -> bool:
+        """Whether `Y` starts from a proposal made to `X`. The chains must share a sweep."""
+
     def blank(self) -> Any:
         """One unstacked state of the right shape."""
 
@@ -51,9 +58,12 @@ class Chain(Protocol):
         """Whether two states are equal."""
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Array
+        self, key: Array, states: Any, started: Any, wanted: Array, renews: Any = False
     ) -> tuple[Any, Array, Fault]:
-        """New states (initial ones, unless `started`), and `h` of each if it is `wanted`."""
+        """New states (initial ones, unless `started`), and `h` of each if it is `wanted`.
+
+        If `renews`, the second state becomes the proposal, unless that is impossible.
+        """
 
 
 class Sums(NamedTuple):
@@ -123,7 +133,7 @@ class Estimator:
         """A replicate that has done nothing. A negative index gives one that wants nothing."""
         blank, zero = self.chain.blank(), jnp.zeros(self.chain.value_size)
         fault = fault_if(index < 0, Status.UNFINISHED)
-        t, tau, cost = jnp.array([-2, NOT_MET, 0], jnp.int32)
+        t, tau, cost = jnp.array([-1 if self.chain.recycles else -2, NOT_MET, 0], jnp.int32)
         key, kept = streams.branch(self.key, index.astype(jnp.uint32)), None
         if self.num_atoms:
             point = trees.row(self.chain.points(trees.stack(blank)), (0, 0))
@@ -160,13 +170,18 @@ class Estimator:
 
     def either(self, run: Run) -> Run:
         """Whichever move is due, for chains that share a sweep: it is then compiled only once."""
-        pair, values, fault = self.chain.advance(run.key, run.pair, run.t >= 0, jnp.array(True))
-        coupled, starts_y = self.wants_coupled(run), run.t == -2
+        renews = self.chain.recycles and run.t + 1 == self.schedule.lag
+        pair, values, fault = self.chain.advance(
+            run.key, run.pair, run.t >= 0, jnp.array(True), renews
+        )
+        coupled, starts_y = self.wants_coupled(run) | renews, run.t == -2
+        # Should that proposal be impossible, `Y_0` is `X_0`, which has the right law too.
+        moves_y = coupled | (run.t == -1 if self.chain.recycles else starts_y)
         alone = run.sums.add(values[0], None, self._single_weights(run))
         sums = trees.select(
             coupled, run.sums.add(values[0], values[1], self._coupled_weights(run)), alone
         )
-        pair = trees.select(jnp.stack([~starts_y, starts_y | coupled]), pair, run.pair)
+        pair = trees.select(jnp.stack([~starts_y, moves_y]), pair, run.pair)
         return self._conclude(run, pair, sums, fault, cost=1)
 
     def finish(self, run: Run) -> Replicate:

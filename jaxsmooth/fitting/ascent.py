@@ -199,7 +199,11 @@ def first_kernel(replicator: Replicator, findings: Findings) -> Any:
 def with_guide_near(replicator: Replicator, earlier: Any) -> Replicator:
     """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
     target = replicator.problem
-    guide = find_guide(target) if earlier is None else follow_guide(target.with_guide(earlier))
+    guide = (
+        find_guide(target, refit=False)
+        if earlier is None
+        else follow_guide(target.with_guide(earlier))
+    )
     return replicator.replace(problem=target.with_guide(guide.unjudged()))
 
 

@@ -132,12 +132,13 @@ def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
             lambda p, _, x, s: p.log_observation(x, s), observed, slice(None)
         )
     }
-    informative = jax.lax.cummax(observed.astype(jnp.int32), reverse=True) > 0
     if model.log_transition is not None:
-        counts = informative & problem.moves(problem.steps)
+        counts = problem.informative() & problem.moves(problem.steps)
         found["log_transition"] = first_bad(
             lambda p, x, x_next, s: p.log_transition(x_next, x, s), counts, slice(None)
         )
     if model.log_initial is not None:
-        found["log_initial"] = first_bad(lambda p, x, _, s: p.log_initial(x), informative, slice(1))
+        found["log_initial"] = first_bad(
+            lambda p, x, _, s: p.log_initial(x), problem.informative(), slice(1)
+        )
     return found

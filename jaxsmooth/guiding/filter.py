@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.backend.platforms import when
+from jaxsmooth.backend.platforms import flat_normals, when
 from jaxsmooth.core import status
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Fault, Status, fault_if
@@ -60,7 +60,7 @@ def run(
     bare = problem.with_guide(None)
 
     def randomness(time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
-        normals = jax.random.normal(streams.within_sweep(key, Use.MOVE, time), (steps, size, width))
+        normals = flat_normals(streams.within_sweep(key, Use.MOVE, time), (steps, size, width))
         uniforms = jax.random.uniform(streams.within_sweep(key, Use.RESAMPLE, time), (steps + 1,))
         # One uniform, turned for each particle, picks the few that draw from the prior.
         turned = uniforms[1:, None] + jnp.arange(size)[None] / size

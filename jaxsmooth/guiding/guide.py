@@ -69,13 +69,7 @@ class Stage:
         raise AttributeError(name)
 
     def deviation(self, x: Array) -> Array:
-        """`d`. On the log scale it is `previous log(x / previous)`, of the same slope."""
-        gap = x - self.previous
-        if not self.uses_logs:
-            return gap
-        logged = (self.on_log_scale > 0) & (x > 0) & (self.previous > 0)
-        ratio = jnp.where(logged, x, 1) / jnp.where(logged, self.previous, 1)
-        return jnp.where(logged, self.previous * jnp.log(ratio), gap)
+        return deviation(x, self.previous, self.on_log_scale if self.uses_logs else None)
 
     def centre(self, x: Array, step_size: Any = 1) -> Array:
         return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
@@ -83,6 +77,15 @@ class Stage:
     def value(self, x: Array) -> Array:
         white = times(self.value_root, self.deviation(x))
         return dot(white, white) / 2 + dot(self.value_slope, self.deviation(x))
+
+
+def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
+    """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope."""
+    if on_log_scale is None:
+        return x - origin
+    logged = (on_log_scale > 0) & (x > 0) & (origin > 0)
+    ratio = jnp.where(logged, x, 1) / jnp.where(logged, origin, 1)
+    return jnp.where(logged, origin * jnp.log(ratio), x - origin)
 
 
 def _shapes(sizes: tuple[int, int, int] | None) -> dict[str, tuple[int, ...]]:

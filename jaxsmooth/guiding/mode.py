@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsmooth.backend.matrices import dot, invert_triangle, positive_root, times, triangle
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form
+from jaxsmooth.guiding import form, quadratic
 from jaxsmooth.guiding.guide import Guide, Stage
 from jaxsmooth.helpers import trees
 
@@ -24,8 +24,6 @@ _LEAST_GAIN = 1e-3
 MOST_ITERATIONS = 60
 # A step that does not go uphill is cut by this factor, until it is too short to matter.
 _BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
-# Forward mode sees through a `where` that hides a NaN; for large states it is too slow.
-_MOST_FOR_FORWARD_MODE = 48
 
 
 class Path(NamedTuple):
@@ -36,18 +34,29 @@ class Path(NamedTuple):
     noise: Array
 
 
+class Cloud(NamedTuple):
+    """States `[T, N]` about a path. The path and `count` of these are averaged over."""
+
+    states: Array
+    count: Array
+
+
 def climb(
     problem: Problem,
     guide: Guide,
     path: Path,
     on_log_scale: Array,
     iterations: Any = MOST_ITERATIONS,
+    cloud: Cloud | None = None,
 ) -> Guide:
-    """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0."""
+    """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
+
+    One iteration with a `cloud` stays about `path`, and fits the observations over the cloud.
+    """
 
     def iterate(carry: tuple[Guide, Path, Array]) -> tuple[Guide, Path, Array]:
         guide, path, left = carry
-        guide, squared_step = expand(problem, guide, path, on_log_scale)
+        guide, squared_step = expand(problem, guide, path, on_log_scale, cloud)
         path, gain = _line_search(problem, guide, path, squared_step > _NEAR**2)
         return guide, path, jnp.where(gain > _LEAST_GAIN, left - 1, 0)
 
@@ -59,22 +68,31 @@ def follow(problem: Problem, guide: Guide) -> Guide:
     return climb(problem, guide, _roll_out(problem, guide, 0.0)[0], guide.rest.on_log_scale[0])
 
 
-def expand(problem: Problem, guide: Guide, path: Path, on_log_scale: Array) -> tuple[Guide, Array]:
+def expand(
+    problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
+) -> tuple[Guide, Array]:
     """The backward pass about a path, and the squared length of its step in standard deviations."""
     size, stage_at = path.states.shape[1], functools.partial(_stage, guide.rest.uses_logs)
 
-    def linearise(before: Array, x: Array, z: Array, step: Step) -> tuple[Array, ...]:
+    def linearise(
+        before: Array, x: Array, z: Array, step: Step, near: Array | None
+    ) -> tuple[Array, ...]:
         by_x, by_z = jax.jacfwd(lambda x, z: form.move(problem, x, z, step), (0, 1))(before, z)
-        log_g, slope, bend = _observation_derivatives(problem, x, step)
-        if guide.rest.uses_logs:  # The curvature along a logarithm has a term from the slope.
-            bend += jnp.diag(jnp.where((on_log_scale > 0) & (x > 0), slope / x, 0))
+        logs = on_log_scale if guide.rest.uses_logs else None
+        log_g, slope, bend = (
+            quadratic.at(problem, step, logs, x)
+            if cloud is None
+            else quadratic.over(problem, step, logs, x, near, cloud.count)
+        )
         return before, on_log_scale, x, z, by_x, by_z, log_g, -slope, positive_root(-bend)
 
     def back(later: tuple[Array, Array], local: tuple[Array, ...]) -> Any:
         stage, squared = stage_at(later, *local)
         return (stage.value_root, stage.value_slope), (stage, squared)
 
-    local = jax.vmap(linearise)(path.states[:-1], path.states[1:], path.noise, problem.steps)
+    local = jax.vmap(linearise)(
+        path.states[:-1], path.states[1:], path.noise, problem.steps, cloud and cloud.states
+    )
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
     by_z = jax.jacfwd(lambda z: form.start(problem, z))(path.first_noise)
@@ -148,19 +166,6 @@ def _stage(
         log_noise_ratio=-dot(z, z) / 2 - jnp.log(jnp.abs(jnp.diag(root))).sum(),
     )
     return stage, dot(white, white)
-
-
-def _observation_derivatives(problem: Problem, x: Array, step: Step) -> tuple[Array, Array, Array]:
-    differentiate: Any = jax.jacfwd if len(x) <= _MOST_FOR_FORWARD_MODE else jax.grad
-
-    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        found, value = differentiate(
-            lambda x: (form.log_observation(problem, x, step),) * 2, has_aux=True
-        )(x)
-        return found, (value, found)
-
-    bend, (value, found) = jax.jacfwd(slope, has_aux=True)(x)
-    return value, jnp.where(step.observed, found, 0), jnp.where(step.observed, bend, 0)
 
 
 def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Array]:

@@ -65,6 +65,7 @@ class Guided(UsesGuide, IndependenceKernel):
 
     num_particles: int
     stride: int
+    earliest_meeting: ClassVar[int] = 1
 
     def __repr__(self) -> str:
         stride = "" if self.stride == DEFAULT_STRIDE else f", stride={self.stride}"

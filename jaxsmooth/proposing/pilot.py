@@ -186,7 +186,7 @@ class Pilot:
     def _seek(self, z: np.ndarray) -> Any:
         """Seek a guide at `z`, for filters to start from, and return the target with it."""
         target = self._at(z)
-        target = target.with_guide(find_guide(target))
+        target = target.with_guide(find_guide(target, refit=False))
         self.replicator = self.replicator.replace(
             problem=self.replicator.problem.with_guide(target.guide.unjudged())
         )

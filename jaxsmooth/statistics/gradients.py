@@ -75,8 +75,7 @@ class Score:
         if self.pathwise:
             return derive(lambda v: pathwise.log_densities(problem.at(v), paths), values)
 
-        # Steps after the last observation add noise of mean zero, so leave them out.
-        informative = lax.cummax(problem.steps.observed.astype(jnp.int32), reverse=True) > 0
+        informative = problem.informative()
 
         def term(values: list[Any], active: Array, rows: Array, valid: Array, density: Any) -> Any:
             # A masked term could still make the gradient NaN, so evaluate a sound one in its place.

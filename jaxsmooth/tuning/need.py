@@ -61,7 +61,12 @@ def sized(
     """
     kernel, times = given.kernel, pilot.meeting_time
     settings = complete(given, high_quantile(times), LONG_MULTIPLE)
-    sweeps = _inefficiency(replicator, kernel, pilot) / WANTED_ERROR**2
+    head_start = 2 - getattr(kernel, "earliest_meeting", 2)
+    if head_start and given.k is None:
+        # Such chains mostly meet at once, and one rejection costs less than a sweep of burn-in.
+        settings = settings._replace(k=min(settings.k, max(high_quantile(times) - 2, 0)))
+    times = times + head_start
+    sweeps = _inefficiency(replicator, kernel, pilot, times) / WANTED_ERROR**2
 
     def seconds(m: int) -> float:
         return clock.replicate(kernel, times.mean() - 1, m, settings.lag)
@@ -84,12 +89,17 @@ def sized(
         growth = np.clip(min(wanted, affordable), 1, _MOST_FOR_TAILS / count)
         count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
+    if head_start and given.lag is None:
+        # The longest lag that costs no sweep gives a late meeting the least weight.
+        settings = settings._replace(lag=max(settings.lag, m - settings.k))
     return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
 
 
-def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate) -> float:
+def _inefficiency(
+    replicator: Replicator, kernel: Kernel, pilot: Replicate, times: np.ndarray
+) -> float:
     """About how many sweeps are worth one independent draw from the target."""
-    extra = max(pilot.meeting_time.mean() - 2, 0)
+    extra = max(times.mean() - 2, 0)
     share = _variance_share(replicator, kernel, pilot)
     if isinstance(kernel, IndependenceKernel):
         # A rejection repeats the whole sweep, and also delays a meeting by one.

@@ -165,7 +165,7 @@ def test_bootstrap_filters_convict_a_guide_that_misses_mass_beside_its_mode():
         AR1_PARAMS,
         np.r_[SHORT - 1, SHORT + 2],
     )
-    evidence = jax.device_get(search._search_each.optimised(problem, np.int32(20), np.int32(6))[1])
+    evidence = jax.device_get(search._search_each.optimised(problem, np.int32([20, 3, 6]))[1])
     one_mode = evidence._replace(distances=0 * evidence.distances)
     assert verdict.judged(one_mode, 12, 6)["doubt"] == Doubt.OUTDONE
 
