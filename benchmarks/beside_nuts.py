@@ -14,7 +14,7 @@ import jaxsmooth as js
 from benchmarks import grids, nonlinear, nuts
 from benchmarks.common import in_fresh_process, timed, use_one_core
 
-_DRAWS = 2500
+_DRAWS, _LONGER = 2500, 8
 
 
 def problem(name: str, path: str) -> tuple[js.Model, dict[str, float], np.ndarray, Any]:
@@ -41,12 +41,27 @@ def ours(name: str, path: str) -> tuple[float, float, float, str]:
 
     given = problem(name, path)[:3]
     first, wait = timed(js.smooth, jax.random.key(0), *given, progress=False)
-    more = first.settings | {
-        "num_replicates": 4 * first.num_replicates,
-        "num_paths": first.signed_paths.weights.shape[1],
-    }
-    later, seconds = timed(js.smooth, jax.random.key(1), *given, progress=False, **more)
-    return wait, worth(first), worth(later) / seconds, str(first.settings)
+    # As NUTS's pace leaves out its warm-up, ours leaves out what a call costs however short it is.
+    (_, short), (later, long) = (
+        timed(
+            js.smooth,
+            jax.random.key(1),
+            *given,
+            progress=False,
+            **first.settings
+            | {
+                "num_replicates": factor * first.num_replicates,
+                "num_paths": first.signed_paths.weights.shape[1],
+            },
+        )
+        for factor in (1, _LONGER)
+    )
+    return (
+        wait,
+        worth(first),
+        worth(later) * (1 - 1 / _LONGER) / (long - short),
+        str(first.settings),
+    )
 
 
 def theirs(name: str, path: str, centred: bool) -> tuple[float, float, float]:

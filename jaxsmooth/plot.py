@@ -103,7 +103,13 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
         own.stairs(density, edges, fill=True, alpha=0.4)
         own.axvline(weights @ values[:, index], color="C0", label="mean")
         own.vlines(
-            bands[:, index], 0, 1, "C0", ":", "95% band", transform=own.get_xaxis_transform()
+            bands[:, index],
+            0,
+            1,
+            colors="C0",
+            linestyles=":",
+            label="95% band",
+            transform=own.get_xaxis_transform(),
         )
         own.set(xlabel=names[index], yticks=[])
     axes[0].set(ylabel="posterior density")

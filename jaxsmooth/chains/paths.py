@@ -81,7 +81,7 @@ class IndependenceChain:
 
     @property
     def recycles(self) -> bool:
-        return self.kernel.earliest_meeting == 1
+        return self.kernel.recycles
 
     def blank(self) -> Held:
         points = trees.zeros(self.problem.point_shape(), self.num_points)

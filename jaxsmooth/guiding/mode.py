@@ -35,10 +35,10 @@ class Path(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """States `[T, N]` about a path. The path and `count` of these are averaged over."""
+    """States `[T, N]` about a path. The path and `used` of these are averaged over."""
 
     states: Array
-    count: Array
+    used: Array
 
 
 def climb(
@@ -74,15 +74,13 @@ def expand(
     """The backward pass about a path, and the squared length of its step in standard deviations."""
     size, stage_at = path.states.shape[1], functools.partial(_stage, guide.rest.uses_logs)
 
-    def linearise(
-        before: Array, x: Array, z: Array, step: Step, near: Array | None
-    ) -> tuple[Array, ...]:
+    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any) -> tuple[Array, ...]:
         by_x, by_z = jax.jacfwd(lambda x, z: form.move(problem, x, z, step), (0, 1))(before, z)
         logs = on_log_scale if guide.rest.uses_logs else None
         log_g, slope, bend = (
             quadratic.at(problem, step, logs, x)
             if cloud is None
-            else quadratic.over(problem, step, logs, x, near, cloud.count)
+            else quadratic.over(problem, step, logs, x, near, cloud.used)
         )
         return before, on_log_scale, x, z, by_x, by_z, log_g, -slope, positive_root(-bend)
 

@@ -49,7 +49,7 @@ def find_guide(target: Any, refit: bool = True) -> Guide:
     pilots = np.clip(share * _PILOTS, _FEWEST_PILOTS, _PILOTS)
     search = _search_each if _SECONDS / share < _BRIEF_SECONDS else _search_each.optimised
     guide, evidence = search(
-        target.with_guide(None), np.int32([starts, refit * (_REFITS + 1), pilots])
+        target.with_guide(None), np.array([starts, refit * (_REFITS + 1), pilots], np.int32)
     )
     return guide._replace(
         **trees.to_device(judged(trees.on_host(evidence), series.num_steps, int(pilots)))

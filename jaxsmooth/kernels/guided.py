@@ -65,7 +65,7 @@ class Guided(UsesGuide, IndependenceKernel):
 
     num_particles: int
     stride: int
-    earliest_meeting: ClassVar[int] = 1
+    recycles: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         stride = "" if self.stride == DEFAULT_STRIDE else f", stride={self.stride}"

@@ -46,9 +46,6 @@ class IndependenceKernel(Kernel):
     """Particle independent Metropolis-Hastings. Two chains meet when both accept."""
 
     coupled_cost: ClassVar[int] = 1
-    #: At lag 1. It is 1 if the lagged chain starts from the other's proposal, which `pimh` cannot
-    #: do without changing the random streams of stored results.
-    earliest_meeting: ClassVar[int] = 2
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         """Run one filter."""

@@ -60,6 +60,9 @@ class Kernel:
     coupled_cost: ClassVar[int] = 2
     #: Whether `problem.guide` must be found before the first sweep.
     uses_guide: ClassVar[bool] = False
+    #: Whether the lagged chain starts from a filter that is proposed to the other. `pimh` could,
+    #: but that would change the random streams of stored results.
+    recycles: ClassVar[bool] = False
 
     def start(self, key: Array, problem: Problem) -> Any:
         """A state from the initial law, which may be any law."""

@@ -28,6 +28,9 @@ _TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 _COVERED = 0.95
 # The average is longer than this share of the pairs take to meet.
 _NEARLY_ALL = 0.99
+# Where a guided filter resamples, its averages have longer tails. So many sweeps steady them, and
+# are run if that takes less than this time, which compiling dwarfs.
+_STEADY_SPAN, _BRIEF_SECONDS = 12, 5.0
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.
@@ -59,21 +62,25 @@ def sized(
 
     A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
     """
-    kernel, times = given.kernel, pilot.meeting_time
-    settings = complete(given, high_quantile(times), LONG_MULTIPLE)
-    head_start = 2 - getattr(kernel, "earliest_meeting", 2)
-    if head_start and given.k is None:
-        # Such chains mostly meet at once, and one rejection costs less than a sweep of burn-in.
-        settings = settings._replace(k=min(settings.k, max(high_quantile(times) - 2, 0)))
-    times = times + head_start
+    kernel, quantile = given.kernel, high_quantile(pilot.meeting_time)
+    settings, recycles = complete(given, quantile, LONG_MULTIPLE), kernel.recycles
+    if recycles and given.k is None:
+        # Such chains mostly meet at once, and a rare correction costs less than a burn-in.
+        settings = settings._replace(k=min(settings.k, max(quantile - 2, 0)))
+    # From here on, the meeting times are counted as if the chains had started apart.
+    times = pilot.meeting_time + recycles
     sweeps = _inefficiency(replicator, kernel, pilot, times) / WANTED_ERROR**2
 
     def seconds(m: int) -> float:
-        return clock.replicate(kernel, times.mean() - 1, m, settings.lag)
+        return clock.replicate(kernel, times.mean() - 1, m - recycles, settings.lag)
+
+    # A shorter average would waste most of the run, and let one late meeting rule the variance.
+    shortest = math.ceil(np.quantile(times, _NEARLY_ALL)) + 2
+    if _resamples(replicator, kernel) and _REPLICATES * seconds(_STEADY_SPAN) < _BRIEF_SECONDS:
+        shortest = max(shortest, _STEADY_SPAN)
 
     def last(count: int, sweeps: float) -> int:
-        # A shorter average would waste most of the run, and let one late meeting rule the variance.
-        span = max(math.ceil(sweeps / count), math.ceil(np.quantile(times, _NEARLY_ALL)) + 2)
+        span = max(math.ceil(sweeps / count), shortest)
         return settings.m if long or given.m is not None else settings.k + span - 1
 
     count = int(
@@ -89,10 +96,14 @@ def sized(
         growth = np.clip(min(wanted, affordable), 1, _MOST_FOR_TAILS / count)
         count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
-    if head_start and given.lag is None:
+    if recycles and given.lag is None:
         # The longest lag that costs no sweep gives a late meeting the least weight.
         settings = settings._replace(lag=max(settings.lag, m - settings.k))
     return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
+
+
+def _resamples(replicator: Replicator, kernel: Kernel) -> bool:
+    return kernel.recycles and np.max(np.asarray(replicator.problem.guide.resamplings)) >= 1
 
 
 def _inefficiency(

@@ -45,13 +45,14 @@ YS, GRID = np.array([0.3, 3.0, np.nan, 0.1, 2.0]), np.linspace(-10, 12, 1101)
 NO_BURN_IN = {"k": 0, "m": 0, "num_replicates": 6000}
 
 
-def on_grid(p, ys=YS):
+def on_grid(p, ys=YS, floor=-np.inf):
     moves = (
         stats.norm.pdf(GRID[None], (p["a"] * GRID + p["bend"] * np.sin(2 * GRID))[:, None], p["q"])
         * 0.02
     )
     x, y = GRID[None], ys[:, None]
     seen = np.exp(-(x + y**2 * np.exp(-x)) / 2 * p["skew"] - p["square"] * (y - x**2) ** 2)
+    seen = seen * (x > floor)
     smoothed, log_likelihood = forward_backward(
         stats.norm.pdf(GRID, p["start"]) * 0.02, moves, np.nan_to_num(seen, nan=1)
     )
@@ -257,3 +258,62 @@ def test_gradients_and_the_information_through_the_guide():
     assert_unbiased(
         js.information(key(0), bare, AR1_PARAMS, SHORT), -jax.hessian(exact)(values.at[2].set(1))
     )
+
+
+def test_a_refit_leaves_the_weights_far_more_even_than_the_mode_does():
+    model, params = js.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
+    problem = bind(model, params, np.random.default_rng(0).standard_t(6, 300))
+    at_mode, refitted = (search.find_guide(problem, refit) for refit in (False, True))
+    assert at_mode.doubt == refitted.doubt == Doubt.NONE
+    assert refitted.unevenness < at_mode.unevenness / 2
+
+
+@pytest.mark.parametrize(("k", "m", "lag"), [(0, 3, 3), (0, 0, 5)])
+def test_the_lagged_chain_starts_from_a_proposal_at_any_lag(k, m, lag):
+    options = NO_BURN_IN | {"k": k, "m": m, "lag": lag}
+    with unreliable():
+        result = js.smooth(key(1), BENT, SKEWED, YS, kernel=js.guided(2, stride=2), **options)
+    assert_unbiased(result, on_grid(SKEWED)[0])
+    assert_biased_without_correction(result, on_grid(SKEWED)[0])
+    np.testing.assert_array_equal(result.cost, np.maximum(result.meeting_times, m) + 1)
+    assert result.meeting_times.min() == lag
+
+
+@pytest.mark.wide
+def test_unbiased_where_many_filters_die():
+    floor = 0.91  # Half way between two points of the grid.
+    model = BENT._replace(
+        log_observation=lambda y, x, p, u: jnp.where(
+            x > floor, BENT.log_observation(y, x, p, u), -jnp.inf
+        )
+    )
+    ys, truth = YS[:3] + 1, on_grid(SKEWED, YS[:3] + 1, floor)[0]
+    with unreliable():
+        result = js.smooth(
+            key(0),
+            model,
+            SKEWED,
+            ys,
+            kernel=js.guided(2, stride=2),
+            **NO_BURN_IN | {"num_replicates": 20_000},
+        )
+    assert result.kernel.uses_guide and (result.cost > result.meeting_times + 1).mean() > 0.02
+    assert_unbiased(result, truth)
+    assert_biased_without_correction(result, truth)
+
+
+@pytest.mark.wide
+def test_each_series_of_a_panel_starts_its_lagged_chain_afresh():
+    series = [YS, YS[::-1]]
+    with unreliable():
+        result = js.smooth(
+            key(0),
+            BENT,
+            SKEWED,
+            js.panel(series),
+            kernel=js.guided(2, stride=2),
+            **NO_BURN_IN | {"num_replicates": 20_000},
+        )
+    truth = np.stack([on_grid(SKEWED, ys)[0] for ys in series])
+    assert_unbiased(result, truth)
+    assert_biased_without_correction(result, truth)
