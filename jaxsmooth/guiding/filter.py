@@ -51,16 +51,21 @@ def run(
     stride: int,
     temper: Any = 1,
     spread: Any = 1,
+    pairs: int = 0,
 ) -> Filtered:
     """Filter with `size` particles, which may be resampled every `stride` steps.
 
     The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes,
-    `temper` flattens the observations and `spread` scales the noise.
+    `temper` flattens the observations and `spread` scales the noise. So many `pairs` of particles
+    draw opposite noise: each still has its own law, which is all that the weights need.
     """
     bare = problem.with_guide(None)
 
     def randomness(time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
-        normals = flat_normals(streams.within_sweep(key, Use.MOVE, time), (steps, size, width))
+        normals = flat_normals(
+            streams.within_sweep(key, Use.MOVE, time), (steps, size - pairs, width)
+        )
+        normals = jnp.concatenate([normals, -normals[:, :pairs]], 1) if pairs else normals
         uniforms = jax.random.uniform(streams.within_sweep(key, Use.RESAMPLE, time), (steps + 1,))
         # One uniform, turned for each particle, picks the few that draw from the prior.
         turned = uniforms[1:, None] + jnp.arange(size)[None] / size

@@ -27,6 +27,9 @@ _NEGLIGIBLE = 12.0
 _OUTDONE = np.log(100)
 # A stronger defence is taken if it leaves the weights at most this much more uneven.
 _DEFENCE_PRICE = 1.3
+# Pilots miss rare large weights. So a higher price is paid if the weakest defence shows that there
+# are some, or if the unevenness stays below this, which a few particles make up for.
+_PRICE_FOR_TAILS, _MILD = 4.0, 2.5
 # Tails are heavy if one filter's log-likelihood, or the mean under another defence, is above the
 # usual by its margin plus so many deviations. Unevenness may understate a variance threefold.
 _RUN_MARGIN, _MEAN_MARGIN, _DEVIATIONS, _UNDERSTATED = 0.5, 0.1, 4.0, 3.0
@@ -63,7 +66,9 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
         rows.reshape(*series, pilots, len(DEFENCES), 4), -1, 0
     )
     spreads = xp.where(xp.isfinite(logs).all(-2), spreads.mean(-2), xp.inf)
-    affordable = spreads <= _DEFENCE_PRICE * spreads.min(-1, keepdims=True)
+    least = spreads.min(-1, keepdims=True)
+    generous = (spreads[..., :1] > _DEFENCE_PRICE * least) | (spreads < _MILD)
+    affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _DEFENCE_PRICE) * least
     level = len(DEFENCES) - 1 - affordable[..., ::-1].argmax(-1)
     typical, unevenness, resamplings = (
         xp.take_along_axis(x, level[..., None], -1)[..., 0]

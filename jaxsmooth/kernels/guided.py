@@ -25,6 +25,8 @@ from jaxsmooth.kernels.kernel import Info, Kernel
 DEFAULT_STRIDE = 4
 # With a larger variance of the log-likelihood, chains stick for longer than any run would show.
 _MOST_VARIANCE = 16.0
+# Under an exact guide opposite particles cancel. The others keep an error bar above round-off.
+_FEWEST_UNPAIRED, _ONE_UNPAIRED_IN = 16, 8
 
 
 class GuidedDraws(NamedTuple):
@@ -77,7 +79,10 @@ class Guided(UsesGuide, IndependenceKernel):
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         guide, size = problem.guide, self.num_particles
-        found = filter.run(key, problem, guide, size, min(self.stride, problem.num_steps))
+        pairs = max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
+        found = filter.run(
+            key, problem, guide, size, min(self.stride, problem.num_steps), pairs=pairs
+        )
         flat = filter.lineages(found, jnp.arange(size, dtype=jnp.int32), problem.num_steps)
         # As distances from the guide's path, so that the sum keeps its digits far from zero.
         centre = jnp.concatenate([guide.first.state[None], guide.rest.state])

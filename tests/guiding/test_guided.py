@@ -27,9 +27,10 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.batching.resources import Resources
-from jaxsmooth.guiding import search, verdict
+from jaxsmooth.guiding import filter, search, verdict
 from jaxsmooth.guiding.guide import Doubt
 from jaxsmooth.intake.binding import bind
+from jaxsmooth.randomness import streams
 from jaxsmooth.tuning import guides
 
 # The drift bends, and the observation has skewed or two-humped likelihoods, as the parameters say.
@@ -317,3 +318,18 @@ def test_each_series_of_a_panel_starts_its_lagged_chain_afresh():
     truth = np.stack([on_grid(SKEWED, ys)[0] for ys in series])
     assert_unbiased(result, truth)
     assert_biased_without_correction(result, truth)
+
+
+def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased():
+    problem, (truth, log_likelihood) = bind(BENT, SKEWED, YS), on_grid(SKEWED)
+    guide = search.find_guide(problem)
+
+    def one(index):
+        found = filter.run(streams.branch(streams.fixed(0), index), problem, guide, 2, 2, pairs=1)
+        paths = filter.lineages(found, jnp.arange(2), len(YS)).states[..., 0]
+        return jnp.exp(guide.log_scale + found.log_weight - log_likelihood), paths @ found.weights
+
+    ratios, means = map(np.asarray, jax.jit(jax.vmap(one))(jnp.arange(20_000)))
+    assert abs(sample_z(ratios, 1)) < TOLERANCE
+    assert abs(sample_z(ratios[:, None] * means, truth)).max() < TOLERANCE
+    assert abs(sample_z(means, truth)).max() > TOLERANCE
