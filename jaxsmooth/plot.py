@@ -137,8 +137,8 @@ def weights(source: Any, *, ax: Any = None) -> Any:
 def meeting_times(result: Estimate | Any, *, k: int | None = None, ax: Any = None) -> Any:
     """A histogram of the sweeps that the chains took to meet, with `k` marked.
 
-    Give an `Estimate`, or an array of meeting times at lag 1. Few should lie beyond `k`. The chains of
-    `js.guided(N)` need no such margin, so their `k` is marked only if you pass it.
+    Give an `Estimate`, or an array of meeting times at lag 1. Few should lie beyond `k`, except
+    under `js.guided(N)`, whose `k` is marked only if you pass it.
     """
     if isinstance(result, Estimate):
         k = result.k if k is None and not result.kernel.recycles else k

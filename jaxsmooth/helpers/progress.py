@@ -53,7 +53,7 @@ class _Lines:
             return
         self.due = spent * _LOG_GROWTH
         if self.total is None:
-            self.reporter.say(f"  {done} {self.unit} after {spent:.0f} s")
+            self.reporter.say(f"  {self.unit}: {done} after {spent:.0f} s")
         else:
             left = spent * (self.total - done) / self.added
             self.reporter.say(f"  {done}/{self.total} {self.unit}, about {left:.0f} s left")

@@ -183,9 +183,9 @@ class Estimate:
         if int(self.status) != Status.OK:
             code = int(self.status)
             return f"{lines[0]}\n  {Status(code).name}: {failures.explain(code)}"
-        times, cost = np.asarray(self.meeting_times), np.asarray(self.cost)
+        times, cost = np.asarray(self.meeting_times) - int(self.lag) + 1, np.asarray(self.cost)
         lines.append(
-            f"  meeting time {times.mean():.1f} on average, at most {times.max()}; "
+            f"  met after {times.mean():.1f} sweeps on average, at most {times.max()}; "
             f"{cost.mean():.1f} sweeps a replicate"
         )
         columns = {"mean": self.mean, "MC stderr": self.stderr}

@@ -30,7 +30,7 @@ _COVERED = 0.95
 _NEARLY_ALL = 0.99
 # Where a guided filter resamples, its averages have longer tails. So many sweeps steady them, and
 # are run if that takes less than this time, which compiling dwarfs.
-_STEADY_SPAN, _BRIEF_SECONDS = 12, 5.0
+_STEADY_SPAN, _BRIEF_SECONDS = 8, 5.0
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.

@@ -63,7 +63,7 @@ def choose(
         else candidates(replicator, findings, long or runs > 1)
     )
     pilots = _Pilots(replicator, given, clock_for(replicator.problem), reporter, long)
-    best, ending = None, "k covers 95% of the pilot's meeting times"
+    best, ending = None, "k and the lag follow from the pilot's meeting times"
     for index, kernel in enumerate(_that_fit(replicator, kernels)):
         if best is None and pilots.hopeless():
             break
