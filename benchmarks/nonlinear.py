@@ -74,23 +74,27 @@ def lorenz() -> str:
 
 
 def plankton() -> str:
-    def inefficiency(result: js.Estimate, seconds: float) -> float:
-        return seconds * np.median(
-            np.concatenate(jax.tree.leaves(result.stderr)) ** 2
-            / np.concatenate(jax.tree.leaves(own.posterior_sd())) ** 2
-        )
+    """The variance has a long tail, so it is averaged over keys, each costed as a first call."""
+
+    def variances(result: js.Estimate) -> np.ndarray:
+        stderr, sd = (np.concatenate(jax.tree.leaves(x)) for x in (result.stderr, spread))
+        return (stderr / sd) ** 2
 
     own, seconds = smooth(*C[:3])
+    spread = own.posterior_sd()
+    others = [js.smooth(jax.random.key(seed), *C[:3], progress=False) for seed in range(1, 20)]
     with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
         paper, theirs = timed(C.run, 60)
+    each = np.array([variances(result) for result in (own, *others)])
+    scale = np.median(variances(paper)) * theirs / seconds
     z = np.concatenate(
         [(own.mean[n] - paper.mean[n]) / np.hypot(own.stderr[n], paper.stderr[n]) for n in "pz"]
     )
     return (
-        f"{seconds:.0f} s, {own.kernel}, "
-        f"{inefficiency(paper, theirs) / inefficiency(own, seconds):.0f} times as efficient as 60 "
-        f"replicates at the paper's settings ({theirs:.0f} s), with {np.mean(abs(z) < 2):.1%} of "
-        "the means within 2 standard errors"
+        f"{seconds:.0f} s, {own.kernel}, {scale / np.median(each.mean(0)):.0f} times as efficient "
+        f"as 60 replicates at the paper's settings ({theirs:.0f} s), with "
+        f"{np.mean(abs(z) < 2):.1%} of the means within 2 standard errors; by key: "
+        f"{np.round(scale / np.median(each, 1))}"
     )
 
 

@@ -26,7 +26,7 @@ _STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
 # Longer ones save no more time, and a block must outweigh the blind draw that opens it.
 _LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
 # With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
-_MANY_RESAMPLINGS = 64
+_MANY_RESAMPLINGS = 24
 _BLOCK_PARTICLES, _MORE = 32, 8
 # Noise of this many standard deviations, or a density this far below the usual, marks an outlier.
 _OUTLYING = 20.0

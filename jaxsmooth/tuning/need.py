@@ -31,6 +31,8 @@ _NEARLY_ALL = 0.99
 # Where a guided filter resamples, its averages have longer tails. So many sweeps steady them, and
 # are run if that takes less than this time, which compiling dwarfs.
 _STEADY_SPAN, _BRIEF_SECONDS = 8, 5.0
+# The burn-in of a guided filter's chain is shorter by this much.
+_SPARED = 3
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.
@@ -62,17 +64,19 @@ def sized(
 
     A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
     """
-    kernel, quantile = given.kernel, high_quantile(pilot.meeting_time)
-    settings, recycles = complete(given, quantile, LONG_MULTIPLE), kernel.recycles
-    if recycles and given.k is None:
-        # Such chains mostly meet at once, and a rare correction costs less than a burn-in.
-        settings = settings._replace(k=min(settings.k, max(quantile - 2, 0)))
-    # From here on, the meeting times are counted as if the chains had started apart.
-    times = pilot.meeting_time + recycles
+    kernel, joint = given.kernel, isinstance(replicator.problem, JointProblem)
+    # Meeting times are counted as if the chains had started apart.
+    times = pilot.meeting_time + kernel.recycles
+    settings = complete(given, high_quantile(times), LONG_MULTIPLE)
+    # A guided filter starts nearly right, so a rare correction costs less than a burn-in.
+    # Proposed parameters are not: the first ones would lend the estimate their heavy tails.
+    unburnt = kernel.recycles and not joint
+    if unburnt and given.k is None:
+        settings = settings._replace(k=min(settings.k, max(high_quantile(times) - _SPARED, 0)))
     sweeps = _inefficiency(replicator, kernel, pilot, times) / WANTED_ERROR**2
 
     def seconds(m: int) -> float:
-        return clock.replicate(kernel, times.mean() - 1, m - recycles, settings.lag)
+        return clock.replicate(kernel, times.mean() - 1, m - kernel.recycles, settings.lag)
 
     # A shorter average would waste most of the run, and let one late meeting rule the variance.
     shortest = math.ceil(np.quantile(times, _NEARLY_ALL)) + 2
@@ -89,14 +93,14 @@ def sized(
     if count * seconds(last(count, sweeps)) > _SHORT_SECONDS and count == _REPLICATES:
         count = _FEWEST_REPLICATES
     sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, _MOST_EXCESS)
-    if isinstance(replicator.problem, JointProblem):
+    if joint:
         # A long-tailed marginal needs more draws for its spread than for its mean.
         wanted = (float(replicator.problem.kurtosis) - 1) / 4
         affordable = _TAIL_SECONDS / (count * seconds(last(count, sweeps)))
         growth = np.clip(min(wanted, affordable), 1, _MOST_FOR_TAILS / count)
         count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
-    if recycles and given.lag is None:
+    if unburnt and given.lag is None:
         # The longest lag that costs no sweep gives a late meeting the least weight.
         settings = settings._replace(lag=max(settings.lag, m - settings.k))
     return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
