@@ -9,7 +9,7 @@ from jax import Array
 from jaxsmooth.backend.meshes import apart_from_meshes
 from jaxsmooth.core.model import Model
 from jaxsmooth.core.status import Status
-from jaxsmooth.fitting import newton
+from jaxsmooth.fitting import newton, scouting
 from jaxsmooth.fitting.ascent import (
     REPLICATES,
     SHORTEST_WINDOW,
@@ -17,13 +17,14 @@ from jaxsmooth.fitting.ascent import (
     Progress,
     check_optimizer,
     warm_up_steps,
+    with_guide_near,
 )
 from jaxsmooth.fitting.constraints import Space
 from jaxsmooth.fitting.optimizer import default_optimizer
 from jaxsmooth.fitting.result import Fit, make_fit
 from jaxsmooth.front import diagnosis
 from jaxsmooth.front.options import BASIC, parse
-from jaxsmooth.front.score_routes import prepare_score
+from jaxsmooth.front.score_routes import prepare_score, score_through_guide
 from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.helpers.warn import warn
@@ -101,8 +102,18 @@ def fit(
     replicator = replicator.replace(statistic=dataclasses.replace(score, free=space.free))
     warm_up = 0 if num_steps else warm_up_steps(replicator, findings, each_step.settings)
     ascent = Ascent(replicator, findings, space, each_step.settings, optimizer, warm_up)
-    progress = ascent.start(start) if resume is None else _continued(resume, ascent)
-    why = f"; no guide, since {findings.no_guide}" if findings.no_guide else ""
+    progress = _first_progress(ascent, resume)
+    guided = (
+        score_through_guide(target, pathwise, None, standard_errors)
+        if scouting.may_pass(findings.no_guide)
+        else None
+    )
+    if guided and parsed.kernel is None and not num_steps:
+        parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
+        hopeful = _by_doubted_guide(ascent, target, guided)
+        if found := scouting.scout(hopeful, _first_progress(hopeful, resume)):
+            ascent, progress = hopeful, found
+    why = f"; no guide, since {ascent.findings.no_guide}" if ascent.findings.no_guide else ""
     parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")
 
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
@@ -129,7 +140,7 @@ def fit(
         raise failures.Interrupted(make_fit(space, progress, None, False)) from None
     except failures.SmoothingError as error:
         diagnosis.explain(
-            error, error.target or ascent.at(progress.z).problem, replicator.statistic
+            error, error.target or ascent.at(progress.z).problem, ascent.replicator.statistic
         )
         strayed = (
             len(progress.visits) > 0
@@ -153,6 +164,22 @@ def fit(
     for note in fitted.notes:
         warn(note)
     return fitted
+
+
+def _by_doubted_guide(ascent: Ascent, target: Any, score: Score) -> Ascent:
+    replicator = ascent.replicator.replace(
+        problem=target, statistic=dataclasses.replace(score, free=ascent.space.free)
+    )
+    return dataclasses.replace(
+        ascent,
+        replicator=with_guide_near(replicator, None),
+        findings=ascent.findings._replace(no_guide=None),
+        warm_up=0,
+    )
+
+
+def _first_progress(ascent: Ascent, resume: Fit | None) -> Progress:
+    return ascent.start(ascent.space.start()) if resume is None else _continued(resume, ascent)
 
 
 def _continued(earlier: Fit, ascent: Ascent) -> Progress:

@@ -39,7 +39,7 @@ def prepare_score(
         )
         if has_guide(replicator, findings, options, pathwise) or not score.pathwise:
             return replicator, findings, options
-        pathwise, reason = True, findings.no_guide
+        key, pathwise, reason = jax.random.clone(key), True, findings.no_guide
     target, score = plain_score(target, pathwise, options.kernel)
     replicator, findings, options = prepare(
         key, target, Curvature(score) if curvature else score, options

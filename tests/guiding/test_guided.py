@@ -9,7 +9,7 @@ import pytest
 import support
 from jax.random import key
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import optimize, stats
 from support import (
     AR1,
     AR1_PARAMS,
@@ -333,3 +333,17 @@ def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased
     assert abs(sample_z(ratios, 1)) < TOLERANCE
     assert abs(sample_z(ratios[:, None] * means, truth)).max() < TOLERANCE
     assert abs(sample_z(means, truth)).max() > TOLERANCE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "guided"), [(9.0, True), (2.0, False)])
+def test_a_fit_takes_a_guide_that_is_in_doubt_only_at_its_start(level, guided):
+    """The state is near plus or minus the root of the level. Only a high one sets the two apart."""
+    ys, start = level + np.array([0.0, 0.5, np.nan, 0.2, -0.2]), MIRRORED | {"start": 0.3}
+    assert "several modes" in guides.seek(bind(BENT, start, ys), None, Resources())[1]
+    fitted = js.fit(key(0), BENT, start, ys, constraints={"": js.fixed, "start": js.bounded()})
+    best = optimize.minimize_scalar(
+        lambda s: -on_grid(start | {"start": s}, ys)[1], bounds=(0, 4)
+    ).x
+    assert fitted.progress.kernel.uses_guide == guided
+    assert abs(fitted.params["start"] - best) < fitted.stderr["start"] / 4

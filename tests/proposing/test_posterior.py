@@ -156,6 +156,7 @@ def test_with_no_settings_on_a_panel_and_with_h():
     _, q, paths = exact(*series)
     result = posterior(js.panel([series[0], series[1][:4]]), kernel=None)
     assert result.kernel.uses_guide and len(result.to_frame()) == 12
+    assert result.k >= 2, "the first proposals have heavy tails, and must not be averaged"
     assert_right(result, q, paths)
     _, q, (path,) = exact(YS)
     assert_unbiased(posterior(h=lambda p, x: (p["q"], x[3]), kernel=None), (q, path[3]))
