@@ -59,8 +59,10 @@ def test_frames_rows_and_counts():
             3,
         ]
     whole = np.array([1, 0, 2, 3, 0, -1])
+    # The two programs may round differently, which among many particles would change a draw.
     found, expected = (
-        js.compare.particle_filter(key(0), AR1, AR1_PARAMS, y) for y in (whole, whole * 1.0)
+        js.compare.particle_filter(key(0), AR1, AR1_PARAMS, y, num_particles=8)
+        for y in (whole, whole * 1.0)
     )
     np.testing.assert_allclose(found.means, expected.means, atol=1e-5)
 
