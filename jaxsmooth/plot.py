@@ -154,6 +154,7 @@ def meeting_times(result: Estimate | Any, *, k: int | None = None, ax: Any = Non
     if k is not None:
         ax.axvline(k, color="C1", linestyle="--", label=f"k = {k}")
         ax.legend()
+    ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.set(xlabel="sweeps to meet (meeting time - lag + 1)", ylabel="replicates")
     return ax
 
