@@ -326,7 +326,7 @@ def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased
 
     def one(index):
         found = filter.run(streams.branch(streams.fixed(0), index), problem, guide, 2, 2, pairs=1)
-        paths = filter.lineages(found, jnp.arange(2), len(YS)).states[..., 0]
+        paths = filter.lineages(found, np.int32([0, 1]), len(YS)).states[..., 0]
         return jnp.exp(guide.log_scale + found.log_weight - log_likelihood), paths @ found.weights
 
     ratios, means = map(np.asarray, jax.jit(jax.vmap(one))(jnp.arange(20_000)))
