@@ -7,7 +7,7 @@ from jaxsmooth.tuning import guides
 
 # The guide is tested again after each spell of steps.
 _SPELLS, _STEPS = 3, 10
-_PASSING = Doubt.SEVERAL_MODES, Doubt.OUTDONE, Doubt.HEAVY_TAILS, Doubt.FAULT
+_PASSING = Doubt.SEVERAL_MODES, Doubt.OUTDONE, Doubt.HEAVY_TAILS, Doubt.FAULT, Doubt.NO_BETTER
 
 
 def may_pass(reason: str | None) -> bool:

@@ -107,6 +107,7 @@ class Doubt(enum.IntEnum):
     FAULT = 5
     HEAVY_TAILS = 6
     NOISY = 7
+    NO_BETTER = 8
 
     @property
     def reason(self) -> str:
@@ -120,6 +121,7 @@ _REASONS = {
     Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",
     Doubt.FAULT: "the model is NaN or impossible where the guide leads",
     Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
+    Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
     Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
 }
 

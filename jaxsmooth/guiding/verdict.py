@@ -30,6 +30,9 @@ _DEFENCE_PRICE = 1.3
 # Pilots miss rare large weights. So a higher price is paid if the weakest defence shows that there
 # are some, or if the unevenness stays below this, which a few particles make up for.
 _PRICE_FOR_TAILS, _MILD = 4.0, 2.5
+# A guide that leaves more than a mild unevenness, and over this share of a bootstrap filter's, has
+# missed the shape of the law. Its chains may still meet soon, and so hide that.
+_MOST_LEFT = 0.2
 # Tails are heavy if one filter's log-likelihood, or the mean under another defence, is above the
 # usual by its margin plus so many deviations. Unevenness may understate a variance threefold.
 _RUN_MARGIN, _MEAN_MARGIN, _DEVIATIONS, _UNDERSTATED = 0.5, 0.1, 4.0, 3.0
@@ -111,6 +114,7 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
         Doubt.FAULT: ~xp.isfinite(typical),
         Doubt.OUTDONE: outdone,
         Doubt.HEAVY_TAILS: (lucky_run | better_defence).any(-1),
+        Doubt.NO_BETTER: ran.any(-1) & (unevenness > xp.maximum(_MOST_LEFT * blind_spread, _MILD)),
     }
     return {
         "defence": xp.asarray(defences_for(num_steps))[level],

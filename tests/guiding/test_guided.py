@@ -157,19 +157,19 @@ def test_a_model_that_cannot_be_guided_says_why(model, params, reason):
 
 
 @pytest.mark.slow
-def test_bootstrap_filters_convict_a_guide_that_misses_mass_beside_its_mode():
+def test_bootstrap_filters_convict_a_guide_that_misses_jumps():
     def sticky(key, x, p, u):
         switch, fresh = jax.random.normal(key, (2,))
         return x + jax.nn.sigmoid(200 * (switch - 1.9)) * (fresh - x)
 
-    problem = bind(
-        AR1._replace(sample_transition=sticky, log_transition=None),
-        AR1_PARAMS,
-        np.r_[SHORT - 1, SHORT + 2],
-    )
+    model = AR1._replace(sample_transition=sticky, log_transition=None)
+    problem = bind(model, AR1_PARAMS, np.tile(np.r_[SHORT - 1.5, SHORT + 0.5], 5))
+    assert "little more even" in guides.seek(problem, None, Resources())[1]
+
     evidence = jax.device_get(search._search_each.optimised(problem, np.int32([20, 3, 6]))[1])
-    one_mode = evidence._replace(distances=0 * evidence.distances)
-    assert verdict.judged(one_mode, 12, 6)["doubt"] == Doubt.OUTDONE
+    trials = evidence.trials.copy()
+    trials[0, 0] += 10  # As if one bootstrap filter had found far more likelihood.
+    assert verdict.judged(evidence._replace(trials=trials), 60, 6)["doubt"] == Doubt.OUTDONE
 
 
 def test_samplers_that_jump_are_not_differentiated_unasked():
