@@ -4,6 +4,7 @@ import tempfile
 
 import jax
 import matplotlib
+import pytest
 from hypothesis import settings
 
 # Compiling is most of the suite's time, and unoptimised machine code halves it. The examples in the
@@ -24,3 +25,10 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def lenient():
+    """For models that reuse keys on purpose, or come from libraries that promote ranks."""
+    with jax.debug_key_reuse(False), jax.numpy_rank_promotion("allow"):
+        yield

@@ -10,6 +10,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.random import key
 from jax.scipy.stats import gumbel_r, norm
 from scipy import stats
@@ -69,6 +70,22 @@ def unreliable():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.ReliabilityWarning)
         yield
+
+
+@contextlib.contextmanager
+def custom_jvp3(wanted):
+    """The form of `custom_jvp` that newer versions of JAX offer."""
+    if "jax_custom_jvp3" not in jax.config.values:
+        if wanted:
+            pytest.skip("This JAX has only the old form.")
+        yield
+        return
+    before = jax.config.jax_custom_jvp3
+    jax.config.update("jax_custom_jvp3", wanted)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_custom_jvp3", before)
 
 
 @contextlib.contextmanager

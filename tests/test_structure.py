@@ -10,9 +10,9 @@ import jaxsmooth as js
 
 # Lowest first. A module may import from its own layer and those before it.
 LAYERS = [
-    "helpers", "backend", "randomness", "core", "intake", "filtering", "guiding", "kernels",
-    "statistics", "estimator", "chains", "batching", "results", "tuning", "fitting", "proposing",
-    "front", "kalman", "models", "adapters", "compare", "datasets", "plot", "__init__",
+    "helpers", "backend", "randomness", "core", "reading", "intake", "filtering", "guiding",
+    "kernels", "statistics", "estimator", "chains", "batching", "results", "tuning", "fitting",
+    "proposing", "front", "kalman", "models", "adapters", "compare", "datasets", "plot", "__init__",
 ]  # fmt: skip
 SOURCES = sorted((ROOT / "jaxsmooth").rglob("*.py"))
 

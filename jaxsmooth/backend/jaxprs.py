@@ -1,11 +1,10 @@
 """What can be read from a traced function without running it."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from typing import Any
-
-import jax.numpy as jnp
-from jax.extend.core import Literal
 
 # A loop of unknown length, such as a rejection sampler's, runs until the slowest particle is done.
 _WHILE_ROUNDS = 32
@@ -15,8 +14,13 @@ _COSTS |= dict.fromkeys(("pow", "atan2", "erf", "erf_inv", "lgamma", "digamma"),
 _COSTS |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80)
 _COSTS |= {"random_gamma": 3000, "div": 4, "sqrt": 4}
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "slice", "transpose")
-_JUMPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
-_KINKS = ("abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort")
+_LIBRARIES = re.compile(r"[/\\](jax[/\\]_src|numpyro|distrax|tensorflow_probability)[/\\]")
+
+#: Operations that only move, copy or pick out entries.
+MOVES = {*_FREE, "concatenate", "stack", "unstack", "split", "pad", "rev", "tile", "select_n"}
+MOVES |= {"gather", "scatter", "dynamic_slice", "dynamic_update_slice", "expand_dims", "copy"}
+MOVES |= {"name", "device_put", "sharding_constraint", "reshard", "optimization_barrier"}
+MOVES -= {"convert_element_type"}
 
 
 def opened(jaxpr: Any) -> Any:
@@ -30,17 +34,57 @@ def inner(equation: Any) -> list[Any]:
     return [opened(v) for group in values for v in group if hasattr(opened(v), "eqns")]
 
 
+def called(equation: Any) -> Any:
+    """The one function that a call, or a function with a derivative of its own, stands for."""
+    params = equation.params
+    if "_prim" in params:
+        return params["_prim"].traced.jaxpr
+    return params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
+
+
+def has_own_derivative(equation: Any) -> bool:
+    """Whether this is a `custom_jvp` function, in the old form or under `jax_custom_jvp3`."""
+    new_form = type(equation.params.get("_prim")).__name__ == "CustomJVPTraced"
+    return new_form or equation.primitive.name == "custom_jvp_call"
+
+
+def label(equation: Any) -> str:
+    """The name by which a user would know this operation."""
+    if has_own_derivative(equation):
+        return _source(equation).partition(" at ")[0] or "a custom_jvp function"
+    return str(equation.params.get("name", equation.primitive.name))
+
+
+def calls_a_library(equation: Any) -> bool:
+    """Whether the function called is one of JAX or of a library of distributions."""
+    return bool(_LIBRARIES.search(_source(equation)))
+
+
+def written_in_a_library(equation: Any) -> bool:
+    """Whether such a library made the call of the function that has this primitive's name."""
+    frames = getattr(equation.source_info.traceback, "frames", [])
+    return any(
+        frame.function_name == equation.primitive.name and _LIBRARIES.search(caller.file_name)
+        for frame, caller in itertools.pairwise(frames)
+    )
+
+
+def _source(equation: Any) -> str:
+    return opened(called(equation)).debug_info.func_src_info or ""
+
+
 def is_normal(equation: Any) -> bool:
     """Whether this is the jitted function by which `jax.random.normal` draws."""
-    return equation.params.get("name") == "_normal_real" and len(equation.invars) == 1
+    named = equation.params.get("name") == "_normal_real" and len(equation.invars) == 1
+    return named and calls_a_library(equation)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those inside others included."""
     for equation in opened(jaxpr).eqns:
         yield equation
-        for called in inner(equation):
-            yield from equations(called)
+        for function in inner(equation):
+            yield from equations(function)
 
 
 def primitives(jaxpr: Any) -> set[str]:
@@ -64,59 +108,3 @@ def arithmetic(jaxpr: Any) -> float:
         elif name not in _FREE and sizes:
             total += _COSTS.get(name, 1) * (sizes[0] if name.startswith("reduce") else sizes[-1])
     return total
-
-
-def dependents(jaxpr: Any, marked: Sequence[bool]) -> Iterator[tuple[Any, list[bool]]]:
-    """Each equation that depends on the marked inputs, and which of its own inputs do.
-
-    A function with a derivative of its own, such as `softplus`, is not looked into.
-    """
-    jaxpr = opened(jaxpr)
-    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
-    for equation in jaxpr.eqns:
-        marks = [not isinstance(v, Literal) and v in reached for v in equation.invars]
-        if not any(marks):
-            continue
-        yield equation, marks
-        reached.update(equation.outvars)
-        name = equation.primitive.name
-        for called in [] if name.startswith("custom_") or is_normal(equation) else inner(equation):
-            own = marks[name == "cond" :]
-            if name in ("scan", "while") or len(own) != len(called.invars):
-                # What a loop carries may come to depend on anything.
-                own = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in called.invars]
-            yield from dependents(called, own)
-
-
-def may_jump(jaxpr: Any, marked: Sequence[bool]) -> bool:
-    """Whether the outputs may change with the marked inputs in a way that no derivative shows."""
-
-    def jumps(equation: Any) -> bool:
-        name, given = equation.primitive.name, equation.invars[0].aval.dtype
-        if name == "while" or not jnp.issubdtype(given, jnp.floating):
-            return name == "while"
-        if name == "convert_element_type":
-            return not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
-        # Equality has probability zero, so tests of it guard against NaN and change nothing else.
-        return name in _JUMPS
-
-    return any(jumps(equation) for equation, _ in dependents(jaxpr, marked))
-
-
-def may_kink(jaxpr: Any, marked: Sequence[bool]) -> bool:
-    """Whether the first derivative in the marked inputs may jump."""
-    return any(
-        equation.primitive.name in _KINKS or equation.params.get("name") == "relu"
-        for equation, _ in dependents(jaxpr, marked)
-    )
-
-
-def tests_equality(jaxpr: Any, marked: Sequence[bool]) -> bool:
-    """Whether two different real values that depend on the marked inputs are compared for it."""
-    return any(
-        equation.primitive.name in ("eq", "ne")
-        and all(marks)
-        and equation.invars[0] is not equation.invars[1]
-        and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
-        for equation, marks in dependents(jaxpr, marked)
-    )

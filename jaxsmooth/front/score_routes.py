@@ -11,11 +11,12 @@ from jaxsmooth.core.model import require
 from jaxsmooth.front.continuation import earlier_work, kernel_in_force
 from jaxsmooth.front.options import Options
 from jaxsmooth.front.preparation import prepare
-from jaxsmooth.guiding import form
 from jaxsmooth.helpers import arguments
 from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake.probe import Findings
 from jaxsmooth.kernels.guided import Guided
+from jaxsmooth.reading import form
+from jaxsmooth.reading.smoothness import Level
 from jaxsmooth.statistics.gradients import Curvature, Score
 from jaxsmooth.statistics.pathwise import over_noise
 
@@ -59,12 +60,18 @@ def score_through_guide(
     if not (kernel is None or isinstance(kernel, Guided)) or form.obstacle(series):
         return None
     alone = pathwise or series.model.log_transition is None or series.model.log_initial is None
-    *jumps, kinked_sampler, kinked_observation = form.roughness(series)
-    if (any(jumps) and not pathwise) or (
-        second and not alone and (kinked_sampler or kinked_observation)
-    ):
+    sampler, observation = form.roughness(series)
+    level, cause = _worst_flaw(series)
+    if not pathwise and level >= (Level.SWITCH if alone else Level.UNKNOWN):
         return None
-    if second and kinked_observation:
+    if second and not alone and (sampler.kinked or observation.kinked):
+        return None
+    if observation.worst.level == Level.JUMP or (not pathwise and level == Level.UNKNOWN):
+        warn(
+            f"The score may be wrong, since {cause}: differentiation misses any jump there. Give "
+            "log_initial and log_transition, and leave pathwise out."
+        )
+    if second and observation.kinked:
         warn(
             "log_observation has a kink, as from abs or maximum, whose curvature differentiation "
             "misses, so the information may be wrong. Give log_initial and log_transition, and "
@@ -85,8 +92,11 @@ def plain_score(target: Any, pathwise: bool, kernel: Any) -> tuple[Any, Score]:
             if counts
             else f"pass pathwise=True if the samplers are differentiable in params, or {simulator}"
         )
+        series = target.one_series()
+        why = form.obstacle(series) or _worst_flaw(series)[1]
+        purpose = f"The score cannot use the guide, since {why}. So it" if why else "The score"
         for field in ("log_transition", "log_initial"):
-            require(target.model, field, "The score", alternative)
+            require(target.model, field, purpose, alternative)
         return target, Score(_free(target), pathwise=False)
     if getattr(kernel, "sampling", "trace") != "trace" or hasattr(kernel, "block"):
         raise ValueError(
@@ -96,6 +106,13 @@ def plain_score(target: Any, pathwise: bool, kernel: Any) -> tuple[Any, Score]:
     if getattr(kernel, "uses_guide", False):
         kernel.check(target.one_series())
     return over_noise(target), Score(_free(target), pathwise=True)
+
+
+def _worst_flaw(series: Any) -> tuple[Level, str]:
+    sampler, observation = (part.worst for part in form.roughness(series))
+    (level, cause), where = max((sampler, "a sampler"), (observation, "log_observation"))
+    verb = "is not known to be smooth" if level == Level.UNKNOWN else "may jump"
+    return level, f"{where} {verb}, in {cause}" if level >= Level.UNKNOWN else ""
 
 
 def _free(target: Any) -> tuple[bool, ...]:

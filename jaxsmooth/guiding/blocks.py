@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxsmooth.core.model import Model
 from jaxsmooth.core.parameters import Parameters
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form
 from jaxsmooth.guiding.guide import advance, begin, in_strides
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.reading import form
 
 
 class Block(NamedTuple):

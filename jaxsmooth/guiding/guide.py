@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsmooth.backend.matrices import dot, times
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form
+from jaxsmooth.reading import form
 
 # A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
 _LOST = -100.0
@@ -115,7 +115,7 @@ class Doubt(enum.IntEnum):
 
 
 _REASONS = {
-    Doubt.UNFAITHFUL: "a sampler uses one key twice, or a key that is not its own",
+    Doubt.UNFAITHFUL: "a sampler uses one key twice, or is not a function of its own draws",
     Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
     Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
     Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",

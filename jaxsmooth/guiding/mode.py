@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxsmooth.backend.matrices import dot, invert_triangle, positive_root, times, triangle
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form, quadratic
+from jaxsmooth.guiding import quadratic
 from jaxsmooth.guiding.guide import Guide, Stage
 from jaxsmooth.helpers import trees
+from jaxsmooth.reading import form
 
 # The search ends when a full step is shorter than this many posterior standard deviations,
 _NEAR = 0.1

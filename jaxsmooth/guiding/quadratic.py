@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxsmooth.backend.matrices import times
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form
 from jaxsmooth.guiding.guide import deviation
+from jaxsmooth.reading import form
 
 # Forward mode sees through a `where` that hides a NaN; for large states it is too slow.
 _MOST_FOR_FORWARD_MODE = 48

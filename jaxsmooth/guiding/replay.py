@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxsmooth.backend.matrices import times
 from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.guiding import form
 from jaxsmooth.guiding.guide import Guide, Stage
 from jaxsmooth.guiding.mode import Path
+from jaxsmooth.reading import form
 
 # Followed fully, an exact guide would leave no variance, and the error bar would be finer than the
 # round-off in the terms that cancel. What is left over is noise in proportion to those terms.

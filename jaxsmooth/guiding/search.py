@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsmooth.backend.compiling import run_once
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.guiding import filter, form, mode
+from jaxsmooth.guiding import filter, mode
 from jaxsmooth.guiding.guide import Guide, blind
 from jaxsmooth.guiding.verdict import (
     DEFENCES,
@@ -27,6 +27,7 @@ from jaxsmooth.guiding.verdict import (
 from jaxsmooth.helpers import trees
 from jaxsmooth.intake.costs import particle_seconds
 from jaxsmooth.randomness import streams
+from jaxsmooth.reading import form
 
 # Filters at each defence, and starts, are cut to these least numbers to keep within the budget.
 _PILOTS, _FEWEST_PILOTS, _FEWEST_STARTS, _SECONDS = 6, 2, 5, 4.0
@@ -144,7 +145,7 @@ def _search(problem: Problem, counts: Array) -> tuple[Guide, Evidence]:
     )
     end = lax.fori_loop(jnp.int32(0), starts + refits + len(DEFENCES) * pilots, trial, nothing)
     distances = jax.vmap(mode.squared_distance, (None, 0))(end.best, end.modes)
-    return end.best, Evidence(end.trials, distances, end.best.log_scale, form.keys_used(problem))
+    return end.best, Evidence(end.trials, distances, end.best.log_scale, form.is_faithful(problem))
 
 
 def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Path:

@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
     trials: Array
     distances: Array
     log_scale: Array
-    keys: Array
+    faithful: Array
 
 
 def defences_for(num_steps: int) -> np.ndarray:
@@ -103,10 +103,8 @@ def judged(evidence: Evidence, num_steps: int, pilots: int) -> dict[str, Any]:
     error = xp.sqrt(_UNDERSTATED * blind_spread / PILOT_PARTICLES / count + own[..., 0] / pilots)
     outdone = xp.where(ran, blind_gaps, 0).sum(-1) / count > _MEAN_MARGIN + _DEVIATIONS * error
     outdone |= rival > evidence.log_scale + typical + _OUTDONE + unevenness / PILOT_PARTICLES
-    keys = evidence.keys
-    uses = (keys[..., :, None, :] == keys[..., None, :, :]).all(-1).sum(-1)
     doubts = {
-        Doubt.UNFAITHFUL: ((uses > 1) & (keys != 0).any(-1)).any(-1),
+        Doubt.UNFAITHFUL: ~evidence.faithful,
         Doubt.NO_MODE: masses.max(-1) == -xp.inf,
         Doubt.SEVERAL_MODES: (
             distinct & (masses > masses.max(-1, keepdims=True) - _NEGLIGIBLE)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.backend import jaxprs
 from jaxsmooth.backend.compiling import run_once
 from jaxsmooth.backend.keys import from_words
 from jaxsmooth.core.problem import Problem, Step
@@ -17,6 +16,7 @@ from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import calibration
 from jaxsmooth.randomness import streams
+from jaxsmooth.reading import smoothness
 
 GROUPS = 8
 OVERLOOKED = (
@@ -157,8 +157,7 @@ def examine_traced(problem: Problem) -> Findings:
         return Findings()
     state = problem.state_shape()
     jaxpr = _log_transition.trace(state, state, problem).jaxpr
-    marked = [index < 2 * len(jax.tree.leaves(state)) for index in range(len(jaxpr.in_avals))]
-    return Findings(mixed=jaxprs.tests_equality(jaxpr, marked))
+    return Findings(mixed=smoothness.tests_equality(jaxpr, 2 * len(jax.tree.leaves(state))))
 
 
 @jax.jit

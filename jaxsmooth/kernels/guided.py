@@ -12,7 +12,7 @@ from jaxsmooth.core.draws import Draws
 from jaxsmooth.core.model import require
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Fault, Status, fault_if
-from jaxsmooth.guiding import blocks, filter, form
+from jaxsmooth.guiding import blocks, filter
 from jaxsmooth.guiding.guide import Doubt, Guide
 from jaxsmooth.guiding.mode import Path
 from jaxsmooth.guiding.search import find_guide
@@ -21,6 +21,7 @@ from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.kernels.cpf import CPFState, cpf
 from jaxsmooth.kernels.independence import Candidate, IndependenceKernel, sample_paths
 from jaxsmooth.kernels.kernel import Info, Kernel
+from jaxsmooth.reading import form
 
 DEFAULT_STRIDE = 4
 # With a larger variance of the log-likelihood, chains stick for longer than any run would show.

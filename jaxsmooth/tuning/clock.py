@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 from jaxsmooth.core.joint import JointProblem
-from jaxsmooth.guiding import form
 from jaxsmooth.intake import costs
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.reading import form
 
 COMPILE_SECONDS = 6.0
 # Launching the operations of one step of a filter, a guided filter, and a move of the guide.

@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxsmooth.batching.resources import Resources, memory_limit
 from jaxsmooth.core.panel import PanelProblem
-from jaxsmooth.guiding import form
 from jaxsmooth.guiding.guide import Doubt
 from jaxsmooth.guiding.search import find_guide, search_bytes
 from jaxsmooth.helpers import trees
 from jaxsmooth.kernels.guided import guided
 from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.reading import form
+from jaxsmooth.reading.smoothness import Level
 
 # The variance of the log-likelihood to aim for while particles are cheap, and the most to accept.
 _LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
@@ -46,9 +47,11 @@ def ruled_out(target: Any, kernel: Any, resources: Resources) -> str | None:
     """Why a guide is not even sought, for `kernel` or for any."""
     if reason := form.obstacle(target.one_series()):
         return reason
-    if kernel is None and form.roughness(target.one_series()).jumping_sampler:
+    flaw = form.roughness(target.one_series()).sampler.worst
+    if kernel is None and flaw.level >= Level.SWITCH:
         return (
-            "a sampler compares or rounds, so may not be smooth (if it is, pass kernel=js.guided())"
+            f"a sampler compares or rounds, in {flaw.cause}, so may not be smooth (if it is, pass "
+            "kernel=js.guided())"
         )
     return (
         "it would not fit the memory limit"
