@@ -25,6 +25,7 @@ _FIELDS = {
     "noise": "z",
     "shift": "z",
     "gain": "zp",
+    "pull": "zp",
     "root": "zz",
     "inverse_root": "zz",
     "value_root": "pp",
@@ -44,7 +45,9 @@ class Stage:
         V(x_{t-1})       = |value_root d|^2 / 2 + value_slope . d
 
     `exp(-V)` stands for the likelihood of `y_t..y_T`. `observation_root` is the root of
-    the curvature of `-log g`. At time 0, `d` is empty.
+    the curvature of `-log g`. At time 0, `d` is empty. `gain` is `pull` times the slope of `F` in
+    the state, and particles use `pull (F(x_{t-1}, noise) - state)` for `gain d`: the same to first
+    order, and still on target where `F` bends.
 
     The fields lie along the last axis of one array, because each array that passes through a loop
     costs operations to compile and to launch. `sizes` are the lengths of `d`, `x` and `z`.
@@ -73,6 +76,11 @@ class Stage:
 
     def centre(self, x: Array, step_size: Any = 1) -> Array:
         return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
+
+    def aim(self, drifted: Array) -> Array:
+        """The centre for a particle that `noise` alone would take to `drifted`."""
+        miss = deviation(drifted, self.state, self.on_log_scale if self.uses_logs else None)
+        return self.noise + self.shift + times(self.pull, jnp.where(jnp.isfinite(miss), miss, 0))
 
     def value(self, x: Array) -> Array:
         white = times(self.value_root, self.deviation(x))
@@ -197,7 +205,8 @@ class Particle(NamedTuple):
 
 def begin(problem: Problem, guide: Guide, normals: Array, defends: Array) -> Particle:
     """Draw `x_0`."""
-    z, log_ratio = _draw_noise(guide.first, guide.defence, jnp.zeros(0), normals, defends)
+    centre = guide.first.centre(jnp.zeros(0))
+    z, log_ratio = _draw_noise(guide.first, guide.defence, centre, normals, defends)
     return Particle(form.start(problem, z), z, log_ratio)
 
 
@@ -216,7 +225,8 @@ def advance(
     `given` ends in whether the step counts; one that only pads the series changes nothing.
     """
     stage, step, counts = given
-    z, log_ratio = _draw_noise(stage, defence, x, normals, defends)
+    centre = stage.aim(form.move(problem, x, stage.noise, step))
+    z, log_ratio = _draw_noise(stage, defence, centre, normals, defends)
     moved = form.move(problem, x, z, step)
     drawn = log_weight + log_ratio
     weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
@@ -241,10 +251,9 @@ def in_strides(rows: Any, length: int, skip: int = 0) -> tuple[Any, Array]:
 
 
 def _draw_noise(
-    stage: Stage, defence: Array, x: Array, normals: Array, defends: Array
+    stage: Stage, defence: Array, centre: Array, normals: Array, defends: Array
 ) -> tuple[Array, Array]:
     """`z` from the mixture of the guide and the prior, and its log ratio of prior to mixture."""
-    centre = stage.centre(x)
     z = jnp.where(defends, normals, centre + times(stage.inverse_root, normals))
     white = jnp.where(defends, times(stage.root, normals - centre), normals)
     # Each term is relative to the guide's own path, so that large ones cancel before they round.

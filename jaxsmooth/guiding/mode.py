@@ -140,7 +140,8 @@ def _stage(
     """Minimise over `z_t`. One triangular factor holds `M = I + B'HB`, the gain and `P_{t-1}`."""
     size, (value_root, value_slope) = len(z), later
     slope = slope + value_slope
-    data = times(jnp.concatenate([bend_root, value_root]), jnp.concatenate([by_z, by_x], 1))
+    roots = jnp.concatenate([bend_root, value_root])
+    data = times(roots, jnp.concatenate([by_z, by_x], 1))
     factor = triangle(jnp.concatenate([data, jnp.eye(size, data.shape[1])]))
     root, cross, inverse = (
         factor[:size, :size],
@@ -156,6 +157,7 @@ def _stage(
         noise=z,
         shift=-times(inverse, white),
         gain=-times(inverse, cross),
+        pull=-times(inverse, times(times(data[:, :size], inverse).T, roots))[:, : len(before)],
         root=root,
         inverse_root=inverse,
         value_root=factor[size:, size:],
