@@ -11,6 +11,9 @@ from jax import Array, lax
 from jax.scipy import stats
 
 from jaxsmooth.adapters.supports import support_of
+from jaxsmooth.helpers import trees
+
+_WRAPPERS = ("Independent", "Sample", "ExpandedDistribution", "MaskedDistribution", "Masked")
 
 
 def draw(distribution: Any, key: Array) -> Array:
@@ -21,22 +24,21 @@ def draw(distribution: Any, key: Array) -> Array:
 
 def log_prob(distribution: Any, value: Array) -> Array:
     """The total log density; `-inf` outside the support."""
-    return _log_seen(_by_entry(distribution), _shaped_for(distribution, value), None)
+    parts, value, kept = _by_entry(distribution, _shaped_for(distribution, value))
+    return _log_seen(parts, value, kept)
 
 
 def log_observed(distribution: Any, y: Array) -> Array:
     """As `log_prob`, with the entries that are NaN left out where their law allows it."""
-    y, parts = _shaped_for(distribution, y), _by_entry(distribution)
+    parts, y, kept = _by_entry(distribution, _shaped_for(distribution, y))
     seen, name = ~jnp.isnan(y), type(parts).__name__
-    if not _event_shape(parts):
-        return _log_seen(parts, y, seen)
-    if "MultivariateNormal" in name and y.ndim == 1:
+    if "MultivariateNormal" in name and y.ndim == 1 and kept is None:
         return lax.cond(
             seen.all(), lambda: _log_seen(parts, y, None), lambda: _log_marginal(parts, y, seen)
         )
     # An event that is wholly missing is left out. One that is partly missing gives NaN.
-    axes = tuple(range(-len(_event_shape(parts)), 0))
-    return _log_seen(parts, y, seen.any(axes))
+    seen = seen.any(tuple(range(-len(_event_shape(parts)), 0)))
+    return _log_seen(parts, y, seen if kept is None else seen & kept)
 
 
 def _log_seen(distribution: Any, value: Array, seen: Array | None) -> Array:
@@ -76,15 +78,27 @@ def _log_marginal(normal: Any, y: Array, seen: Array) -> Array:
     return found.astype(jax.eval_shape(normal.log_prob, y).dtype)
 
 
-def _by_entry(distribution: Any) -> Any:
-    """The batch of independent parts inside `Independent` or `to_event`."""
-    while type(distribution).__name__.lstrip("_") in ("Independent", "Sample"):
-        distribution = (
-            distribution.base_dist
-            if hasattr(distribution, "base_dist")
-            else distribution.distribution
+def _by_entry(distribution: Any, value: Array) -> tuple[Any, Array, Array | None]:
+    """The batch of parts inside a wrapper, the value laid out for them, and any mask on them."""
+    name, rank = type(distribution).__name__.lstrip("_"), len(_event_shape(distribution))
+    if name not in _WRAPPERS:
+        return distribution, value, None
+    inner = (
+        distribution.base_dist if hasattr(distribution, "base_dist") else distribution.distribution
+    )
+    if name == "Sample":  # Its draws lie after the batch axes, and log_prob wants them before.
+        axes = range(-rank, -len(_event_shape(inner)))
+        value = jnp.moveaxis(value, list(axes), list(range(len(axes))))
+    parts, laid_out, kept = _by_entry(inner, value)
+    if name.startswith("Masked"):
+        mask = jnp.asarray(
+            vars(distribution).get("_mask", getattr(distribution, "validity_mask", 1))
         )
-    return distribution
+        mask = jnp.broadcast_to(mask.astype(bool), value.shape[: value.ndim - rank])
+        whole = jnp.broadcast_to(trees.align(mask, value), value.shape)
+        own = _by_entry(inner, whole)[1].all(tuple(range(-len(_event_shape(parts)), 0)))
+        kept = own if kept is None else kept & own
+    return parts, laid_out, kept
 
 
 def _event_shape(distribution: Any) -> tuple[int, ...]:

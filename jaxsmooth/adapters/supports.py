@@ -20,7 +20,11 @@ _BOUNDS |= dict.fromkeys(("Beta", "Bernoulli"), (0, 1))
 _DISCRETE = ("Poisson", "Geometric", "NegativeBinomial", "Bernoulli")
 # Laws that are positive everywhere or periodic, or whose own `log_prob` is `-inf` outside.
 _SOUND = ("Normal", "Laplace", "Logistic", "Gumbel", "StudentT", "Cauchy", "VonMises", "Uniform")
-_SOUND += ("MultivariateNormal", "Deterministic", "Delta", "Multinomial", "OneHot", "Softmax")  # type: ignore[assignment]
+_SOUND += ("MultivariateNormal", "Deterministic", "Delta", "Softmax")  # type: ignore[assignment]
+
+
+# Shares that were written down to two decimals may miss a sum of one by this much.
+_ROUNDED_SUM = 0.05
 
 
 class Support(NamedTuple):
@@ -63,8 +67,13 @@ def support_of(distribution: Any) -> Support:
             else distribution.logits
         )
         return between(0, logits.shape[-1] - 1, 0)
+    if name in ("Multinomial", "DirichletMultinomial", "OneHotCategorical"):
+        return _of_counts(1 if name == "OneHotCategorical" else distribution.total_count)
     if name == "Dirichlet":
-        return between(0, 1, 1 / distribution.event_shape[-1])
+        box = between(0, 1, 1 / distribution.event_shape[-1])
+        return box._replace(
+            inside=lambda x: box.inside(x) & (jnp.abs(x.sum(-1) - 1) < _ROUNDED_SUM)
+        )
     if name in ("Independent", "Sample"):
         parts = support_of(distribution.distribution)
         return Support(lambda x: _all_beyond(parts.inside(x), x.ndim - rank), parts.point)
@@ -101,6 +110,13 @@ def support_of(distribution: Any) -> Support:
         "If it is not, the result is wrong: write that density yourself, in a js.Model."
     )
     return between(-np.inf, np.inf, 1)
+
+
+def _of_counts(total: Any) -> Support:
+    def point(x: Array) -> Array:
+        return jnp.zeros(x.shape).at[..., 0].set(jnp.broadcast_to(total, x.shape[:-1]))
+
+    return Support(lambda x: ((x >= 0) & (x % 1 == 0)).all(-1) & (x.sum(-1) == total), point)
 
 
 def _of_constraint(constraint: Any, rank: int) -> Support:

@@ -146,3 +146,47 @@ def test_a_model_written_in_its_noise_is_the_same_model():
     )
     paths = jax.vmap(lambda k: js.simulate(k, model, 2.0, 1)[0])(jax.random.split(key(0), 4000))
     assert abs(sample_z(paths**2, [3, 7])).max() < TOLERANCE
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda law: tfp.Sample(law, 2),
+        lambda law: tfp.Independent(tfp.Sample(law, 2), 1),
+        lambda law: tfp.Sample(tfp.Sample(law, 2), 1),
+    ],
+)
+def test_the_axes_of_a_sample_follow_those_of_its_batch(wrap):
+    y = np.array([[0, 0], [3, NAN]])
+    found = log_density(lambda x: wrap(tfp.Normal(x * jnp.array([0, 6]), ONE)), y)[0]
+    np.testing.assert_allclose(found, 3 * stats.norm.logpdf(0), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: tfp.Multinomial(10 * ONE, probs=x * TWO),
+        lambda x: distrax.Multinomial(10, probs=x * TWO),
+        lambda x: numpyro.Multinomial(10, probs=x * TWO, validate_args=False),
+    ],
+)
+def test_counts_that_miss_their_total_are_impossible(law):
+    np.testing.assert_allclose(log_density(law, [4, 6])[0], stats.binom.logpmf(4, 10, 0.5), 1e-4)
+    assert log_density(law, [2, 2])[0] == log_density(law, [-1, 11])[0] == -np.inf
+    assert log_density(law, [NAN, NAN]) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "masked",
+    [
+        lambda x, mask: numpyro.Exponential(x * TWO, validate_args=False).mask(mask),
+        lambda x, mask: numpyro.Exponential(x * TWO, validate_args=False).mask(mask).to_event(1),
+        lambda x, mask: tfp.Masked(tfp.Exponential(x * TWO), mask),
+    ],
+)
+def test_a_masked_entry_is_left_out_wherever_it_lies(masked):
+    def law(x):
+        return masked(x, jnp.array([True, False]))
+
+    np.testing.assert_allclose(log_density(law, [2, -1]), (np.log(0.5) - 1, 0), atol=1e-6)
+    assert log_density(law, [-1, 2])[0] == -np.inf
