@@ -11,7 +11,7 @@ from jaxsmooth.fitting.constraints import Space
 from jaxsmooth.fitting.newton import NEAR, Quadratic
 from jaxsmooth.helpers import arguments
 from jaxsmooth.helpers.trees import Tree, host_ravel
-from jaxsmooth.results.labels import import_pandas
+from jaxsmooth.intake.series import import_pandas
 
 # Standard errors with a larger relative Monte Carlo error get a note.
 _TOO_NOISY = 0.15

@@ -90,7 +90,9 @@ _MESSAGES = {
 _OF_NO_SERIES = (Status.NOT_MET, Status.BAD_PRIOR, Status.UNFINISHED)
 _MASKING = (
     " A partly missing row reaches the model with its NaNs. Mask them before use: seen = "
-    "~jnp.isnan(y); jnp.where(seen, logpdf(jnp.where(seen, y, 0), ...), 0).sum()."
+    "~jnp.isnan(y); jnp.where(seen, logpdf(jnp.where(seen, y, 0), ...), 0).sum(). A flag that "
+    "goes with each reading, such as whether it is censored, belongs in inputs: a row is then "
+    "missing whenever its reading is."
 )
 
 

@@ -112,7 +112,8 @@ def _number(label: str, array: np.ndarray, index: tuple[int, ...]) -> Any:
         return item if isinstance(item, int | complex) else float(item)  # type: ignore[arg-type]
     raise TypeError(
         f"{label} holds {item!r} at {_place(index)}, which is not a number. Keep dates in a pandas "
-        "index, convert text with pandas.to_numeric, and mark missing values with NaN."
+        "index, convert text with pandas.to_numeric, and mark missing values with NaN. "
+        "A long table of several series goes through js.panel(table, by=..., time=...)."
     )
 
 
@@ -145,3 +146,14 @@ def _narrow(label: str, array: np.ndarray) -> np.ndarray:
 def _place(index: tuple[int, ...]) -> str:
     axes = zip(("row", "column"), index, strict=False)
     return ", ".join(f"{axis} {position}" for axis, position in axes) or "its only entry"
+
+
+def import_pandas() -> Any:
+    """pandas, or an error that says how to get it."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError(
+            "Data frames, dates and long tables need pandas: pip install pandas"
+        ) from None
+    return pandas

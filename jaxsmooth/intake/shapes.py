@@ -1,5 +1,6 @@
 """Checks of the shapes and dtypes that a model's functions return. They also run under `jit`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,17 @@ from jaxsmooth.core.model import Model, Proposal, require
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
+
+_ARGUMENTS = {
+    "sample_initial": "key, params",
+    "sample_transition": "key, x, params, u",
+    "log_observation": "y, x, params, u",
+    "log_transition": "x_next, x, params, u",
+    "log_initial": "x, params",
+    "log_lookahead": "y_next, x, params, u",
+    "proposal.sample": "key, x, y, params, u",
+    "proposal.log_density": "x_next, x, y, params, u",
+}
 
 
 def check_fields(model: Any) -> None:
@@ -59,6 +71,8 @@ def _call_all(problem: Problem) -> None:
         try:
             return function(*arguments)
         except Exception as error:
+            if isinstance(error, TypeError) and not _accepts(function, arguments):
+                raise TypeError(_wrong_arguments(name, function)) from None
             error.add_note(
                 f"Raised by model.{name}. It is traced by JAX for one particle; "
                 "help(js.Model) lists its arguments."
@@ -94,3 +108,24 @@ def _call_all(problem: Problem) -> None:
     if model.proposal is not None:
         sampler("proposal.sample", model.proposal.sample, x, y, params, u)
         density("proposal.log_density", model.proposal.log_density, x, x, y, params, u)
+
+
+def _accepts(function: Callable[..., Tree], arguments: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # It has no signature to judge by.
+    return True
+
+
+def _wrong_arguments(name: str, function: Callable[..., Tree]) -> str:
+    remedy = (
+        "The start sees no inputs: pass what it needs in params, or let the first move draw it, "
+        "marked by a column of inputs."
+        if name.endswith("initial")
+        else "It must take them all, even those that it does not use."
+    )
+    return (
+        f"model.{name} is called with ({_ARGUMENTS[name]}), but takes "
+        f"{inspect.signature(function)}. {remedy}"
+    )

@@ -1,7 +1,5 @@
 """Rows under pandas labels: their order in time, their pairing with inputs, and their spacing."""
 
-import datetime
-import re
 import sys
 from typing import Any
 
@@ -10,13 +8,9 @@ import numpy as np
 
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake import tables, times
 from jaxsmooth.intake.series import is_pandas, is_rows
 
-# Plain numbers are taken for times only under such a name: a sorted table has shuffled row numbers.
-_TIME_NAMES = re.compile(
-    r"(.*[_ ])?(t|time|date|timestamp|year|yr|period|step|day|week|month)s?", re.I
-)
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}.*)?")
 # A step this many times the usual one is a gap. Months and holidays stay below it.
 _GAP = 1.5
 _DAY = 86_400.0
@@ -26,13 +20,14 @@ _LONGEST_CLOSURE = 12 * _DAY
 
 def index_of(series: Tree) -> Any:
     """The labels of the first pandas object in a tree, in time order; else `None`."""
-    index = _first_index(series)
+    index = _first_index(tables.labelled(series))
     return None if index is None else index[_order(index)]
 
 
 def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]:
     """Both with their rows sorted by time and paired by label, with a warning of any doubt."""
-    index = _first_index(ys)
+    ys = tables.labelled(ys, None if name == "inputs" else name)
+    inputs, index = tables.labelled(inputs), _first_index(ys)
     if index is None:
         return ys, inputs
     order = _order(index)
@@ -54,43 +49,17 @@ def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]
 
 def _first_index(series: Tree) -> Any:
     indices = [leaf.index for leaf in jax.tree.leaves(series, is_rows) if is_pandas(leaf)]
-    return next((i for i in indices if _times(i) is not None), indices[0] if indices else None)
-
-
-def _dates(index: Any) -> Any:
-    """The labels as a `DatetimeIndex`, if they are dates of any kind."""
-    pandas = sys.modules["pandas"]
-    if index.nlevels > 1 or not len(index):
-        return None
-    if isinstance(index, pandas.PeriodIndex):
-        return index.to_timestamp()
-    if isinstance(index, pandas.DatetimeIndex):
-        return index
-    text = isinstance(index[0], str) and _ISO_DATE.fullmatch(index[0])
-    if not (text or isinstance(index[0], datetime.date)):
-        return None
-    try:
-        return pandas.to_datetime(list(index), utc=True, format="ISO8601" if text else None)
-    except (TypeError, ValueError):
-        return None
-
-
-def _times(index: Any) -> np.ndarray | None:
-    """The labels as numbers, in seconds for dates and durations; `None` unless they are times."""
-    if (dates := _dates(index)) is not None:
-        return np.asarray((dates - dates.dropna().min()).total_seconds())
-    if index.nlevels == 1 and index.dtype.kind == "m":
-        return np.asarray(sys.modules["pandas"].to_timedelta(list(index)).total_seconds())
-    named = index.nlevels == 1 and _TIME_NAMES.fullmatch(str(index.name))
-    return np.asarray(index, float) if named and index.dtype.kind in "iuf" else None
+    return next(
+        (i for i in indices if times.as_numbers(i) is not None), indices[0] if indices else None
+    )
 
 
 def _order(index: Any) -> np.ndarray:
-    times = _times(index)
+    moments = times.as_numbers(index)
     # Repeated or absent labels may be several series, or days of the week: they fix no order.
-    if times is None or np.isnan(times).any() or not index.is_unique:
+    if moments is None or np.isnan(moments).any() or not index.is_unique:
         return np.arange(len(index))
-    return np.argsort(times, kind="stable")
+    return np.argsort(moments, kind="stable")
 
 
 def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
@@ -100,7 +69,7 @@ def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
         return rows.iloc[found[order]]
     if not hasattr(rows, "__len__") or len(rows) != len(index):
         return rows  # Its length is refused later.
-    if found is not None and (_times(rows.index) is not None or (found >= 0).any()):
+    if found is not None and (times.as_numbers(rows.index) is not None or (found >= 0).any()):
         warn(
             f"{name} has other labels than the observations: it has no single row for "
             f"{index[np.argmax(found < 0)]}. Its rows were paired by position. Reindex it "
@@ -117,9 +86,9 @@ def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
 def _rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
     """The row of each wanted label, or -1; `None` if the labels add nothing to the positions."""
     numbered = any(isinstance(i, sys.modules["pandas"].RangeIndex) for i in (own, wanted))
-    if numbered and (_times(own) is None or _times(wanted) is None):
+    if numbered and (times.as_numbers(own) is None or times.as_numbers(wanted) is None):
         return None
-    dates = _dates(own), _dates(wanted)
+    dates = times.dates(own), times.dates(wanted)
     if dates[0] is not None and dates[1] is not None:
         own, wanted = (d.tz_convert(None) if d.tz else d for d in dates)
     if own.equals(wanted):
@@ -133,19 +102,21 @@ def _unevenness(index: Any, inputs: Tree) -> str | None:
     several = "If these are separate series, use js.panel."
     if index.nlevels > 1:
         levels = [index.get_level_values(i) for i in range(index.nlevels)]
-        timed = [(level, times) for level in levels if (times := _times(level)) is not None]
+        timed = [
+            (level, moments) for level in levels if (moments := times.as_numbers(level)) is not None
+        ]
         if not timed:
             return None
-        level, times = timed[0]
-        repeats = len(timed) == 1 and _dates(level) is not None
-        again = np.flatnonzero(np.diff(times) <= 0 if repeats else np.diff(times) < 0)
+        level, moments = timed[0]
+        repeats = len(timed) == 1 and times.dates(level) is not None
+        again = np.flatnonzero(np.diff(moments) <= 0 if repeats else np.diff(moments) < 0)
         return (
             f"goes back or stands still in time at {index[again[0] + 1]}, but all rows are run as "
             f"one series. {several}"
             if len(again)
             else None
         )
-    if (times := _times(index)) is None:
+    if (moments := times.as_numbers(index)) is None:
         years = (
             index.dtype.kind in "iu" and len(index) > 2 and 1500 < index.min() < index.max() < 2200
         )
@@ -155,13 +126,13 @@ def _unevenness(index: Any, inputs: Tree) -> str | None:
                 "given: call sort_index(), or reset_index(drop=True)."
             )
         return None
-    if np.isnan(times).any():
+    if np.isnan(moments).any():
         return (
-            f"has no time at row {np.isnan(times).argmax()}. The rows are run as given: drop or "
+            f"has no time at row {np.isnan(moments).argmax()}. The rows are run as given: drop or "
             "date that row."
         )
-    steps = np.diff(times)
-    if not len(steps) or _tells_the_time(inputs, times):
+    steps = np.diff(moments)
+    if not len(steps) or _tells_the_time(inputs, moments):
         return None
     if not index.is_unique:
         return (
@@ -180,19 +151,19 @@ def _unevenness(index: Any, inputs: Tree) -> str | None:
 
 def _keeps_trading_hours(index: Any, usual_step: float) -> bool:
     """Whether the steps are at most days, and no row falls on a weekend."""
-    dates = _dates(index)
+    dates = times.dates(index)
     if dates is None or usual_step > _GAP * _DAY:
         return False
     days = set(dates.day_of_week)
     return not days & {5, 6} or (len(days) == 5 and not days & {4, 5})
 
 
-def _tells_the_time(inputs: Tree, times: np.ndarray) -> bool:
+def _tells_the_time(inputs: Tree, moments: np.ndarray) -> bool:
     """Whether some column of the inputs is the time, or the time elapsed, in any unit."""
-    steps = np.diff(times)
+    steps = np.diff(moments)
     for leaf in jax.tree.leaves(inputs, is_rows):
         try:
-            columns = np.asarray(leaf, float).reshape(len(times), -1).T
+            columns = np.asarray(leaf, float).reshape(len(moments), -1).T
         except (TypeError, ValueError):
             continue
         for guess in (g for column in columns for g in (column[1:], column[:-1], np.diff(column))):

@@ -11,7 +11,7 @@ from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree, host_ravel
 from jaxsmooth.intake import timeline
 from jaxsmooth.intake.panels import Panel
-from jaxsmooth.intake.series import is_rows
+from jaxsmooth.intake.series import import_pandas, is_rows
 
 
 class Labels(NamedTuple):
@@ -55,15 +55,6 @@ def labels_of(ys: Tree, num_steps: int) -> Labels:
     index = timeline.index_of(ys)
     levels = [] if index is None else [index.get_level_values(i) for i in range(index.nlevels)]
     return Labels(num_steps, tuple(map(_from_index, levels)))
-
-
-def import_pandas() -> Any:
-    """pandas, or an error that says how to get it."""
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError("Data frames need pandas: pip install pandas") from None
-    return pandas
 
 
 def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any) -> Any:

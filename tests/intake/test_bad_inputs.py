@@ -43,7 +43,7 @@ TAKE_DATA = [
         ({"ys": 1.0}, "ys is a scalar"),
         ({"ys": [1.0, "n/a", 2.0]}, "ys holds 'n/a' at row 1"),
         (
-            {"ys": pd.DataFrame({"y": [1.0], "day": pd.to_datetime(["2020-01-01"])})},
+            {"ys": pd.DataFrame({"y": [1.0], "day": ["Monday"]})},
             "ys column 'day'",
         ),
         ({"ys": np.array(["2020-01-01"], "datetime64[ns]")}, "at row 0, which is not a number"),
