@@ -9,7 +9,7 @@ from jaxsmooth.front import smoothing
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import host_ravel
 from jaxsmooth.results import signed_paths
-from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.signed_paths import SignedPaths
 
 __all__ = ["fit_trace", "marginals", "meeting_times", "states", "tv_bound", "weights"]
@@ -56,7 +56,7 @@ def states(
 
     ax = _axes(ax)
     (line,) = ax.plot(times, column(result.mean), linewidth=1, label="smoothed mean")
-    if result.holds_states and result.signed_paths is not None:
+    if signed_draws(result) is not None:
         band, label = map(column, result.posterior_band(level)), f"{level:.0%} posterior band"
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0, label=label)
     interval, label = map(column, result.interval(level)), f"{level:.0%} Monte Carlo interval"

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +80,40 @@ def test_released_kernels_keep_their_random_streams_and_identity(name):
         )
     np.testing.assert_array_equal(again.meeting_times, stored.meeting_times)
     np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)
+
+
+def normal_prior(p):
+    return -(p["a"] ** 2) / 2
+
+
+FORMAT_2 = {
+    "guided": lambda **options: js.smooth(key(0), AR1, AR1_PARAMS, SHORT, **options),
+    "score": lambda **options: js.score(key(0), AR1, AR1_PARAMS, SHORT, **options),
+    "posterior": lambda **options: js.posterior(
+        key(0),
+        AR1,
+        AR1_PARAMS,
+        js.panel({"north": SHORT, "south": SHORT[:3]}),
+        log_prior=normal_prior,
+        constraints={"q": js.fixed, "r": js.fixed},
+        **options,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("guided", marks=pytest.mark.wide),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("score", "posterior")),
+    ],
+)
+def test_stored_files_of_format_2_open_whole_and_resume(name):
+    """Each file holds 12 replicates that the second release drew."""
+    stored = js.load(DATA / f"format_2_{name}.npz")
+    assert stored.kernel.uses_guide and stored.to_frame().notna().all(axis=None)
+    with enable_x64(False), unreliable():
+        resumed = FORMAT_2[name](resume=stored, num_replicates=40)
+    assert resumed.num_replicates == 40
+    kept = jax.tree.map(lambda leaf: leaf[:12], resumed.estimates)
+    np.testing.assert_array_equal(flat(kept), flat(stored.estimates))

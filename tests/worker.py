@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import sys
+import threading
 import time
 
 import jax
@@ -13,7 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 task, output, *rest = sys.argv[1:]
 if task in ("devices", "meshes"):
     jax.config.update("jax_num_cpu_devices", 4)
-if task in ("hosts", "lost"):
+if task in ("hosts", "lost", "lost_waiting", "lost_early"):
     jax.distributed.initialize(rest[0], 2, int(rest[1]), coordinator_bind_address=rest[0])
 
 from support import AR1, AR1_PARAMS, SHORT, assert_unbiased, kalman_ar1, smooth_short  # noqa: E402
@@ -29,14 +30,14 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def on_host_1_after_its_last_block(action):
+def after_the_last_block(host, action):
     run_blocks = blocks.run_blocks
 
     def then_act(*arguments):
         yield from run_blocks(*arguments)
         action()
 
-    if jax.process_index() == 1:
+    if jax.process_index() == host:
         blocks.run_blocks = then_act
 
 
@@ -88,21 +89,38 @@ def meshes():
     for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
         with context():
             assert_unbiased(jax.jit(jax.vmap(smooth))(*given), truths)
+            assert_unbiased(jax.vmap(smooth)(*given), truths)
 
 
 def apart():
-    on_host_1_after_its_last_block(lambda: time.sleep(float(rest[2])))
+    after_the_last_block(1, lambda: time.sleep(float(rest[2])))
     smooth_short(num_replicates=203, mesh=mesh).save(output)
 
 
-def lost():
-    hosts.SILENCE_SECONDS = 4.0
-    on_host_1_after_its_last_block(lambda: (time.sleep(2), die()))
+def survive():
+    hosts.SILENCE_SECONDS = 6.0
     try:
         smooth_short(num_replicates=203, mesh=mesh)
     except js.SmoothingError as error:
         error.partial.save(output)
-        os._exit("process 1" not in str(error))  # JAX's own shutdown would wait for the dead.
+        os._exit("host was lost" not in str(error))  # JAX's own shutdown would wait for the dead.
 
 
-{"killed": killed, "devices": devices, "meshes": meshes, "hosts": apart, "lost": lost}[task]()
+def lost():
+    after_the_last_block(1, lambda: (time.sleep(2), die()))
+    survive()
+
+
+def lost_waiting():
+    after_the_last_block(1, threading.Timer(2, die).start)
+    after_the_last_block(0, lambda: time.sleep(4))
+    survive()
+
+
+def lost_early():
+    if jax.process_index() == 1:
+        die()
+    survive()
+
+
+{"hosts": apart}.get(task, globals().get(task))()

@@ -8,6 +8,8 @@ import jax
 
 from jaxsmooth.backend import versions
 
+# A run this brief is not worth optimising, though it then takes ten times as long.
+BRIEF_SECONDS = 0.1
 _QUICKLY = {"xla_backend_optimization_level": 0}
 
 

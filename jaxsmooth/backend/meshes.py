@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsmooth.backend import keys, versions
+from jaxsmooth.backend.platforms import full_precision
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 
@@ -18,13 +19,17 @@ _Result = TypeVar("_Result")
 
 
 def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Let a public function ignore any mesh but its own `mesh=`, whose axes it never names."""
+    """Let a public function ignore any mesh but its own `mesh=`, whose axes it never names.
+
+    Its products, and the model's, are at full precision unless the user has asked for less.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         if versions.is_tracing():
-            return _with_automatic_axes(function, arguments, options)
-        with versions.no_mesh():
+            with full_precision():
+                return _with_automatic_axes(function, arguments, options)
+        with versions.no_mesh(), full_precision():
             given = map(_gathered, arguments)
             named: Any = {name: _gathered(x) for name, x in options.items()}
             return function(*given, **named)
@@ -68,8 +73,12 @@ def _with_automatic_axes(function: Callable[..., Tree], arguments: Tree, options
         )
         return jax.tree.map(jnp.asarray, function(*given, **named))
 
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(inside, out_sharding=PartitionSpec())(arrays)
+    @jax.jit  # Under a bare vmap, only the arguments of a jit can name the mesh's devices.
+    def automatic(arrays: dict[int, Any]) -> Tree:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(inside, out_sharding=PartitionSpec())(arrays)
+
+    return automatic(arrays)
 
 
 def _mesh_of(leaf: Any) -> Any:

@@ -18,6 +18,11 @@ SHORT = 32
 _WIDE_ROUNDS = 8
 
 
+def full_precision() -> Any:
+    """A context for a user's code. Accelerators round products to 10 bits or fewer by default."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
 def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> Any:
     """One of two functions with one meaning, chosen when the program is lowered."""
     return lax.platform_dependent(*arrays, cpu=cpu, default=other)

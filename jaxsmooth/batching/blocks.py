@@ -7,7 +7,7 @@ import collections
 import queue
 import time
 from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxsmooth.helpers import trees
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
 _BLOCK_SECONDS = 0.25
+_WATCH_SECONDS = 1.0
 
 
 def run_blocks(
@@ -33,8 +34,12 @@ def run_blocks(
     problem: Target,
     schedule: Schedule,
     indices: np.ndarray,
+    watch: Callable[[], None],
 ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
-    """Compile, and return what yields `(indices, replicates)` block by block, in order."""
+    """Compile, and return what yields `(indices, replicates)` block by block, in order.
+
+    `watch` is called while a block is waited for, and may raise.
+    """
     schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for device in workers:
@@ -56,11 +61,15 @@ def run_blocks(
     if (others := len(set(workers)) - 1) > 0:  # Each device has a program of its own.
         with ThreadPoolExecutor(others) as threads:
             list(threads.map(work, [indices[:0]] * others))
-    return _in_order(work, program, len(workers), indices)
+    return _in_order(work, program, len(workers), indices, watch)
 
 
 def _in_order(
-    work: Callable[[np.ndarray], Any], program: Program, workers: int, indices: np.ndarray
+    work: Callable[[np.ndarray], Any],
+    program: Program,
+    workers: int,
+    indices: np.ndarray,
+    watch: Callable[[], None],
 ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
     executor = ThreadPoolExecutor(workers, thread_name_prefix="jaxsmooth")
     running: collections.deque[Future] = collections.deque()
@@ -76,6 +85,8 @@ def _in_order(
                 block = indices[sent : sent + max(program.lanes, min(size, share))]
                 running.append(executor.submit(work, block))
                 sent += len(block)
+            while not wait([running[0]], _WATCH_SECONDS).done:
+                watch()
             block, results, seconds = running.popleft().result()
             if timed:
                 size = min(program.capacity, int(_BLOCK_SECONDS * len(block) / seconds))

@@ -7,8 +7,10 @@ wait for one another through the store of `jax.distributed`, where each also sho
 import contextlib
 import io
 import itertools
+import queue
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -23,75 +25,119 @@ from jaxsmooth.helpers.trees import Tree
 _BEAT_SECONDS = 1.0
 # Under the 100 s of silence after which JAX itself ends every process.
 SILENCE_SECONDS = 75.0
+_PULSES, _VERDICTS, _LEFT = "jaxsmooth/pulses/", "jaxsmooth/verdicts/", "left"
 
 
 class HostLostError(Exception):
     """Another process died, or left the call."""
 
 
+def show_life(mesh: Mesh | None) -> None:
+    """Start this process's pulse, before any long work. It beats between calls too."""
+    if not spans_hosts(mesh):
+        return
+    store, own = versions.shared_store(), f"{_VERDICTS}{jax.process_index()}/"
+    if not store.key_value_dir_get(own):
+        store.key_value_set(f"{own}silent", "none")
+        threading.Thread(target=_beat, args=(store, f"{own}silent"), name="jaxsmooth").start()
+
+
+def _beat(store: Any, verdict: str) -> None:
+    """Show that this process lives, and note which of the others have not for too long."""
+    heard = dict.fromkeys(range(jax.process_count()), ("", time.monotonic()))
+    with contextlib.suppress(RuntimeError):  # The store is gone, which `Hosts` will find too.
+        for beat in itertools.count():
+            store.key_value_set(f"{_PULSES}{jax.process_index()}", str(beat), allow_overwrite=True)
+            now = time.monotonic()
+            for host, sign in _by_host(store, _PULSES).items():
+                if heard[host][0] != sign:
+                    heard[host] = sign, now
+            silent = (host for host, (_, last) in heard.items() if now - last > SILENCE_SECONDS)
+            store.key_value_set(verdict, str(next(silent, "none")), allow_overwrite=True)
+            threading.main_thread().join(_BEAT_SECONDS)
+            if not threading.main_thread().is_alive():
+                return
+
+
 class Hosts:
     """The processes that make one call together. Without such a mesh, it is this one alone."""
 
     def __init__(self, mesh: Mesh | None):
-        self.shared = spans_hosts(mesh)
-        self._arrivals, self._arrived = 0, dict[int, int]()
-        self._lost: str | None = None
-        self._leaving = threading.Event()
+        self.shared, self._arrivals = spans_hosts(mesh), 0
 
     def __enter__(self) -> Self:
         if self.shared:
             self._store, own = versions.shared_store(), f"jaxsmooth/calls/{jax.process_index()}/"
-            call = len(self._store.key_value_dir_get(own))
-            self._store.key_value_set(f"{own}{call}", "made")
-            self._folder = f"jaxsmooth/beats/{call}/"
-            self._watcher = threading.Thread(target=self._watch, daemon=True)
-            self._watcher.start()
+            with _coordinator():
+                call = len(self._store.key_value_dir_get(own))
+                self._store.key_value_set(f"{own}{call}", "made")
+            self._folder = f"jaxsmooth/arrivals/{call}/"
         return self
 
     def __exit__(self, *_: Any) -> None:
         if self.shared:
-            self._leaving.set()
-            self._watcher.join(10 * _BEAT_SECONDS)
+            with contextlib.suppress(HostLostError):
+                self._publish(_LEFT)
 
     def check(self) -> None:
         """Raise if another host is lost."""
-        if self._lost:
-            raise HostLostError(self._lost)
+        if self.shared:
+            self._arrived()
 
     def exchange(self, tree: Tree) -> list[Tree]:
         """Every process's tree, once all have come, however long that takes."""
         if not self.shared:
             return [tree]
         self._arrivals += 1
-        while sum(n >= self._arrivals for n in list(self._arrived.values())) < jax.process_count():
-            self.check()
+        self._publish(str(self._arrivals))
+        while self._arrived() < jax.process_count():
             time.sleep(_BEAT_SECONDS / 10)
-        return _gather(tree)
+        # A host may die after it has come, and a collective then fails or hangs.
+        outcome: queue.SimpleQueue = queue.SimpleQueue()
+        threading.Thread(target=_gather_into, args=(outcome, tree), daemon=True).start()
+        while True:
+            with contextlib.suppress(queue.Empty):
+                if isinstance(found := outcome.get(timeout=_BEAT_SECONDS), RuntimeError):
+                    raise HostLostError("the exchange of results failed") from found
+                if isinstance(found, Exception):
+                    raise found
+                return found
+            self._check_pulses()
 
-    def _watch(self) -> None:
-        heard: dict[int, tuple[str, float]] = {}
-        try:
-            for beat in itertools.count():
-                self._publish(str(beat))
-                for name, text in self._store.key_value_dir_get(self._folder):
-                    host, (sign, arrivals) = int(name.rpartition("/")[2]), text.split()
-                    self._arrived[host] = int(arrivals)
-                    if host not in heard or heard[host][0] != sign:
-                        heard[host] = sign, time.monotonic()
-                    if sign == "left":
-                        self._lost = f"process {host} left the call"
-                    elif time.monotonic() - heard[host][1] > SILENCE_SECONDS:
-                        self._lost = f"process {host} has been silent for {SILENCE_SECONDS:.0f} s"
-                if self._leaving.wait(_BEAT_SECONDS):
-                    break
-        except RuntimeError:
-            self._lost = "the coordinator, process 0, does not answer"
-        with contextlib.suppress(RuntimeError):
-            self._publish("left")
+    def _arrived(self) -> int:
+        """How many hosts have come as far as this one."""
+        self._check_pulses()
+        with _coordinator():
+            signs = _by_host(self._store, self._folder)
+        if left := [host for host, sign in signs.items() if sign == _LEFT]:
+            raise HostLostError(f"process {left[0]} left the call")
+        return sum(int(sign) >= self._arrivals for sign in signs.values())
+
+    def _check_pulses(self) -> None:
+        with _coordinator():
+            verdicts = self._store.key_value_dir_get(f"{_VERDICTS}{jax.process_index()}/")
+        if silent := [host for _, host in verdicts if host != "none"]:
+            raise HostLostError(
+                f"process {silent[0]} has been silent for {SILENCE_SECONDS:.0f} s, or is that late "
+                "for its first call"
+            )
 
     def _publish(self, sign: str) -> None:
-        name = f"{self._folder}{jax.process_index()}"
-        self._store.key_value_set(name, f"{sign} {self._arrivals}", allow_overwrite=True)
+        with _coordinator():
+            name = f"{self._folder}{jax.process_index()}"
+            self._store.key_value_set(name, sign, allow_overwrite=True)
+
+
+@contextlib.contextmanager
+def _coordinator() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise HostLostError("the coordinator, process 0, does not answer") from error
+
+
+def _by_host(store: Any, folder: str) -> dict[int, str]:
+    return {int(name.rpartition("/")[2]): text for name, text in store.key_value_dir_get(folder)}
 
 
 def spans_hosts(mesh: Mesh | None) -> bool:
@@ -109,6 +155,15 @@ def own_share(indices: np.ndarray, mesh: Mesh | None) -> np.ndarray:
         return indices
     owners = np.array([device.process_index for device in mesh.devices.flat])
     return indices[owners[indices % len(owners)] == jax.process_index()]
+
+
+def _gather_into(outcome: queue.SimpleQueue, tree: Tree) -> None:
+    try:
+        outcome.put(_gather(tree))
+    except (RuntimeError, ValueError) as error:  # JAX reports a broken connection as either.
+        outcome.put(RuntimeError(error))
+    except Exception as error:
+        outcome.put(error)
 
 
 def _gather(tree: Tree) -> list[Tree]:

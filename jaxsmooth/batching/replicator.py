@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +54,7 @@ class Replicator:
     max_iterations: int
     num_paths: int | None
     expected_replicates: int
+    watch: Callable[[], None] = lambda: None
 
     def replace(self, **changes: Any) -> "Replicator":
         return dataclasses.replace(self, **changes)
@@ -85,7 +86,9 @@ class Replicator:
         """The replicates with these indices on this stream, as worker threads finish them."""
         key, problem = streams.branch(self.key, *stream), settings.kernel.prepare(self.problem)
         layout = self.lay_out(settings.kernel)
-        return blocks.run_blocks(*layout, key, problem, self._schedule(settings), indices)
+        return blocks.run_blocks(
+            *layout, key, problem, self._schedule(settings), indices, self.watch
+        )
 
     def pilot(
         self,
@@ -103,6 +106,7 @@ class Replicator:
         ):
             for indices, block in running:
                 bar.update(len(indices))
+                self.watch()
                 first = jax.tree.map(lambda x: x[:, 0].copy(), block.points)
                 parts.append(block._replace(points=first, weights=None))
                 if len(failed := np.flatnonzero(block.fault.status)):

@@ -24,6 +24,8 @@ from jaxsmooth.statistics.averages import holds_states
 # The law's tails reach values at which a model overflows. Beyond this many standard deviations of
 # each entry a NaN counts as no posterior mass; any nearer, it is a fault.
 _REMOTE = 4.0
+# The exponential of a Student draw has no mean, so chains start within this many.
+_FURTHEST_START = 3.0
 
 
 class Weighed(NamedTuple):
@@ -44,10 +46,11 @@ class JointChain(IndependenceChain):
 
     problem: JointProblem
 
-    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault]:
+    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
         found = self.weigh(key)
         log_weight = found.log_likelihood + found.log_prior - found.log_proposal
-        return log_weight, trees.ravel(found.value), found.points, found.fault
+        near = self.problem.law.squared_distances(found.z)[0] < _FURTHEST_START**2 * len(found.z)
+        return log_weight, trees.ravel(found.value), found.points, found.fault, near
 
     def weigh(self, key: Array) -> Weighed:
         law = self.problem.law

@@ -96,17 +96,20 @@ class IndependenceChain:
     def advance(
         self, key: Array, states: Held, started: Any, wanted: Any, renews: Any = False
     ) -> tuple[Held, Array, Fault]:
-        log_weight, value, points, fault = self.propose(key)
+        log_weight, value, points, fault, may_start = self.propose(key)
         log_ratios = log_weight - states.log_weight
         if renews is not False:
-            log_ratios = jnp.where(jnp.array([False, renews]), jnp.inf, log_ratios)
+            as_start = jnp.where(may_start, jnp.inf, -jnp.inf)
+            log_ratios = jnp.where(jnp.array([False, renews]), as_start, log_ratios)
+        unfit = jnp.logical_not(started | may_start)
+        fault = status.either(fault, fault_if(unfit, Status.IMPOSSIBLE_OBSERVATION))
         accepted, fault = accept(key, log_ratios, fault, started)
         proposed = Held(log_weight, to_words(key), value, points)
         states = trees.select(accepted, trees.stack(proposed), states)
         return states, states.value, status.either(fault, _value_fault(states.value))
 
-    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault]:
-        """The log weight, the value of `h` and the points of a new filter."""
+    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
+        """A new filter's log weight, `h`, points and fault, and whether a chain may start there."""
         found = self.kernel.propose(key, self.problem)
         path = trees.stack(found.path)
         if self.num_points > 1:
@@ -118,7 +121,7 @@ class IndependenceChain:
         fault = (
             found.fault if self.kernel.uses_guide else status.either(found.fault, _path_fault(path))
         )
-        return found.log_weight, value, points, fault
+        return found.log_weight, value, points, fault, True
 
 
 def _path_fault(paths: Tree) -> Fault:

@@ -1,4 +1,4 @@
-"""The compiled part of each biased method. Each returns its result and a fault."""
+"""The compiled part of each biased method. Each returns its result, a fault and its ESS."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Fault
 from jaxsmooth.filtering import paths
 from jaxsmooth.filtering.cloud import Cloud
-from jaxsmooth.filtering.forward import Filter, forward, no_reference
+from jaxsmooth.filtering.forward import Filter, Sweep, forward, no_reference
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.kernels.kernel import Kernel
@@ -38,37 +38,53 @@ class Filtered(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def compiled(method: Callable[..., Any], key: Array, problem: Problem, static: Any) -> Any:
-    result, fault = method(key, problem, *static)
-    return jax.tree.map(lambda leaf: jnp.where(fault.status == 0, leaf, jnp.nan), result), fault
+    result, fault, ess = method(key, problem, *static)
+    result = jax.tree.map(lambda leaf: jnp.where(fault.status == 0, leaf, jnp.nan), result)
+    return result, fault, ess
 
 
-def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered, Fault]:
+def _watched(
+    key: Array, problem: Problem, options: Filter, record: Callable[[Cloud, Cloud], Tree]
+) -> tuple[Sweep, Array]:
+    """A forward pass, and its effective sample size at times `0..T`."""
+
+    def both(old: Cloud, new: Cloud) -> Tree:
+        return record(old, new), 1 / (new.weights**2).sum()
+
+    sweep = forward(key, problem, options, no_reference(problem), both)
+    history, ess = sweep.history
+    return sweep._replace(history=history), jnp.append(options.num_particles, ess)
+
+
+def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered, Fault, Any]:
     def summary(cloud: Cloud) -> Tree:
         particles, _, _, weights = trees.row(cloud, 0)
-        return trees.weighted_mean(weights, particles), 1 / (weights**2).sum()
+        return trees.weighted_mean(weights, particles)
 
-    sweep = forward(key, problem, options, no_reference(problem), lambda old, _: summary(old))
-    means, ess = trees.append(sweep.history, summary(sweep.last))
-    return Filtered(means, ess, sweep.log_likelihood[0]), sweep.fault
+    sweep, ess = _watched(key, problem, options, lambda old, _: summary(old))
+    means = trees.append(sweep.history, summary(sweep.last))
+    return Filtered(means, ess, sweep.log_likelihood[0]), sweep.fault, ess
 
 
 def run_smoother(
     key: Array, problem: Problem, options: Filter, statistic: Statistic, num_draws: int
-) -> tuple[Tree, Fault]:
+) -> tuple[Tree, Fault, Any]:
     record = paths.for_backward if num_draws else paths.for_tracing
-    sweep = forward(key, problem, options, no_reference(problem), record)
+    sweep, ess = _watched(key, problem, options, record)
     if num_draws:
         _, draws, fault = paths.sample_backward(key, problem, sweep, num_draws, average=True)
     else:
         (_, draws), fault = paths.trace(key, sweep, average=True), status.no_fault()
-    return statistic(problem, trees.row(draws, 0)), status.either(sweep.fault, fault)
+    return statistic(problem, trees.row(draws, 0)), status.either(sweep.fault, fault), ess
 
 
-def run_fixed_lag(key: Array, problem: Problem, options: Filter, lag: int) -> tuple[Tree, Fault]:
+def run_fixed_lag(
+    key: Array, problem: Problem, options: Filter, lag: int
+) -> tuple[Tree, Fault, Any]:
     def kept(cloud: Cloud) -> Tree:
         return trees.row((cloud.particles, cloud.ancestors, cloud.weights), 0)
 
-    sweep = forward(key, problem, options, no_reference(problem), lambda old, _: kept(old))
+    sweep, ess = _watched(key, problem, options, lambda old, _: kept(old))
     particles, ancestors, weights = trees.append(sweep.history, kept(sweep.last))
 
     def mean_at(time: Array) -> Tree:
@@ -79,12 +95,12 @@ def run_fixed_lag(key: Array, problem: Problem, options: Filter, lag: int) -> tu
         )
         return trees.weighted_mean(weights[end], trees.take(trees.row(particles, time), lines))
 
-    return lax.map(mean_at, jnp.arange(problem.num_steps + 1)), sweep.fault
+    return lax.map(mean_at, jnp.arange(problem.num_steps + 1)), sweep.fault, ess
 
 
 def run_chain(
     key: Array, problem: Problem, kernel: Kernel, statistic: Statistic, count: int
-) -> tuple[Tree, Fault]:
+) -> tuple[Tree, Fault, Any]:
     shape = value_shape(statistic, problem)
     chain = chain_for(kernel, statistic, problem, 0)
 
@@ -93,4 +109,4 @@ def run_chain(
         return state, (values[0], fault)
 
     _, (values, faults) = lax.scan(iterate, trees.stack(chain.blank()), jnp.arange(count + 1))
-    return trees.unravel(values[1:], shape), status.earliest(faults)
+    return trees.unravel(values[1:], shape), status.earliest(faults), None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxsmooth.backend.meshes import apart_from_meshes
@@ -11,10 +12,10 @@ from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
 from jaxsmooth.core.model import Model, require
 from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.status import Fault
 from jaxsmooth.filtering.forward import Filter
 from jaxsmooth.front.preparation import refuse_derivatives
-from jaxsmooth.helpers import arguments
+from jaxsmooth.front.reliability import warn_of_collapse
+from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake import failures
 from jaxsmooth.intake.binding import bind
@@ -22,7 +23,9 @@ from jaxsmooth.kernels.cpf import cpf
 from jaxsmooth.kernels.kernel import Kernel
 from jaxsmooth.randomness import streams
 from jaxsmooth.randomness.resampling import Scheme
+from jaxsmooth.results.labels import labels_of
 from jaxsmooth.statistics.averages import statistic_of
+from jaxsmooth.tuning import collapse
 
 
 @apart_from_meshes
@@ -46,7 +49,11 @@ def particle_filter(
         (3,)
     """
     return _run(
-        passes.run_filter, key, bind(model, params, ys, inputs), _options(num_particles, resampling)
+        passes.run_filter,
+        key,
+        ys,
+        bind(model, params, ys, inputs),
+        _options(num_particles, resampling),
     )
 
 
@@ -65,7 +72,7 @@ def genealogy_smoother(
     """The weighted mean of `h` over the filter's lineages. Early times rest on few ancestors."""
     problem, options = bind(model, params, ys, inputs), _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
-    return _run(passes.run_smoother, key, problem, options, statistic_of(h), 0)
+    return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h), 0)
 
 
 @apart_from_meshes
@@ -87,7 +94,7 @@ def ffbs(
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
     _check_fits(kernel, problem)
     return _run(
-        passes.run_smoother, key, problem, options, statistic_of(h), kernel.paths_per_sweep()
+        passes.run_smoother, key, ys, problem, options, statistic_of(h), kernel.paths_per_sweep()
     )
 
 
@@ -106,7 +113,7 @@ def fixed_lag_smoother(
     """`E[x_t | y_1..y_{t + lag}]` at each time. Its bias does not vanish as particles are added."""
     problem, options = bind(model, params, ys, inputs), _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
-    return _run(passes.run_fixed_lag, key, problem, options, arguments.count("lag", lag))
+    return _run(passes.run_fixed_lag, key, ys, problem, options, arguments.count("lag", lag))
 
 
 @apart_from_meshes
@@ -129,6 +136,7 @@ def cpf_chain(
     return _run(
         passes.run_chain,
         key,
+        ys,
         kernel.prepare(refuse_derivatives(problem)),
         kernel,
         statistic_of(h),
@@ -148,11 +156,18 @@ def _check_fits(kernel: Kernel, problem: Problem) -> None:
     resources.check_fits(needed, resources.memory_limit(resources.Resources()), what)
 
 
-def _run(
-    method: Callable[..., tuple[Tree, Fault]], key: Array, problem: Problem, *static: Any
-) -> Tree:
-    result, fault = passes.compiled(
+def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *static: Any) -> Tree:
+    """The first of the `static` arguments is the filter or the kernel."""
+    result, fault, ess = passes.compiled(
         method, streams.from_user(key), refuse_derivatives(problem), static
     )
     failures.raise_if_known(fault, problem)
+    if trees.is_traced(fault):
+        return result
+    labels = labels_of(ys, problem.num_steps)
+    if ess is None:
+        warn_of_collapse(problem, static[0], labels)
+    else:
+        effect = "its states and its log-likelihood may be far off"
+        collapse.warn_if_collapsed(np.asarray(ess), static[0].num_particles, labels, effect)
     return result

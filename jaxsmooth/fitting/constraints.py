@@ -71,7 +71,7 @@ class Space:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The free parameters on the user's scale. Each rises with its `z`."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return constrain(np, z, self.lower, self.upper)[0]
 
     def derivatives(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

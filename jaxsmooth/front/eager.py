@@ -36,6 +36,7 @@ def run(
         continuation.earlier_work(options),
     )
     with Hosts(options.mesh) as hosts:
+        replicator = replicator.replace(watch=hosts.check)
         try:
             if earlier is None:
                 chosen, first = (

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import optax
 from jax import Array
 
@@ -24,13 +25,16 @@ from jaxsmooth.fitting.optimizer import default_optimizer
 from jaxsmooth.fitting.result import Fit, make_fit
 from jaxsmooth.front import diagnosis
 from jaxsmooth.front.options import BASIC, parse
+from jaxsmooth.front.reliability import warn_of_collapse
 from jaxsmooth.front.score_routes import prepare_score, score_through_guide
+from jaxsmooth.guiding import conflicts
 from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import failures
 from jaxsmooth.intake.binding import bind_target
 from jaxsmooth.intake.shapes import describe
+from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.statistics.gradients import Score
 from jaxsmooth.tuning import guides
 
@@ -93,7 +97,7 @@ def fit(
         standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
     replicator, findings, each_step = prepare_score(
-        key, target, pathwise, each_step, second=standard_errors
+        key, target, pathwise, each_step, second=standard_errors, final=False
     )
     if findings.signature is None:
         raise TypeError(_NOT_TRACED)
@@ -153,17 +157,28 @@ def fit(
         error.args = (f"The fit failed after {len(progress.visits)} steps. {error}",)
         error.partial = make_fit(space, progress, None, False)
         raise
-    if quadratic is None and progress.kernel.uses_guide:
-        _, reason = guides.seek(ascent.at(progress.average()).problem, None, replicator.resources)
-        if reason:
-            warn(
-                f"The estimates may be wrong: at them, {reason}. Go on with resume= and "
-                "kernel=js.cpf(...)."
-            )
     fitted = make_fit(space, progress, quadratic, not num_steps)
+    _check_estimates(ascent, fitted, labels_of(ys, target.num_steps), guide_tested=bool(quadratic))
     for note in fitted.notes:
         warn(note)
     return fitted
+
+
+def _check_estimates(ascent: Ascent, fitted: Fit, labels: Labels, guide_tested: bool) -> None:
+    """Look at the estimates for what smoothing would warn of there."""
+    there, kernel = ascent.at(fitted.z), fitted.progress.kernel
+    if not kernel.uses_guide:
+        warn_of_collapse(there.problem, kernel, labels)
+        return
+    if not guide_tested and (reason := guides.seek(there.problem, None, there.resources)[1]):
+        warn(
+            f"The estimates may be wrong: at them, {reason}. Go on with resume= and "
+            "kernel=js.cpf(...)."
+        )
+    # Larger variances absorb most of a conflict, so one that was there at first needs less proof.
+    at_first = conflicts.chance_of_start(ascent.replicator.problem) < conflicts.RARE
+    at_last = with_guide_near(there, fitted.progress.guide).problem
+    conflicts.warn_of_start(at_last, np.where(at_first, conflicts.SUSPECT, conflicts.RARE))
 
 
 def _by_doubted_guide(ascent: Ascent, target: Any, score: Score) -> Ascent:

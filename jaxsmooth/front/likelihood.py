@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmooth.backend.keys import from_words, to_words
 from jaxsmooth.backend.meshes import apart_from_meshes
+from jaxsmooth.backend.platforms import full_precision
 from jaxsmooth.core.model import Model
 from jaxsmooth.core.panel import PanelProblem
 from jaxsmooth.core.problem import Problem
@@ -21,6 +23,7 @@ from jaxsmooth.front.preparation import prepare, refuse_derivatives
 from jaxsmooth.front.score_routes import has_guide, plain_score, score_through_guide
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import failures
 from jaxsmooth.intake.binding import bind_target
 from jaxsmooth.kernels.guided import Guided, guided
@@ -33,6 +36,9 @@ from jaxsmooth.tuning.candidates import candidates
 _GRADIENT_REPLICATES = 8
 # The value of a log-likelihood is one filter, so it can afford more particles than a chain.
 _LIKELIHOOD_PARTICLES, _GUIDED_LIKELIHOOD_PARTICLES = 1024, 256
+# An error above the first number is warned of. Unless the weights show a variance below the second,
+# it is measured with so many more filters.
+_LARGEST_ERROR, _QUIET_VARIANCE, _REPEATS = 1.0, 0.2, 7
 
 
 @apart_from_meshes
@@ -48,7 +54,8 @@ def log_likelihood(
 ) -> Array:
     """A particle filter's estimate of `log p(ys | params)`, whose gradient is the unbiased score.
 
-    The filter's likelihood is unbiased, so its log is biased low, by about half its variance. The
+    The filter's likelihood is unbiased, so its log is biased low, by about half its variance. An
+    eager call warns if its error is above 1. The
     gradient is not the derivative of that value: it is the mean of `js.score`, which takes the same
     options, with 8 replicates by default. It stays unbiased for any objective that is linear in
     this value, such as its sum with a log prior. Second derivatives, and derivatives with respect
@@ -77,16 +84,25 @@ def log_likelihood(
     replicator.lay_out(kernel)
     target = target.with_guide(kernel.prepare(replicator.problem).guide)
     one_filter = _filter_like(kernel, given=parsed.kernel is not None)
+    differentiated = trees.is_traced(target)
 
     @jax.custom_jvp
     def value(target: Any, root: Array, schedule: Any) -> Array:
-        estimate, fault = _filter(from_words(root), refuse_derivatives(target), one_filter)
+        estimate, fault, variance = _filter(
+            from_words(root), refuse_derivatives(target), one_filter
+        )
         failures.raise_if_known(fault, target)
+        if findings.signature is not None and not differentiated:
+            _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))
 
     @value.defjvp
     def value_and_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        with full_precision():  # Under jit this is traced after the call has returned.
+            return with_slope(primals, tangents)
+
+    def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         target, root, schedule = refuse_derivatives(primals)
         scored, statistic = target, score_through_guide(target, pathwise, parsed.kernel)
         guided_now = has_guide(replicator.replace(problem=target), findings, parsed, pathwise)
@@ -125,21 +141,42 @@ def _filter_like(kernel: Any, given: bool) -> Any:
     )
 
 
+def _warn_if_noisy(key: Array, target: Any, kernel: Any, value: float, variance: float) -> None:
+    """The weights give a floor under the variance. If that is not small, it is measured."""
+    if variance < _QUIET_VARIANCE:
+        return
+    others = [_filter(streams.branch(key, index), target, kernel)[0] for index in range(_REPEATS)]
+    values = np.array([value, *others], np.float64)
+    finite = values[np.isfinite(values)]
+    error = max(finite.std(), variance**0.5)
+    if error > _LARGEST_ERROR:
+        warn(
+            f"This log-likelihood has a Monte Carlo error of {error:.2g} or more: {len(values)} "
+            f"filters gave {np.nanmin(values):.1f} to {finite.max():.1f}, and all may be far too "
+            f"low. Do not compare models by it. Give a kernel with more particles than {kernel}, "
+            "or look for an outlier or a sudden shift with js.compare.particle_filter. Its "
+            "gradient is still unbiased."
+        )
+
+
 @functools.partial(jax.jit, static_argnums=2)
-def _filter(key: Array, target: Any, kernel: Any) -> tuple[Array, Fault]:
-    def of_series(problem: Problem, key: Array) -> tuple[Array, Fault]:
+def _filter(key: Array, target: Any, kernel: Any) -> tuple[Array, Fault, Array]:
+    """A log-likelihood, its fault, and the variance that the unevenness of its weights shows."""
+    size = kernel.num_particles
+
+    def of_series(problem: Problem, key: Array) -> tuple[Array, Fault, Array]:
         if kernel.uses_guide:
             found = kernel.propose(key, problem)
-            return found.log_scale + found.log_weight, found.fault
+            return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
         sweep = forward(
-            key, problem, Filter(kernel.num_particles), no_reference(problem), lambda *_: None
+            key, problem, Filter(size), no_reference(problem), lambda _, new: (new.weights**2).sum()
         )
-        return sweep.log_likelihood[0], sweep.fault
+        return sweep.log_likelihood[0], sweep.fault, (sweep.history - 1 / size).sum()
 
     key = streams.branch(key, streams.Purpose.LIKELIHOOD)
     if not isinstance(target, PanelProblem):
         return of_series(target, key)
-    values, faults = target.each_series(
+    values, faults, variances = target.each_series(
         lambda p, i: of_series(p, streams.for_series(key, i)), jnp.arange(target.num_series)
     )
-    return values.sum(), target.first_fault(faults)
+    return values.sum(), target.first_fault(faults), variances.sum()

@@ -18,6 +18,7 @@ from jaxsmooth.front import preparation
 from jaxsmooth.front.continuation import earlier_work, kernel_in_force
 from jaxsmooth.front.options import parse
 from jaxsmooth.front.smoothing import estimate
+from jaxsmooth.guiding import conflicts
 from jaxsmooth.helpers import trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake.binding import bind_target
@@ -117,6 +118,8 @@ def posterior(
         f"  {sample.effective_size() / len(sample.z):.0%} of the proposed parameters count{why}"
     )
     doubts.check_identified(sample, space.names)
+    if pilot.kernel.uses_guide:
+        conflicts.warn_of_start(pilot.replicator.problem.given_parameters)
     labels = labels_of(ys, target.num_steps)._replace(joint=True)
     result = estimate(
         pilot.replicator,

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxsmooth.batching import hosts
 from jaxsmooth.batching.replicator import Replicator
 from jaxsmooth.core.draws import lone_draw
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.core.status import Status
 from jaxsmooth.front.continuation import earlier_work, kernel_in_force
 from jaxsmooth.front.options import Options
+from jaxsmooth.guiding import conflicts
 from jaxsmooth.helpers import derivatives, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.helpers.warn import warn
@@ -49,9 +51,12 @@ def refuse_derivatives(tree: Tree) -> Tree:
 
 
 def prepare(
-    key: Array, target: Any, statistic: Statistic, options: Options
+    key: Array, target: Any, statistic: Statistic, options: Options, final: bool = True
 ) -> tuple[Replicator, Findings, Options]:
-    """Check the target, and give it a guide if one may be used. The options lose a doubted one."""
+    """Check the target, and give it a guide if one may be used. The options lose a doubted one.
+
+    The parameters are not `final` at the start of a fit, and may then conflict with the data.
+    """
     replicator, findings = examine(key, target, statistic, options)
     if findings.signature is None:
         return replicator, findings, options
@@ -66,8 +71,11 @@ def prepare(
         )
         if reason and kernel:
             options = without_guide(options, reason, resumed=earlier is not None)
-        elif not reason and (line := guides.outlier(target)):
-            options.reporter.say(line)
+        elif not reason:
+            if line := conflicts.outlier(target):
+                options.reporter.say(line)
+            if final:
+                conflicts.warn_of_start(target)
     _warn_of_noiseless_score(replicator, findings)
     return replicator, findings, options
 
@@ -77,6 +85,8 @@ def examine(
 ) -> tuple[Replicator, Findings]:
     """Run the cheap checks. The findings have no signature if the call is being traced."""
     root, target = streams.from_user(key), refuse_derivatives(target)
+    if not trees.is_traced((root, target)):
+        hosts.show_life(options.mesh)
     series, kernel = target.one_series(), options.kernel
     if kernel is not None:
         kernel.check(series)

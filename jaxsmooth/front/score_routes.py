@@ -28,6 +28,7 @@ def prepare_score(
     options: Options,
     second: bool = False,
     curvature: bool = False,
+    final: bool = True,
 ) -> tuple[Replicator, Findings, Options]:
     """`prepare`, for the score or its `curvature`. `second` derivatives may be needed."""
     score = score_through_guide(
@@ -36,14 +37,14 @@ def prepare_score(
     reason = None
     if score is not None:
         replicator, findings, options = prepare(
-            key, target, Curvature(score) if curvature else score, options
+            key, target, Curvature(score) if curvature else score, options, final
         )
         if has_guide(replicator, findings, options, pathwise) or not score.pathwise:
             return replicator, findings, options
         key, pathwise, reason = jax.random.clone(key), True, findings.no_guide
     target, score = plain_score(target, pathwise, options.kernel)
     replicator, findings, options = prepare(
-        key, target, Curvature(score) if curvature else score, options
+        key, target, Curvature(score) if curvature else score, options, final
     )
     return replicator, findings._replace(no_guide=reason) if pathwise else findings, options
 

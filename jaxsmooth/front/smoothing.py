@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsmooth.backend.meshes import apart_from_meshes
 from jaxsmooth.batching.replicator import Replicator
+from jaxsmooth.core.draws import lone_draw
 from jaxsmooth.core.model import Model
 from jaxsmooth.front import eager, traced
 from jaxsmooth.front.diagnosis import explained
@@ -22,6 +23,7 @@ from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.intake.binding import bind_target
 from jaxsmooth.intake.probe import Findings
+from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.statistics.averages import nothing, statistic_of
@@ -35,11 +37,30 @@ def estimate(
 ) -> Estimate:
     """The unbiased estimate of any statistic, eager or traced, from what `prepare` gave."""
     if findings.signature is None:
-        return traced.run(replicator, findings, options, labels)
+        return with_values(traced.run(replicator, findings, options, labels), replicator)
     with explained(replicator):
         result = eager.run(replicator, findings, options, labels, started)
-    warn_if_unreliable(result, options)
+    result = with_values(result, replicator)
+    warn_if_unreliable(result, options, replicator.problem)
     return result
+
+
+def with_values(result: Estimate, replicator: Replicator) -> Estimate:
+    """With `h` at each signed path, if there is an `h`, so that the bands are those of `h`."""
+    if result.holds_states or result.signed_paths is None:
+        return result
+    target, statistic = replicator.problem, replicator.statistic
+
+    def value(point: Tree) -> Tree:
+        own = target
+        if result.labels.joint:
+            params = target.parameters.structure.flatten_up_to(point["params"])
+            own, point = target.given_parameters.at(params), point["path"]
+        return own.each_series(lambda problem, path: statistic(problem, lone_draw(path)), point)
+
+    return dataclasses.replace(
+        result, signed_values=signed_paths.values(result.signed_paths, value)
+    )
 
 
 @apart_from_meshes

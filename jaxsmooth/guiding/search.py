@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.backend.compiling import run_once
+from jaxsmooth.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.guiding import filter, mode
 from jaxsmooth.guiding.guide import Guide, blind
@@ -31,8 +31,7 @@ from jaxsmooth.reading import form
 
 # Filters at each defence, and starts, are cut to these least numbers to keep within the budget.
 _PILOTS, _FEWEST_PILOTS, _FEWEST_STARTS, _SECONDS = 6, 2, 5, 4.0
-# A search this brief is not worth optimising, though it then takes ten times as long.
-_BRIEF_SECONDS = 0.1
+
 # One start costs about as much as this many filters.
 _START_COST = 4
 # The guide is fitted again this many times, each to so many states of its own filter.
@@ -48,7 +47,7 @@ def find_guide(target: Any, refit: bool = True) -> Guide:
     share = _SECONDS / seconds / (_START_COST * len(STARTS) + len(DEFENCES) * _PILOTS)
     starts = np.clip(share * len(STARTS), _FEWEST_STARTS, len(STARTS))
     pilots = np.clip(share * _PILOTS, _FEWEST_PILOTS, _PILOTS)
-    search = _search_each if _SECONDS / share < _BRIEF_SECONDS else _search_each.optimised
+    search = _search_each if _SECONDS / share < BRIEF_SECONDS else _search_each.optimised
     guide, evidence = search(
         target.with_guide(None), np.array([starts, refit * (_REFITS + 1), pilots], np.int32)
     )

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
 from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments
+from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.intake import series, tables
+from jaxsmooth.intake.panels import Panel
 from jaxsmooth.models.counts import log_binomial, log_poisson
 from jaxsmooth.models.parts import normal, observed_part
 
@@ -21,6 +24,7 @@ def structural(
     slope: bool = True,
     seasons: int | None = None,
     trials: int | None = None,
+    start_near: Tree = None,
 ) -> Model:
     """The basic structural model (Harvey, 1989), with a regression on `inputs`.
 
@@ -45,30 +49,46 @@ def structural(
         seasons: the period, such as 12 for monthly data.
         trials: the binomial's number of trials. If it varies, or if a Poisson rate has an exposure,
             give `inputs` as a dict of `trials` or `exposure`, and `regressors` if there are any.
+        start_near: the observations, or a `js.panel` of them, for a vague start on their scale.
+            The level then starts about their mean signal, and for Gaussian data with a deviation
+            of ten times their root mean square.
     """
     arguments.one_of("observation", observation, ("gaussian", "poisson", "binomial"))
     arguments.one_of("slope", slope, (True, False))
     if trials is not None and observation != "binomial":
         raise ValueError('trials needs observation="binomial".')
     period = None if seasons is None else arguments.count("seasons", seasons, 2)
-    return _structural(
-        observation,
-        bool(slope),
-        period,
-        None if trials is None else arguments.count("trials", trials, 1),
-    )
+    trials = None if trials is None else arguments.count("trials", trials, 1)
+    start = (0.0, 10.0) if start_near is None else _vague_start(start_near, observation, trials)
+    return _structural(observation, bool(slope), period, trials, *start)
+
+
+def _vague_start(ys: Tree, observation: str, trials: int | None) -> tuple[float, float]:
+    each = ys.series if isinstance(ys, Panel) else [ys]
+    rows = [series.to_arrays("start_near", tables.labelled(own, "start_near"))[0] for own in each]
+    values = trees.host_ravel(rows, 0).astype(np.float64)
+    if not len(values := values[~np.isnan(values)]):
+        raise ValueError("start_near holds only missing values. Give it the observations.")
+    mean = values.mean()
+    if observation == "gaussian":
+        return float(mean), float(10 * np.sqrt((values**2).mean()) or 10)
+    if observation == "poisson":
+        return float(np.log(mean + 0.5)), 10.0
+    return (float(np.log((mean + 0.5) / (trials - mean + 0.5))) if trials else 0.0), 10.0
 
 
 @functools.cache
-def _structural(observation: str, slope: bool, seasons: int | None, trials: int | None) -> Model:
+def _structural(
+    observation: str, slope: bool, seasons: int | None, trials: int | None, level: float, sd: float
+) -> Model:
     parts = ["level", *["slope"] * slope, *["season"] * bool(seasons)]
 
     def sample_initial(key: Array, p: Tree) -> Tree:
         z, spread = (
             jax.random.normal(key, (1 + slope + (seasons or 1) - 1,)),
-            p.get("initial_sd", 10.0),
+            p.get("initial_sd", sd),
         )
-        x = {"level": p.get("initial_level", 0.0) + spread * z[0]}
+        x = {"level": p.get("initial_level", level) + spread * z[0]}
         if slope:
             x["slope"] = p.get("initial_slope_sd", spread) * z[1]
         if seasons:

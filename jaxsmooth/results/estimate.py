@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
+from jaxsmooth.backend.platforms import full_precision
 from jaxsmooth.batching.ledger import Moments
 from jaxsmooth.core.status import Status
 from jaxsmooth.helpers import arguments, trees
 from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.helpers.warn import warn
 from jaxsmooth.intake import failures
 from jaxsmooth.kernels.kernel import Kernel
 from jaxsmooth.results import files, signed_paths
@@ -65,7 +67,8 @@ class Estimate:
         m: the last iteration averaged.
         lag: the lag between the two chains.
 
-    Its other fields (`record`, `labels`, `holds_states`) are the library's own, and may change.
+    Its other fields (`record`, `labels`, `holds_states`, `signed_values`) are the library's own,
+    and may change.
     """
 
     mean: Tree
@@ -82,6 +85,7 @@ class Estimate:
     kernel: Kernel = dataclasses.field(metadata=_STATIC)
     labels: Labels = dataclasses.field(metadata=_STATIC)
     holds_states: bool = dataclasses.field(metadata=_STATIC)
+    signed_values: Tree = None
 
     @property
     def num_replicates(self) -> int:
@@ -115,26 +119,28 @@ class Estimate:
         It is noisier than a run with this `h`, which would average over every particle.
         After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series.
         """
-        h = self._on_points(h)
-        return self.with_estimates(signed_paths.evaluate(self._signed(), h))
+        h, signed = self._on_points(h), self._signed()
+        with full_precision():
+            values = signed_paths.values(signed, h)
+            if values is None:
+                return self.with_estimates(signed_paths.evaluate(signed, h))
+        weights, values = trees.on_host((signed.weights, values))
+        estimates = jax.jit(trees.weighted_mean)(weights, values)
+        return dataclasses.replace(self.with_estimates(estimates), signed_values=values)
 
     def posterior_sd(self) -> Tree:
-        """The standard deviation of each state given the data."""
-        mean = (
-            self.mean
-            if self.holds_states
-            else self.with_estimates(
-                signed_paths.evaluate(self._signed(), lambda point: point)
-            ).mean
-        )
-        return self._or_nan(signed_paths.standard_deviation(self._signed(), mean))
+        """The standard deviation given the data, of each entry of `mean`: a state, or of `h`."""
+        signed, mean = self._for_bands(), self.mean
+        if signed_draws(self) is None:
+            mean = summarise(signed_paths.evaluate(signed, lambda point: point))[0]
+        return self._or_nan(signed_paths.standard_deviation(signed, mean))
 
     def posterior_quantile(self, level: float) -> Tree:
-        """A quantile of each state given the data."""
+        """A quantile of each entry given the data."""
         return self._quantiles(arguments.between("level", level, 0, 1))[0]
 
     def posterior_band(self, level: float = 0.95) -> tuple[Tree, Tree]:
-        """`(lower, upper)`: the central interval that holds each state with this probability."""
+        """`(lower, upper)`: the central interval that holds each entry with this probability."""
         tail = (1 - arguments.between("level", level, 0, 1)) / 2
         lower, upper = self._quantiles(tail, 1 - tail)
         return lower, upper
@@ -151,7 +157,7 @@ class Estimate:
         """
         lower, upper = self.interval(level)
         columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
-        if self.holds_states and self.signed_paths is not None:
+        if signed_draws(self) is not None:
             lower, upper = self.posterior_band(level)
             columns |= {
                 "posterior_sd": self.posterior_sd(),
@@ -167,7 +173,7 @@ class Estimate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it."""
-        names = (*STORED_ARRAYS, "signed_paths", "k", "m", "lag")
+        names = (*STORED_ARRAYS, "signed_paths", "signed_values", "k", "m", "lag")
         content = {name: getattr(self, name) for name in names} | files.kernel_entries(self.kernel)
         content |= {"labels": tuple(self.labels), "holds_states": self.holds_states}
         files.write(path, content | {"record": self.record})
@@ -233,10 +239,11 @@ class Estimate:
             estimates=trees.to_device(estimates),
             record=None,
             holds_states=False,
+            signed_values=None,
         )
 
     def _quantiles(self, *levels: float) -> list[Tree]:
-        found = signed_paths.quantiles(self._signed(), levels)
+        found = signed_paths.quantiles(self._for_bands(), levels)
         return [self._or_nan(trees.row(found, index)) for index in range(len(levels))]
 
     def _or_nan(self, tree: Tree) -> Tree:
@@ -250,6 +257,15 @@ class Estimate:
             jax.tree.map(lambda x: x if (status == Status.OK).all() else x * np.nan, reals)
         )
 
+    def _for_bands(self) -> SignedPaths:
+        paths, draws = self._signed(), signed_draws(self)
+        if draws is None:
+            warn(
+                "This result holds no values of h, so this describes the states and not its mean. "
+                "Call expectation(h) first, with an h of modest size."
+            )
+        return draws or paths
+
     def _signed(self) -> SignedPaths:
         if self.signed_paths is None:
             raise ValueError(
@@ -259,3 +275,11 @@ class Estimate:
         if self.status.shape:
             raise ValueError("This is a batch of results. Call the method on each with jax.vmap.")
         return self.signed_paths
+
+
+def signed_draws(result: Estimate) -> SignedPaths | None:
+    """Signed draws of what `mean` is the mean of: the paths, or `h` at each; if any are kept."""
+    if result.holds_states or result.signed_paths is None:
+        return result.signed_paths
+    values = result.signed_values
+    return None if values is None else result.signed_paths._replace(paths=values)

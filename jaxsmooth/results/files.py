@@ -13,7 +13,7 @@ from jaxsmooth.kernels.guided import Guided, GuidedBlocks, guided
 from jaxsmooth.kernels.kernel import Kernel
 from jaxsmooth.kernels.pimh import PIMH, pimh
 
-FORMAT, VERSION = "jaxsmooth.Estimate", 2
+FORMAT, VERSION = "jaxsmooth.Estimate", 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -139,4 +139,10 @@ def merge(*results: Estimate) -> Estimate:
     request = np.array([*words, start, len(streams)], np.uint32)
     shapes = Shapes(first.mean, first.signed_paths and first.signed_paths.paths)
     blank = dataclasses.replace(first, record=record._replace(request=request))
-    return filled(blank, ledger, shapes, Status.OK)
+    merged, values = filled(blank, ledger, shapes, Status.OK), None
+    if merged.signed_paths and all(result.signed_values is not None for result in results):
+        order = np.lexsort(streams.T[::-1])
+        parts = (jax.tree.leaves(result.signed_values) for result in results)
+        columns = [np.concatenate(column)[order] for column in zip(*parts, strict=True)]
+        values = trees.like(first.signed_values, columns)
+    return dataclasses.replace(merged, signed_values=values)

@@ -1,5 +1,6 @@
 """Signed weighted paths, and the summaries of the smoothing law that they give."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxsmooth.helpers.trees import Tree
 
 # Bounds the memory of the indices and the running sums.
 _SORTED_AT_ONCE = 2**21
+_VALUE_BYTES = 256e6
 
 
 class SignedPaths(NamedTuple):
@@ -29,6 +31,18 @@ class SignedPaths(NamedTuple):
 def evaluate(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
     """One unbiased estimate of `E[h]` for each replicate."""
     return jax.lax.map(lambda s: trees.weighted_mean(s.weights, jax.vmap(h)(s.paths)), signed)
+
+
+def values(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
+    """`h` at each path, as reals; `None` if that would take much more memory than the paths."""
+
+    def of_replicate(paths: Tree) -> Tree:
+        found = jax.vmap(h)(paths)
+        return jax.tree.map(lambda x: x.astype(jnp.result_type(x, trees.real_dtype())), found)
+
+    every = jax.jit(functools.partial(jax.lax.map, of_replicate))
+    room = max(_VALUE_BYTES, 2 * trees.num_bytes(signed.paths))
+    return every(signed.paths) if trees.num_bytes(every.eval_shape(signed.paths)) <= room else None
 
 
 def standard_deviation(signed: SignedPaths, mean: Tree) -> Tree:

@@ -14,7 +14,7 @@ from jaxsmooth.results.estimate import STORED_ARRAYS, Estimate, Identity, Record
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
 
-_VALUES = ("mean", "stderr", "estimates")
+_VALUES = ("mean", "stderr", "estimates", "signed_values")
 
 
 def load(path: str | os.PathLike[str], *, like: Tree = None) -> Estimate:
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str], *, like: Tree = None) -> Estimate:
 
 
 def _from_content(content: dict[str, Any]) -> Estimate:
-    """Version 2 only adds to version 1, and what it adds has defaults."""
+    """Each version only adds to the one before, and what it adds has defaults."""
     record, signed = content["record"], content["signed_paths"]
     if record is not None:
         identity, moments = Identity(**record["identity"]), Moments(**record["moments"])
@@ -58,6 +58,7 @@ def _from_content(content: dict[str, Any]) -> Estimate:
         record=record,
         labels=Labels(*content["labels"]),
         holds_states=content["holds_states"],
+        signed_values=content.get("signed_values"),
     )
 
 

@@ -1,26 +1,47 @@
 """Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
 
+import functools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxsmooth.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.core.panel import PanelProblem
 from jaxsmooth.core.problem import Problem
 from jaxsmooth.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.helpers import trees
+from jaxsmooth.helpers.warn import warn
+from jaxsmooth.intake.costs import particle_seconds
 from jaxsmooth.randomness import streams
+from jaxsmooth.results import places
+from jaxsmooth.results.labels import Labels
 
 PARTICLES = 1024
 # With so few particles' worth left, no affordable filter reaches the states that the data ask for.
 _COLLAPSED = 3.0
-_ROWS_NAMED = 5
+# A finished run is doubted where less than this is left, unless that is one in so few.
+_LONE, _FEW = 2.0, 16
+# A collapse is the data's precision, not an accident, beyond this share and this number of rows.
+_WIDESPREAD, _ISOLATED = 0.2, 5
 
 
-def effective_sizes(target: Any) -> np.ndarray:
+def effective_sizes(target: Any, particles: int = PARTICLES) -> np.ndarray:
     """At times `0..T`, after any series axis."""
-    return np.asarray(_effective_sizes(target.with_guide(None)))
+    seconds = (
+        target.num_series * target.num_steps * particles * particle_seconds(target.one_series())
+    )
+    run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
+    return np.asarray(run(target.with_guide(None), particles))
+
+
+def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
+    """Warn of the rows at which one particle takes nearly all the weight, if there are any."""
+    collapsed = sizes < min(_LONE, particles / _FEW)
+    if collapsed.any():
+        rows = places.rows(collapsed, labels)
+        warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
+    return bool(collapsed.any())
 
 
 def has_collapsed(sizes: np.ndarray) -> bool:
@@ -43,24 +64,27 @@ def describe(sizes: np.ndarray, target: Any) -> str:
             f"{sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or a "
             "log_transition, would help."
         )
-    rows = np.flatnonzero(sizes < _COLLAPSED)
-    named = ", ".join(map(str, rows[:_ROWS_NAMED])) + f" and {len(rows) - _ROWS_NAMED} more" * (
-        len(rows) > _ROWS_NAMED
-    )
-    cause = (
-        "Look for an outlier there and mark it NaN, or give the noise heavier tails."
-        if len(rows) <= _ROWS_NAMED
-        else "The data are too precise, or the state too large, for blind particles: check the "
-        "parameters, or give the model a proposal."
-    )
-    return (
-        f"A filter's weights collapse at row{'s' * (len(rows) > 1)} {named} of ys{where}. {plot} "
-        f"{cause}"
-    )
+    rows = places.rows(np.append(False, sizes < _COLLAPSED), Labels(len(sizes)))
+    return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < _COLLAPSED)}"
 
 
-@jax.jit
-def _effective_sizes(target: Any) -> Array:
+def _cause(collapsed: np.ndarray) -> str:
+    if collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED:
+        cause = (
+            "The data are too precise, or the state too large, for blind particles: check the "
+            "parameters, or give the model a proposal."
+        )
+    else:
+        cause = (
+            "Blind particles cannot follow an outlier or a sudden shift: mark an outlier NaN or "
+            "give the noise heavier tails, and for a shift give the model a proposal."
+        )
+    start = " The start may conflict with the data, or be too vague: check sample_initial."
+    return cause + start * bool(collapsed[..., 0].any())
+
+
+@functools.partial(run_once, static_argnums=1)
+def _effective_sizes(target: Any, particles: int) -> Array:
     def size(cloud: Any) -> Array:
         return 1 / (cloud.weights**2).sum()
 
@@ -68,7 +92,7 @@ def _effective_sizes(target: Any) -> Array:
         sweep = forward(
             streams.fixed(3),
             problem,
-            Filter(PARTICLES),
+            Filter(particles),
             no_reference(problem),
             lambda old, _: size(old),
         )

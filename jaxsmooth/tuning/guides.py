@@ -9,7 +9,6 @@ from jaxsmooth.batching.resources import Resources, memory_limit
 from jaxsmooth.core.panel import PanelProblem
 from jaxsmooth.guiding.guide import Doubt
 from jaxsmooth.guiding.search import find_guide, search_bytes
-from jaxsmooth.helpers import trees
 from jaxsmooth.kernels.guided import guided
 from jaxsmooth.kernels.kernel import Kernel
 from jaxsmooth.reading import form
@@ -29,8 +28,6 @@ _LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
 # With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
 _MANY_RESAMPLINGS = 24
 _BLOCK_PARTICLES, _MORE = 32, 8
-# Noise of this many standard deviations, or a density this far below the usual, marks an outlier.
-_OUTLYING = 20.0
 
 
 def seek(target: Any, kernel: Any, resources: Resources) -> tuple[Any, str | None]:
@@ -104,22 +101,6 @@ def whole_filter(target: Any, unevenness: float, most: int = _MOST, cheap: int =
     wait = target.num_steps / (np.max(np.asarray(target.guide.resamplings)) + 1)
     stride = min(_power_below(_STRIDE_SHARE * wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
-
-
-def outlier(target: Any) -> str | None:
-    """A line on the row that the model finds most surprising, if that is wildly so."""
-    rest = trees.on_host(target.guide.rest)
-    log_g, observed = np.asarray(rest.log_observation), np.asarray(target.steps.observed)
-    if not observed.any():
-        return None
-    surprise = (np.asarray(rest.noise) ** 2).sum(-1) / 2 + (
-        np.median(log_g[observed]) - log_g
-    ) * observed
-    *series, row = np.unravel_index(surprise.argmax(), surprise.shape)
-    if surprise.max() - np.median(surprise) < _OUTLYING**2 / 2:
-        return None
-    where = f" in series {target.names[series[0]]}" if series else ""
-    return f"Row {row} of ys{where} is far from anything that the model expects. Check that value."
 
 
 def _power_below(value: float) -> int:

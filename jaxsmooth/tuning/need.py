@@ -26,7 +26,7 @@ _SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
 _TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
-# The average is longer than this share of the pairs take to meet.
+# The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
 _NEARLY_ALL = 0.99
 # Where a guided filter resamples, its averages have longer tails. So many sweeps steady them, and
 # are run if that takes less than this time, which compiling dwarfs.
@@ -57,6 +57,11 @@ def high_quantile(meeting_times: np.ndarray) -> int:
     return math.ceil(np.quantile(meeting_times, _COVERED))
 
 
+def has_heavy_tail(meeting_times: np.ndarray) -> bool:
+    """Whether the longest wait is one that a geometric tail gives less than once in twenty."""
+    return bool(meeting_times.max() > meeting_times.mean() * math.log(20 * len(meeting_times)))
+
+
 def sized(
     replicator: Replicator, given: Settings, pilot: Replicate, clock: Clock, long: bool
 ) -> tuple[Settings, float]:
@@ -67,10 +72,14 @@ def sized(
     kernel, joint = given.kernel, isinstance(replicator.problem, JointProblem)
     # Meeting times are counted as if the chains had started apart.
     times = pilot.meeting_time + kernel.recycles
-    settings = complete(given, high_quantile(times), LONG_MULTIPLE)
+    heavy, nearly_all = (
+        has_heavy_tail(pilot.meeting_time),
+        math.ceil(np.quantile(times, _NEARLY_ALL)),
+    )
+    settings = complete(given, nearly_all if heavy else high_quantile(times), LONG_MULTIPLE)
     # A guided filter starts nearly right, so a rare correction costs less than a burn-in.
     # Proposed parameters are not: the first ones would lend the estimate their heavy tails.
-    unburnt = kernel.recycles and not joint
+    unburnt = kernel.recycles and not joint and not heavy
     if unburnt and given.k is None:
         settings = settings._replace(k=min(settings.k, max(high_quantile(times) - _SPARED, 0)))
     sweeps = _inefficiency(replicator, kernel, pilot, times) / WANTED_ERROR**2
@@ -79,7 +88,7 @@ def sized(
         return clock.replicate(kernel, times.mean() - 1, m - kernel.recycles, settings.lag)
 
     # A shorter average would waste most of the run, and let one late meeting rule the variance.
-    shortest = math.ceil(np.quantile(times, _NEARLY_ALL)) + 2
+    shortest = nearly_all + 2
     if _resamples(replicator, kernel) and _REPLICATES * seconds(_STEADY_SPAN) < _BRIEF_SECONDS:
         shortest = max(shortest, _STEADY_SPAN)
 

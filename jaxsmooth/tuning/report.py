@@ -41,7 +41,8 @@ class Trial(NamedTuple):
             f"{self.kernel}: met after {self.meeting_times.mean():.1f} sweeps on average, at most "
             f"{self.meeting_times.max()}; about {self.seconds:.2g} s a replicate"
         )
-        product = self.variance * self.seconds
+        if (product := self.variance * self.seconds) == np.inf:
+            return f"{text}; one more pair did not meet in time"
         return text if np.isnan(product) else f"{text}; variance x time {product:.2g}"
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsmooth.batching.replicator import Replicator, Settings
@@ -34,6 +35,9 @@ _LEAST_PATIENCE, _MOST_PATIENCE, _HOPELESS_PATIENCE = 300, 2000, 100
 # A sound guide meets in a few sweeps, so a wait this long shows a heavy tail. To see one, it is
 # given more pairs: as many as make a sweep each in this time, up to this number.
 _GUIDED_PATIENCE, _TAIL_SECONDS, _MOST_FOR_A_TAIL = 60, 0.08, 200
+# A pilot that shows a heavy tail gets this many times as many pairs again. A guided one grows until
+# it costs this share of the run, since its rare large weights show only in many filters.
+_TAIL_GROWTH, _PILOT_SHARE = 4, 1 / 8
 # Guided chains that meet this soon are nearly independent draws, which no blind kernel can beat.
 _DECISIVE_MEETING_TIME = 4.0
 
@@ -130,16 +134,38 @@ class _Pilots:
         if passed_over or raise_unless_slow(self.replicator, pilot):
             trial = Trial(kernel, pilot.meeting_time)
         else:
-            settings, seconds = need.sized(
-                self.replicator, self.given._replace(kernel=kernel), pilot, self.clock, self.long
-            )
-            self.settings[index], trial = (
-                settings,
-                Trial(kernel, pilot.meeting_time, *settings[1:4], seconds),
-            )  # type: ignore[call-arg]
+            trial = self._sized(kernel, pilot)
+            if more := self._pairs_for_the_tail(trial, pilot):
+                trial = self._with_more_pairs(kernel, pilot, more)
         self.trials.append(trial)
         self.reporter.say(f"  tried {trial}")
         return trial
+
+    def _sized(self, kernel: Kernel, pilot: Replicate) -> Trial:
+        given = self.given._replace(kernel=kernel)
+        settings, seconds = need.sized(self.replicator, given, pilot, self.clock, self.long)
+        self.settings[len(self.trials)] = settings
+        return Trial(kernel, pilot.meeting_time, settings.k, settings.m, settings.lag, seconds)
+
+    def _pairs_for_the_tail(self, trial: Trial, pilot: Replicate) -> int:
+        """More pairs, if the first show a heavy tail or are too few to vouch for a guided run."""
+        wanted = _TAIL_GROWTH * len(pilot.cost) * need.has_heavy_tail(pilot.meeting_time)
+        pair = pilot.cost.mean() * self.clock.sweep(trial.kernel, 1)
+        if trial.kernel.uses_guide and not isinstance(self.replicator.problem, JointProblem):
+            run = self.settings[len(self.trials)].num_replicates * trial.seconds
+            wanted = max(wanted, _PILOT_SHARE * run / pair - len(pilot.cost))
+        return int(min(wanted, _STAGE_SECONDS / pair))
+
+    def _with_more_pairs(self, kernel: Kernel, first: Replicate, count: int) -> Trial:
+        """A pair that outlasts the patience makes this kernel the last resort."""
+        pairs, limit = Settings(kernel, 0, 0, 1, count), self._patience(kernel)
+        stream = Purpose.TUNING, len(self.trials), 2
+        more = self.replicator.pilot(pairs, *stream, limit=limit, reporter=self.reporter)
+        self.spent += more.cost.sum() * self.clock.sweep(kernel, 1)
+        stuck = raise_unless_slow(self.replicator, more)
+        more = more._replace(meeting_time=np.where(more.meeting_time < 0, limit, more.meeting_time))
+        trial = self._sized(kernel, jax.tree.map(lambda *x: np.concatenate(x), first, more))
+        return trial._replace(variance=np.inf) if stuck else trial
 
     def inefficiency(self, index: int) -> float:
         """Variance times time, which is measured when it is first asked for."""
@@ -162,8 +188,11 @@ class _Pilots:
     def enough(self, best: int, runs: float, seconds: float | None) -> str | None:
         """Why no further kernel should be tried, if none should."""
         lead = self.trials[best]
+        if lead.variance == np.inf and self.spent < _PILOT_SECONDS:
+            return None
         if (
             lead.kernel.uses_guide
+            and not need.has_heavy_tail(lead.meeting_times)
             and lead.meeting_times.mean() <= _DECISIVE_MEETING_TIME * lead.kernel.coupled_cost
         ):
             return "its chains meet almost at once, so no other kernel can do better"

@@ -4,6 +4,7 @@ import re
 import types
 
 import jax
+import numpy as np
 import proclimits
 import pytest
 from jax.random import key
@@ -62,6 +63,19 @@ def test_lowers_for_accelerators_with_no_workaround_for_cpus(function, kernel, p
     assert "optimization_barrier" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("asked", [None, pytest.param("bfloat16", marks=pytest.mark.slow)])
+def test_a_users_products_keep_their_digits_unless_less_is_asked_for(asked):
+    model = js.Model(
+        lambda key, p: jax.random.normal(key, (7,)),
+        lambda key, x, p, u: p @ x + jax.random.normal(key, (7,)),
+        lambda y, x, p, u: -((y - x.sum()) ** 2),
+    )
+    with jax.default_matmul_precision(asked):
+        text = lowered(js.smooth, js.pimh(16), model, np.eye(7, dtype=np.float32), AR1_DATA[:3])
+    products = re.findall(r"stablehlo\.dot_general.*7x7.*", text)
+    assert products and all(("HIGHEST" in product) == (asked is None) for product in products)
 
 
 @pytest.mark.wide

@@ -40,7 +40,7 @@ BENT = js.Model(
     lambda y, x, p, u: -(x + y**2 * jnp.exp(-x)) / 2 * p["skew"] - p["square"] * (y - x**2) ** 2,
     lambda z, x, p, u: norm.logpdf(z, p["a"] * x + p["bend"] * jnp.sin(2 * x), p["q"]),
 )
-SKEWED = {"start": 0.0, "a": 0.8, "bend": 0.15, "q": 1.2, "skew": 1.0, "square": 0.0}
+SKEWED = {"start": 0.0, "a": 0.8, "bend": 0.3, "q": 1.6, "skew": 1.0, "square": 0.0}
 MIRRORED = {"start": 0.8, "a": 1.0, "bend": 0.0, "q": 0.1, "skew": 0.0, "square": 2.0}
 YS, GRID = np.array([0.3, 3.0, np.nan, 0.1, 2.0]), np.linspace(-10, 12, 1101)
 NO_BURN_IN = {"k": 0, "m": 0, "num_replicates": 6000}

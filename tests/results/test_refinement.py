@@ -133,7 +133,7 @@ def test_damaged_foreign_and_newer_files_are_named_and_run_no_code(tmp_path, mon
             js.load(tmp_path / f"{name}.npz")
     assert not trap.path.exists()
     with monkeypatch.context() as patch:
-        patch.setattr(files, "VERSION", 3)
+        patch.setattr(files, "VERSION", 99)
         smooth_short().save(good)
-    with pytest.raises(ValueError, match=r"good\.npz has format version 3"):
+    with pytest.raises(ValueError, match=r"good\.npz has format version 99"):
         js.load(good)
