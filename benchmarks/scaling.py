@@ -19,7 +19,7 @@ from benchmarks.common import (
     timed,
     use_one_core,
 )
-from jaxsmooth.batching import blocks
+from jaxsmooth.running.batching import blocks
 
 warnings.simplefilter("ignore", js.ReliabilityWarning)
 

@@ -1,33 +1,33 @@
 """Unbiased smoothing and maximum likelihood for state space models, in JAX."""
 
 from jaxsmooth import compare, datasets, kalman, models, plot
-from jaxsmooth.adapters import from_distributions, from_dynamax, from_noise
-from jaxsmooth.core.draws import Draws
-from jaxsmooth.core.model import Model, Proposal
-from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.status import Status
-from jaxsmooth.fitting.constraints import bounded, fixed, positive
-from jaxsmooth.fitting.result import Fit
-from jaxsmooth.front.checking import check_model
-from jaxsmooth.front.fitting import fit
-from jaxsmooth.front.likelihood import log_likelihood
-from jaxsmooth.front.options import Options
-from jaxsmooth.front.posterior import posterior
-from jaxsmooth.front.scoring import information, score
-from jaxsmooth.front.simulation import simulate
-from jaxsmooth.front.smoothing import meeting_times, smooth, tune, tv_bound
-from jaxsmooth.helpers.warn import ReliabilityWarning
-from jaxsmooth.intake.failures import Interrupted, SmoothingError
-from jaxsmooth.intake.panels import panel
-from jaxsmooth.kernels.cpf import cpf
-from jaxsmooth.kernels.guided import guided
-from jaxsmooth.kernels.kernel import Info, Kernel
-from jaxsmooth.kernels.pimh import pimh
+from jaxsmooth.binding.adapters import from_distributions, from_dynamax, from_noise
+from jaxsmooth.binding.constraints import bounded, fixed, positive
+from jaxsmooth.binding.data.panels import panel
+from jaxsmooth.binding.failures import Interrupted, SmoothingError
+from jaxsmooth.binding.model import Model, Proposal
+from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.calls.checking import check_model
+from jaxsmooth.calls.fitting.fit import fit
+from jaxsmooth.calls.fitting.result import Fit
+from jaxsmooth.calls.likelihood import log_likelihood
+from jaxsmooth.calls.posterior import posterior
+from jaxsmooth.calls.scoring import information, score
+from jaxsmooth.calls.simulation import simulate
+from jaxsmooth.calls.smoothing import meeting_times, smooth, tune, tv_bound
+from jaxsmooth.planning.options import Options
+from jaxsmooth.planning.report import Tuning
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.refinement import merge
 from jaxsmooth.results.storage import load
-from jaxsmooth.statistics.averages import Additive
-from jaxsmooth.tuning.report import Tuning
+from jaxsmooth.running.filtering.draws import Draws
+from jaxsmooth.running.kernels.cpf import cpf
+from jaxsmooth.running.kernels.guided import guided
+from jaxsmooth.running.kernels.kernel import Info, Kernel
+from jaxsmooth.running.kernels.pimh import pimh
+from jaxsmooth.running.statistics.averages import Additive
+from jaxsmooth.toolbox.warn import ReliabilityWarning
 
 __version__ = "0.2.0"
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxsmooth.backend.matrices import lower_root
-from jaxsmooth.helpers import trees
-from jaxsmooth.intake import series, timeline
-from jaxsmooth.intake.binding import to_parameters
+from jaxsmooth.binding.bind import to_parameters
+from jaxsmooth.binding.data import series, timeline
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.matrices import lower_root
 
 __all__ = ["LinearGaussian", "Posterior", "smooth"]
 

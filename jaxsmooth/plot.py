@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth.fitting.result import Fit
-from jaxsmooth.front import smoothing
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import host_ravel
+from jaxsmooth.calls import smoothing
+from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import host_ravel
 
 __all__ = ["fit_trace", "marginals", "meeting_times", "states", "tv_bound", "weights"]
 

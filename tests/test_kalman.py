@@ -5,7 +5,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from support import AR1_DATA, AR1_PARAMS, flat, gaussian, kalman_ar1
 
 import jaxsmooth as js
-from jaxsmooth.backend.versions import enable_x64
+from jaxsmooth.toolbox.backend.versions import enable_x64
 
 
 @pytest.mark.parametrize("noiseless", [False, True])

@@ -11,7 +11,7 @@ from jax.random import key
 from support import AR1, AR1_PARAMS, ROOT, SHORT, SMALL, flat, unreliable
 
 import jaxsmooth as js
-from jaxsmooth.backend.versions import enable_x64
+from jaxsmooth.toolbox.backend.versions import enable_x64
 
 DATA = ROOT / "tests/data"
 

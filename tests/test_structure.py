@@ -9,32 +9,36 @@ from support import ROOT
 import jaxsmooth as js
 
 # Lowest first. A module may import from its own layer and those before it.
-LAYERS = [
-    "helpers", "backend", "randomness", "core", "reading", "intake", "filtering", "guiding",
-    "kernels", "statistics", "estimator", "chains", "batching", "results", "tuning", "fitting",
-    "proposing", "front", "kalman", "models", "adapters", "compare", "datasets", "plot", "__init__",
-]  # fmt: skip
+GROUPS = ["toolbox", "binding", "reading", "running", "results", "planning", "calls"]
+BESIDE = ["kalman", "models", "compare", "datasets", "plot", "__init__"]
+ALGORITHMS = ["filtering", "guiding", "kernels", "statistics", "estimator", "batching"]
 SOURCES = sorted((ROOT / "jaxsmooth").rglob("*.py"))
 
 
-def imported_layers(path):
+def place(path):
+    return path.relative_to(ROOT / "jaxsmooth").with_suffix("").parts
+
+
+def imported_places(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
                 parts = [*(getattr(node, "module", None) or "").split("."), *alias.name.split(".")]
                 if "jaxsmooth" in parts[:2]:
-                    yield parts[parts.index("jaxsmooth") + 1]
+                    yield parts[parts.index("jaxsmooth") + 1 :]
 
 
 def test_imports_point_down():
-    imports = {
-        (path.relative_to(ROOT).parts[1].removesuffix(".py"), other)
-        for path in SOURCES
-        for other in imported_layers(path)
+    imports = [(place(path), other) for path in SOURCES for other in imported_places(path)]
+    groups = {(own[0], other[0]) for own, other in imports}
+    within = {(own[1], other[1]) for own, other in imports if own[0] == other[0] == "running"}
+    assert ("planning", "running") in groups and ("kernels", "filtering") in within
+    for pairs, layers in ((groups, GROUPS + BESIDE), (within, ALGORITHMS)):
+        assert not [pair for pair in pairs if layers.index(pair[0]) < layers.index(pair[1])]
+    unbiased = ROOT / "jaxsmooth/running/estimator/unbiased.py"
+    assert {other[1] for other in imported_places(unbiased) if other[0] == "running"} == {
+        "estimator"
     }
-    assert ("kernels", "filtering") in imports
-    assert not [pair for pair in imports if LAYERS.index(pair[0]) < LAYERS.index(pair[1])]
-    assert {other for layer, other in imports if layer == "estimator"} <= {*LAYERS[:4], "estimator"}
 
 
 def test_no_two_modules_import_each_other():

@@ -20,8 +20,8 @@ if task in ("hosts", "lost", "lost_waiting", "lost_early"):
 from support import AR1, AR1_PARAMS, SHORT, assert_unbiased, kalman_ar1, smooth_short  # noqa: E402
 
 import jaxsmooth as js  # noqa: E402
-from jaxsmooth.batching import blocks, hosts  # noqa: E402
 from jaxsmooth.results import files  # noqa: E402
+from jaxsmooth.running.batching import blocks, hosts  # noqa: E402
 
 mesh = jax.make_mesh((jax.device_count(),), ("replicates",))
 

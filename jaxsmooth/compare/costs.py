@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.toolbox.trees import Tree
 
 
 def cost(meeting_time: Any, m: int, num_particles: int) -> Array:

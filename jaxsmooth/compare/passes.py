@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.chains import chain_for, value_shape
-from jaxsmooth.core import status
-from jaxsmooth.core.problem import Problem
-from jaxsmooth.core.status import Fault
-from jaxsmooth.filtering import paths
-from jaxsmooth.filtering.cloud import Cloud
-from jaxsmooth.filtering.forward import Filter, Sweep, forward, no_reference
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree
-from jaxsmooth.kernels.kernel import Kernel
-from jaxsmooth.randomness import streams
-from jaxsmooth.statistics.averages import Statistic
+from jaxsmooth.binding import status
+from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.running.estimator.chains import chain_for, value_shape
+from jaxsmooth.running.filtering import paths
+from jaxsmooth.running.filtering.cloud import Cloud
+from jaxsmooth.running.filtering.forward import Filter, Sweep, forward, no_reference
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
 
 
 class Filtered(NamedTuple):

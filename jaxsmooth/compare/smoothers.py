@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsmooth.backend.meshes import apart_from_meshes
-from jaxsmooth.batching import resources
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.bind import bind
+from jaxsmooth.binding.model import Model, require
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.calls.preparation import refuse_derivatives
+from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
-from jaxsmooth.core.model import Model, require
-from jaxsmooth.core.problem import Problem
-from jaxsmooth.filtering.forward import Filter
-from jaxsmooth.front.preparation import refuse_derivatives
-from jaxsmooth.front.reliability import warn_of_collapse
-from jaxsmooth.helpers import arguments, trees
-from jaxsmooth.helpers.trees import Tree
-from jaxsmooth.intake import failures
-from jaxsmooth.intake.binding import bind
-from jaxsmooth.kernels.cpf import cpf
-from jaxsmooth.kernels.kernel import Kernel
-from jaxsmooth.randomness import streams
-from jaxsmooth.randomness.resampling import Scheme
+from jaxsmooth.planning import collapse
 from jaxsmooth.results.labels import labels_of
-from jaxsmooth.statistics.averages import statistic_of
-from jaxsmooth.tuning import collapse
+from jaxsmooth.running.batching import resources
+from jaxsmooth.running.filtering.forward import Filter
+from jaxsmooth.running.kernels.cpf import cpf
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.statistics.averages import statistic_of
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.randomness.resampling import Scheme
+from jaxsmooth.toolbox.trees import Tree
 
 
 @apart_from_meshes

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.parts import gaussian_state, observed_part
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.trees import Tree
 
 
 @functools.cache

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.counts import log_poisson
 from jaxsmooth.models.parts import observed_part
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.trees import Tree
 
 
 def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:

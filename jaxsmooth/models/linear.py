@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth import kalman
-from jaxsmooth.backend.matrices import lower_root
-from jaxsmooth.core.model import Model, Proposal
+from jaxsmooth.binding.model import Model, Proposal
 from jaxsmooth.models.parts import log_normal
+from jaxsmooth.toolbox.backend.matrices import lower_root
 
 
 @functools.cache

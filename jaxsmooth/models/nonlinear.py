@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.parts import gaussian_state, normal, observed_part
+from jaxsmooth.toolbox.trees import Tree
 
 
 @functools.cache

@@ -9,9 +9,9 @@ from jax import Array
 from jax.scipy import linalg
 from jax.scipy.stats import norm
 
-from jaxsmooth.backend.matrices import lower_root
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
+from jaxsmooth.toolbox.backend.matrices import lower_root
+from jaxsmooth.toolbox.trees import Tree
 
 
 def observed_part(log_density: Callable[[Array], Array], y: Array) -> Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.parts import normal, observed_part
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.trees import Tree
 
 PAPER_PARAMS = {
     "growth_mean": 0.7,

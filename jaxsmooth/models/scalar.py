@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxsmooth.core.model import Model, Proposal
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model, Proposal
 from jaxsmooth.kalman import LinearGaussian
 from jaxsmooth.models.parts import gaussian_state, normal, observed_part
+from jaxsmooth.toolbox.trees import Tree
 
 
 def ar1_system(params: Tree) -> LinearGaussian:

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments, trees
-from jaxsmooth.helpers.trees import Tree
-from jaxsmooth.intake import series, tables
-from jaxsmooth.intake.panels import Panel
+from jaxsmooth.binding.data import series, tables
+from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.counts import log_binomial, log_poisson
 from jaxsmooth.models.parts import normal, observed_part
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.trees import Tree
 
 
 def structural(

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.backend.matrices import times
-from jaxsmooth.core.model import Model
-from jaxsmooth.helpers import arguments
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.model import Model
 from jaxsmooth.models.parts import log_normal, observed_part
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.backend.matrices import times
+from jaxsmooth.toolbox.trees import Tree
 
 
 def multivariate_volatility(size: int) -> Model:

@@ -8,9 +8,9 @@ import enum
 import math
 from typing import Any, NamedTuple
 
-from jaxsmooth.backend import jaxprs
 from jaxsmooth.reading import flow
 from jaxsmooth.reading.flow import Flow, Marks, Visit
+from jaxsmooth.toolbox.backend import jaxprs
 
 _KEY_HANDLING = {f"random_{name}" for name in ("split", "fold_in", "wrap", "unwrap", "clone")}
 _KEY_HANDLING |= jaxprs.MOVES

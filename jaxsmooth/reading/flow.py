@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from jax.extend.core import Literal
 
-from jaxsmooth.backend import jaxprs, versions
+from jaxsmooth.toolbox.backend import jaxprs, versions
 
 Marks: TypeAlias = frozenset[Hashable]
 #: The marks of an equation's outputs, given those of its inputs; `None` to look inside it.

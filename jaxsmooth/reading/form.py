@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.backend.keys import FAST_GENERATOR, from_words
-from jaxsmooth.core.problem import Problem, Step
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import draws, rewriting, smoothness
 from jaxsmooth.reading.flow import Flow
 from jaxsmooth.reading.smoothness import Smoothness
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, from_words
+from jaxsmooth.toolbox.trees import Tree
 
 _ROWS_REPLAYED = 16
 # Two copies of one calculation may be compiled differently, and so differ by this share.

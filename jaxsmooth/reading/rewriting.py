@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxsmooth.backend import jaxprs, versions
-from jaxsmooth.backend.keys import to_words
-from jaxsmooth.helpers.trees import real_dtype
 from jaxsmooth.reading import draws
 from jaxsmooth.reading.flow import Flow, Visit
+from jaxsmooth.toolbox.backend import jaxprs, versions
+from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.trees import real_dtype
 
 
 class Drawn(NamedTuple):

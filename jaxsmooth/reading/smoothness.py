@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxsmooth.backend import jaxprs
 from jaxsmooth.reading import flow
 from jaxsmooth.reading.flow import Marks
+from jaxsmooth.toolbox.backend import jaxprs
 
 _SMOOTH = jaxprs.MOVES | set(
     """add add_any sub mul div neg square integer_pow pow sqrt rsqrt cbrt polynomial exp exp2 expm1

@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from jaxsmooth.backend.platforms import full_precision
-from jaxsmooth.batching.ledger import Moments
-from jaxsmooth.core.status import Status
-from jaxsmooth.helpers import arguments, trees
-from jaxsmooth.helpers.trees import Tree
-from jaxsmooth.helpers.warn import warn
-from jaxsmooth.intake import failures
-from jaxsmooth.kernels.kernel import Kernel
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.status import Status
 from jaxsmooth.results import files, signed_paths
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
+from jaxsmooth.running.batching.ledger import Moments
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.platforms import full_precision
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
 
 
 class Identity(NamedTuple):

@@ -7,11 +7,11 @@ import re
 import uuid
 from typing import Any
 
-from jaxsmooth.helpers import archive
-from jaxsmooth.kernels.cpf import CPF, cpf
-from jaxsmooth.kernels.guided import Guided, GuidedBlocks, guided
-from jaxsmooth.kernels.kernel import Kernel
-from jaxsmooth.kernels.pimh import PIMH, pimh
+from jaxsmooth.running.kernels.cpf import CPF, cpf
+from jaxsmooth.running.kernels.guided import Guided, GuidedBlocks, guided
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.kernels.pimh import PIMH, pimh
+from jaxsmooth.toolbox import archive
 
 FORMAT, VERSION = "jaxsmooth.Estimate", 3
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree, host_ravel
-from jaxsmooth.intake import timeline
-from jaxsmooth.intake.panels import Panel
-from jaxsmooth.intake.series import import_pandas, is_rows
+from jaxsmooth.binding.data import timeline
+from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.data.series import import_pandas, is_rows
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree, host_ravel
 
 
 class Labels(NamedTuple):

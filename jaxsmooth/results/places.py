@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
 
 _NAMED = 5
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.batching.ledger import Ledger, Moments, Rows
-from jaxsmooth.core.status import Status
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree, host_ravel
+from jaxsmooth.binding.status import Status
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import stored, summarise
+from jaxsmooth.running.batching.ledger import Ledger, Moments, Rows
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree, host_ravel
 
 SETTINGS = ("kernel", "k", "m", "lag")
 

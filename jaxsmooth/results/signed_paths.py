@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
 
 # Bounds the memory of the indices and the running sums.
 _SORTED_AT_ONCE = 2**21

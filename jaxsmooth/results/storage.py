@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from jaxsmooth.batching.ledger import Moments
-from jaxsmooth.helpers import archive, trees
-from jaxsmooth.helpers.trees import Tree
 from jaxsmooth.results import files
 from jaxsmooth.results.estimate import STORED_ARRAYS, Estimate, Identity, Record
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.running.batching.ledger import Moments
+from jaxsmooth.toolbox import archive, trees
+from jaxsmooth.toolbox.trees import Tree
 
 _VALUES = ("mean", "stderr", "estimates", "signed_values")
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.helpers import trees
-from jaxsmooth.helpers.trees import Tree
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
 
 
 def summarise(estimates: Tree, dtype: Any = None) -> tuple[Tree, Tree]:

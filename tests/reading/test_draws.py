@@ -16,7 +16,7 @@ from support import custom_jvp3
 from tensorflow_probability.substrates.jax import distributions as tfp
 
 import jaxsmooth as js
-from jaxsmooth.intake.binding import bind
+from jaxsmooth.binding.bind import bind
 from jaxsmooth.reading import draws, form, rewriting
 
 pytestmark = pytest.mark.usefixtures("lenient")

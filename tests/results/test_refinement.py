@@ -10,8 +10,8 @@ from jax.random import key
 from support import AR1, AR1_PARAMS, SHORT, assert_same, smooth_short
 
 import jaxsmooth as js
-from jaxsmooth.batching import blocks
 from jaxsmooth.results import files
+from jaxsmooth.running.batching import blocks
 
 
 def test_adding_and_merging_replicates_equal_one_run():

@@ -1,0 +1,129 @@
+"""The one way in: every public function makes its `Problem` here."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.binding import shapes
+from jaxsmooth.binding.data import series, timeline
+from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.binding.targets.panel import PanelProblem
+from jaxsmooth.binding.targets.problem import Problem, Step, Target
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
+
+
+def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
+    """Convert and check a model, its parameters and one series."""
+    if isinstance(ys, Panel) or isinstance(inputs, Panel):
+        raise TypeError(
+            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, "
+            "js.score, js.information, js.log_likelihood, js.fit, js.posterior and js.tune, as "
+            "their ys."
+        )
+    shapes.check_fields(model)
+    steps = trees.to_device(_to_steps(ys, inputs))
+    problem = Problem(model, to_parameters(params), steps)
+    shapes.check_outputs(problem)
+    return problem
+
+
+def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Target:
+    """As `bind`, for one series or a panel."""
+    if not isinstance(ys, Panel):
+        return bind(model, params, ys, inputs)
+    shapes.check_fields(model)
+    names, each = tuple(map(repr, ys.labels)), []
+    for name, own, given in zip(names, ys.series, ys.matching(inputs), strict=True):
+        try:
+            each.append(_to_steps(own, given, f"ys (series {name})", not isinstance(inputs, Panel)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In series {name}: {error}") from None
+        if _row_shapes(each[-1]) != _row_shapes(each[0]):
+            raise ValueError(
+                "Every series needs rows of one shape, but (ys, inputs) has "
+                f"{_row_shapes(each[-1])} in series {name} and {_row_shapes(each[0])} in series "
+                f"{names[0]}."
+            )
+    lengths = [len(steps.time) for steps in each]
+    xp: Any = jnp if trees.is_traced(each) else np
+    steps = jax.tree.map(
+        lambda *rows: xp.stack(rows), *(_padded(xp, s, max(lengths)) for s in each)
+    )
+    target = PanelProblem(
+        model, to_parameters(params), trees.to_device(steps), None, names, int(np.argmax(lengths))
+    )
+    shapes.check_outputs(target.one_series())
+    return target
+
+
+def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
+    """The rows of one series. Inputs that a panel's series share may be longer than it is."""
+    ys, inputs = timeline.in_time_order(ys, inputs, name)
+    ys, length = series.to_arrays(name, ys)
+    if shared and inputs is not None:
+        inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
+    time = np.arange(1, length + 1, dtype=np.int32)
+    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys))
+
+
+def _row_shapes(steps: Step) -> str:
+    return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, steps.u)))
+
+
+def _padded(xp: Any, steps: Step, length: int) -> Step:
+    """Missing rows up to `length`. They repeat the last row, so that integers stay integers."""
+    rows = np.arange(length)
+    y, u, observed = trees.row(steps[1:], np.minimum(rows, len(steps.time) - 1))
+    extra = rows >= len(steps.time)
+    y = jax.tree.map(
+        lambda x: xp.where(trees.align(extra, x), xp.nan, x) if x.dtype.kind == "f" else x, y
+    )
+    return Step((rows + 1).astype(np.int32), y, u, observed & ~extra)
+
+
+def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
+    """`inputs` as arrays of `length` rows; `source` says where that length comes from."""
+    if inputs is None:
+        return None
+    inputs, found = series.to_arrays("inputs", inputs)
+    if found != length:
+        raise ValueError(
+            f"inputs has {found} rows but {source} {length}. Give one row for each time step: "
+            "row t - 1 drives the move into x_t and the density of y_t."
+        )
+    return inputs
+
+
+def to_parameters(params: Tree) -> Parameters:
+    """Split `params` into arrays and the rest. Lone integers count as real numbers."""
+    leaves, structure = jax.tree.flatten_with_path(params)
+    arrays = [_to_array(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
+    others = tuple(leaf if a is None else None for a, (_, leaf) in zip(arrays, leaves, strict=True))
+    return Parameters(arrays, others, structure)
+
+
+def _to_array(label: str, leaf: Any) -> Any:
+    if series.is_pandas(leaf):
+        leaf = leaf.to_numpy()
+    numeric = isinstance(leaf, numbers.Real | np.ndarray | jax.Array)
+    if not numeric or type(leaf) is bool:
+        return None
+    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+        return leaf
+    lone = isinstance(leaf, numbers.Real) or getattr(leaf, "weak_type", False)
+    if trees.is_traced(leaf):
+        return jnp.asarray(leaf, trees.real_dtype() if lone else None)
+    dtype = trees.real_dtype() if lone else jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if jnp.issubdtype(dtype, jnp.floating) and np.isnan(leaf).any():
+        raise ValueError(f"{label} holds NaN. Every parameter needs a value.")
+    return (
+        leaf
+        if isinstance(leaf, jax.Array) and not lone
+        else jax.device_put(np.asarray(leaf, dtype))
+    )

@@ -1,0 +1,1 @@
+"""From arrays, lists and tables to rows in time order."""

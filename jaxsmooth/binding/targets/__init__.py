@@ -1,0 +1,1 @@
+"""What is smoothed: a series, a panel, or either with its parameters."""

@@ -1,0 +1,88 @@
+"""The posterior of the parameters and the states together."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
+
+_STATIC = {"static": True}
+
+
+def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Values within their bounds, each rising with its `z`, and the log of each one's slope."""
+    above, below = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(above, lower, 0), xp.where(below, upper, 0)
+    width, log_share = xp.where(above & below, high - low, 1), -xp.logaddexp(0, -z)
+    kinds = [above & below, above, below]
+    values = [low + width * xp.exp(log_share), low + xp.exp(z), high - xp.exp(-z), z]
+    slopes = [xp.log(width) + 2 * log_share - z, z, -z, 0 * z]
+
+    def chosen(options: list[Any]) -> Any:
+        return xp.where(
+            kinds[0], options[0], xp.where(kinds[1], options[1], xp.where(kinds[2], *options[2:]))
+        )
+
+    return chosen(values), chosen(slopes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class JointProblem:
+    """One draw is `{"params": ..., "path": ...}`. The free parameters move as a vector `z`.
+
+    Attributes:
+        given_parameters: the series or panel. Its guide, if any, is that of the centre of `law`.
+        bounds: the lower and the upper bound of each free entry.
+        law: the law from which `z` is proposed.
+        kurtosis: the largest among the parameters' marginals, as the pilot saw them.
+    """
+
+    given_parameters: Any
+    bounds: tuple[Array, Array]
+    law: Any
+    log_prior: Callable[[Tree], Array] = dataclasses.field(metadata=_STATIC)
+    free: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
+    kurtosis: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name in (
+            "model",
+            "parameters",
+            "steps",
+            "guide",
+            "num_steps",
+            "num_series",
+            "one_series",
+        ):
+            return getattr(self.given_parameters, name)
+        raise AttributeError(name)
+
+    def with_guide(self, guide: Any) -> "JointProblem":
+        return dataclasses.replace(self, given_parameters=self.given_parameters.with_guide(guide))
+
+    def at(self, z: Array) -> tuple[Any, Array]:
+        """The series or panel at `z`, and the log prior density of `z`."""
+        values, log_slopes = constrain(jnp, z, *self.bounds)
+        leaves = [
+            x if free else None for x, free in zip(self.parameters.arrays, self.free, strict=True)
+        ]
+        target = self.given_parameters.at(trees.unravel(values, leaves))
+        # Far out, a value may round onto its bound, where the prior need not be defined.
+        inside = ((self.bounds[0] < values) & (values < self.bounds[1])).all()
+        return target, jnp.where(inside, self.log_prior(target.params) + log_slopes.sum(), -np.inf)
+
+    def point_shape(self) -> Tree:
+        params = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), real_params(self))
+        return {"params": params, "path": self.given_parameters.point_shape()}
+
+
+def real_params(target: Any) -> Tree:
+    """The parameters, with `None` at each leaf that is not floating-point."""
+    return target.parameters.structure.unflatten(target.parameters.reals())

@@ -1,0 +1,187 @@
+"""A model bound to its parameters and data: what every algorithm works on."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, for_either_branch, generator_for
+from jaxsmooth.toolbox.trees import Tree
+
+
+class Step(NamedTuple):
+    """The data of time step `time`, which runs from 1 to `T`."""
+
+    time: Any
+    y: Tree
+    u: Tree
+    observed: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A model with its parameters and data. Each kind of target says what one draw from it is.
+
+    `guide` is the Gaussian approximation that guided kernels propose from, if one was sought.
+    """
+
+    model: Model = dataclasses.field(metadata={"static": True})
+    parameters: Parameters
+    steps: Step
+    guide: Any = None
+
+    @property
+    def params(self) -> Tree:
+        """The parameters, as the user gave them."""
+        return self.parameters.whole()
+
+    @property
+    def num_steps(self) -> int:
+        """`T`."""
+        return self.steps.time.shape[-1]
+
+    @property
+    def num_series(self) -> int:
+        return math.prod(self.steps.time.shape[:-1])
+
+    def at(self, values: list[Any]) -> Self:
+        """The same target at other values of the parameters."""
+        return dataclasses.replace(self, parameters=self.parameters.updated(values))
+
+    def with_guide(self, guide: Any) -> Self:
+        return dataclasses.replace(self, guide=guide)
+
+    def one_series(self) -> "Problem":
+        """A series that stands for all in checks and predictions."""
+        raise NotImplementedError
+
+    def point_shape(self) -> Tree:
+        """The shapes of one draw."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem(Target):
+    """The smoothing law of one series, as a kernel sees it. It is a pytree.
+
+    Its methods are the model's functions for one particle, with the parameters, the inputs,
+    missing rows and `observes_initial` taken care of.
+
+    Attributes:
+        steps: a named tuple of `time` (1 to `T`), `y`, `u` and `observed`, each with `T` rows.
+            One row of it, as `lax.scan` gives, is the `step` that the methods take.
+    """
+
+    def one_series(self) -> "Problem":
+        return self
+
+    def point_shape(self) -> Tree:
+        return self.path_shape()
+
+    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
+        return function(self, *rows)
+
+    def state_shape(self) -> Tree:
+        return _some_state.eval_shape(self.with_guide(None))
+
+    def path_shape(self) -> Tree:
+        """The shapes and dtypes of `x_0..x_T`."""
+        return trees.stacked_shape(self.state_shape(), self.num_steps + 1)
+
+    def generator(self) -> Any:
+        return generator_for(_some_fast_move, self.with_guide(None))
+
+    def sample_initial(self, key: Array) -> Tree:
+        """Draw `x_0`."""
+        return _as_arrays(self.model.sample_initial(key, self.params))
+
+    def sample_transition(self, key: Array, x: Tree, step: Step) -> Tree:
+        """Draw the state of `step` from the one before it."""
+        moved = _as_arrays(self.model.sample_transition(key, x, self.params, step.u))
+        return trees.select(step.time == 1, x, moved) if self.model.observes_initial else moved
+
+    def log_initial(self, x: Tree) -> Array:
+        """The log density of `x_0`."""
+        assert self.model.log_initial is not None
+        return _as_real(self.model.log_initial(x, self.params))
+
+    def log_transition(self, x_next: Tree, x: Tree, step: Step) -> Array:
+        """The log density of `sample_transition`."""
+        assert self.model.log_transition is not None
+        value = _as_real(self.model.log_transition(x_next, x, self.params, step.u))
+        if self.model.observes_initial:
+            return jnp.where(step.time == 1, jnp.where(trees.equal(x_next, x), 0, -jnp.inf), value)
+        return value
+
+    def log_observation(self, x: Tree, step: Step) -> Array:
+        """The log density of the observation; 0 at a missing row."""
+        value = _as_real(self.model.log_observation(step.y, x, self.params, step.u))
+        return jnp.where(step.observed, value, 0)
+
+    def moves(self, step: Step) -> Array:
+        """Whether the transition acts at this step; else the state is copied."""
+        return step.time > int(self.model.observes_initial)
+
+    def informative(self) -> Array:
+        """The steps up to the last observation. Later ones add only noise to a score."""
+        return lax.cummax(self.steps.observed.astype(jnp.int32), reverse=True) > 0
+
+    def looks_ahead(self, step: Step) -> Array:
+        """Whether a proposal and look-ahead weights apply at this step."""
+        return step.observed & self.moves(step)
+
+    def propose(self, key: Array, x: Tree, step: Step) -> Tree:
+        proposal = self.model.proposal
+        if proposal is None:
+            return self.sample_transition(key, x, step)
+        shared = for_either_branch(key)
+        return lax.cond(
+            self.looks_ahead(step),
+            lambda: _as_arrays(proposal.sample(shared(), x, step.y, self.params, step.u)),
+            lambda: self.sample_transition(shared(), x, step),
+        )
+
+    def log_proposal(self, x_next: Tree, x: Tree, step: Step) -> Array:
+        """The density of `propose`."""
+        proposal = self.model.proposal
+        if proposal is None:
+            return self.log_transition(x_next, x, step)
+        return lax.cond(
+            self.looks_ahead(step),
+            lambda: _as_real(proposal.log_density(x_next, x, step.y, self.params, step.u)),
+            lambda: self.log_transition(x_next, x, step),
+        )
+
+    def log_lookahead(self, x: Tree, step: Step) -> Array:
+        assert self.model.log_lookahead is not None
+        value = _as_real(self.model.log_lookahead(step.y, x, self.params, step.u))
+        return jnp.where(self.looks_ahead(step), value, 0)
+
+
+@jax.jit
+def _some_state(problem: Problem) -> Tree:
+    return problem.sample_initial(jax.random.key(0))
+
+
+@jax.jit
+def _some_fast_move(problem: Problem) -> Tree:
+    first, second = (jax.random.key(0, impl=FAST_GENERATOR) for _ in range(2))
+    return problem.propose(second, problem.sample_initial(first), trees.row(problem.steps, 0))
+
+
+def _as_arrays(state: Tree) -> Tree:
+    # An explicit dtype drops the weak type of Python numbers, which loops would trip on.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def _as_real(value: Any) -> Array:
+    return jnp.asarray(value, trees.real_dtype())

@@ -1,0 +1,1 @@
+"""What users call: each binds, reads, plans, runs and reports."""

@@ -1,0 +1,86 @@
+"""Going on from earlier work: finding it, and making sure that it is of the same call."""
+
+import hashlib
+import os
+import pathlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.planning.options import Options
+from jaxsmooth.reading.probe import Findings
+from jaxsmooth.results import refinement, storage
+from jaxsmooth.results.estimate import Estimate, Identity
+from jaxsmooth.running.batching import hosts
+from jaxsmooth.running.batching.replicator import Replicator, Settings
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import to_words
+
+
+def checkpoint_path(options: Options) -> pathlib.Path | None:
+    """This process's file."""
+    if options.checkpoint is None:
+        return None
+    path = pathlib.Path(options.checkpoint)
+    return (
+        path.with_name(f"{path.name}.{jax.process_index()}")
+        if hosts.spans_hosts(options.mesh)
+        else path
+    )
+
+
+def earlier_work(options: Options) -> Estimate | None:
+    """The result given as `resume=`, or else the checkpoint if there is one."""
+    if options.resume is not None:
+        if hosts.spans_hosts(options.mesh):
+            raise ValueError("Over several hosts, use checkpoint= or js.merge in place of resume=.")
+        refinement.open_record(options.resume)
+        return options.resume
+    path = checkpoint_path(options)
+    return storage.load(path) if path is not None and os.path.exists(path) else None
+
+
+def kernel_in_force(options: Options, earlier: Estimate | None) -> Any:
+    """The user's kernel, or else that of the earlier work; `None` leaves it to the tuner."""
+    return options.kernel or (None if earlier is None else earlier.kernel)
+
+
+def identity_of(replicator: Replicator, findings: Findings) -> Identity:
+    """Equal values give equal digests, in whatever container or dtype they came."""
+    target, digest = replicator.problem, hashlib.sha256(str(trees.real_dtype()).encode())
+    data: Any = target.parameters.arrays, target.steps.y, target.steps.u
+    # The padding of a panel may repeat values, and a posterior has its ranges.
+    more = getattr(target, "bounds", None), target.steps.observed if target.num_series > 1 else None
+    for leaf in jax.tree.leaves((data, more)):
+        if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            values = np.asarray(leaf, "<f8")
+            digest.update(str(values.shape).encode() + np.nan_to_num(values, nan=1e300).tobytes())
+    digest.update(str([leaf.shape for leaf in jax.tree.leaves(replicator.value_shape())]).encode())
+    return Identity(np.frombuffer(digest.digest(), np.uint8), findings.signature)
+
+
+def continued(
+    replicator: Replicator, identity: Identity, options: Options, earlier: Estimate
+) -> tuple[Settings, int]:
+    """The earlier work's settings and first index, or an error if this call is another."""
+    record = refinement.open_record(earlier)
+    action = "resume" if options.resume is not None else f"resume from {options.checkpoint}"
+    refinement.check_same_problem(record.identity, identity, action)
+    *words, first, planned = map(int, record.request)
+    if words != np.asarray(to_words(replicator.key)).tolist():
+        raise ValueError(f"Cannot {action}: it has another key. Use the same key, or js.merge.")
+    used = {name: getattr(earlier, name) for name in refinement.SETTINGS}
+    for name, value in (used | {"first_replicate": first}).items():
+        if (given := getattr(options, name)) is not None and value != given:
+            raise ValueError(
+                f"Cannot {action}: it has {name}={value}, not {given}. Leave {name} out."
+            )
+    kernel, count = options.kernel or earlier.kernel, options.num_replicates or planned
+    kernel.check(replicator.problem.one_series())
+    if count < planned:
+        raise ValueError(
+            f"Cannot {action} with num_replicates={count}. That is the total, so it must be at "
+            f"least the {planned} first asked for: dropping replicates could bias the result."
+        )
+    return Settings(kernel, int(earlier.k), int(earlier.m), int(earlier.lag), count), first

@@ -1,0 +1,144 @@
+"""Looking for the cause of a failure, once there is one."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.planning import collapse
+from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.running.filtering import paths
+from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
+from jaxsmooth.running.statistics.gradients import Curvature, Score
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+_PARTICLES, _FILTERS = 256, 4
+
+
+@contextlib.contextmanager
+def explained(replicator: Replicator) -> Iterator[None]:
+    """Add to a `SmoothingError` the rows, or the density and parameter, that are at fault."""
+    try:
+        yield
+    except failures.SmoothingError as error:
+        explain(error, replicator.problem, replicator.statistic)
+        raise
+
+
+def explain(error: failures.SmoothingError, target: Any, statistic: Any) -> None:
+    if error.status == Status.NOT_MET and not isinstance(target, JointProblem):
+        error.ess = collapse.effective_sizes(target)
+        error.add(collapse.describe(error.ess, target))
+    elif error.status == Status.BAD_VALUE and isinstance(statistic, Score | Curvature):
+        score = statistic.score if isinstance(statistic, Curvature) else statistic
+        free, names = score.free, getattr(target, "names", None)
+        for index, name in enumerate(names or [None]):
+            where = f"In series {name}: " if names else ""
+            if str(error).startswith(where) and (
+                found := bad_gradient(target.series(index) if names else target, free)
+            ):
+                error.args = (
+                    where
+                    + found
+                    + failures.missing_values_hint(target.series(index) if names else target),
+                )
+                return
+
+
+def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
+    """The first density whose gradient is not finite at a particle that has weight, in words."""
+    problem, score = problem.with_guide(None), Score(free, pathwise=False)
+    names = trees.entry_names(score.shape(problem), "params")
+    for attempt in range(_FILTERS):
+        found = trees.on_host(_search(streams.branch(streams.fixed(4), attempt), problem, score))
+        for density, (entries, before, after) in sorted(
+            found.items(), key=lambda item: item[1][0].any(1).argmax()
+        ):
+            if entries.any():
+                row = entries.any(1).argmax()
+                x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
+                place = {
+                    "log_initial": f"at time step 0, at the state {x}",
+                    "log_transition": (
+                        f"at time step {row + 1} (row {row} of ys), on the move from {x} to "
+                        f"{x_next}"
+                    ),
+                    "log_observation": (
+                        f"at time step {row + 1} (row {row} of ys), at the state {x_next}"
+                    ),
+                }[density]
+                return (
+                    f"The gradient of model.{density} in {names[entries[row].argmax()]} is not "
+                    f"finite {place}. Look for a probability of exactly 0 or 1, or a rate of 0, "
+                    "and keep it off that edge. A jnp.where does not hide a NaN from the "
+                    "gradient: make its input safe as well."
+                )
+    return None
+
+
+def _shown(state: Tree) -> str:
+    return str(
+        jax.tree.map(
+            lambda x: np.round(
+                np.asarray(x, np.float64 if x.dtype.kind == "f" else None), 6
+            ).tolist(),
+            state,
+        )
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
+    """For each density and step: the entries whose gradient is not finite, and a move at fault."""
+    options = Filter(_PARTICLES, always_resample=True)
+    particles, ancestors, log_weights = trees.row(
+        (
+            sweep := forward(key, problem, options, no_reference(problem), paths.for_redrawing)
+        ).history,
+        (slice(None), 0),
+    )
+    later = trees.append(trees.row(particles, slice(1, None)), trees.row(sweep.last.particles, 0))
+    moves = jax.vmap(trees.take)(particles, ancestors), later, log_weights > -jnp.inf
+
+    def first_bad(density: Any, counts: Array, rows: slice) -> Tree:
+        def of_step(given: Tree) -> Tree:
+            (before, after, alive), step, counted = given
+
+            def bad(x: Tree, x_next: Tree) -> Array:
+                gradient = jax.grad(lambda v: density(problem.at(v), x, x_next, step))(
+                    score.values(problem)
+                )
+                return ~jnp.isfinite(trees.ravel(gradient))
+
+            entries = jax.vmap(bad)(before, after) & (alive & counted)[:, None]
+            return trees.row((entries, before, after), entries.any(1).argmax())
+
+        return jax.lax.map(of_step, trees.row((moves, problem.steps, counts), rows))
+
+    observed, model = problem.steps.observed, problem.model
+    found = {
+        "log_observation": first_bad(
+            lambda p, _, x, s: p.log_observation(x, s), observed, slice(None)
+        )
+    }
+    if model.log_transition is not None:
+        counts = problem.informative() & problem.moves(problem.steps)
+        found["log_transition"] = first_bad(
+            lambda p, x, x_next, s: p.log_transition(x_next, x, s), counts, slice(None)
+        )
+    if model.log_initial is not None:
+        found["log_initial"] = first_bad(
+            lambda p, x, _, s: p.log_initial(x), problem.informative(), slice(1)
+        )
+    return found

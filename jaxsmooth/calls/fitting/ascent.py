@@ -1,0 +1,236 @@
+"""Stochastic gradient ascent, which keeps its settings in step with the meeting times."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from scipy import stats
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.status import Status
+from jaxsmooth.planning import guides, need, tuner
+from jaxsmooth.planning.candidates import candidates
+from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.reading.probe import Findings
+from jaxsmooth.running.batching.replicator import Replicator, Settings
+from jaxsmooth.running.estimator.unbiased import Replicate
+from jaxsmooth.running.guiding.search import find_guide, follow_guide
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness.streams import Purpose, branch
+from jaxsmooth.toolbox.trees import host_ravel
+
+# The last third of the steps is averaged, and no fewer than this many can show that it has settled.
+SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
+# Scores count as noise about zero below this quantile of what noise would give.
+_SETTLED_QUANTILE = 0.7
+# On the log scale, a score this small leaves nothing to gain on the way to a bound.
+_FLAT = 0.005
+REPLICATES = 2
+# `k` is this much above the mean of so many recent meeting times, and `m` this multiple of it.
+_K_MARGIN, _RECENT, _MULTIPLE = 1.3, 8, 3
+# A step waits for a meeting for so many sweeps, and so many more for each of the lag.
+_PATIENCE, _PATIENCE_PER_LAG = 200, 10
+# While chains do not meet, steps use a short uncoupled average. Meeting is tried with a few pairs
+# after each spell of such steps, and after the last spell the tuner is asked.
+_ROUGH = Settings(k=4, m=12, lag=12)
+_ROUGH_STEPS, _ROUGH_SPELLS, _TRIAL_PAIRS = 12, 5, 4
+# Beyond this cost of a sweep, the way from the start is made in rough steps.
+_WARM_UP_STEPS, _COSTLY_SWEEP_SECONDS = 60, 0.02
+# Halving a step this often shrinks it 256-fold.
+_RETREATS = 8
+# The guide follows the parameters, and is sought afresh this often in case a better mode has
+# formed.
+_STEPS_PER_SEARCH = 30
+# A poor start makes the guide look worse than it will be, so the ascent takes no more particles.
+_MOST_GUIDED_PARTICLES = 128
+
+
+class Visit(NamedTuple):
+    """One step: where it began, the score there in `z`, and the coupled sweeps that it needed."""
+
+    z: np.ndarray
+    gradient: np.ndarray
+    meeting_time: float
+    unbiased: bool
+
+
+class Progress(NamedTuple):
+    """All that is needed to go on. `quantile` is `None` while the chains do not meet."""
+
+    z: np.ndarray
+    optimizer_state: Any
+    kernel: Any
+    quantile: int | None = None
+    visits: tuple[Visit, ...] = ()
+    guide: Any = None
+
+    def window(self) -> tuple[Visit, ...]:
+        """The steps that are averaged: the last third, and none before a biased one."""
+        recent = self.visits[-max(SHORTEST_WINDOW, len(self.visits) // _WINDOW_SHARE) :]
+        return recent[max((i + 1 for i, v in enumerate(recent) if not v.unbiased), default=0) :]
+
+    def average(self) -> np.ndarray:
+        """The averaged iterate, or the last one if too few steps can be averaged."""
+        window = self.window()
+        return np.mean([v.z for v in window], 0) if len(window) >= SHORTEST_WINDOW else self.z
+
+    def settled(self, constrained: np.ndarray) -> bool:
+        """Whether the scores in the window are indistinguishable from noise about zero."""
+        gradients = np.array([visit.gradient for visit in self.window()])
+        if len(gradients) < SHORTEST_WINDOW:
+            return False
+        squares = (gradients**2).sum(0) * ~(constrained & (np.abs(gradients).max(0) < _FLAT))
+        z_squared = gradients.sum(0)[squares > 0] ** 2 / squares[squares > 0]
+        return bool(z_squared.sum() <= stats.chi2.ppf(_SETTLED_QUANTILE, max(len(z_squared), 1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    """The fixed parts of a fit. It begins with `warm_up` biased steps, which cost far less."""
+
+    replicator: Replicator
+    findings: Findings
+    space: Space
+    given: Settings
+    optimizer: optax.GradientTransformation
+    warm_up: int
+
+    def start(self, z: np.ndarray) -> Progress:
+        kernel = self.given.kernel or first_kernel(self.replicator, self.findings)
+        return Progress(
+            z, self.optimizer.init(self.space.tree(z)), kernel, guide=self.replicator.problem.guide
+        )
+
+    def at(self, z: np.ndarray, *stream: int) -> Replicator:
+        """The replicator at other parameters, with no guide and a stream of its own."""
+        target = self.replicator.problem.at(self.space.split(self.space.values(z))).with_guide(None)
+        return self.replicator.replace(problem=target, key=branch(self.replicator.key, *stream))
+
+    def step(self, progress: Progress) -> Progress:
+        """One update. If the last one left the region where the model works, go half way back."""
+        for retreat in range(_RETREATS + 1):
+            try:
+                progress, visit = self._visit(progress)
+                break
+            except failures.SmoothingError as error:
+                if not progress.visits or retreat == _RETREATS or error.status == Status.NOT_MET:
+                    error.target = self.at(progress.z).problem
+                    raise
+                progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
+        z, loss_gradient = self.space.tree(visit.z), self.space.tree(-visit.gradient)
+        change, state = _update(self.optimizer.update, loss_gradient, progress.optimizer_state, z)
+        visits = (*progress.visits, visit)
+        return progress._replace(
+            z=visit.z + host_ravel(change, 0), optimizer_state=state, visits=visits
+        )
+
+    def _visit(self, progress: Progress) -> tuple[Progress, Visit]:
+        replicator = self.at(progress.z, Purpose.ASCENT, len(progress.visits))
+        if progress.kernel.uses_guide:
+            afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
+            replicator = with_guide_near(replicator, None if afresh else progress.guide)
+            progress = progress._replace(guide=replicator.problem.guide)
+        count, self_paced = (
+            replicator.expected_replicates,
+            self.given.k is None or self.given.m is None,
+        )
+        if self_paced and progress.quantile is None:
+            progress = self._seek_meeting(replicator, progress)
+        given = self.given._replace(kernel=progress.kernel, num_replicates=count)
+        if not self_paced or progress.quantile is not None:
+            settings = need.complete(given, progress.quantile or 1, _MULTIPLE)
+            limit = min(replicator.max_iterations, _PATIENCE + _PATIENCE_PER_LAG * settings.lag)
+            block = replicator.pilot(
+                settings, Purpose.REPLICATES, limit=limit if self_paced else None
+            )
+            if not self_paced:
+                failures.raise_if_known(trees.row(block.fault, -1), replicator.problem)
+            if not tuner.raise_unless_slow(replicator, block):
+                visit = self._noted(progress, block.estimate, block, settings.lag)
+                recent = [
+                    v.meeting_time for v in (*progress.visits, visit)[-_RECENT:] if v.unbiased
+                ]
+                return progress._replace(quantile=int(np.ceil(_K_MARGIN * np.mean(recent)))), visit
+        rough = _ROUGH._replace(kernel=progress.kernel, num_replicates=count)
+        block = replicator.pilot(rough, Purpose.REPLICATES, limit=1)
+        tuner.raise_unless_slow(replicator, block)
+        return progress._replace(quantile=None), self._noted(
+            progress, block.uncorrected[:1], None, 0
+        )
+
+    def _seek_meeting(self, replicator: Replicator, progress: Progress) -> Progress:
+        rough_steps = sum(not visit.unbiased for visit in progress.visits)
+        spells, rest = divmod(rough_steps - self.warm_up, _ROUGH_STEPS)
+        if rest or spells < 0:
+            return progress
+        if spells >= _ROUGH_SPELLS:
+            tuning = tuner.choose(
+                replicator, self.findings, Settings(kernel=self.given.kernel), runs=0
+            )
+            return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
+        limit = min(_PATIENCE // 2, replicator.max_iterations)
+        pilot = replicator.pilot(
+            Settings(progress.kernel, 0, 0, 1, _TRIAL_PAIRS), Purpose.TUNING, limit=limit
+        )
+        if tuner.raise_unless_slow(replicator, pilot):
+            return progress
+        return progress._replace(quantile=need.high_quantile(pilot.meeting_time))
+
+    def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
+        gradient = scores.mean(0, dtype=np.float64) * self.space.derivatives(at.z)[0]
+        time = np.nan if block is None else float(block.meeting_time.mean() - lag + 1)
+        return Visit(at.z, gradient, time, unbiased=block is not None)
+
+
+def first_kernel(replicator: Replicator, findings: Findings) -> Any:
+    """The kernel of the ascent, if the user gave none."""
+    target = replicator.problem
+    if target.guide is None:
+        return candidates(replicator, findings)[0][0]
+    return guides.whole_filter(
+        target, float(np.max(np.asarray(target.guide.unevenness))), _MOST_GUIDED_PARTICLES
+    )
+
+
+def with_guide_near(replicator: Replicator, earlier: Any) -> Replicator:
+    """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
+    target = replicator.problem
+    guide = (
+        find_guide(target, refit=False)
+        if earlier is None
+        else follow_guide(target.with_guide(earlier))
+    )
+    return replicator.replace(problem=target.with_guide(guide.unjudged()))
+
+
+def warm_up_steps(replicator: Replicator, findings: Findings, given: Settings) -> int:
+    """Where one unbiased step takes seconds, it is not worth spending on the way from the start."""
+    kernel = given.kernel or first_kernel(replicator, findings)
+    costly = clock_for(replicator.problem).sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
+    return _WARM_UP_STEPS if costly and not kernel.uses_guide else 0
+
+
+def check_optimizer(optimizer: Any, z: Any) -> None:
+    """Refuse at once an optimiser that needs more than gradients."""
+    if not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be like optax.adam(0.02), but is {optimizer!r}.")
+    try:
+        jax.eval_shape(
+            lambda z: optax.apply_updates(z, optimizer.update(z, optimizer.init(z), z)[0]), z
+        )
+    except (TypeError, AttributeError, ValueError) as error:
+        raise TypeError(
+            "This optimizer needs more than the gradient and plain parameters, such as the value "
+            "of the loss. js.fit has only noisy scores, so line searches, Polyak steps, plateaus "
+            "and lookahead cannot work. Leave optimizer out, or use one like optax.adam(0.02). "
+            f"It said: {error}"
+        ) from None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(update: Any, *arguments: Any) -> Any:
+    return update(*arguments)

@@ -1,0 +1,213 @@
+"""`fit`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import optax
+from jax import Array
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.shapes import describe
+from jaxsmooth.binding.status import Status
+from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls.fitting import newton, scouting
+from jaxsmooth.calls.fitting.ascent import (
+    REPLICATES,
+    SHORTEST_WINDOW,
+    Ascent,
+    Progress,
+    check_optimizer,
+    warm_up_steps,
+    with_guide_near,
+)
+from jaxsmooth.calls.fitting.optimizer import default_optimizer
+from jaxsmooth.calls.fitting.result import Fit, make_fit
+from jaxsmooth.calls.reliability import warn_of_collapse
+from jaxsmooth.calls.score_routes import prepare_score, score_through_guide
+from jaxsmooth.planning import guides
+from jaxsmooth.planning.options import BASIC, parse
+from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.statistics.gradients import Score
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
+
+# A score that has not settled by then is left to the Newton steps, or to `resume=`.
+_MOST_STEPS = 1000
+# The cost of the information grows with the square of this.
+_MOST_PARAMETERS_FOR_STDERR = 30
+_NOT_TRACED = "js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood)."
+
+
+@apart_from_meshes
+def fit(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    optimizer: optax.GradientTransformation | None = None,
+    num_steps: int | None = None,
+    constraints: Tree = None,
+    standard_errors: bool | None = None,
+    pathwise: bool = False,
+    resume: Fit | None = None,
+    **options: Any,
+) -> Fit:
+    """Maximise the likelihood by stochastic gradient ascent on unbiased scores.
+
+    The iterates are averaged. The observed information there gives the standard errors and the
+    distance to the maximum; unless `num_steps` is given, Newton steps then close that distance.
+
+    Args:
+        key: a JAX random key.
+        model: a `js.Model` that has a score: see `js.score`.
+        params: where to start.
+        ys: the observations, or a `js.panel`.
+        inputs: as in `js.smooth`.
+        optimizer: an optax optimiser that needs only gradients. It minimises minus the
+            log-likelihood, on the unconstrained scale. The default finds its own step sizes.
+        num_steps: take exactly this many steps in all. By default, go on until the score settles.
+        constraints: `js.positive`, `js.bounded(lower, upper)` or `js.fixed` by name, such as
+            `{"sigma": js.positive}`. A name covers all leaves below it.
+        standard_errors: whether to estimate the information; by default, up to 30 parameters.
+        pathwise: as in `js.score`.
+        resume: an earlier `Fit` of this problem, or the `partial` of an error, to go on from.
+        **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
+            `max_iterations`, `progress`, and the options for devices and memory.
+    """
+    parsed = parse(options, BASIC)
+    arguments.one_of("standard_errors", standard_errors, (None, True, False))
+    if num_steps is not None:
+        num_steps = arguments.count("num_steps", num_steps, 1)
+    target = bind_target(model, params, ys, inputs)
+    space = Space(target.parameters, constraints)
+    if trees.is_traced((key, target)):
+        raise TypeError(_NOT_TRACED)
+    optimizer, start = optimizer or default_optimizer(len(space.names)), space.start()
+    check_optimizer(optimizer, space.tree(start))
+    if standard_errors is None:
+        standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
+    each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
+    replicator, findings, each_step = prepare_score(
+        key, target, pathwise, each_step, second=standard_errors, final=False
+    )
+    if findings.signature is None:
+        raise TypeError(_NOT_TRACED)
+    score = replicator.statistic
+    assert isinstance(score, Score)
+    replicator = replicator.replace(statistic=dataclasses.replace(score, free=space.free))
+    warm_up = 0 if num_steps else warm_up_steps(replicator, findings, each_step.settings)
+    ascent = Ascent(replicator, findings, space, each_step.settings, optimizer, warm_up)
+    progress = _first_progress(ascent, resume)
+    guided = (
+        score_through_guide(target, pathwise, None, standard_errors)
+        if scouting.may_pass(findings.no_guide)
+        else None
+    )
+    if guided and parsed.kernel is None and not num_steps:
+        parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
+        hopeful = _by_doubted_guide(ascent, target, guided)
+        if found := scouting.scout(hopeful, _first_progress(hopeful, resume)):
+            ascent, progress = hopeful, found
+    why = f"; no guide, since {ascent.findings.no_guide}" if ascent.findings.no_guide else ""
+    parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")
+
+    quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
+    # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
+    stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
+    least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
+    try:
+        with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
+            while len(progress.visits) < (
+                last if not progress.settled(space.constrained) else least
+            ):
+                progress = ascent.step(progress)
+                bar.update()
+        if standard_errors and progress.window():
+            with parsed.reporter.counter("replicates for the information", None) as bar:
+                quadratic = newton.refine(
+                    ascent,
+                    progress.average(),
+                    not num_steps,
+                    progress.kernel.uses_guide,
+                    bar.update,
+                )
+    except KeyboardInterrupt:
+        raise failures.Interrupted(make_fit(space, progress, None, False)) from None
+    except failures.SmoothingError as error:
+        diagnosis.explain(
+            error, error.target or ascent.at(progress.z).problem, ascent.replicator.statistic
+        )
+        strayed = (
+            len(progress.visits) > 0
+            and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
+        )
+        error.add(
+            "If a parameter left its range, declare it in constraints=. " * strayed
+            + "The work so far is in this error's .partial."
+        )
+        error.args = (f"The fit failed after {len(progress.visits)} steps. {error}",)
+        error.partial = make_fit(space, progress, None, False)
+        raise
+    fitted = make_fit(space, progress, quadratic, not num_steps)
+    _check_estimates(ascent, fitted, labels_of(ys, target.num_steps), guide_tested=bool(quadratic))
+    for note in fitted.notes:
+        warn(note)
+    return fitted
+
+
+def _check_estimates(ascent: Ascent, fitted: Fit, labels: Labels, guide_tested: bool) -> None:
+    """Look at the estimates for what smoothing would warn of there."""
+    there, kernel = ascent.at(fitted.z), fitted.progress.kernel
+    if not kernel.uses_guide:
+        warn_of_collapse(there.problem, kernel, labels)
+        return
+    if not guide_tested and (reason := guides.seek(there.problem, None, there.resources)[1]):
+        warn(
+            f"The estimates may be wrong: at them, {reason}. Go on with resume= and "
+            "kernel=js.cpf(...)."
+        )
+    # Larger variances absorb most of a conflict, so one that was there at first needs less proof.
+    at_first = conflicts.chance_of_start(ascent.replicator.problem) < conflicts.RARE
+    at_last = with_guide_near(there, fitted.progress.guide).problem
+    conflicts.warn_of_start(at_last, np.where(at_first, conflicts.SUSPECT, conflicts.RARE))
+
+
+def _by_doubted_guide(ascent: Ascent, target: Any, score: Score) -> Ascent:
+    replicator = ascent.replicator.replace(
+        problem=target, statistic=dataclasses.replace(score, free=ascent.space.free)
+    )
+    return dataclasses.replace(
+        ascent,
+        replicator=with_guide_near(replicator, None),
+        findings=ascent.findings._replace(no_guide=None),
+        warm_up=0,
+    )
+
+
+def _first_progress(ascent: Ascent, resume: Fit | None) -> Progress:
+    return ascent.start(ascent.space.start()) if resume is None else _continued(resume, ascent)
+
+
+def _continued(earlier: Fit, ascent: Ascent) -> Progress:
+    """The earlier progress, keeping only its position if the optimiser or constraints changed."""
+    if not isinstance(earlier, Fit) or earlier.space.names != ascent.space.names:
+        raise ValueError(f"resume must be a js.Fit whose free parameters are {ascent.space.names}.")
+    space, old, progress = ascent.space, earlier.space, earlier.progress
+    if (space.lower != old.lower).any() or (space.upper != old.upper).any():
+        return ascent.start(space.start(old.values(earlier.z)))
+    fresh = ascent.start(progress.z)
+    if describe(fresh.optimizer_state) != describe(progress.optimizer_state):
+        progress = progress._replace(optimizer_state=fresh.optimizer_state)
+    same_kind = progress.kernel.uses_guide == fresh.kernel.uses_guide
+    return progress._replace(
+        kernel=ascent.given.kernel or (progress if same_kind else fresh).kernel
+    )

@@ -1,0 +1,211 @@
+"""The end of a fit: the observed information, and Newton steps with it.
+
+The information tells how far the optimum is in standard errors, which no trace of noisy scores can.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsmooth.binding import failures
+from jaxsmooth.calls.fitting.ascent import Ascent, with_guide_near
+from jaxsmooth.planning import guides, tuner
+from jaxsmooth.running.batching.replicator import Replicator, Settings
+from jaxsmooth.running.statistics.gradients import Curvature, Louis, Score, information_pseudovalues
+from jaxsmooth.running.statistics.pathwise import over_noise
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness.streams import Purpose
+
+# All in units of each parameter's standard error. A fit has converged when it is this near:
+NEAR = 0.25
+# Nearer than the first, a step is not worth new replicates. No step is longer than the second.
+_STAY, _LONGEST_STEP = 0.12, 2.0
+# The Monte Carlo error aimed at, of the estimates and of their standard errors.
+_ESTIMATE_NOISE, _STDERR_NOISE = 0.06, 0.06
+# A step counts as real beyond this many of its own Monte Carlo errors.
+_SIGNIFICANT = 2
+# A fit that may not move stops once it is plainly this far off, if its errors are within fivefold.
+_PLAINLY_FAR, _ROUGH_SHORTFALL = 1.0, 25
+# Each round asks for a little more than it seems to need, and at most triples the replicates.
+_ROUNDS, _SPARE, _MOST_GROWTH = 16, 1.2, 3
+# In predicted seconds of one core: the first round and all of them, within these numbers of
+# replicates. Fewer than the last cannot give Louis' identity an error bar.
+_FIRST_SECONDS, _ALL_SECONDS = 3.0, 200.0
+_FIRST_COUNTS, _ALL_COUNTS, _FEWEST = (12, 200), (100, 20_000), 4
+# With a standard error of this much on the log scale, the data cannot tell a value from its bound.
+_BOUNDARY_STDERR = 2.0
+# The step toward a bound is 1 for a variance and 1/2 for a deviation; and a fifty-fold fall is far.
+_LEAST_PUSH, _FAR_ON_LOG_SCALE = 0.3, 4.0
+# Near a bound the information is all noise, so only this many rounds are spent on the others.
+_BOUNDARY_ROUNDS = 2
+# Scaled eigenvalues of the information below the first mean that it is singular; none is used
+# below the second.
+_DEFINITE, _LEAST_EIGENVALUE = 1e-6, 1e-7
+
+
+class Quadratic(NamedTuple):
+    """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error."""
+
+    z: np.ndarray
+    step: np.ndarray
+    step_noise: np.ndarray
+    covariance: np.ndarray
+    relative_stderr_noise: np.ndarray
+    definite: bool
+    on_boundary: np.ndarray
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def distance(self) -> float:
+        """How many standard errors the optimum is from `z`, in the furthest parameter."""
+        return float(np.max(np.abs(self.step) / self.stderr))
+
+    @property
+    def shortfall(self) -> float:
+        """How many times more replicates the wanted precision takes."""
+        of_estimate = np.max(self.step_noise / self.stderr) / _ESTIMATE_NOISE
+        return float(max(of_estimate, self.relative_stderr_noise.max() / _STDERR_NOISE) ** 2)
+
+
+def refine(
+    ascent: Ascent, z: np.ndarray, may_move: bool, guided: bool, report: Callable[[int], Any]
+) -> Quadratic:
+    """Add replicates until the quadratic is precise, moving to its top while that is far."""
+    replicator, settings, each = _tuned(ascent, z, guided)
+    # A guided sweep is worth many paths, so few replicates may be enough.
+    count = int(np.clip(0 if settings.kernel.uses_guide else _FIRST_SECONDS / each, *_FIRST_COUNTS))
+    allowed, shape = int(np.clip(_ALL_SECONDS / each, *_ALL_COUNTS)), replicator.value_shape()
+    batches: list[np.ndarray] = []
+    quadratic, start = None, ascent.space.start()
+    for round_ in range(_ROUNDS):
+        there = ascent.at(z, Purpose.INFORMATION, round_)
+        there = there.replace(
+            statistic=replicator.statistic,
+            problem=replicator.problem.at(there.problem.parameters.reals()),
+        )
+        if settings.kernel.uses_guide:
+            there = with_guide_near(there, replicator.problem.guide)
+        block = there.pilot(settings._replace(num_replicates=count))
+        if block.fault.status[-1] and quadratic is not None and not batches:
+            z = (z + quadratic.z) / 2  # The step left the region where the model works.
+            continue
+        failures.raise_if_known(trees.row(block.fault, -1), there.problem)
+        batches.append(block.estimate.astype(np.float64))
+        allowed -= count
+        report(count)
+        pooled = np.concatenate(batches)
+        quadratic = _quadratic(ascent, z, trees.unravel(pooled, shape), start)
+        if quadratic.on_boundary.any() and (
+            not may_move or quadratic.distance <= _STAY or round_ >= _BOUNDARY_ROUNDS
+        ):
+            break
+        beyond_noise = np.abs(quadratic.step) - _SIGNIFICANT * quadratic.step_noise
+        far = (beyond_noise > 0).any() and quadratic.distance > _STAY
+        if allowed < _FEWEST or (not far and quadratic.shortfall <= 1):
+            break
+        if (
+            not may_move
+            and np.max(beyond_noise / quadratic.stderr) > _PLAINLY_FAR
+            and quadratic.shortfall < _ROUGH_SHORTFALL
+        ):
+            break
+        growth = np.clip(_SPARE * quadratic.shortfall, 1, _MOST_GROWTH)
+        if far and may_move:
+            reach = np.abs(quadratic.step * ascent.space.constrained).max()
+            z = z + quadratic.step / max(1, quadratic.distance / _LONGEST_STEP, reach)
+            count, batches = int(len(pooled) * (growth if quadratic.distance < 1 else 1)), []
+        elif quadratic.shortfall <= 1:
+            break
+        else:
+            count = int(len(pooled) * (growth - 1))
+        count = max(_FEWEST, min(count, allowed))
+    assert quadratic is not None
+    return quadratic
+
+
+def _tuned(ascent: Ascent, z: np.ndarray, guided: bool) -> tuple[Replicator, Settings, float]:
+    """The replicator of the curvature at `z`, its settings, and the seconds of one replicate."""
+    replicator, findings = ascent.at(z, Purpose.INFORMATION, _ROUNDS), ascent.findings
+    given, score = ascent.given._replace(num_replicates=None), replicator.statistic
+    assert isinstance(score, Score)
+    if guided:
+        target, reason = guides.seek(replicator.problem, given.kernel, replicator.resources)
+        findings = findings._replace(no_guide=reason)
+        if reason:
+            given = Settings()
+            if score.through_guide and score.pathwise:
+                target, score = over_noise(target), dataclasses.replace(score, through_guide=False)
+        replicator = replicator.replace(problem=target, statistic=score)
+    curvature = replicator.replace(statistic=Curvature(score))
+    # A blind kernel's score is compiled already, and is far cheaper to wait for meetings with.
+    tuning = tuner.choose(
+        replicator if replicator.problem.guide is None else curvature, findings, given, runs=0
+    )
+    each = next(trial.seconds for trial in tuning.trials if trial.kernel == tuning.kernel)
+    return curvature, Settings(**tuning.settings), each
+
+
+def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
+    slope, bend = ascent.space.derivatives(z)
+    information = information_pseudovalues(replicates)
+    replicates = replicates._replace(
+        score=replicates.score.reshape(len(information), -1, len(z)).sum(1)
+    )
+    scores, root_count = replicates.score * slope, np.sqrt(len(replicates.score))
+    matrices = information * np.outer(slope, slope)
+    matrices -= (replicates.score * bend)[:, :, None] * np.eye(len(z))
+    matrices = (matrices + matrices.swapaxes(1, 2)) / 2
+
+    # Where a direction is convex, or lost in noise, a step should still go uphill and not far.
+    scale = np.sqrt(np.abs(np.einsum("rii->ri", matrices)).mean(0))
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(matrices.mean(0) / np.outer(scale, scale))
+    vectors /= scale[:, None]
+    noise = np.einsum("ia,rij,ja->ra", vectors, matrices, vectors).std(0, ddof=1) / root_count
+    covariance = (
+        vectors / np.maximum(np.abs(values), np.maximum(noise, _LEAST_EIGENVALUE)) @ vectors.T
+    )
+
+    step = covariance @ scores.mean(0)
+    step_noise = ((scores - matrices @ step) @ covariance).std(0, ddof=1) / root_count
+    variances = np.einsum("ai,rij,ja->ra", covariance, matrices, covariance)
+    relative = variances.std(0, ddof=1) / root_count / np.diag(covariance) / 2
+    on_boundary = _on_boundary(
+        ascent, z, start, np.sqrt(np.diag(covariance)), step, step_noise, scores
+    )
+    return Quadratic(
+        z,
+        step * ~on_boundary,
+        step_noise * ~on_boundary,
+        covariance,
+        relative * ~on_boundary,
+        bool(values.min() > _DEFINITE),
+        on_boundary,
+    )
+
+
+def _on_boundary(
+    ascent: Ascent,
+    z: np.ndarray,
+    start: np.ndarray,
+    stderr: np.ndarray,
+    step: np.ndarray,
+    noise: np.ndarray,
+    scores: np.ndarray,
+) -> np.ndarray:
+    """The parameters whose likelihood is flat all the way to a bound, and highest there.
+
+    Near such a bound the log-likelihood is `-exp(c z)`, whose Newton step never shrinks.
+    """
+    lower, upper = np.isfinite(ascent.space.lower), np.isfinite(ascent.space.upper)
+    outward = np.where(lower & upper, np.sign(z), np.where(lower, -1, 1))
+    pushed = outward * step > np.maximum(_LEAST_PUSH, _SIGNIFICANT * noise)
+    # Where the score is mostly noise, the way that the ascent came is the evidence.
+    inward = -outward * scores.mean(0) > _SIGNIFICANT * scores.std(0) / np.sqrt(len(scores))
+    came_far = (outward * (z - start) > _FAR_ON_LOG_SCALE) & ~inward
+    return ascent.space.constrained & (stderr > _BOUNDARY_STDERR) & (pushed | came_far)

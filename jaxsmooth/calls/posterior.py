@@ -1,0 +1,165 @@
+"""`posterior`."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.shapes import check_function, describe
+from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.calls import preparation
+from jaxsmooth.calls.continuation import earlier_work, kernel_in_force
+from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.planning.options import parse
+from jaxsmooth.planning.parameters import doubts
+from jaxsmooth.planning.parameters.pilot import Pilot
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.labels import labels_of
+from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.kernels.independence import IndependenceKernel
+from jaxsmooth.running.statistics.joint import GivenParameters
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+
+_NOT_TRACED = (
+    "js.posterior cannot run under jit or vmap: its pilot makes choices. Call it from Python."
+)
+# The prior is read this far from the start, on the unconstrained scale, to tell one from another.
+_PRIOR_OFFSETS = (0.0, 0.37, -0.61)
+
+
+@apart_from_meshes
+def posterior(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    log_prior: Callable[[Tree], Any],
+    inputs: Tree = None,
+    constraints: Tree = None,
+    h: Callable[..., Tree] | None = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate posterior expectations of the parameters and the states together, without bias.
+
+    Each sweep draws parameters from a law that a pilot has fitted, runs one filter, and accepts
+    both by `prior * likelihood / law`. Two such chains are coupled as in `js.smooth`. It needs only
+    a simulator, uses the guide where there is one, and suits up to about ten parameters.
+
+    The result's `mean` is `{"params": ..., "path": ...}`, and so are its `stderr` and its bands.
+
+    Args:
+        key: a JAX random key.
+        model: a `js.Model`.
+        params: where the pilot starts.
+        ys: the observations, or a `js.panel`.
+        log_prior: `params -> scalar`, a log density on your own scale, up to a constant.
+        inputs: as in `js.smooth`.
+        constraints: as in `js.fit`. Declare the range of every parameter that has one.
+        h: `(params, path) -> tree`, or a `js.Additive`, to average in place of both.
+        **options: as in `js.smooth`. A `kernel` must be `js.guided(N)` or `js.pimh(N)`.
+
+    Example:
+        >>> result = js.posterior(
+        ...     jax.random.key(0),
+        ...     js.models.ar1(),
+        ...     {"a": 0.9, "q": 1.0, "r": 1.0},
+        ...     [0.3, 1.2, 0.7, 2.5, 1.9],
+        ...     log_prior=lambda p: -p["q"],
+        ...     constraints={"a": js.fixed, "q": js.positive, "r": js.fixed},
+        ... )
+        >>> result.mean["path"].shape
+        (6,)
+    """
+    started, parsed, target = (
+        time.monotonic(),
+        parse(options),
+        bind_target(model, params, ys, inputs),
+    )
+    if trees.is_traced((key, target)):
+        raise TypeError(_NOT_TRACED)
+    if h is not None:
+        check_function("h", h)
+    earlier = earlier_work(parsed)
+    kernel = kernel_in_force(parsed, earlier)
+    if not (kernel is None or isinstance(kernel, IndependenceKernel)):
+        raise ValueError(
+            "js.posterior runs one whole filter a sweep, so kernel must be js.guided(N) or "
+            f"js.pimh(N), but is {kernel}."
+        )
+    space = Space(target.parameters, constraints)
+    prior_signature = _check_prior(log_prior, space)
+    doubts.check_size(space.names)
+    bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
+    joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
+    replicator, findings = preparation.examine(key, joint, GivenParameters(h), parsed)
+    if findings.signature is None:
+        raise TypeError(_NOT_TRACED)
+    findings = findings._replace(signature=np.append(findings.signature, prior_signature))
+
+    parsed.reporter.say("Looking for the posterior, and compiling.")
+    pilot = Pilot.at_start(replicator, space, parsed.kernel, parsed.reporter)
+    sample = pilot.run()
+    if pilot.no_guide and kernel is not None and kernel.uses_guide:
+        parsed = preparation.without_guide(parsed, pilot.no_guide, resumed=earlier is not None)
+        kernel = None
+    why = f"; no guide, since {pilot.no_guide}" if pilot.no_guide else ""
+    parsed.reporter.say(
+        f"  {sample.effective_size() / len(sample.z):.0%} of the proposed parameters count{why}"
+    )
+    doubts.check_identified(sample, space.names)
+    if pilot.kernel.uses_guide:
+        conflicts.warn_of_start(pilot.replicator.problem.given_parameters)
+    labels = labels_of(ys, target.num_steps)._replace(joint=True)
+    result = estimate(
+        pilot.replicator,
+        findings,
+        dataclasses.replace(parsed, kernel=kernel or pilot.kernel),
+        labels,
+        started,
+    )
+    doubts.check_tails(sample, result)
+    return result
+
+
+def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
+    """Refuse a prior that fails at the start, and return a few numbers that stand for it."""
+    check_function("log_prior", log_prior)
+    start, compiled = space.start(), jax.jit(lambda parameters: log_prior(parameters.whole()))
+    values = [
+        compiled(space.parameters.updated(space.split(space.values(start + offset))))
+        for offset in _PRIOR_OFFSETS
+    ]
+    if not jax.tree_util.all_leaves(values[:1]) or jnp.ndim(values[0]) != 0:
+        raise TypeError(
+            f"log_prior must return a scalar, but returned {describe(values[0])}. Sum it over the "
+            "parameters."
+        )
+    first = float(values[0])
+    if not np.isfinite(first):
+        at = ", ".join(
+            f"{name}={value:g}"
+            for name, value in zip(space.names, space.values(start), strict=True)
+        )
+        found = (
+            "is -inf, so the prior is zero,"
+            if first == -np.inf
+            else f"is {str(first).replace('nan', 'NaN')}"
+        )
+        raise ValueError(
+            f"log_prior {found} at the start, {at}. Start where the prior is positive, and check "
+            "its arguments."
+        )
+    return np.arcsinh(
+        np.nan_to_num(np.array(values[1:], np.float64) - first, nan=0.5, posinf=1e9, neginf=-1e9)
+    )

@@ -1,0 +1,82 @@
+"""The score and the observed information."""
+
+import time
+from typing import Any
+
+from jax import Array
+
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.model import Model
+from jaxsmooth.calls.score_routes import prepare_score
+from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.planning.options import ALL, BASIC, parse
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.running.statistics.gradients import information_pseudovalues
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+
+
+@apart_from_meshes
+def score(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    pathwise: bool = False,
+    **options: Any,
+) -> Estimate:
+    """Estimate the gradient of `log p(ys | params)` without bias, by Fisher's identity.
+
+        grad log p(y) = E[grad log p(x, y) | y]
+
+    The arguments are those of `js.smooth`. The mean is shaped like `params`, with `None` at any
+    leaf that is not floating-point. The support of the densities must not depend on `params`.
+
+    A model whose samplers are smooth functions of normal draws needs no density but
+    `log_observation`: they are differentiated about the guide. Any other needs `log_initial` and
+    `log_transition`, or `pathwise=True`, which differentiates the samplers as they are. That is
+    wrong for samplers that jump as `params` changes, such as counts, categories and rejection
+    steps.
+
+    Example:
+        >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
+        >>> sorted(js.score(jax.random.key(0), model, params, [0.3, 1.2, 0.7]).mean)
+        ['a', 'q', 'r']
+    """
+    parsed = parse(options, [name for name in ALL if name != "num_paths"])
+    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    return estimate(
+        *prepare_score(key, target, pathwise, parsed), Labels(target.num_steps), started
+    )
+
+
+@apart_from_meshes
+def information(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    pathwise: bool = False,
+    **options: Any,
+) -> Estimate:
+    """Estimate minus the Hessian of `log p(ys | params)` without bias, by Louis' identity.
+
+    The mean is a square matrix over the floating-point entries of `params`, in the order of
+    `jax.tree.leaves`. Louis' product of expectations is taken across distinct replicates, so at
+    least 3 are needed, and `estimates` holds jackknife pseudo-values.
+    """
+    parsed = parse(options, (*BASIC, "time_budget", "checkpoint", "checkpoint_interval"))
+    if parsed.num_replicates is not None:
+        arguments.count("num_replicates", parsed.num_replicates, 3)
+    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    replicator, findings, parsed = prepare_score(
+        key, target, pathwise, parsed, second=True, curvature=True
+    )
+    result = estimate(replicator, findings, parsed, Labels(target.num_steps), started)
+    return result.with_estimates(information_pseudovalues(result.estimates))

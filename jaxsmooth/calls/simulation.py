@@ -1,0 +1,56 @@
+"""`simulate`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.binding import shapes
+from jaxsmooth.binding.bind import to_inputs, to_parameters
+from jaxsmooth.binding.data import timeline
+from jaxsmooth.binding.model import Model, require
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+
+@apart_from_meshes
+def simulate(
+    key: Array, model: Model, params: Tree, num_steps: int, *, inputs: Tree = None
+) -> tuple[Tree, Tree]:
+    """Draw `(path, ys)` from a model that has `sample_observation`: `T + 1` states and `T` rows.
+
+    Example:
+        >>> path, ys = js.simulate(jax.random.key(0), js.models.ar1(), dict(a=0.9, q=1, r=1), 50)
+        >>> path.shape, ys.shape
+        ((51,), (50,))
+    """
+    shapes.check_fields(model)
+    alternative = "draw ys yourself; it takes (key, x, params, u) and returns y"
+    require(model, "sample_observation", "js.simulate", alternative)
+    length = arguments.count("num_steps", num_steps, 1)
+    time = np.arange(1, length + 1, dtype=np.int32)
+    inputs, _ = timeline.in_time_order(inputs, None, "inputs")
+    steps = Step(time, None, to_inputs(inputs, length, "num_steps is"), np.zeros(length, bool))
+    problem = Problem(model, to_parameters(params), jax.tree.map(jnp.asarray, steps))
+    shapes.check_outputs(problem)
+    return _simulate(streams.from_user(key), problem)
+
+
+@jax.jit
+def _simulate(key: Array, problem: Problem) -> tuple[Tree, Tree]:
+    count, observe = problem.num_steps, problem.model.sample_observation
+    assert observe is not None
+    keys = streams.particle_keys(key, 2 * count + 1, DEFAULT_GENERATOR)
+
+    def advance(x: Tree, given: tuple[Array, Array, Step]) -> tuple[Tree, Tree]:
+        move_key, observation_key, step = given
+        moved = problem.sample_transition(move_key, x, step)
+        return moved, (x, observe(observation_key, moved, problem.params, step.u))
+
+    given = keys[1 : count + 1], keys[count + 1 :], problem.steps
+    last, (path, ys) = lax.scan(advance, problem.sample_initial(keys[0]), given)
+    return trees.append(path, last), ys

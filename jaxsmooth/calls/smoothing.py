@@ -1,0 +1,194 @@
+"""`smooth`, `meeting_times` and `tune`."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.model import Model
+from jaxsmooth.calls import eager, traced
+from jaxsmooth.calls.diagnosis import explained
+from jaxsmooth.calls.preparation import prepare
+from jaxsmooth.calls.reliability import warn_if_unreliable
+from jaxsmooth.planning import tuner
+from jaxsmooth.planning.candidates import candidates
+from jaxsmooth.planning.options import BASIC, Options, parse
+from jaxsmooth.planning.report import Tuning
+from jaxsmooth.reading.probe import Findings
+from jaxsmooth.results import signed_paths
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.running.filtering.draws import lone_draw
+from jaxsmooth.running.statistics.averages import nothing, statistic_of
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+
+
+def estimate(
+    replicator: Replicator, findings: Findings, options: Options, labels: Labels, started: float
+) -> Estimate:
+    """The unbiased estimate of any statistic, eager or traced, from what `prepare` gave."""
+    if findings.signature is None:
+        return with_values(traced.run(replicator, findings, options, labels), replicator)
+    with explained(replicator):
+        result = eager.run(replicator, findings, options, labels, started)
+    result = with_values(result, replicator)
+    warn_if_unreliable(result, options, replicator.problem)
+    return result
+
+
+def with_values(result: Estimate, replicator: Replicator) -> Estimate:
+    """With `h` at each signed path, if there is an `h`, so that the bands are those of `h`."""
+    if result.holds_states or result.signed_paths is None:
+        return result
+    target, statistic = replicator.problem, replicator.statistic
+
+    def value(point: Tree) -> Tree:
+        own = target
+        if result.labels.joint:
+            params = target.parameters.structure.flatten_up_to(point["params"])
+            own, point = target.given_parameters.at(params), point["path"]
+        return own.each_series(lambda problem, path: statistic(problem, lone_draw(path)), point)
+
+    return dataclasses.replace(
+        result, signed_values=signed_paths.values(result.signed_paths, value)
+    )
+
+
+@apart_from_meshes
+def smooth(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    h: Callable[..., Tree] | None = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate `E[h(x_0..x_T) | y_1..y_T]` without bias (Jacob, Lindsten and Schön, 2020).
+
+    Each replicate couples two chains of paths until they meet, and computes
+
+        H = mean of h(X_k..X_m) + sum over t of v_t (h(X_t) - h(Y_{t - lag})),
+
+    in which the sum removes the bias of the mean. Called from Python, it tunes any setting left out
+    and raises `SmoothingError` on failure. Under `jit`, `vmap` or `scan`, a failure sets `status`
+    and makes `mean` NaN; pass the settings from `js.tune` there.
+
+    Args:
+        key: a JAX random key. Replicate `r` depends only on it and on `r`.
+        model: a `js.Model`.
+        params: any pytree, handed to the model's functions.
+        ys: the observations, with time on the leading axis. A row of NaN is missing. For
+            many series, a `js.panel`.
+        inputs: any pytree with one row for each row of `ys`.
+        h: a function from a path of `T + 1` rows to any pytree, or a `js.Additive`. By default
+            the path itself.
+        **options: `kernel`, `k`, `m`, `lag`, `num_replicates` and the rest of `js.Options`.
+
+    Example:
+        >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
+        >>> result = js.smooth(jax.random.key(0), model, params, [0.3, 1.2, 0.7])
+        >>> result.mean.shape
+        (4,)
+    """
+    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    return estimate(
+        *prepare(key, target, statistic_of(h), parse(options)),
+        labels_of(ys, target.num_steps),
+        started,
+    )
+
+
+@apart_from_meshes
+def meeting_times(
+    key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None, **options: Any
+) -> Array:
+    """The first `t` at which `X_t = Y_{t - lag}`, for `num_replicates` pairs of chains.
+
+    It takes `kernel`, `lag` (1 by default), `num_replicates`, `max_iterations` and the options for
+    devices and memory. The default kernel is the one that the tuner tries first. Under `jit` a pair
+    that fails gives -1.
+    """
+    parsed = parse(
+        options, [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
+    )
+    replicator, findings, parsed = prepare(
+        key, bind_target(model, params, ys, inputs), nothing, parsed
+    )
+    kernel = parsed.kernel or candidates(replicator, findings)[0][0]
+    call = (
+        replicator,
+        findings,
+        dataclasses.replace(parsed, kernel=kernel, k=0, m=0),
+        Labels(replicator.problem.num_steps),
+    )
+    if findings.signature is None:
+        return traced.run(*call).meeting_times
+    with explained(replicator):
+        return eager.run(*call, started=0).meeting_times
+
+
+@apart_from_meshes
+def tune(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    h: Callable[..., Tree] | None = None,
+    **options: Any,
+) -> Tuning:
+    """Choose the kernel, `N`, `k`, `m` and the lag for the least variance of `h` times time.
+
+    Settings that are given are kept. It expects its result to be used many times, so it tries more
+    kernels than `js.smooth` does for a single run. Its random streams are not those of any run, so
+    the same key may be used for both.
+
+    Example:
+        >>> model, params, ys = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}, [0.3, 1.2, 0.7]
+        >>> tuning = js.tune(jax.random.key(0), model, params, ys, kernel=js.cpf(32))
+        >>> sorted(tuning.settings)
+        ['k', 'kernel', 'lag', 'm', 'num_replicates']
+    """
+    target, parsed = bind_target(model, params, ys, inputs), parse(options, BASIC)
+    replicator, findings, parsed = prepare(key, target, statistic_of(h), parsed)
+    if findings.signature is None:
+        raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")
+    with explained(replicator):
+        tuning = tuner.choose(replicator, findings, parsed.settings, parsed.reporter, math.inf)
+    parsed.reporter.say(tuning.verdict())
+    return tuning
+
+
+def tv_bound(meeting_times: Any, *, lag: int = 1, iterations: Any = None) -> Array:
+    """An estimated upper bound on the total variation distance of `X_t` from the smoothing law.
+
+    It is the mean of `max(0, ceil((tau - lag - t) / lag))` (Biswas, Jacob and Vanetti, 2019), at
+    each `t` in `iterations`: by default from 0 until it vanishes. A larger `lag` makes it tighter;
+    it must be the lag that gave the meeting times.
+
+    Example:
+        >>> js.tv_bound([2, 4], lag=1).tolist()
+        [2.0, 1.0, 0.5, 0.0]
+    """
+    xp: Any = jnp if trees.is_traced((meeting_times, iterations)) else np
+    lag, times = arguments.count("lag", lag, 1), xp.ravel(xp.asarray(meeting_times))
+    if not trees.is_traced(times) and not (len(times) and np.min(times) >= lag):
+        raise ValueError(
+            f"meeting_times must all be at least lag={lag}: give the lag they came from."
+        )
+    steps = xp.asarray(np.arange(np.max(times) - lag + 1) if iterations is None else iterations)
+    excess = trees.align(times, steps[None]) - lag - steps[None]
+    bound = xp.maximum(0, -(-excess // lag)).mean(0, dtype=trees.real_dtype())
+    return trees.to_device(xp.where(times.min() >= lag, bound, xp.nan))

@@ -1,1 +1,0 @@
-"""What is smoothed: a model, bound to its parameters and data, and how that can fail."""

@@ -1,1 +1,0 @@
-"""The unbiased estimator `H_{k:m}`, for any coupled Markov chain."""

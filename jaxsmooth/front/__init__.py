@@ -1,1 +1,0 @@
-"""What users call: checks, tuning, progress and messages."""

@@ -1,1 +1,0 @@
-"""Tools that know nothing of smoothing: pytrees, argument checks, archives and messages."""

@@ -1,1 +1,0 @@
-"""From what users bring to a checked `Problem`."""

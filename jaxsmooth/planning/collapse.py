@@ -1,0 +1,101 @@
+"""Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.targets.panel import PanelProblem
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.reading.costs import particle_seconds
+from jaxsmooth.results import places
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.warn import warn
+
+PARTICLES = 1024
+# With so few particles' worth left, no affordable filter reaches the states that the data ask for.
+_COLLAPSED = 3.0
+# A finished run is doubted where less than this is left, unless that is one in so few.
+_LONE, _FEW = 2.0, 16
+# A collapse is the data's precision, not an accident, beyond this share and this number of rows.
+_WIDESPREAD, _ISOLATED = 0.2, 5
+
+
+def effective_sizes(target: Any, particles: int = PARTICLES) -> np.ndarray:
+    """At times `0..T`, after any series axis."""
+    seconds = (
+        target.num_series * target.num_steps * particles * particle_seconds(target.one_series())
+    )
+    run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
+    return np.asarray(run(target.with_guide(None), particles))
+
+
+def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
+    """Warn of the rows at which one particle takes nearly all the weight, if there are any."""
+    collapsed = sizes < min(_LONE, particles / _FEW)
+    if collapsed.any():
+        rows = places.rows(collapsed, labels)
+        warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
+    return bool(collapsed.any())
+
+
+def has_collapsed(sizes: np.ndarray) -> bool:
+    return bool((sizes < _COLLAPSED).any())
+
+
+def describe(sizes: np.ndarray, target: Any) -> str:
+    """The worst rows, and what would help."""
+    where = ""
+    if isinstance(target, PanelProblem):
+        worst = int(np.argmax((1 / np.nan_to_num(sizes, nan=1)).sum(1)))
+        where, sizes = f" in series {target.names[worst]}", sizes[worst]
+    sizes, plot = (
+        np.nan_to_num(sizes[1:], nan=PARTICLES),
+        "js.plot.weights(error) shows this over time.",
+    )
+    if not has_collapsed(sizes):
+        return (
+            f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where "
+            f"{sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or a "
+            "log_transition, would help."
+        )
+    rows = places.rows(np.append(False, sizes < _COLLAPSED), Labels(len(sizes)))
+    return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < _COLLAPSED)}"
+
+
+def _cause(collapsed: np.ndarray) -> str:
+    if collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED:
+        cause = (
+            "The data are too precise, or the state too large, for blind particles: check the "
+            "parameters, or give the model a proposal."
+        )
+    else:
+        cause = (
+            "Blind particles cannot follow an outlier or a sudden shift: mark an outlier NaN or "
+            "give the noise heavier tails, and for a shift give the model a proposal."
+        )
+    start = " The start may conflict with the data, or be too vague: check sample_initial."
+    return cause + start * bool(collapsed[..., 0].any())
+
+
+@functools.partial(run_once, static_argnums=1)
+def _effective_sizes(target: Any, particles: int) -> Array:
+    def size(cloud: Any) -> Array:
+        return 1 / (cloud.weights**2).sum()
+
+    def of_series(problem: Problem) -> Array:
+        sweep = forward(
+            streams.fixed(3),
+            problem,
+            Filter(particles),
+            no_reference(problem),
+            lambda old, _: size(old),
+        )
+        return trees.append(sweep.history, size(sweep.last))
+
+    return target.each_series(of_series)

@@ -1,0 +1,93 @@
+"""Reasons not to trust the intervals of a posterior."""
+
+import itertools
+
+import numpy as np
+
+from jaxsmooth.planning.parameters.adaptation import Sample
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.toolbox.warn import warn
+
+# An independent proposal wastes more draws with each parameter, and beyond this, most of them.
+_MOST_PARAMETERS = 10
+# With a larger tail index, or a smaller share of effective draws, averages converge too slowly for
+# any affordable run to show their error (Vehtari et al., arXiv:1507.02646).
+_HEAVY_INDEX, _LEAST_EFFECTIVE = 0.7, 0.05
+# The largest this share of the weights are the tail.
+_TAIL_SHARE = 0.1
+# A geometric tail puts the longest of a few hundred waits within this many times the mean.
+_LONGEST_WAIT = 15
+# A direction is not identified if the data give it less than this share of its precision, and
+# tilt it by less than this many standard deviations.
+_LEAST_SHARE, _LEAST_TILT = 0.12, 0.25
+# A parameter is named if it makes this much of such a direction.
+_NAMED_LOADING = 0.3
+
+
+def check_size(names: list[str]) -> None:
+    if len(names) > _MOST_PARAMETERS:
+        warn(
+            f"There are {len(names)} free parameters, and this method suits up to about "
+            f"{_MOST_PARAMETERS}: with too many, the chains meet slowly and the intervals cannot "
+            "be trusted. Hold some with js.fixed, or use js.fit."
+        )
+
+
+def check_identified(sample: Sample, names: list[str]) -> None:
+    """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
+    alive, size = sample.status == 0, len(names)
+    z, weights = sample.z[alive], sample.weights()[alive]
+    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    if sample.effective_size() < 3 * (len(pairs) + size + 1):
+        return
+    gaps = z - weights @ z
+    root = np.linalg.cholesky((weights[:, None] * gaps).T @ gaps)
+    white = np.linalg.solve(root, gaps.T).T
+    # Weights that depend on the filter's noise would bias the fit, so the distance gives them.
+    near = np.exp(-(white**2).sum(1) / (4 * size))[:, None]
+    design = np.column_stack(
+        [np.ones(len(z)), white, *(white[:, i] * white[:, j] for i, j in pairs)]
+    )
+    logs = sample.log_likelihood[alive, None]
+    fitted = np.linalg.lstsq(near * design, near * (logs - np.median(logs)))[0][:, 0]
+    half = np.zeros((size, size))
+    half[tuple(np.transpose(pairs))] = fitted[size + 1 :]
+    shares, directions = np.linalg.eigh(-(half + half.T))
+    flat = (np.abs(shares) < _LEAST_SHARE) & (
+        np.abs(fitted[1 : size + 1] @ directions) < _LEAST_TILT
+    )
+    if flat.any():
+        loadings = np.linalg.norm(root @ directions[:, flat], axis=1) / np.linalg.norm(root, axis=1)
+        named = [
+            name
+            for name, loading in zip(names, loadings, strict=True)
+            if loading >= min(_NAMED_LOADING, loadings.max())
+        ]
+        what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
+        warn(
+            f"The data do not identify {what}: along it the posterior is the prior, so its spread "
+            "says nothing of the data. Hold a parameter with js.fixed, or reparameterise."
+        )
+
+
+def check_tails(sample: Sample, result: Estimate) -> None:
+    """Heavy-tailed weights give heavy-tailed meeting times. Both are looked at."""
+    logs = np.sort(sample.log_weights[sample.status == 0])
+    tail = logs[-max(2, int(_TAIL_SHARE * len(logs))) :]
+    index, share = (
+        (tail[1:] - tail[0]).mean(),
+        sample.effective_size() / len(sample.z),
+    )  # Hill's estimate.
+    waits = np.asarray(result.meeting_times) - result.lag + 1
+    if (
+        index > _HEAVY_INDEX
+        or share < _LEAST_EFFECTIVE
+        or waits.max() > _LONGEST_WAIT * waits.mean()
+    ):
+        warn(
+            "The meeting times have a heavy tail, so the intervals cannot be trusted: the "
+            f"weights' tail index is {index:.2f}, {share:.0%} of the draws count, and one pair "
+            f"took {waits.max()} sweeps. The posterior may have a ridge, a funnel or several "
+            "modes: reparameterise, or tighten the prior. If the filter is noisy, give more "
+            f"particles than {result.kernel} has."
+        )

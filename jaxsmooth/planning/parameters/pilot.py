@@ -1,0 +1,245 @@
+"""Choosing the law of the parameters, the filter and its number of particles."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.status import Status
+from jaxsmooth.planning import guides
+from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.parameters import adaptation
+from jaxsmooth.planning.parameters.adaptation import Sample
+from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.guiding.search import find_guide
+from jaxsmooth.running.kernels.pimh import pimh
+from jaxsmooth.toolbox.progress import Reporter
+from jaxsmooth.toolbox.randomness.mixture import Mixture
+
+# Draws in a round: some for the weights' noise, and more for each entry of a covariance.
+_DRAWS, _DRAWS_PER_PARAMETER = 64, 24
+# Rounds on the way to the posterior; and once there, rounds that are this many times as large.
+_MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
+# The first law's scale is this on the log scale, and this share of a large unconstrained value.
+_FIRST_SCALE = 0.5
+# The filter's noise is measured with so many runs, every so many rounds.
+_NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
+# The variance of the log-likelihood that balances a filter's cost against rejections.
+_WANTED_VARIANCE = 0.5
+# Blind particles to begin with, the fewest to end with, and the most that they may grow at once.
+_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
+# Guided particles on the way, where the guide looks worse than it will be.
+_GUIDED_PARTICLES = 32
+# No filter is made to take longer than this, in predicted seconds.
+_LONGEST_FILTER = 0.25
+# The guide is also tested this many standard deviations out, along the posterior's widest axis.
+_TESTED_DEVIATIONS = 2.0
+# A law this much wider than it began has run off: nothing holds that parameter in.
+_RUNAWAY = 1e4
+
+
+@dataclasses.dataclass
+class Pilot:
+    """The search as it stands.
+
+    Of a kernel that it is given it takes only the kind, so a run and its repeat share one law.
+    """
+
+    replicator: Replicator
+    space: Space
+    reporter: Reporter
+    kernel: Any
+    law: Mixture
+    no_guide: str | None = None
+    rounds: int = 0
+
+    @classmethod
+    def at_start(
+        cls, replicator: Replicator, space: Space, kernel: Any, reporter: Reporter
+    ) -> "Pilot":
+        z = space.start()
+        scales = _FIRST_SCALE * np.where(space.constrained, 1, np.maximum(1, np.abs(z)))
+        law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
+        return cls(replicator, space, reporter, kernel, law)
+
+    def run(self) -> Sample:
+        """Adapt, and return the last draws. The replicator then holds the law and any guide."""
+        self._choose_filter()
+        sample = self._adapt()
+        if self.kernel.uses_guide and (reason := self._doubt()):
+            self._go_blind(reason)
+            sample = self._adapt()
+        self.kernel = self._final_kernel()
+        joint = dataclasses.replace(
+            self.replicator.problem, law=self.law, kurtosis=self._kurtosis(sample)
+        )
+        self.replicator = self.replicator.replace(problem=joint)
+        return sample
+
+    def _choose_filter(self) -> None:
+        if self.kernel is not None and not self.kernel.uses_guide:
+            return self._go_blind(None)
+        reason = guides.ruled_out(
+            self._at(self.space.start()), self.kernel, self.replicator.resources
+        )
+        if reason is None:
+            target = self._seek(self.space.start())
+            hopeless = [
+                code
+                for code in (Doubt.UNFAITHFUL, Doubt.NO_MODE)
+                if (np.asarray(target.guide.doubt) == code).any()
+            ]
+            reason = hopeless[0].reason if hopeless else None
+        if reason:
+            return self._go_blind(reason)
+        self.kernel = guides.whole_filter(target, self._unevenness(target), _GUIDED_PARTICLES)
+
+    def _go_blind(self, reason: str | None) -> None:
+        self.kernel, self.no_guide = pimh(_FIRST_PARTICLES), reason
+        self.replicator = self.replicator.replace(problem=self.replicator.problem.with_guide(None))
+
+    def _adapt(self) -> Sample:
+        count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
+        final: list[Sample] = []
+        first_scales = _scales(self.law)
+        self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
+        with self.reporter.counter("rounds", None) as bar:
+            for index in range(_MOST_ROUNDS):
+                sample = self._draw(self.law, count * (_FINAL_GROWTH if final else 1))
+                self._check(sample, index, settled=bool(final))
+                power = adaptation.temper(sample)
+                if final or power == 1:
+                    final.append(sample)
+                    sample, power = adaptation.joined(final), 1.0
+                self.law = adaptation.refit(self.law, sample, power)
+                self._check_bounded(first_scales)
+                bar.update()
+                if len(final) > _FINAL_ROUNDS:
+                    break
+                if (index + 1) % _ROUNDS_PER_CHECK == 0 or len(final) == 1:
+                    self._refresh()
+        return final[-1] if final else sample
+
+    def _refresh(self) -> None:
+        """Keep the filter fit for where the law has come."""
+        if self.kernel.uses_guide:
+            target = self._seek(self.law.centres[0])
+            if self._unevenness(target) > self.kernel.num_particles:
+                self.kernel = guides.whole_filter(
+                    target, self._unevenness(target), self._most_particles()
+                )
+        elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
+            self.kernel = self._blind_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
+
+    def _doubt(self) -> str | None:
+        centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
+        axis = _TESTED_DEVIATIONS * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
+        # The centre comes last, so that its guide is the one that stays.
+        reasons = [
+            guides.doubt_of(self._seek(z), None) for z in (centre - axis, centre + axis, centre)
+        ]
+        return next(filter(None, reasons[::-1]), None)
+
+    def _final_kernel(self) -> Any:
+        if not self.kernel.uses_guide:
+            return self._blind_filter(self._variance() / _WANTED_VARIANCE)
+        target = self._seek(self.law.centres[0])
+        return guides.whole_filter(
+            target, self._unevenness(target), self._most_particles(), cheap=_GUIDED_PARTICLES
+        )
+
+    def _blind_filter(self, factor: float) -> Any:
+        wanted = np.clip(
+            factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
+        )
+        return pimh(2 ** round(math.log2(wanted)))
+
+    def _most_particles(self) -> int:
+        clock = clock_for(self.replicator.problem)
+        return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / clock.num_steps / clock.particle))
+
+    def _variance(self) -> float:
+        """Of the log-likelihood at the law's centre. A filter that dies counts as a large one."""
+        logs = self._draw(
+            self.law._replace(
+                shares=np.eye(1, 3, dtype=self.law.shares.dtype)[0], roots=0 * self.law.roots
+            ),
+            _NOISE_RUNS,
+        ).log_likelihood
+        alive = np.isfinite(logs)
+        return float(logs[alive].var() + 1 / alive.mean() - 1) if alive.any() else np.inf
+
+    def _draw(self, law: Mixture, count: int) -> Sample:
+        self.rounds += 1
+        return adaptation.draw(self.replicator, self.kernel, law, count, self.rounds)
+
+    def _at(self, z: np.ndarray) -> Any:
+        values = self.space.values(np.asarray(z, np.float64))
+        return self.replicator.problem.given_parameters.at(self.space.split(values)).with_guide(
+            None
+        )
+
+    def _seek(self, z: np.ndarray) -> Any:
+        """Seek a guide at `z`, for filters to start from, and return the target with it."""
+        target = self._at(z)
+        target = target.with_guide(find_guide(target, refit=False))
+        self.replicator = self.replicator.replace(
+            problem=self.replicator.problem.with_guide(target.guide.unjudged())
+        )
+        return target
+
+    def _unevenness(self, target: Any) -> float:
+        # The variances of a panel's series add.
+        return float(np.sum(np.asarray(target.guide.unevenness)))
+
+    def _kurtosis(self, sample: Sample) -> Any:
+        weights = sample.weights()
+        weights, values = weights[weights > 0], self.space.values(sample.z[weights > 0])
+        squares = (values - weights @ values) ** 2
+        return np.float32(np.max(weights @ squares**2 / (weights @ squares) ** 2))
+
+    def _check(self, sample: Sample, index: int, settled: bool) -> None:
+        """A wide law may stray where the model fails. Near the posterior that is an error."""
+        faulty = np.flatnonzero(
+            (sample.status != 0) & (sample.status != Status.IMPOSSIBLE_OBSERVATION)
+        )
+        too_few = np.count_nonzero(sample.status == 0) <= len(self.space.names) + 1
+        if len(faulty) and (settled or too_few):
+            row = faulty[0]
+            values = ", ".join(
+                f"{n}={v:.4g}"
+                for n, v in zip(self.space.names, self.space.values(sample.z[row]), strict=True)
+            )
+            cause = failures.explain(sample.status[row], sample.time[row], self.replicator.problem)
+            hint = " If that is outside a parameter's range, declare the range in constraints=."
+            raise failures.SmoothingError(
+                f"At {values}: {cause}{hint * int(sample.status[row] != Status.BAD_PRIOR)}",
+                Status(sample.status[row]),
+            )
+        if too_few:
+            cause = failures.explain(
+                Status.IMPOSSIBLE_OBSERVATION, int(np.max(sample.time)), self.replicator.problem
+            )
+            raise failures.SmoothingError(
+                f"Nearly every filter {'near the start' if index == 0 else 'of the pilot'} died. "
+                f"{cause} A start nearer to the data, or constraints= that match the prior's "
+                "range, may help.",
+                Status.IMPOSSIBLE_OBSERVATION,
+            )
+
+    def _check_bounded(self, first_scales: np.ndarray) -> None:
+        if (growth := _scales(self.law) / first_scales).max() > _RUNAWAY:
+            raise failures.SmoothingError(
+                f"The data do not identify {self.space.names[growth.argmax()]}, and its prior "
+                "does not hold it in, so the posterior seems to be improper. Give it a proper "
+                "prior, or hold it with js.fixed.",
+                Status.BAD_PRIOR,
+            )
+
+
+def _scales(law: Mixture) -> np.ndarray:
+    return np.linalg.norm(np.asarray(law.roots[0], np.float64), axis=1)

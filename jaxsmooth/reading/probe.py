@@ -1,0 +1,201 @@
+"""A quick look at a model on fixed random input, made on every eager call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import calibration, smoothness
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.keys import from_words
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+GROUPS = 8
+OVERLOOKED = (
+    "Part of the transition is noiseless, but log_transition is finite where that part does not "
+    "match, which biases ancestor and backward sampling. Return -inf there, or use "
+    'sampling="trace".'
+)
+MIXED = (
+    "log_transition mixes a point mass, whose place depends on the previous state, with other "
+    "values. A mass and a density cannot be compared, which biases ancestor and backward sampling. "
+    'Leave kernel out, or use sampling="trace".'
+)
+_MAX_RANK_CHECK = 64
+_DRAWS = 256
+# A real value that one parent gives this often is an atom, and no accident of rounding.
+_ATOM_COUNT = 5
+
+
+class Moves(NamedTuple):
+    """In each group, one step and moves from two parents: `[group, parent, draw]`.
+
+    `log_densities[group, i]` holds the density of all the group's moves under parent `i`.
+    """
+
+    steps: Step
+    parents: Tree
+    children: Tree
+    log_densities: Array | None
+
+
+class Findings(NamedTuple):
+    """What the moves show.
+
+    Attributes:
+        disagrees: `sample_transition` does not draw from `log_transition`.
+        noiseless: part of the new state is a fixed function of the old one.
+        overlooked: and `log_transition` allows that part other values.
+        mixed: `log_transition` is a mass at some values and a density at others.
+        whole_numbers: every state is made of them.
+        signature: what the model and `h` give on fixed input; `None` in a traced call.
+        no_guide: why no guide is used, once one has been sought.
+    """
+
+    disagrees: bool = False
+    noiseless: bool = False
+    overlooked: bool = False
+    mixed: bool = False
+    whole_numbers: bool = False
+    signature: Any = None
+    no_guide: str | None = None
+
+    def against_density(self, problem: Problem) -> str | None:
+        """Why the tuner should not rely on `log_transition`, if there is any reason."""
+        if problem.model.log_transition is None:
+            return "the model has no log_transition"
+        if self.noiseless:
+            return "part of the transition is noiseless"
+        if self.mixed:
+            return "log_transition mixes a point mass with a density"
+        return "log_transition disagrees with its sampler" if self.disagrees else None
+
+
+def grid_keys(key: Array, generator: Any, *shape: int) -> Array:
+    """An array of keys for a model's samplers."""
+    return streams.particle_keys(key, int(np.prod(shape)), generator).reshape(shape)
+
+
+def make_moves(key: Array, problem: Problem, num_draws: int) -> Moves:
+    """Parents are siblings in half the groups, so that their laws overlap, and else unrelated."""
+    generator, last = problem.generator(), problem.num_steps - 1
+    first = min(int(problem.model.observes_initial), last)
+    steps = trees.row(problem.steps, np.linspace(first, last, GROUPS).astype(int))
+
+    def keys(time: int, *shape: int) -> Array:
+        return grid_keys(streams.within_sweep(key, streams.Use.MOVE, time), generator, *shape)
+
+    move = jax.vmap(jax.vmap(problem.sample_transition, (0, 0, None)))
+    starts = jax.vmap(problem.sample_initial)(keys(0, 2 * GROUPS))
+    family = np.arange(2 * GROUPS).reshape(GROUPS, 2)
+    family[::2, 1] = family[::2, 0]
+    parents = move(keys(1, GROUPS, 2), trees.row(starts, family), steps)
+    children = jax.vmap(move, (2, None, None), 2)(keys(2, GROUPS, 2, num_draws), parents, steps)
+    if problem.model.log_transition is None:
+        return Moves(steps, parents, children, None)
+    density = problem.log_transition
+    return Moves(steps, parents, children, crossed(density)(children, parents, steps))
+
+
+def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
+    """Map `density(child, parent, step)` to `[group, parent, child's own parent, draw]`."""
+    of_children = jax.vmap(jax.vmap(density, (0, None, None)), (0, None, None))
+    return jax.vmap(jax.vmap(of_children, (None, 0, None)))
+
+
+@functools.partial(run_once, static_argnums=1)
+def probe(problem: Problem, h: Callable[[Problem, Tree], Tree]) -> tuple[Moves, Array]:
+    """Moves to examine, and a few numbers that change if the model or `h(problem, path)` does."""
+    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS)
+    states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), moves.children)
+    path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * _DRAWS))
+    firsts = trees.row(path, slice(1, None))
+    outputs = [
+        path,
+        moves.log_densities,
+        jax.vmap(problem.log_observation)(firsts, problem.steps),
+        problem.model.log_initial and jax.vmap(problem.log_initial)(path),
+        h(problem, path),
+    ]
+    return moves, jnp.stack([_sketch(trees.ravel(output)) for output in outputs])
+
+
+def _sketch(values: Array) -> Array:
+    """Two bounded projections, stable under round-off."""
+    squashed = jnp.arcsinh(jnp.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
+    weights = 1 + jnp.arange(len(values)) % 7 / 7
+    return (jnp.stack([squashed, jnp.abs(squashed)]) * weights[None]).sum(1) / max(len(values), 1)
+
+
+def examine(moves: Moves) -> Findings:
+    """Judge the moves, on the host."""
+    if moves.log_densities is None:
+        return Findings()
+    log_a, log_b = np.asarray(moves.log_densities).swapaxes(0, 1)
+    impossible = np.isneginf(log_a[:, 0]).any() or np.isneginf(log_b[:, 1]).any()
+    disagrees = impossible or calibration.worst_z(log_a, log_b) > calibration.ALARM
+    pinned = _pinned_apart(moves.children)
+    overlooked = np.isfinite(log_a[pinned, 1]).any()
+    whole = bool((trees.host_ravel(moves.children, 3) % 1 == 0).all())
+    mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
+    return Findings(
+        bool(disagrees) and not mixed, bool(pinned.any()), bool(overlooked), mixed, whole
+    )
+
+
+def examine_traced(problem: Problem) -> Findings:
+    """With no values to judge, a density that tests two real states for equality is doubted."""
+    if problem.model.log_transition is None:
+        return Findings()
+    state = problem.state_shape()
+    jaxpr = _log_transition.trace(state, state, problem).jaxpr
+    return Findings(mixed=smoothness.tests_equality(jaxpr, 2 * len(jax.tree.leaves(state))))
+
+
+@jax.jit
+def _log_transition(x_next: Tree, x: Tree, problem: Problem) -> Array:
+    assert problem.model.log_transition is not None
+    return problem.model.log_transition(x_next, x, problem.params, trees.row(problem.steps.u, 0))
+
+
+def _has_moving_atom(children: Tree, log_a: np.ndarray, log_b: np.ndarray) -> bool:
+    """Whether one parent often gives a real value that the other allows, but never gives."""
+    values = trees.host_ravel(children, 3)
+    for entry in np.moveaxis(values, -1, 0)[:_MAX_RANK_CHECK]:
+        if not np.isfinite(entry).all() or (entry % 1 == 0).all():
+            continue
+        for group, parent in np.ndindex(GROUPS, 2):
+            own, other = entry[group, parent], entry[group, 1 - parent]
+            distinct, first, counts = np.unique(own, return_index=True, return_counts=True)
+            atom, allowed = counts.argmax(), (log_b, log_a)[parent][group, parent]
+            # Coarse rounding and lattices repeat many values alike, and an atom stands out.
+            stands_out = counts[atom] >= _ATOM_COUNT * (
+                np.sort(counts)[-2] if len(counts) > 1 else 1
+            )
+            if stands_out and distinct[atom] not in other and np.isfinite(allowed[first[atom]]):
+                return True
+    return False
+
+
+def _pinned_apart(children: Tree) -> np.ndarray:
+    """The groups whose two parents fix some direction of the state, at different values."""
+    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(children)]
+    values: Any = np.concatenate([leaf.reshape(*leaf.shape[:3], -1) for leaf in leaves], -1)
+    if not np.isfinite(values).all():
+        return np.zeros(GROUPS, bool)
+    noise = (values - values[:, :, :1]).reshape(-1, values.shape[-1])
+    gaps, scale = values[:, 0, 0] - values[:, 1, 0], noise.std(0)
+    pinned = (gaps[:, scale == 0] != 0).any(1)
+    noisy = scale > 0
+    if 1 < noisy.sum() <= _MAX_RANK_CHECK:
+        _, spread, directions = np.linalg.svd(noise[:, noisy] / scale[noisy], full_matrices=False)
+        still = directions[spread < 1e-4 * spread[0]]
+        pinned |= (np.abs(gaps[:, noisy] / scale[noisy] @ still.T) > 1e-2).any(1)
+    return pinned

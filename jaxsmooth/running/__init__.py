@@ -1,0 +1,1 @@
+"""The algorithms. They do what a plan says, and decide nothing."""

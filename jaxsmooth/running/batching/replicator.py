@@ -1,0 +1,130 @@
+"""The one way from a call to the device."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.running.batching import blocks, pool, resources
+from jaxsmooth.running.batching.pool import Program
+from jaxsmooth.running.batching.resources import Resources
+from jaxsmooth.running.estimator.chains import value_shape
+from jaxsmooth.running.estimator.unbiased import Replicate
+from jaxsmooth.running.estimator.weights import Schedule
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.progress import SILENT, Reporter
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+# Signed paths kept for each replicate. A guided sweep has many distinct ones to offer.
+_PATHS, _GUIDED_PATHS = 32, 64
+# Unless the user asks for more, all of them take at most this, and this share of the memory limit.
+_PATH_BYTES, _PATH_SHARE = 256e6, 1 / 8
+
+
+class Settings(NamedTuple):
+    """The statistical settings of a run. `None` marks one that is still to be chosen."""
+
+    kernel: Any = None
+    k: Any = None
+    m: Any = None
+    lag: Any = None
+    num_replicates: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Replicator:
+    """Draws replicates of one statistic on one target, with any settings.
+
+    Pilot runs and the main run share one compiled program, laid out for `expected_replicates`.
+    With `num_paths=None`, as many signed paths are kept as is usual and affordable.
+    """
+
+    key: Array
+    problem: Any
+    statistic: Statistic
+    resources: Resources
+    max_iterations: int
+    num_paths: int | None
+    expected_replicates: int
+    watch: Callable[[], None] = lambda: None
+
+    def replace(self, **changes: Any) -> "Replicator":
+        return dataclasses.replace(self, **changes)
+
+    def value_shape(self) -> Tree:
+        return value_shape(self.statistic, self.problem)
+
+    def paths_kept(self, kernel: Kernel) -> int:
+        if self.num_paths is not None:
+            return self.num_paths
+        room = min(_PATH_BYTES, _PATH_SHARE * resources.memory_limit(self.resources))
+        affordable = int(
+            room / self.expected_replicates / trees.num_bytes(self.problem.point_shape())
+        )
+        return (
+            min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, affordable)
+            if affordable >= 3
+            else 0
+        )
+
+    def lay_out(self, kernel: Kernel) -> tuple[Program, tuple[Any, ...]]:
+        """The program and the workers' devices, or a `MemoryError`."""
+        sizes = self.paths_kept(kernel), self.expected_replicates
+        return resources.lay_out(kernel, self.statistic, self.problem, *sizes, self.resources)
+
+    def in_blocks(
+        self, settings: Settings, indices: np.ndarray, *stream: int
+    ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
+        """The replicates with these indices on this stream, as worker threads finish them."""
+        key, problem = streams.branch(self.key, *stream), settings.kernel.prepare(self.problem)
+        layout = self.lay_out(settings.kernel)
+        return blocks.run_blocks(
+            *layout, key, problem, self._schedule(settings), indices, self.watch
+        )
+
+    def pilot(
+        self,
+        settings: Settings,
+        *stream: int,
+        limit: int | None = None,
+        reporter: Reporter = SILENT,
+    ) -> Replicate:
+        """Replicates in one array, cut short after the first that fails, with one path each."""
+        patient, parts = self.replace(max_iterations=limit or self.max_iterations), []
+        running = patient.in_blocks(settings, np.arange(settings.num_replicates), *stream)
+        with (
+            contextlib.closing(running),
+            reporter.counter("pilot replicates", None) as bar,
+        ):
+            for indices, block in running:
+                bar.update(len(indices))
+                self.watch()
+                first = jax.tree.map(lambda x: x[:, 0].copy(), block.points)
+                parts.append(block._replace(points=first, weights=None))
+                if len(failed := np.flatnonzero(block.fault.status)):
+                    parts[-1] = trees.row(parts[-1], slice(failed[0] + 1))
+                    break
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+    def traced(self, settings: Settings, purpose: int, first: Any = None) -> Replicate:
+        """All replicates as one pure computation."""
+        return pool.run_all(
+            self.lay_out(settings.kernel)[0],
+            streams.branch(self.key, purpose),
+            settings.kernel.prepare(self.problem),
+            jax.tree.map(lambda value: jnp.asarray(value, jnp.int32), self._schedule(settings)),
+            jnp.asarray(0 if first is None else first, jnp.int32),
+            settings.num_replicates,
+            self.resources.mesh,
+        )
+
+    def _schedule(self, settings: Settings) -> Schedule:
+        return Schedule(settings.k, settings.m, settings.lag, self.max_iterations)

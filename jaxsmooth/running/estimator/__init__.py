@@ -1,0 +1,1 @@
+"""The unbiased estimator `H_{k:m}`, and the coupled chains that it drives."""

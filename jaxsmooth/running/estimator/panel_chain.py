@@ -1,0 +1,77 @@
+"""The chain of a panel: one chain for each series, moved together. It meets when all have."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.targets.panel import PanelProblem
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.running.statistics.averages import value_shape
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class PanelChain:
+    """States are `[chains, series]`. Values are added over the series if `total`, else stacked."""
+
+    single: Any
+    panel: PanelProblem
+    total: bool
+
+    @property
+    def value_size(self) -> int:
+        return self.single.value_size * (1 if self.total else self.panel.num_series)
+
+    @property
+    def coupled_cost(self) -> int:
+        return self.single.coupled_cost
+
+    @property
+    def shares_sweep(self) -> bool:
+        return self.single.shares_sweep
+
+    @property
+    def recycles(self) -> bool:
+        return self.single.recycles
+
+    def blank(self) -> Any:
+        return trees.zeros(self.single.blank(), self.panel.num_series)
+
+    def points(self, states: Any) -> Tree:
+        return jax.vmap(self.single.points, 1, 2)(states)
+
+    def met(self, pair: Any) -> Array:
+        return jax.vmap(self.single.met, 1)(pair).all()
+
+    def advance(
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
+    ) -> tuple[Any, Array, Fault]:
+        def of_series(problem: Problem, index: Array, own: Any) -> tuple[Any, Array, Fault]:
+            chain = dataclasses.replace(self.single, problem=problem)
+            moved, values, fault = chain.advance(
+                streams.for_series(key, index), own, started, wanted, renews
+            )
+            if len(values) == 2:
+                # A series that has met must stay met while it waits for the others.
+                first = trees.row((moved, values), slice(0, 1))
+                moved, values = trees.select(
+                    chain.met(own) & jnp.logical_not(renews), first, (moved, values)
+                )
+            return moved, values, fault
+
+        indices = jnp.arange(self.panel.num_series)
+        states, values, faults = self.panel.each_series(
+            of_series, indices, trees.swap_leading(states)
+        )
+        if self.total:
+            values = values.sum(0)
+        else:
+            shape = value_shape(self.single.statistic, self.single.problem)
+            values = jax.vmap(trees.ravel, 1)(trees.unravel(values, shape))
+        return trees.swap_leading(states), values, self.panel.first_fault(faults)

@@ -1,0 +1,234 @@
+"""One replicate of `H_{k:m}` (Algorithm 3 of the paper), as a machine with two moves.
+
+`single` starts `Y`, starts `X`, takes `X` to time `lag`, and after the meeting takes it on to `m`.
+`coupled` moves both until they meet. Two moves mean only two compiled copies of the sweep, and let
+a scheduler group the replicates that want the same one.
+
+Where proposals are independent of the state, `Y` can start from the one that `X` is offered at time
+`lag` (Middleton, Deligiannidis, Doucet and Jacob, 2019). They then meet at once if `X` accepts it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.binding import status
+from jaxsmooth.binding.status import Fault, Status, fault_if
+from jaxsmooth.running.estimator import atoms
+from jaxsmooth.running.estimator.weights import Schedule, average_weight, correction_weight
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import from_words, to_words
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.randomness.streams import Use
+from jaxsmooth.toolbox.trees import Tree
+
+# A start that fails by chance is drawn again. Both chains do so, so they start from one law.
+MAX_STARTS = 200
+NOT_MET = -1
+
+
+class Chain(Protocol):
+    """A Markov chain with a coupling and a test function. States are stacked, one or two deep."""
+
+    @property
+    def value_size(self) -> int:
+        """The length of the vector `h`."""
+
+    @property
+    def coupled_cost(self) -> int:
+        """The cost of a coupled step, in single steps."""
+
+    @property
+    def shares_sweep(self) -> bool:
+        """Whether one sweep serves both chains, so that a single step is half a coupled one."""
+
+    @property
+    def recycles(self) -> bool:
+        """Whether `Y` starts from a proposal made to `X`. The chains must share a sweep."""
+
+    def blank(self) -> Any:
+        """One unstacked state of the right shape."""
+
+    def points(self, states: Any) -> Tree:
+        """Draws from the target that each state holds: `[chains, 1]`, or one for each atom."""
+
+    def met(self, pair: Any) -> Array:
+        """Whether two states are equal."""
+
+    def advance(
+        self, key: Array, states: Any, started: Any, wanted: Array, renews: Any = False
+    ) -> tuple[Any, Array, Fault]:
+        """New states (initial ones, unless `started`), and `h` of each if it is `wanted`.
+
+        If `renews`, the second state becomes the proposal, unless that is impossible.
+        """
+
+
+class Sums(NamedTuple):
+    """The two sums of `H`, as distances from the first `h` that counts, to keep digits."""
+
+    origin: Array
+    anchored: Array
+    average: Array
+    correction: Array
+
+    def add(self, value: Array, lagged: Array | None, weights: tuple[Array, Array]) -> "Sums":
+        """Add `w h(X)` to the average, and `v (h(X) - h(Y))`, or `v h(X)`, to the correction."""
+        origin, counts = jnp.where(self.anchored, self.origin, value), _counts(weights)
+        average = self.average + weights[0] * (value - origin)
+        correction = self.correction + weights[1] * (value - (origin if lagged is None else lagged))
+        return Sums(origin, self.anchored | counts, average, correction)
+
+
+def _counts(weights: tuple[Array, Array]) -> Array:
+    return (weights[0] != 0) | (weights[1] != 0)
+
+
+class Run(NamedTuple):
+    """A replicate in progress. `t` is the time of `X`: -2 before `Y` starts, -1 before `X` does."""
+
+    key_words: Array
+    t: Array
+    pair: Any
+    meeting_time: Array
+    sums: Sums
+    cost: Array
+    fault: Fault
+    atoms: atoms.Atoms | None
+
+    @property
+    def key(self) -> Array:
+        """The key of the next sweep."""
+        return from_words(self.key_words)
+
+    def after_sweep(self, cost: Any) -> "Run":
+        words = to_words(streams.successor(self.key))
+        return self._replace(key_words=words, cost=self.cost + cost)
+
+
+class Replicate(NamedTuple):
+    """A finished replicate. `uncorrected` is its MCMC average alone."""
+
+    estimate: Any
+    uncorrected: Any
+    meeting_time: Any
+    cost: Any
+    fault: Fault
+    points: Tree
+    weights: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """The moves of a replicate, whose randomness is fixed by `key` and its index alone."""
+
+    key: Array
+    chain: Chain
+    schedule: Schedule
+    num_atoms: int
+
+    def start(self, index: Array) -> Run:
+        """A replicate that has done nothing. A negative index gives one that wants nothing."""
+        blank, zero = self.chain.blank(), jnp.zeros(self.chain.value_size)
+        fault = fault_if(index < 0, Status.UNFINISHED)
+        t, tau, cost = jnp.array([-1 if self.chain.recycles else -2, NOT_MET, 0], jnp.int32)
+        key, kept = streams.branch(self.key, index.astype(jnp.uint32)), None
+        if self.num_atoms:
+            point = trees.row(self.chain.points(trees.stack(blank)), (0, 0))
+            atom_key = streams.within_sweep(key, Use.ATOMS, 1)
+            kept = atoms.empty(atom_key, point, self.num_atoms, self.schedule)
+        sums = Sums(zero, jnp.array(False), zero, zero)
+        return Run(to_words(key), t, trees.stack(blank, blank), tau, sums, cost, fault, kept)
+
+    def wants_single(self, run: Run) -> Array:
+        ahead = (run.meeting_time != NOT_MET) & (run.t < self.schedule.m)
+        return (run.fault.status == Status.OK) & ((run.t < self.schedule.lag) | ahead)
+
+    def wants_coupled(self, run: Run) -> Array:
+        apart = (run.meeting_time == NOT_MET) & (run.t >= self.schedule.lag)
+        return (run.fault.status == Status.OK) & apart
+
+    def wants_either(self, run: Run) -> Array:
+        return self.wants_single(run) | self.wants_coupled(run)
+
+    def single(self, run: Run) -> Run:
+        """Draw `Y_0` or `X_0` from the initial law, or `X_t` from the kernel."""
+        x = trees.row(run.pair, slice(0, 1))
+        weights, starts_y = self._single_weights(run), run.t == -2
+        state, (value,), fault = self.chain.advance(run.key, x, run.t >= 0, _counts(weights))
+        pair = trees.select(jnp.stack([~starts_y, starts_y]), state, run.pair)
+        return self._conclude(run, pair, run.sums.add(value, None, weights), fault, cost=1)
+
+    def coupled(self, run: Run) -> Run:
+        """Draw `(X_t, Y_{t-L})` from the coupled kernel."""
+        weights = self._coupled_weights(run)
+        pair, (value, lagged), fault = self.chain.advance(run.key, run.pair, True, _counts(weights))
+        sums = run.sums.add(value, lagged, weights)
+        return self._conclude(run, pair, sums, fault, self.chain.coupled_cost)
+
+    def either(self, run: Run) -> Run:
+        """Whichever move is due, for chains that share a sweep: it is then compiled only once."""
+        renews = self.chain.recycles and run.t + 1 == self.schedule.lag
+        pair, values, fault = self.chain.advance(
+            run.key, run.pair, run.t >= 0, jnp.array(True), renews
+        )
+        coupled, starts_y = self.wants_coupled(run) | renews, run.t == -2
+        # Should that proposal be impossible, `Y_0` is `X_0`, which has the right law too.
+        moves_y = coupled | (run.t == -1 if self.chain.recycles else starts_y)
+        alone = run.sums.add(values[0], None, self._single_weights(run))
+        sums = trees.select(
+            coupled, run.sums.add(values[0], values[1], self._coupled_weights(run)), alone
+        )
+        pair = trees.select(jnp.stack([~starts_y, moves_y]), pair, run.pair)
+        return self._conclude(run, pair, sums, fault, cost=1)
+
+    def finish(self, run: Run) -> Replicate:
+        """`H`: the average plus its correction."""
+        origin, _, average, correction = run.sums
+        estimate = jnp.where(
+            run.fault.status == Status.OK, origin + (average + correction), jnp.nan
+        )
+        kept = (None, None) if run.atoms is None else (run.atoms.points, run.atoms.weights())
+        return Replicate(estimate, origin + average, run.meeting_time, run.cost, run.fault, *kept)
+
+    def _single_weights(self, run: Run) -> tuple[Array, Array]:
+        t, lag = run.t + 1, self.schedule.lag
+        # The first difference, h(X_L) - h(Y_0), comes from two single sweeps.
+        sign = jnp.where(t == -1, -1, t == lag)
+        return average_weight(self.schedule, t), sign * correction_weight(self.schedule, lag)
+
+    def _coupled_weights(self, run: Run) -> tuple[Array, Array]:
+        t = run.t + 1
+        return average_weight(self.schedule, t), correction_weight(self.schedule, t)
+
+    def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: int) -> Run:
+        """Go on to the next time, unless this was a start that died and may be drawn again."""
+        moved = self._compare(run._replace(t=run.t + 1, pair=pair, sums=sums, fault=fault))
+        died = (moved.t <= 0) & (fault.status == Status.IMPOSSIBLE_OBSERVATION)
+        before, after = ((r.t, r.sums, r.fault) for r in (run, moved))
+        t, sums, fault = trees.select(died & (run.cost < MAX_STARTS), before, after)
+        return moved._replace(t=t, sums=sums, fault=fault).after_sweep(cost)
+
+    def _compare(self, run: Run) -> Run:
+        """Note a meeting, or that the iterations are used up, and offer the pair to the atoms."""
+        open_ = self.wants_coupled(run)
+        meets = open_ & self.chain.met(run.pair)
+        apart = open_ & ~meets
+        spent = apart & (run.t - self.schedule.lag + 1 >= self.schedule.max_iterations)
+        kept = run.atoms
+        if kept is not None:
+            weight = apart * correction_weight(self.schedule, run.t)
+            kept = atoms.record(
+                streams.within_sweep(run.key, Use.ATOMS),
+                kept,
+                self.chain.points(run.pair),
+                run.t,
+                weight,
+            )
+        return run._replace(
+            meeting_time=jnp.where(meets, run.t, run.meeting_time),
+            fault=status.either(run.fault, fault_if(spent, Status.NOT_MET)),
+            atoms=kept,
+        )

@@ -1,0 +1,40 @@
+"""The weights of the estimator with lag `L` (Douc, Jacob, Lee and Vats, 2022).
+
+    H = sum_{t=k..m} h(X_t) / (m - k + 1)  +  sum_{t=k+L..tau} v_t (h(X_t) - h(Y_{t-L}))
+
+The second sum includes `tau`, because there the paths agree but their Rao-Blackwellised averages
+need not.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.toolbox.trees import real_dtype
+
+
+class Schedule(NamedTuple):
+    """The estimator's integers. They are traced, so changing them compiles nothing."""
+
+    k: Any
+    m: Any
+    lag: Any
+    max_iterations: Any
+
+
+def average_weight(schedule: Schedule, t: Any) -> Array:
+    """The weight of `h(X_t)` in the ordinary MCMC average."""
+    return _share(schedule, (schedule.k <= t) & (t <= schedule.m))
+
+
+def correction_weight(schedule: Schedule, t: Any) -> Array:
+    """`v_t`: the share of the starting points `k..m` whose telescoping sum passes through `t`."""
+    k, m, lag, _ = schedule
+    count = (t - k) // lag + -jnp.maximum(lag, t - m) // lag + 1
+    return _share(schedule, jnp.maximum(count, 0))
+
+
+def _share(schedule: Schedule, count: Any) -> Array:
+    # JAX divides 32-bit integers in float32, even where float64 is on.
+    return jnp.asarray(count, real_dtype()) / (schedule.m - schedule.k + 1)

@@ -1,0 +1,261 @@
+"""The guide, and one particle's step under it."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import form
+from jaxsmooth.toolbox.backend.matrices import dot, times
+
+# A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
+_LOST = -100.0
+
+
+_FIELDS = {
+    "previous": "p",
+    "on_log_scale": "p",
+    "state": "x",
+    "noise": "z",
+    "shift": "z",
+    "gain": "zp",
+    "pull": "zp",
+    "root": "zz",
+    "inverse_root": "zz",
+    "value_root": "pp",
+    "value_slope": "p",
+    "observation_root": "pp",
+    "log_observation": "",
+    "log_noise_ratio": "",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """One time step, expanded about a path `(x', z')`. With `d = x_{t-1} - previous`:
+
+        q(z_t | x_{t-1}) = N(noise + shift + gain d, (root' root)^-1)
+        V(x_{t-1})       = |value_root d|^2 / 2 + value_slope . d
+
+    `exp(-V)` stands for the likelihood of `y_t..y_T`. `observation_root` is the root of
+    the curvature of `-log g`. At time 0, `d` is empty. `gain` is `pull` times the slope of `F` in
+    the state, and particles use `pull (F(x_{t-1}, noise) - state)` for `gain d`: the same to first
+    order, and still on target where `F` bends.
+
+    The fields lie along the last axis of one array, because each array that passes through a loop
+    costs operations to compile and to launch. `sizes` are the lengths of `d`, `x` and `z`.
+    """
+
+    packed: Array
+    sizes: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
+    uses_logs: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
+        sizes = len(fields["previous"]), len(fields["state"]), len(fields["noise"])
+        return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
+
+    def __getattr__(self, name: str) -> Array:
+        start = 0
+        for field, shape in _shapes(self.sizes if name in _FIELDS else None).items():
+            stop = start + math.prod(shape)
+            if field == name:
+                return self.packed[..., start:stop].reshape(self.packed.shape[:-1] + shape)
+            start = stop
+        raise AttributeError(name)
+
+    def deviation(self, x: Array) -> Array:
+        return deviation(x, self.previous, self.on_log_scale if self.uses_logs else None)
+
+    def centre(self, x: Array, step_size: Any = 1) -> Array:
+        return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
+
+    def aim(self, drifted: Array) -> Array:
+        """The centre for a particle that `noise` alone would take to `drifted`."""
+        miss = deviation(drifted, self.state, self.on_log_scale if self.uses_logs else None)
+        return self.noise + self.shift + times(self.pull, jnp.where(jnp.isfinite(miss), miss, 0))
+
+    def value(self, x: Array) -> Array:
+        white = times(self.value_root, self.deviation(x))
+        return dot(white, white) / 2 + dot(self.value_slope, self.deviation(x))
+
+
+def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
+    """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope."""
+    if on_log_scale is None:
+        return x - origin
+    logged = (on_log_scale > 0) & (x > 0) & (origin > 0)
+    ratio = jnp.where(logged, x, 1) / jnp.where(logged, origin, 1)
+    return jnp.where(logged, origin * jnp.log(ratio), x - origin)
+
+
+def _shapes(sizes: tuple[int, int, int] | None) -> dict[str, tuple[int, ...]]:
+    if sizes is None:
+        return {}
+    return {
+        name: tuple(sizes["pxz".index(axis)] for axis in axes) for name, axes in _FIELDS.items()
+    }
+
+
+class Doubt(enum.IntEnum):
+    """Why a guide is not to be trusted."""
+
+    NONE = 0
+    UNFAITHFUL = 1
+    NO_MODE = 2
+    SEVERAL_MODES = 3
+    OUTDONE = 4
+    FAULT = 5
+    HEAVY_TAILS = 6
+    NOISY = 7
+    NO_BETTER = 8
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Doubt.UNFAITHFUL: "a sampler uses one key twice, or is not a function of its own draws",
+    Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
+    Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
+    Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",
+    Doubt.FAULT: "the model is NaN or impossible where the guide leads",
+    Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
+    Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
+    Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
+}
+
+
+class Guide(NamedTuple):
+    """The stages of time 0 and of times `1..T`, and what the pilot filters showed.
+
+    Attributes:
+        defence: the chance that a step draws from the prior instead, which bounds its weight.
+        unevenness: `N` times the variance of a filter's log-likelihood.
+        resamplings: how often a filter resamples.
+        doubt: a `Doubt` code.
+    """
+
+    first: Stage
+    rest: Stage
+    defence: Array
+    unevenness: Array
+    resamplings: Array
+    doubt: Any
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.log_scale + self.first.shift.sum() + self.rest.shift.sum())
+
+    def unjudged(self) -> "Guide":
+        """This guide with no doubt, for a caller who tests it elsewhere."""
+        return self._replace(
+            doubt=np.zeros(self.doubt.shape, np.int32),
+            unevenness=np.minimum(np.asarray(self.unevenness), 1),
+        )
+
+    @property
+    def log_scale(self) -> Array:
+        """The log weight of the guide's own path, which at a mode is Laplace's log-likelihood."""
+        return self.first.log_noise_ratio + (
+            self.rest.log_noise_ratio + self.rest.log_observation
+        ).sum(-1)
+
+
+def blind(problem: Problem) -> Guide:
+    """The guide of a bootstrap filter."""
+    uses_logs = form.may_multiply(problem)
+    state, start, move = form.sizes(problem)
+
+    def stage(*sizes: Any) -> Stage:
+        fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
+        fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
+        return Stage(
+            jnp.asarray(np.concatenate([x.ravel() for x in fields.values()])), sizes, uses_logs
+        )
+
+    rest = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), stage(state, state, move)
+    )
+    return Guide(
+        stage(0, state, start),
+        rest,
+        jnp.zeros(()),
+        jnp.zeros(()),
+        jnp.zeros(()),
+        jnp.int32(Doubt.NONE),
+    )
+
+
+class Particle(NamedTuple):
+    """A state, the noise that made it, and a log weight relative to the guide's own path."""
+
+    x: Array
+    z: Array
+    log_weight: Array
+
+
+def begin(problem: Problem, guide: Guide, normals: Array, defends: Array) -> Particle:
+    """Draw `x_0`."""
+    centre = guide.first.centre(jnp.zeros(0))
+    z, log_ratio = _draw_noise(guide.first, guide.defence, centre, normals, defends)
+    return Particle(form.start(problem, z), z, log_ratio)
+
+
+def advance(
+    problem: Problem,
+    defence: Array,
+    given: tuple[Stage, Step, Array],
+    x: Array,
+    log_weight: Array,
+    normals: Array,
+    defends: Array,
+    temper: Any = 1,
+) -> Particle:
+    """Draw `x_t`, and weigh it by `N(z_t; 0, I) g(y_t | x_t)^temper / q(z_t | x_{t-1})`.
+
+    `given` ends in whether the step counts; one that only pads the series changes nothing.
+    """
+    stage, step, counts = given
+    centre = stage.aim(form.move(problem, x, stage.noise, step))
+    z, log_ratio = _draw_noise(stage, defence, centre, normals, defends)
+    moved = form.move(problem, x, z, step)
+    drawn = log_weight + log_ratio
+    weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
+    # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.
+    lost = (log_weight == -jnp.inf) | (~(weighed < jnp.inf) & (drawn < _LOST))
+    weighed = jnp.where(lost, -jnp.inf, weighed)
+    return Particle(jnp.where(counts, moved, x), z, jnp.where(counts, weighed, log_weight))
+
+
+def in_strides(rows: Any, length: int, skip: int = 0) -> tuple[Any, Array]:
+    """Rows over time as `[strides, length]`, after `skip` blank ones, and which of them count."""
+    count = len(jax.tree.leaves(rows)[0])
+    indices = np.arange(-skip, count + (-count - skip) % length).reshape(-1, length)
+    after = indices.size - count - skip
+
+    def cut(leaf: Array) -> Array:
+        widths = [(skip, after)] + [(0, 0)] * (leaf.ndim - 1)
+        leaf = jnp.pad(leaf, widths, mode="edge") if skip + after else leaf
+        return leaf.reshape(*indices.shape, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows), jnp.asarray((indices >= 0) & (indices < count))
+
+
+def _draw_noise(
+    stage: Stage, defence: Array, centre: Array, normals: Array, defends: Array
+) -> tuple[Array, Array]:
+    """`z` from the mixture of the guide and the prior, and its log ratio of prior to mixture."""
+    z = jnp.where(defends, normals, centre + times(stage.inverse_root, normals))
+    white = jnp.where(defends, times(stage.root, normals - centre), normals)
+    # Each term is relative to the guide's own path, so that large ones cancel before they round.
+    guided = (dot(z - stage.noise, z + stage.noise) - dot(white, white)) / 2
+    return z, -jnp.logaddexp(jnp.log1p(-defence) + guided, jnp.log(defence) + stage.log_noise_ratio)

@@ -1,0 +1,77 @@
+"""The model whose latent variable is the noise, for scores without a transition density.
+
+Its state carries the key that made it, so a path can be simulated again at other parameters.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.trees import Tree
+
+
+class _Keyed(NamedTuple):
+    x: Tree
+    key_data: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampler:
+    model: Model
+
+    def __call__(self, key: Array, *given: Any) -> _Keyed:
+        words = to_words(key)
+        if len(given) == 1:
+            return _Keyed(self.model.sample_initial(key, *given), words)
+        state, params, u = given
+        return _Keyed(self.model.sample_transition(key, state.x, params, u), words)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Observation:
+    model: Model
+
+    def __call__(self, y: Tree, state: _Keyed, params: Tree, u: Tree) -> Array:
+        return self.model.log_observation(y, state.x, params, u)
+
+
+def over_noise(problem: Any) -> Any:
+    """The same problem, with each key kept in the state. Only the simulator is used."""
+    if not all(
+        jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(problem.point_shape())
+    ):
+        raise ValueError(
+            "pathwise=True needs a state that is differentiable in params, but this one holds "
+            "integers. Give log_initial and log_transition and leave pathwise out, or use "
+            "js.posterior, which needs only a simulator."
+        )
+    model, sampler = problem.model, _Sampler(problem.model)
+    keyed = Model(sampler, sampler, _Observation(model), observes_initial=model.observes_initial)
+    return dataclasses.replace(problem, model=keyed, guide=None)
+
+
+def log_densities(problem: Problem, paths: _Keyed) -> Array:
+    """The sum of `log g(y_t | x_t)` along each path, simulated again from its keys."""
+    as_keys = functools.partial(jax.random.wrap_key_data, impl=problem.generator())
+
+    @jax.checkpoint
+    def advance(states: _Keyed, given: tuple[Array, Step]) -> tuple[_Keyed, Array]:
+        words, step = given
+        states = jax.vmap(problem.sample_transition, (0, 0, None))(as_keys(words), states, step)
+        # A branch, because masking would leave the gradient of a missing row NaN.
+        return states, lax.cond(
+            step.observed,
+            lambda: jax.vmap(problem.log_observation, (0, None))(states, step),
+            lambda: jnp.zeros(len(words), trees.real_dtype()),
+        )
+
+    start = jax.vmap(problem.sample_initial)(as_keys(paths.key_data[0]))
+    return lax.scan(advance, start, (paths.key_data[1:], problem.steps))[1].sum(0)

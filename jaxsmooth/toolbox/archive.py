@@ -1,0 +1,54 @@
+"""Pytrees as NumPy `.npz` archives with a JSON header. Nothing is pickled."""
+
+import collections
+import json
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
+
+_SEQUENCES = {"list": list, "tuple": tuple}
+
+
+def write(file: IO[bytes], tree: Tree) -> None:
+    """Store a tree. A container class of the user's is stored as its named children, in order."""
+    arrays: dict[str, Any] = {}
+
+    def describe(node: Any) -> Any:
+        if node is None or type(node) in (str, bool, int, float):
+            return {"value": node}
+        if jax.tree_util.all_leaves([node]):
+            arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+            return {"array": name}
+        if type(node) in (list, tuple):
+            return {type(node).__name__: [describe(child) for child in node]}
+        if type(node) is dict and all(type(key) in (str, int) for key in node):
+            return {"dict": [[key, describe(child)] for key, child in node.items()]}
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+        return {"fields": [[trees.path_name(path), describe(child)] for path, child in children]}
+
+    header = np.frombuffer(json.dumps(describe(tree)).encode(), np.uint8)
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise TypeError("Only numbers and text can be stored, but this holds other objects.")
+    np.savez(file, header=header, **arrays)
+
+
+def read(file: IO[bytes]) -> Tree:
+    """The stored tree, with an `OrderedDict` for each container class of the user's."""
+    with np.load(file, allow_pickle=False) as arrays:
+
+        def build(description: dict[str, Any]) -> Tree:
+            ((kind, content),) = description.items()
+            if kind == "value":
+                return content
+            if kind == "array":
+                return arrays[content]
+            if kind in _SEQUENCES:
+                return _SEQUENCES[kind](map(build, content))
+            mapping = {"dict": dict, "fields": collections.OrderedDict}[kind]
+            return mapping((key, build(child)) for key, child in content)
+
+        return build(json.loads(arrays["header"].tobytes()))

@@ -1,0 +1,32 @@
+"""Programs that run for less time than optimising them would take."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxsmooth.toolbox.backend import versions
+
+# A run this brief is not worth optimising, though it then takes ten times as long.
+BRIEF_SECONDS = 0.1
+_QUICKLY = {"xla_backend_optimization_level": 0}
+
+
+def run_once(function: Callable[..., Any], **options: Any) -> Any:
+    """As `jax.jit`, but a call from Python skips the optimisation of the machine code.
+
+    The ordinary jitted function is its attribute `optimised`.
+    """
+    inside, alone = (
+        jax.jit(function, **options),
+        jax.jit(function, compiler_options=_QUICKLY, **options),
+    )
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        quick = not versions.is_tracing() and jax.default_backend() == "cpu"
+        return (alone if quick else inside)(*arguments)
+
+    wrapped.optimised = inside  # type: ignore[attr-defined]
+    return wrapped

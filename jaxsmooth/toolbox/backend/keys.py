@@ -1,0 +1,45 @@
+"""Keys as plain words, and the choice of generator.
+
+Words can be selected between and carried through loops, which JAX's key-reuse checker forbids keys.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxsmooth.toolbox.backend import jaxprs
+from jaxsmooth.toolbox.backend.generator import UNROLLED
+
+FAST_GENERATOR = UNROLLED
+DEFAULT_GENERATOR = "threefry2x32"
+
+
+def to_words(key: Array) -> Array:
+    """The data of a key."""
+    return jax.random.key_data(key)
+
+
+def from_words(words: Any, generator: Any = FAST_GENERATOR) -> Array:
+    """The key with this data."""
+    return jax.random.wrap_key_data(words, impl=generator)
+
+
+def for_either_branch(key: Array) -> Callable[[], Array]:
+    """A function that gives `key`, to branches of which only one's draw is kept."""
+    words, generator = to_words(key), jax.random.key_impl(key)
+    return lambda: from_words(words, generator)
+
+
+def generator_for(sampler: Any, *arguments: Any) -> Any:
+    """The better generator for a jitted `sampler` that draws with the fast one.
+
+    Both give the same numbers. But `poisson` refuses the fast one, and with it `gamma`, on which
+    `t` and `beta` rest, lowers to a loop over the particles.
+    """
+    try:
+        jaxpr = sampler.trace(*arguments).jaxpr
+    except (NotImplementedError, TypeError, ValueError):
+        return DEFAULT_GENERATOR
+    return DEFAULT_GENERATOR if "random_gamma" in jaxprs.primitives(jaxpr) else FAST_GENERATOR

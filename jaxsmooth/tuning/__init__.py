@@ -1,1 +1,0 @@
-"""Choosing the kernel, `N`, `k`, `m` and the lag from pilot runs."""
