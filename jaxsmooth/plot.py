@@ -9,6 +9,7 @@ from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import host_ravel
 
@@ -75,14 +76,10 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
         raise ValueError(
             "marginals needs a result of js.posterior that kept paths, as it does by default."
         )
-    points, weights = (
-        result.signed_paths.paths["params"],
-        np.ravel(result.signed_paths.weights) / result.num_replicates,
-    )
-    names, values = (
-        trees.entry_names(trees.row(points, (0, 0)), "params"),
-        host_ravel(points, 2).reshape(len(weights), -1),
-    )
+    points = result.signed_paths.paths["params"]
+    weights = np.ravel(result.signed_paths.weights) / result.num_replicates
+    names = trees.entry_names(trees.row(points, (0, 0)), "params")
+    values = host_ravel(points, 2).reshape(len(weights), -1)
     shown: list[int] = (
         np.flatnonzero(np.ptp(values, axis=0)).tolist()
         if parameter is None
@@ -142,7 +139,7 @@ def meeting_times(result: Estimate | Any, *, k: int | None = None, ax: Any = Non
     """
     if isinstance(result, Estimate):
         k = result.k if k is None and not result.kernel.recycles else k
-        result = np.asarray(result.meeting_times) - result.lag + 1
+        result = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
     times, ax = np.ravel(result), _axes(ax)
     width = -(-int(times.max()) // 50)
     ax.hist(

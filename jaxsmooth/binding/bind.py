@@ -13,7 +13,7 @@ from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.targets.panel import PanelProblem
-from jaxsmooth.binding.targets.problem import Problem, Step, Target
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -33,7 +33,7 @@ def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
     return problem
 
 
-def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Target:
+def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Conditional:
     """As `bind`, for one series or a panel."""
     if not isinstance(ys, Panel):
         return bind(model, params, ys, inputs)

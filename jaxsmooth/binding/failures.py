@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.binding.status import Fault, Status
-from jaxsmooth.binding.targets.panel import PanelProblem
-from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step, Target
 from jaxsmooth.toolbox import trees
 
 
@@ -23,7 +22,7 @@ class SmoothingError(RuntimeError):
 
     ess: Any = None
     #: The problem on which a fit failed, at the parameters that it had reached.
-    target: Any = None
+    target: Conditional | None = None
 
     def __init__(self, message: str, status: Status = Status.UNFINISHED, partial: Any = None):
         super().__init__(message)
@@ -96,17 +95,18 @@ _MASKING = (
 )
 
 
-def explain(status: int, time: int | None = None, problem: Any = None) -> str:
+def explain(status: int, time: int | None = None, target: Target | None = None) -> str:
     """What a status means and what to do about it."""
-    message, where = _MESSAGES[Status(status)], ""
-    problem = getattr(problem, "given_parameters", problem)
-    if isinstance(problem, PanelProblem) and time is not None and status not in _OF_NO_SERIES:
-        index, time = problem.locate(time)
-        where, problem = f"In series {problem.names[index]}: ", problem.series(index)
-    when = "some time step" if time is None else f"time step {time}"
-    message = where + message.format(when=when + f" (row {time - 1} of ys)" if time else when)
-    if isinstance(problem, Problem) and Status.BAD_STATE <= status <= Status.BAD_VALUE:
-        return _with_missing_values(message, jax.device_get(problem.steps), time, status)
+    message = _MESSAGES[Status(status)]
+    if target is None or time is None or status in _OF_NO_SERIES:
+        return message.format(when="some time step")
+    (index, time), target = divmod(time, target.num_steps + 1), target.typical()
+    when = f"time step {time}" + f" (row {time - 1} of ys)" * bool(time)
+    message = target.where(index, "In series {}: ") + message.format(when=when)
+    if Status.BAD_STATE <= status <= Status.BAD_VALUE:
+        return _with_missing_values(
+            message, jax.device_get(target.series(index).steps), time, status
+        )
     return message
 
 
@@ -114,9 +114,7 @@ def _with_missing_values(message: str, steps: Step, time: int | None, status: in
     """A NaN in the data is the likeliest cause of a NaN in the model."""
     for path, leaf in jax.tree.leaves_with_path(steps.u):
         if len(
-            rows := np.flatnonzero(
-                np.isnan(leaf[: time or None]).reshape(len(leaf[: time or None]), -1).any(1)
-            )
+            rows := np.flatnonzero(np.isnan(leaf).reshape(len(leaf), -1).any(1)[: time or None])
         ):
             return (
                 f"inputs{jax.tree_util.keystr(path)} holds NaN at row {rows[-1 if time else 0]}, "
@@ -136,8 +134,8 @@ def missing_values_hint(problem: Problem) -> str:
     )
 
 
-def raise_if_known(fault: Fault, problem: Any) -> None:
+def raise_if_known(fault: Fault, target: Target) -> None:
     """Raise a fault, unless it is being traced."""
     if not trees.is_traced(fault) and int(fault.status) != Status.OK:
         status = Status(int(fault.status))
-        raise SmoothingError(explain(status, int(fault.time), problem), status)
+        raise SmoothingError(explain(status, int(fault.time), target), status)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxsmooth.planning.options import Options
-from jaxsmooth.reading.probe import Findings
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
 from jaxsmooth.running.batching import hosts
@@ -41,23 +40,15 @@ def earlier_work(options: Options) -> Estimate | None:
     return storage.load(path) if path is not None and os.path.exists(path) else None
 
 
-def kernel_in_force(options: Options, earlier: Estimate | None) -> Any:
-    """The user's kernel, or else that of the earlier work; `None` leaves it to the tuner."""
-    return options.kernel or (None if earlier is None else earlier.kernel)
-
-
-def identity_of(replicator: Replicator, findings: Findings) -> Identity:
+def identity_of(replicator: Replicator, signature: Any) -> Identity:
     """Equal values give equal digests, in whatever container or dtype they came."""
-    target, digest = replicator.problem, hashlib.sha256(str(trees.real_dtype()).encode())
-    data: Any = target.parameters.arrays, target.steps.y, target.steps.u
-    # The padding of a panel may repeat values, and a posterior has its ranges.
-    more = getattr(target, "bounds", None), target.steps.observed if target.num_series > 1 else None
-    for leaf in jax.tree.leaves((data, more)):
+    digest = hashlib.sha256(str(trees.real_dtype()).encode())
+    for leaf in jax.tree.leaves(replicator.problem.identifying()):
         if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             values = np.asarray(leaf, "<f8")
             digest.update(str(values.shape).encode() + np.nan_to_num(values, nan=1e300).tobytes())
     digest.update(str([leaf.shape for leaf in jax.tree.leaves(replicator.value_shape())]).encode())
-    return Identity(np.frombuffer(digest.digest(), np.uint8), findings.signature)
+    return Identity(np.frombuffer(digest.digest(), np.uint8), signature)
 
 
 def continued(

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.status import Status
-from jaxsmooth.binding.targets.joint import JointProblem
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.planning import collapse
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.filtering import paths
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
-from jaxsmooth.running.statistics.gradients import Curvature, Score
+from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.running.statistics.gradients import Score
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -36,29 +36,22 @@ def explained(replicator: Replicator) -> Iterator[None]:
         raise
 
 
-def explain(error: failures.SmoothingError, target: Any, statistic: Any) -> None:
-    if error.status == Status.NOT_MET and not isinstance(target, JointProblem):
-        error.ess = collapse.effective_sizes(target)
-        error.add(collapse.describe(error.ess, target))
-    elif error.status == Status.BAD_VALUE and isinstance(statistic, Score | Curvature):
-        score = statistic.score if isinstance(statistic, Curvature) else statistic
-        free, names = score.free, getattr(target, "names", None)
-        for index, name in enumerate(names or [None]):
-            where = f"In series {name}: " if names else ""
-            if str(error).startswith(where) and (
-                found := bad_gradient(target.series(index) if names else target, free)
-            ):
-                error.args = (
-                    where
-                    + found
-                    + failures.missing_values_hint(target.series(index) if names else target),
-                )
+def explain(error: failures.SmoothingError, target: Target, statistic: Statistic) -> None:
+    fixed = target.typical()
+    if error.status == Status.NOT_MET and not target.draws_parameters:
+        error.ess = collapse.effective_sizes(fixed)
+        error.add(collapse.describe(error.ess, fixed))
+    elif error.status == Status.BAD_VALUE and isinstance(statistic, Score):
+        for index in range(fixed.num_series):
+            where, series = fixed.where(index, "In series {}: "), fixed.series(index)
+            if str(error).startswith(where) and (found := bad_gradient(series, statistic.free)):
+                error.args = (where + found + failures.missing_values_hint(series),)
                 return
 
 
 def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
     """The first density whose gradient is not finite at a particle that has weight, in words."""
-    problem, score = problem.with_guide(None), Score(free, pathwise=False)
+    problem, score = problem.with_guide(None), Score(free)
     names = trees.entry_names(score.shape(problem), "params")
     for attempt in range(_FILTERS):
         found = trees.on_host(_search(streams.branch(streams.fixed(4), attempt), problem, score))
@@ -68,15 +61,11 @@ def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
             if entries.any():
                 row = entries.any(1).argmax()
                 x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
+                step = f"at time step {row + 1} (row {row} of ys)"
                 place = {
                     "log_initial": f"at time step 0, at the state {x}",
-                    "log_transition": (
-                        f"at time step {row + 1} (row {row} of ys), on the move from {x} to "
-                        f"{x_next}"
-                    ),
-                    "log_observation": (
-                        f"at time step {row + 1} (row {row} of ys), at the state {x_next}"
-                    ),
+                    "log_transition": f"{step}, on the move from {x} to {x_next}",
+                    "log_observation": f"{step}, at the state {x_next}",
                 }[density]
                 return (
                     f"The gradient of model.{density} in {names[entries[row].argmax()]} is not "
@@ -88,26 +77,18 @@ def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
 
 
 def _shown(state: Tree) -> str:
-    return str(
-        jax.tree.map(
-            lambda x: np.round(
-                np.asarray(x, np.float64 if x.dtype.kind == "f" else None), 6
-            ).tolist(),
-            state,
-        )
-    )
+    def rounded(x: np.ndarray) -> Any:
+        return np.round(x.astype(np.float64) if x.dtype.kind == "f" else x, 6).tolist()
+
+    return str(jax.tree.map(rounded, state))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
     """For each density and step: the entries whose gradient is not finite, and a move at fault."""
     options = Filter(_PARTICLES, always_resample=True)
-    particles, ancestors, log_weights = trees.row(
-        (
-            sweep := forward(key, problem, options, no_reference(problem), paths.for_redrawing)
-        ).history,
-        (slice(None), 0),
-    )
+    sweep = forward(key, problem, options, no_reference(problem), paths.for_redrawing)
+    particles, ancestors, log_weights = trees.row(sweep.history, (slice(None), 0))
     later = trees.append(trees.row(particles, slice(1, None)), trees.row(sweep.last.particles, 0))
     moves = jax.vmap(trees.take)(particles, ancestors), later, log_weights > -jnp.inf
 

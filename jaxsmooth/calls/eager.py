@@ -10,16 +10,17 @@ import numpy as np
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls import continuation
+from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import settings
 from jaxsmooth.planning.options import Options
-from jaxsmooth.reading.probe import Findings
+from jaxsmooth.reading import probe
 from jaxsmooth.results import refinement
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.batching.hosts import HostLostError, Hosts, own_share
 from jaxsmooth.running.batching.ledger import Ledger, Moments, Rows
 from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.averages import holds_states
+from jaxsmooth.running.statistics.gradients import Route
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.randomness.streams import Purpose
@@ -28,22 +29,22 @@ from jaxsmooth.toolbox.randomness.streams import Purpose
 _SECONDS_AFTER_FAILURE = 10.0
 
 
-def run(
-    replicator: Replicator, findings: Findings, options: Options, labels: Labels, started: float
-) -> Estimate:
+def run(call: Call, labels: Labels, started: float) -> Estimate:
     """Settle the settings, and run the replicates that any earlier work lacks."""
-    identity, earlier = (
-        continuation.identity_of(replicator, findings),
-        continuation.earlier_work(options),
-    )
+    replicator = call.replicator
+    options = call.options
+    earlier = call.earlier
+    signature = call.facts.signature
+    if call.plan.route == Route.KEYS:  # Its state holds the keys, so it is another problem.
+        signature = np.asarray(
+            probe.probe(replicator.problem.one_series(), replicator.statistic)[1]
+        )
+    identity = continuation.identity_of(replicator, signature)
     with Hosts(options.mesh) as hosts:
-        replicator = replicator.replace(watch=hosts.check)
+        replicator, first = replicator.replace(watch=hosts.check), options.first_replicate or 0
         try:
             if earlier is None:
-                chosen, first = (
-                    settings.fresh(replicator, findings, options, hosts, started),
-                    options.first_replicate or 0,
-                )
+                chosen = settings.fresh(replicator, call.plan, options, hosts, started)
             else:
                 chosen, first = continuation.continued(replicator, identity, options, earlier)
                 if replicator.num_paths is None and earlier.signed_paths is not None:
@@ -163,7 +164,7 @@ def _blank(
         lag=chosen.lag,
         record=Record(identity, request, np.zeros((0, 3), np.uint32), moments),
         labels=labels,
-        holds_states=holds_states(replicator.statistic),
+        holds_states=replicator.statistic.holds_states,
     )
 
 

@@ -13,18 +13,18 @@ from jaxsmooth.binding import failures
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.status import Fault, Status
-from jaxsmooth.binding.targets.panel import PanelProblem
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import traced
-from jaxsmooth.calls.preparation import prepare, refuse_derivatives
-from jaxsmooth.calls.score_routes import has_guide, plain_score, score_through_guide
-from jaxsmooth.planning.candidates import candidates
+from jaxsmooth.calls.preparation import examine, prepare, refuse_derivatives
 from jaxsmooth.planning.options import BASIC, parse
+from jaxsmooth.planning.plan import Request
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
+from jaxsmooth.running.filtering.forward import Filter, watched
 from jaxsmooth.running.kernels.guided import Guided, guided
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.running.statistics.averages import nothing
+from jaxsmooth.running.statistics.gradients import Score, all_free
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -77,22 +77,22 @@ def log_likelihood(
     target = bind_target(model, params, ys, inputs)
     target = dataclasses.replace(target, steps=refuse_derivatives(target.steps))
     frozen = target.at(jax.lax.stop_gradient(target.parameters.reals()))
-    replicator, findings, parsed = prepare(
-        key, frozen, nothing, dataclasses.replace(parsed, progress=False)
-    )
-    kernel = parsed.kernel or candidates(replicator, findings)[0][0]
-    replicator.lay_out(kernel)
-    target = target.with_guide(kernel.prepare(replicator.problem).guide)
-    one_filter = _filter_like(kernel, given=parsed.kernel is not None)
-    differentiated = trees.is_traced(target)
+    quiet = dataclasses.replace(parsed, progress=False)
+    call = prepare(examine(key, frozen, nothing, quiet, Request(pathwise=pathwise)))
+    kernel, looks = call.plan.kernels[0], not (call.facts.traced or trees.is_traced(target))
+    call.replicator.lay_out(kernel)
+    target = target.with_guide(kernel.prepare(call.replicator.problem).guide)
+    if call.plan.guided and not call.facts.traced:
+        target = target.with_guide(call.bound.problem.guide)
+    one_filter = _filter_like(kernel, call.plan.named)
 
     @jax.custom_jvp
-    def value(target: Any, root: Array, schedule: Any) -> Array:
+    def value(target: Conditional, root: Array, schedule: Any) -> Array:
         estimate, fault, variance = _filter(
             from_words(root), refuse_derivatives(target), one_filter
         )
         failures.raise_if_known(fault, target)
-        if findings.signature is not None and not differentiated:
+        if looks:
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))
@@ -104,16 +104,13 @@ def log_likelihood(
 
     def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         target, root, schedule = refuse_derivatives(primals)
-        scored, statistic = target, score_through_guide(target, pathwise, parsed.kernel)
-        guided_now = has_guide(replicator.replace(problem=target), findings, parsed, pathwise)
-        if statistic is None or (statistic.pathwise and not guided_now):
-            scored, statistic = plain_score(
-                target, pathwise or statistic is not None, parsed.kernel
-            )
-        own = replicator.replace(key=from_words(root), problem=scored, statistic=statistic)
-        gradient = traced.run(
-            own, findings, dataclasses.replace(parsed, **schedule), Labels(target.num_steps)
-        ).mean
+        bound = call.bound.replace(
+            key=from_words(root), problem=target, statistic=Score(all_free(target))
+        )
+        asked = dataclasses.replace(call.asked, **schedule)
+        request = call.request._replace(derivatives=1)
+        scoring = dataclasses.replace(call, bound=bound, asked=asked, request=request)
+        gradient = traced.run(scoring.announced(call.plan.warnings), Labels(target.num_steps)).mean
         pairs = zip(
             target.parameters.structure.flatten_up_to(gradient),
             tangents[0].parameters.arrays,
@@ -123,25 +120,22 @@ def log_likelihood(
         return value(target, root, schedule), jnp.asarray(slope, trees.real_dtype())
 
     schedule = {name: getattr(parsed, name) for name in ("k", "m", "lag")}
-    return value(target, to_words(replicator.key), schedule)
+    return value(target, to_words(call.bound.key), schedule)
 
 
-def _filter_like(kernel: Any, given: bool) -> Any:
+def _filter_like(kernel: Kernel, named: bool) -> Kernel:
     """The one filter that gives the value, as the kernel that proposes it."""
-    least = (
-        0 if given else _GUIDED_LIKELIHOOD_PARTICLES if kernel.uses_guide else _LIKELIHOOD_PARTICLES
-    )
-    size = max(kernel.num_particles, least, 2)
-    if not kernel.uses_guide:
-        return pimh(size)
-    return (
-        guided(size, stride=kernel.stride)
-        if isinstance(kernel, Guided)
-        else guided(_LIKELIHOOD_PARTICLES)
-    )
+    if isinstance(kernel, Guided):
+        least = 0 if named else _GUIDED_LIKELIHOOD_PARTICLES
+        return guided(max(kernel.num_particles, least), stride=kernel.stride)
+    if kernel.uses_guide:
+        return guided(_LIKELIHOOD_PARTICLES)
+    return pimh(max(kernel.num_particles, 2 if named else _LIKELIHOOD_PARTICLES))
 
 
-def _warn_if_noisy(key: Array, target: Any, kernel: Any, value: float, variance: float) -> None:
+def _warn_if_noisy(
+    key: Array, target: Conditional, kernel: Kernel, value: float, variance: float
+) -> None:
     """The weights give a floor under the variance. If that is not small, it is measured."""
     if variance < _QUIET_VARIANCE:
         return
@@ -160,23 +154,18 @@ def _warn_if_noisy(key: Array, target: Any, kernel: Any, value: float, variance:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _filter(key: Array, target: Any, kernel: Any) -> tuple[Array, Fault, Array]:
+def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
     """A log-likelihood, its fault, and the variance that the unevenness of its weights shows."""
     size = kernel.num_particles
 
-    def of_series(problem: Problem, key: Array) -> tuple[Array, Fault, Array]:
-        if kernel.uses_guide:
-            found = kernel.propose(key, problem)
+    def of_series(problem: Problem, index: Array) -> tuple[Array, Fault, Array]:
+        own = target.key_of(key, index)
+        if isinstance(kernel, Guided):
+            found = kernel.propose(own, problem)
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
-        sweep = forward(
-            key, problem, Filter(size), no_reference(problem), lambda _, new: (new.weights**2).sum()
-        )
-        return sweep.log_likelihood[0], sweep.fault, (sweep.history - 1 / size).sum()
+        sweep, sizes = watched(own, problem, Filter(size))
+        return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()
 
     key = streams.branch(key, streams.Purpose.LIKELIHOOD)
-    if not isinstance(target, PanelProblem):
-        return of_series(target, key)
-    values, faults, variances = target.each_series(
-        lambda p, i: of_series(p, streams.for_series(key, i)), jnp.arange(target.num_series)
-    )
+    values, faults, variances = target.each_series(of_series, target.series_indices())
     return values.sum(), target.first_fault(faults), variances.sum()

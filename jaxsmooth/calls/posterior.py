@@ -15,17 +15,17 @@ from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import check_function, describe
 from jaxsmooth.binding.targets.joint import JointProblem
-from jaxsmooth.calls import preparation
-from jaxsmooth.calls.continuation import earlier_work, kernel_in_force
+from jaxsmooth.calls.preparation import examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import doubts
 from jaxsmooth.planning.parameters.pilot import Pilot
+from jaxsmooth.planning.plan import plan
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import labels_of
 from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.kernels.independence import IndependenceKernel
-from jaxsmooth.running.statistics.joint import GivenParameters
+from jaxsmooth.running.statistics.averages import statistic_of
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -81,53 +81,46 @@ def posterior(
         >>> result.mean["path"].shape
         (6,)
     """
-    started, parsed, target = (
-        time.monotonic(),
-        parse(options),
-        bind_target(model, params, ys, inputs),
-    )
+    started, parsed = time.monotonic(), parse(options)
+    target = bind_target(model, params, ys, inputs)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
-    if h is not None:
-        check_function("h", h)
-    earlier = earlier_work(parsed)
-    kernel = kernel_in_force(parsed, earlier)
-    if not (kernel is None or isinstance(kernel, IndependenceKernel)):
+    statistic, space = statistic_of(h, takes_params=True), Space(target.parameters, constraints)
+    prior_signature = _check_prior(log_prior, space)
+    bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
+    joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
+    call = examine(key, joint, statistic, parsed)
+    if call.facts.traced:
+        raise TypeError(_NOT_TRACED)
+    if not isinstance(kernel := call.request.kernel, IndependenceKernel | None):
         raise ValueError(
             "js.posterior runs one whole filter a sweep, so kernel must be js.guided(N) or "
             f"js.pimh(N), but is {kernel}."
         )
-    space = Space(target.parameters, constraints)
-    prior_signature = _check_prior(log_prior, space)
     doubts.check_size(space.names)
-    bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
-    joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
-    replicator, findings = preparation.examine(key, joint, GivenParameters(h), parsed)
-    if findings.signature is None:
-        raise TypeError(_NOT_TRACED)
-    findings = findings._replace(signature=np.append(findings.signature, prior_signature))
+    first = plan(
+        call.facts,
+        call.request._replace(kernel=kernel if call.plan.awaits_search else parsed.kernel),
+    )
+    call.announced()
 
     parsed.reporter.say("Looking for the posterior, and compiling.")
-    pilot = Pilot.at_start(replicator, space, parsed.kernel, parsed.reporter)
-    sample = pilot.run()
-    if pilot.no_guide and kernel is not None and kernel.uses_guide:
-        parsed = preparation.without_guide(parsed, pilot.no_guide, resumed=earlier is not None)
-        kernel = None
-    why = f"; no guide, since {pilot.no_guide}" if pilot.no_guide else ""
-    parsed.reporter.say(
-        f"  {sample.effective_size() / len(sample.z):.0%} of the proposed parameters count{why}"
-    )
+    pilot = Pilot(call.bound, joint, space, parsed.reporter)
+    sample = pilot.run(first.awaits_search)
+    call = dataclasses.replace(
+        call,
+        bound=call.bound.replace(problem=pilot.joint),
+        facts=call.facts._replace(signature=np.append(call.facts.signature, prior_signature)),
+        request=call.request._replace(piloted=pilot.kernel),
+        verdict=pilot.verdict and pilot.verdict._replace(unevenness=0),
+    ).announced(call.plan.warnings)
+    why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
+    share = sample.effective_size() / len(sample.z)
+    parsed.reporter.say(f"  {share:.0%} of the proposed parameters count{why}")
     doubts.check_identified(sample, space.names)
     if pilot.kernel.uses_guide:
-        conflicts.warn_of_start(pilot.replicator.problem.given_parameters)
-    labels = labels_of(ys, target.num_steps)._replace(joint=True)
-    result = estimate(
-        pilot.replicator,
-        findings,
-        dataclasses.replace(parsed, kernel=kernel or pilot.kernel),
-        labels,
-        started,
-    )
+        conflicts.warn_of_start(pilot.joint.given_parameters)
+    result = estimate(call, labels_of(ys, target.num_steps)._replace(joint=True), started)
     doubts.check_tails(sample, result)
     return result
 

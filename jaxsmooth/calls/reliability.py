@@ -1,20 +1,18 @@
 """Warnings that an interval may not have its stated coverage."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxsmooth.binding.data import precision
-from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.planning import collapse
 from jaxsmooth.planning.options import Options
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.refinement import open_record
-from jaxsmooth.running.kernels.cpf import CPF
-from jaxsmooth.running.kernels.pimh import PIMH
+from jaxsmooth.running.estimator.weights import sweeps_to_meet
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import host_ravel
 from jaxsmooth.toolbox.warn import warn
@@ -33,7 +31,7 @@ _LONG_SPAN, _STUCK = 10, 0.6
 _REPLICATES_LOOKED_AT = 8
 
 
-def warn_if_unreliable(result: Estimate, options: Options, target: Any = None) -> None:
+def warn_if_unreliable(result: Estimate, options: Options, target: Target | None = None) -> None:
     """Give the gravest doubt, with its rows and parameters. The result itself is never changed."""
     target_stderr = options.target_stderr
     _check_rounding(result)
@@ -51,12 +49,10 @@ def warn_if_unreliable(result: Estimate, options: Options, target: Any = None) -
         )
 
 
-def warn_of_collapse(target: Any, kernel: Any, labels: Labels) -> bool:
+def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> bool:
     """Chains that never reach a row's states can agree with each other, and look precise."""
-    if not isinstance(kernel, CPF | PIMH):
+    if not kernel.offers.is_blind:
         return False
-    if isinstance(target, JointProblem):
-        target = target.at(target.law.centres[0])[0]
     size = max(kernel.num_particles, collapse.PARTICLES)
     effect = "the result near there may be wrong by many standard errors"
     return collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
@@ -86,7 +82,7 @@ def _check_entries(result: Estimate, tuned: bool) -> None:
         shaped = trees.unravel(flagged, result.mean)
         return places.entries(shaped, result.labels, result.holds_states)
 
-    longest = int(np.max(np.asarray(result.meeting_times))) - result.lag + 1
+    longest = sweeps_to_meet(np.asarray(result.meeting_times).max(), result.lag)
     advice = (
         f"One pair of chains took {longest} sweeps to meet. Look for an outlier or a sudden shift "
         f"there, or give a kernel with more particles than {result.kernel}."

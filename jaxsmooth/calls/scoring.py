@@ -7,12 +7,18 @@ from jax import Array
 
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
-from jaxsmooth.calls.score_routes import prepare_score
+from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import ALL, BASIC, parse
+from jaxsmooth.planning.plan import Request
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.statistics.gradients import information_pseudovalues
+from jaxsmooth.running.statistics.gradients import (
+    Curvature,
+    Score,
+    all_free,
+    information_pseudovalues,
+)
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -49,9 +55,10 @@ def score(
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    return estimate(
-        *prepare_score(key, target, pathwise, parsed), Labels(target.num_steps), started
+    call = examine(
+        key, target, Score(all_free(target)), parsed, Request(derivatives=1, pathwise=pathwise)
     )
+    return estimate(prepare(call), Labels(target.num_steps), started)
 
 
 @apart_from_meshes
@@ -75,8 +82,7 @@ def information(
     if parsed.num_replicates is not None:
         arguments.count("num_replicates", parsed.num_replicates, 3)
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    replicator, findings, parsed = prepare_score(
-        key, target, pathwise, parsed, second=True, curvature=True
-    )
-    result = estimate(replicator, findings, parsed, Labels(target.num_steps), started)
+    request = Request(derivatives=2, pathwise=pathwise)
+    call = prepare(examine(key, target, Curvature(all_free(target)), parsed, request))
+    result = estimate(call, Labels(target.num_steps), started)
     return result.with_estimates(information_pseudovalues(result.estimates))

@@ -14,49 +14,40 @@ from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
 from jaxsmooth.calls import eager, traced
 from jaxsmooth.calls.diagnosis import explained
-from jaxsmooth.calls.preparation import prepare
+from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_if_unreliable
 from jaxsmooth.planning import tuner
-from jaxsmooth.planning.candidates import candidates
-from jaxsmooth.planning.options import BASIC, Options, parse
+from jaxsmooth.planning.options import BASIC, parse
+from jaxsmooth.planning.plan import Request
 from jaxsmooth.planning.report import Tuning
-from jaxsmooth.reading.probe import Findings
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.filtering.draws import lone_draw
 from jaxsmooth.running.statistics.averages import nothing, statistic_of
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 
 
-def estimate(
-    replicator: Replicator, findings: Findings, options: Options, labels: Labels, started: float
-) -> Estimate:
-    """The unbiased estimate of any statistic, eager or traced, from what `prepare` gave."""
-    if findings.signature is None:
-        return with_values(traced.run(replicator, findings, options, labels), replicator)
-    with explained(replicator):
-        result = eager.run(replicator, findings, options, labels, started)
-    result = with_values(result, replicator)
-    warn_if_unreliable(result, options, replicator.problem)
+def estimate(call: Call, labels: Labels, started: float) -> Estimate:
+    """The unbiased estimate of any statistic, eager or traced."""
+    if call.facts.traced:
+        return _with_values(traced.run(call, labels), call.replicator)
+    with explained(call.replicator):
+        result = _with_values(eager.run(call, labels, started), call.replicator)
+    warn_if_unreliable(result, call.options, call.replicator.problem)
     return result
 
 
-def with_values(result: Estimate, replicator: Replicator) -> Estimate:
+def _with_values(result: Estimate, replicator: Replicator) -> Estimate:
     """With `h` at each signed path, if there is an `h`, so that the bands are those of `h`."""
     if result.holds_states or result.signed_paths is None:
         return result
-    target, statistic = replicator.problem, replicator.statistic
 
     def value(point: Tree) -> Tree:
-        own = target
-        if result.labels.joint:
-            params = target.parameters.structure.flatten_up_to(point["params"])
-            own, point = target.given_parameters.at(params), point["path"]
-        return own.each_series(lambda problem, path: statistic(problem, lone_draw(path)), point)
+        target, path = replicator.problem.given(point)
+        return target.each_series(replicator.statistic.on_path, path)
 
     return dataclasses.replace(
         result, signed_values=signed_paths.values(result.signed_paths, value)
@@ -102,11 +93,8 @@ def smooth(
         (4,)
     """
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    return estimate(
-        *prepare(key, target, statistic_of(h), parse(options)),
-        labels_of(ys, target.num_steps),
-        started,
-    )
+    call = prepare(examine(key, target, statistic_of(h), parse(options)))
+    return estimate(call, labels_of(ys, target.num_steps), started)
 
 
 @apart_from_meshes
@@ -119,23 +107,17 @@ def meeting_times(
     devices and memory. The default kernel is the one that the tuner tries first. Under `jit` a pair
     that fails gives -1.
     """
-    parsed = parse(
-        options, [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
+    allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
+    parsed, target = parse(options, allowed), bind_target(model, params, ys, inputs)
+    call, labels = prepare(examine(key, target, nothing, parsed)), Labels(target.num_steps)
+    pairs = dataclasses.replace(call.options, kernel=call.plan.kernels[0], k=0, m=0)
+    call = dataclasses.replace(
+        call, asked=pairs, request=call.request._replace(kernel=pairs.kernel)
     )
-    replicator, findings, parsed = prepare(
-        key, bind_target(model, params, ys, inputs), nothing, parsed
-    )
-    kernel = parsed.kernel or candidates(replicator, findings)[0][0]
-    call = (
-        replicator,
-        findings,
-        dataclasses.replace(parsed, kernel=kernel, k=0, m=0),
-        Labels(replicator.problem.num_steps),
-    )
-    if findings.signature is None:
-        return traced.run(*call).meeting_times
-    with explained(replicator):
-        return eager.run(*call, started=0).meeting_times
+    if call.facts.traced:
+        return traced.run(call, labels).meeting_times
+    with explained(call.replicator):
+        return eager.run(call, labels, started=0).meeting_times
 
 
 @apart_from_meshes
@@ -162,11 +144,13 @@ def tune(
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
     target, parsed = bind_target(model, params, ys, inputs), parse(options, BASIC)
-    replicator, findings, parsed = prepare(key, target, statistic_of(h), parsed)
-    if findings.signature is None:
+    call = prepare(examine(key, target, statistic_of(h), parsed, Request(long=True)))
+    if call.facts.traced:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")
-    with explained(replicator):
-        tuning = tuner.choose(replicator, findings, parsed.settings, parsed.reporter, math.inf)
+    with explained(call.replicator):
+        tuning = tuner.choose(
+            call.replicator, call.plan, call.options.settings, parsed.reporter, math.inf
+        )
     parsed.reporter.say(tuning.verdict())
     return tuning
 

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 
 from jaxsmooth.binding import failures, status
 from jaxsmooth.binding.status import Status
-from jaxsmooth.planning.candidates import candidates
+from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning.need import complete
-from jaxsmooth.planning.options import EAGER_ONLY, Options
-from jaxsmooth.reading.probe import Findings
+from jaxsmooth.planning.options import EAGER_ONLY
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.averages import holds_states, nothing
+from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
@@ -22,12 +21,12 @@ from jaxsmooth.toolbox.randomness.streams import Purpose
 _PILOT_PAIRS, _MULTIPLE = 8, 5
 
 
-def run(replicator: Replicator, findings: Findings, options: Options, labels: Labels) -> Estimate:
+def run(call: Call, labels: Labels) -> Estimate:
     """Any failure sets the status and makes the mean NaN."""
+    replicator, options, kernel = call.replicator, call.options, call.plan.kernels[0]
     for name in EAGER_ONLY:
         if getattr(options, name) is not None:
             raise ValueError(f"{name} cannot work under jit, vmap or scan. Give num_replicates.")
-    kernel = options.kernel or candidates(replicator, findings)[0][0]
     replicator = replicator.replace(problem=kernel.prepare(replicator.problem))
     settings = _untuned(replicator, options.settings._replace(kernel=kernel))
     results = replicator.traced(settings, Purpose.REPLICATES, options.first_replicate)
@@ -52,7 +51,7 @@ def run(replicator: Replicator, findings: Findings, options: Options, labels: La
         lag=settings.lag,
         record=None,
         labels=labels,
-        holds_states=holds_states(replicator.statistic),
+        holds_states=replicator.statistic.holds_states,
     )
 
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.estimator.chains import chain_for, value_shape
+from jaxsmooth.running.estimator.chains import chain_for
 from jaxsmooth.running.filtering import paths
 from jaxsmooth.running.filtering.cloud import Cloud
-from jaxsmooth.running.filtering.forward import Filter, Sweep, forward, no_reference
+from jaxsmooth.running.filtering.forward import Filter, watched
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.running.statistics.averages import Statistic, value_shape
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -43,25 +43,12 @@ def compiled(method: Callable[..., Any], key: Array, problem: Problem, static: A
     return result, fault, ess
 
 
-def _watched(
-    key: Array, problem: Problem, options: Filter, record: Callable[[Cloud, Cloud], Tree]
-) -> tuple[Sweep, Array]:
-    """A forward pass, and its effective sample size at times `0..T`."""
-
-    def both(old: Cloud, new: Cloud) -> Tree:
-        return record(old, new), 1 / (new.weights**2).sum()
-
-    sweep = forward(key, problem, options, no_reference(problem), both)
-    history, ess = sweep.history
-    return sweep._replace(history=history), jnp.append(options.num_particles, ess)
-
-
 def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered, Fault, Any]:
     def summary(cloud: Cloud) -> Tree:
         particles, _, _, weights = trees.row(cloud, 0)
         return trees.weighted_mean(weights, particles)
 
-    sweep, ess = _watched(key, problem, options, lambda old, _: summary(old))
+    sweep, ess = watched(key, problem, options, lambda old, _: summary(old))
     means = trees.append(sweep.history, summary(sweep.last))
     return Filtered(means, ess, sweep.log_likelihood[0]), sweep.fault, ess
 
@@ -70,7 +57,7 @@ def run_smoother(
     key: Array, problem: Problem, options: Filter, statistic: Statistic, num_draws: int
 ) -> tuple[Tree, Fault, Any]:
     record = paths.for_backward if num_draws else paths.for_tracing
-    sweep, ess = _watched(key, problem, options, record)
+    sweep, ess = watched(key, problem, options, record)
     if num_draws:
         _, draws, fault = paths.sample_backward(key, problem, sweep, num_draws, average=True)
     else:
@@ -84,7 +71,7 @@ def run_fixed_lag(
     def kept(cloud: Cloud) -> Tree:
         return trees.row((cloud.particles, cloud.ancestors, cloud.weights), 0)
 
-    sweep, ess = _watched(key, problem, options, lambda old, _: kept(old))
+    sweep, ess = watched(key, problem, options, lambda old, _: kept(old))
     particles, ancestors, weights = trees.append(sweep.history, kept(sweep.last))
 
     def mean_at(time: Array) -> Tree:
@@ -102,7 +89,7 @@ def run_chain(
     key: Array, problem: Problem, kernel: Kernel, statistic: Statistic, count: int
 ) -> tuple[Tree, Fault, Any]:
     shape = value_shape(statistic, problem)
-    chain = chain_for(kernel, statistic, problem, 0)
+    chain = chain_for(problem, kernel, statistic, 0)
 
     def iterate(state: Any, index: Array) -> Any:
         state, values, fault = chain.advance(streams.branch(key, index), state, index > 0, True)

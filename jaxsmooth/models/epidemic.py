@@ -28,10 +28,8 @@ def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
     Several columns of `ys` are repeated measurements of the one state; for separate series, use
     `js.panel`.
     """
-    size, first = (
-        arguments.count("population", population, 1),
-        arguments.count("infected", infected, 1),
-    )
+    size = arguments.count("population", population, 1)
+    first = arguments.count("infected", infected, 1)
     if first > size:
         raise ValueError(f"infected must not exceed population, but they are {first} and {size}.")
     return _sir(size, first, arguments.count("substeps", substeps, 1))

@@ -84,10 +84,8 @@ def _structural(
     parts = ["level", *["slope"] * slope, *["season"] * bool(seasons)]
 
     def sample_initial(key: Array, p: Tree) -> Tree:
-        z, spread = (
-            jax.random.normal(key, (1 + slope + (seasons or 1) - 1,)),
-            p.get("initial_sd", sd),
-        )
+        z = jax.random.normal(key, (1 + slope + (seasons or 1) - 1,))
+        spread = p.get("initial_sd", sd)
         x = {"level": p.get("initial_level", level) + spread * z[0]}
         if slope:
             x["slope"] = p.get("initial_slope_sd", spread) * z[1]
@@ -146,10 +144,8 @@ def _signal(x: Tree, p: Tree, u: Tree) -> Array:
         if "coefficients" in p:
             raise ValueError("params has coefficients, so pass their regressors as inputs=.")
         return signal
-    coefficients, regressors = (
-        jnp.ravel(jnp.asarray(_needed(p, "coefficients"))),
-        jnp.ravel(regressors),
-    )
+    coefficients = jnp.ravel(jnp.asarray(_needed(p, "coefficients")))
+    regressors = jnp.ravel(regressors)
     if len(coefficients) != len(regressors):
         raise ValueError(
             f"There are {len(coefficients)} coefficients for {len(regressors)} columns of inputs."

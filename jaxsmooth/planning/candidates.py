@@ -1,13 +1,14 @@
 """The kernels worth trying on a problem, the most promising first."""
 
-from jaxsmooth.planning import guides
-from jaxsmooth.reading.probe import Findings
-from jaxsmooth.running.batching.replicator import Replicator
+import math
+
+import numpy as np
+
+from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.running.kernels.cpf import Coupling, cpf
 from jaxsmooth.running.kernels.guided import guided
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
-from jaxsmooth.running.statistics.averages import path_mean
 
 # Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
 _SHORT_SERIES = 200
@@ -15,50 +16,29 @@ _SHORT_SERIES = 200
 _PARTICLES_PER_STEP, _FEWEST_TRACED, _MOST_TRACED = 2, 128, 4096
 # The mean path uses each backward draw's whole law, so it needs fewer draws than other sums.
 _DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
+# The variance of the log-likelihood to aim for while particles are cheap, and the most to accept.
+_LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
+# Below the first number launching a step costs more than its particles. Up to the second they count
+# as cheap. Beyond the third a guide is no help.
+_FEWEST, _CHEAP, _MOST = 16, 128, 4096
+# Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
+_NEARLY_EXACT, _FEWEST_IF_INEXACT = 0.1, 64
+# A stride is this share of the usual wait between resamplings, and a block this share.
+_STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
+# Longer ones save no more time, and a block must outweigh the blind draw that opens it.
+_LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
+# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
+_MANY_RESAMPLINGS = 24
+_BLOCK_PARTICLES, _MORE = 32, 8
 
 
-def candidates(
-    replicator: Replicator, findings: Findings, long: bool = False
-) -> tuple[list[Kernel], str]:
-    """The kernels, and the reason for their kind."""
-    target, statistic = replicator.problem, replicator.statistic
-    against = findings.against_density(target.one_series())
-    plain, reason = _unguided(target.num_steps, statistic is path_mean, against)
-    through_guide = getattr(statistic, "through_guide", False)
-    only_guided = through_guide and (getattr(statistic, "pathwise", False) or against is not None)
-    if target.guide is None:
-        if only_guided and findings.signature is None and getattr(statistic, "pathwise", False):
-            return [guided()], "the score needs the guide"
-        return (
-            plain,
-            reason
-            if findings.no_guide is None
-            else f"no guide, since {findings.no_guide}; {reason}",
-        )
-    # Blocks leave no noise to differentiate through.
-    own = guides.kernels_for(target, trusts_density=against is None and not only_guided, long=long)
-    if only_guided:
-        own = own or [guides.whole_filter(target, float(target.guide.unevenness.max()))]
-        return own, "the guide gives the score with no transition density"
-    if not own:
-        return plain, f"no guide, since the smoothing law is too far from Gaussian; {reason}"
-    return (
-        own + plain,
-        "the model is smooth, and a Gaussian guide to its smoothing law passed its checks",
-    )
-
-
-def _unguided(steps: int, for_mean: bool, against_density: str | None) -> tuple[list[Kernel], str]:
-    size = min(
-        max(_FEWEST_TRACED, 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()), _MOST_TRACED
-    )
+def unguided(steps: int, for_mean: bool, against_density: str | None) -> tuple[list[Kernel], str]:
+    """Blind kernels, and the reason for their kind."""
+    wanted = 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()
+    size = min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
     if against_density:
-        return [
-            cpf(size),
-            pimh(size),
-            cpf(4 * size),
-            pimh(4 * size),
-        ], f"{against_density}, so paths must be traced"
+        ladder = [cpf(size), pimh(size), cpf(4 * size), pimh(4 * size)]
+        return ladder, f"{against_density}, so paths must be traced"
     draws = _DRAWS_FOR_THE_MEAN if for_mean else _DRAWS
 
     def backward(size: int, coupling: Coupling) -> Kernel:
@@ -74,3 +54,29 @@ def _unguided(steps: int, for_mean: bool, against_density: str | None) -> tuple[
         ladder = [backward(32, "state"), backward(128, "index"), backward(1024, "index")]
         reason = "averages over backward draws need few particles, given state coupling"
     return [*ladder, backward(256, "state"), pimh(4 * size)], reason
+
+
+def with_guide(verdict: Verdict, trusts_density: bool, long: bool) -> list[Kernel]:
+    """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
+    block, kernels = _BLOCK_SHARE * verdict.wait, []
+    if trusts_density and verdict.resamplings > _MANY_RESAMPLINGS and block >= _SHORTEST_BLOCK:
+        kernels.append(guided(_BLOCK_PARTICLES, block=min(_power_below(block), _LONGEST_BLOCK)))
+    if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
+        unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)
+        first = whole_filter(verdict._replace(unevenness=unevenness))
+        # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
+        kernels += [first, guided(_MORE * first.num_particles, stride=1)]
+    return kernels
+
+
+def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
+    """The kernel of one guided filter a sweep."""
+    unevenness = verdict.unevenness
+    fewest = _FEWEST if unevenness < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
+    wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
+    stride = min(_power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
+    return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def _power_below(value: float) -> int:
+    return 2 ** math.floor(math.log2(max(value, 1)))

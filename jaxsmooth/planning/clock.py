@@ -1,8 +1,8 @@
 """Predicted running times, in seconds of one core."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.reading import costs, form
 from jaxsmooth.running.kernels.kernel import Kernel
 
@@ -31,16 +31,16 @@ class Clock(NamedTuple):
 
     def replicate(self, kernel: Kernel, coupled: float, m: int, lag: int) -> float:
         """Seconds for a replicate that needs this many coupled sweeps."""
-        singles = 2 + max(lag, m - coupled)
+        singles = 2 - kernel.recycles + max(lag, m - coupled)
         return singles * self.sweep(kernel, 1) + coupled * self.sweep(kernel, 2)
 
 
-def clock_for(target: Any) -> Clock:
+def clock_for(target: Target) -> Clock:
     """Count the arithmetic in the model's functions, without compiling them."""
     series, entries, step = target.one_series(), 0, _GUIDED_STEP_SECONDS
     if target.guide is not None:
         state, _, noise = form.sizes(series)
         entries = noise * (state + 2 * noise)
-        step += isinstance(target, JointProblem) * _FOLLOW_STEP_SECONDS * state
+        step += target.draws_parameters * _FOLLOW_STEP_SECONDS * state
     steps, particle = target.num_series * target.num_steps, costs.particle_seconds(series)
     return Clock(steps, particle, costs.pair_seconds(series), entries * _ENTRY_SECONDS, step)

@@ -1,18 +1,15 @@
 """Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.targets.panel import PanelProblem
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Conditional, Target
 from jaxsmooth.reading.costs import particle_seconds
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
-from jaxsmooth.toolbox import trees
+from jaxsmooth.running.filtering.forward import Filter, watched
 from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.warn import warn
@@ -26,13 +23,13 @@ _LONE, _FEW = 2.0, 16
 _WIDESPREAD, _ISOLATED = 0.2, 5
 
 
-def effective_sizes(target: Any, particles: int = PARTICLES) -> np.ndarray:
+def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
     """At times `0..T`, after any series axis."""
     seconds = (
         target.num_series * target.num_steps * particles * particle_seconds(target.one_series())
     )
     run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
-    return np.asarray(run(target.with_guide(None), particles))
+    return np.asarray(run(target.typical().with_guide(None), particles))
 
 
 def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
@@ -48,16 +45,13 @@ def has_collapsed(sizes: np.ndarray) -> bool:
     return bool((sizes < _COLLAPSED).any())
 
 
-def describe(sizes: np.ndarray, target: Any) -> str:
+def describe(sizes: np.ndarray, target: Conditional) -> str:
     """The worst rows, and what would help."""
-    where = ""
-    if isinstance(target, PanelProblem):
-        worst = int(np.argmax((1 / np.nan_to_num(sizes, nan=1)).sum(1)))
-        where, sizes = f" in series {target.names[worst]}", sizes[worst]
-    sizes, plot = (
-        np.nan_to_num(sizes[1:], nan=PARTICLES),
-        "js.plot.weights(error) shows this over time.",
-    )
+    sizes = sizes.reshape(target.num_series, -1)
+    worst = int(np.argmax((1 / np.nan_to_num(sizes, nan=1)).sum(1)))
+    where, sizes = target.where(worst), sizes[worst]
+    sizes = np.nan_to_num(sizes[1:], nan=PARTICLES)
+    plot = "js.plot.weights(error) shows this over time."
     if not has_collapsed(sizes):
         return (
             f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where "
@@ -84,18 +78,5 @@ def _cause(collapsed: np.ndarray) -> str:
 
 
 @functools.partial(run_once, static_argnums=1)
-def _effective_sizes(target: Any, particles: int) -> Array:
-    def size(cloud: Any) -> Array:
-        return 1 / (cloud.weights**2).sum()
-
-    def of_series(problem: Problem) -> Array:
-        sweep = forward(
-            streams.fixed(3),
-            problem,
-            Filter(particles),
-            no_reference(problem),
-            lambda old, _: size(old),
-        )
-        return trees.append(sweep.history, size(sweep.last))
-
-    return target.each_series(of_series)
+def _effective_sizes(target: Conditional, particles: int) -> Array:
+    return target.each_series(lambda one: watched(streams.fixed(3), one, Filter(particles))[1])

@@ -1,18 +1,17 @@
 """`k`, `m`, the lag and the number of replicates, from a pilot's meeting times."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.planning.clock import Clock
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import path_mean
 from jaxsmooth.toolbox import trees
 
 # The median Monte Carlo error aimed at, as a share of the posterior standard deviation.
@@ -28,11 +27,8 @@ _TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 _COVERED = 0.95
 # The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
 _NEARLY_ALL = 0.99
-# Where a guided filter resamples, its averages have longer tails. So many sweeps steady them, and
-# are run if that takes less than this time, which compiling dwarfs.
-_STEADY_SPAN, _BRIEF_SECONDS = 8, 5.0
-# The burn-in of a guided filter's chain is shorter by this much.
-_SPARED = 3
+# The earliest meeting of two chains that start apart.
+_APART = 2
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.
@@ -69,85 +65,68 @@ def sized(
 
     A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
     """
-    kernel, joint = given.kernel, isinstance(replicator.problem, JointProblem)
-    # Meeting times are counted as if the chains had started apart.
-    times = pilot.meeting_time + kernel.recycles
-    heavy, nearly_all = (
-        has_heavy_tail(pilot.meeting_time),
-        math.ceil(np.quantile(times, _NEARLY_ALL)),
-    )
-    settings = complete(given, nearly_all if heavy else high_quantile(times), LONG_MULTIPLE)
+    kernel, target, heavy = given.kernel, replicator.problem, has_heavy_tail(pilot.meeting_time)
+    # Waits are the sweeps beyond the earliest meeting, which for chains that start apart is at 2.
+    waits = pilot.meeting_time - (_APART - kernel.recycles)
+    usual, longest = high_quantile(waits), math.ceil(np.quantile(waits, _NEARLY_ALL))
+    settings = complete(given, _APART + (longest if heavy else usual), LONG_MULTIPLE)
     # A guided filter starts nearly right, so a rare correction costs less than a burn-in.
-    # Proposed parameters are not: the first ones would lend the estimate their heavy tails.
-    unburnt = kernel.recycles and not joint and not heavy
-    if unburnt and given.k is None:
-        settings = settings._replace(k=min(settings.k, max(high_quantile(times) - _SPARED, 0)))
-    sweeps = _inefficiency(replicator, kernel, pilot, times) / WANTED_ERROR**2
-
-    def seconds(m: int) -> float:
-        return clock.replicate(kernel, times.mean() - 1, m - kernel.recycles, settings.lag)
-
-    # A shorter average would waste most of the run, and let one late meeting rule the variance.
-    shortest = nearly_all + 2
-    if _resamples(replicator, kernel) and _REPLICATES * seconds(_STEADY_SPAN) < _BRIEF_SECONDS:
-        shortest = max(shortest, _STEADY_SPAN)
+    # Proposed parameters do not: the first ones would lend the estimate their heavy tails.
+    starts_right = kernel.recycles and not (target.draws_parameters or heavy)
+    if starts_right and given.k is None:
+        settings = settings._replace(k=min(settings.k, max(usual - 1, 0)))
 
     def last(count: int, sweeps: float) -> int:
-        span = max(math.ceil(sweeps / count), shortest)
+        # A shorter average would waste most of the run, and let one late meeting rule the variance.
+        span = max(math.ceil(sweeps / count), longest + 2 * _APART)
         return settings.m if long or given.m is not None else settings.k + span - 1
 
-    count = int(
-        np.clip(sweeps / (LONG_MULTIPLE * high_quantile(times)), _REPLICATES, _MOST_REPLICATES)
+    def seconds(count: int, sweeps: float) -> float:
+        return count * clock.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
+
+    wanted = _inefficiency(replicator, kernel, pilot, max(waits.mean(), 0)) / WANTED_ERROR**2
+    count, sweeps = _affordable(
+        wanted, LONG_MULTIPLE * (_APART + usual), float(target.kurtosis), seconds
     )
-    if count * seconds(last(count, sweeps)) > _SHORT_SECONDS and count == _REPLICATES:
-        count = _FEWEST_REPLICATES
-    sweeps /= np.clip(count * seconds(last(count, sweeps)) / _RUN_SECONDS, 1, _MOST_EXCESS)
-    if joint:
-        # A long-tailed marginal needs more draws for its spread than for its mean.
-        wanted = (float(replicator.problem.kurtosis) - 1) / 4
-        affordable = _TAIL_SECONDS / (count * seconds(last(count, sweeps)))
-        growth = np.clip(min(wanted, affordable), 1, _MOST_FOR_TAILS / count)
-        count, sweeps = int(count * growth), sweeps * growth
-    m = last(count, sweeps)
-    if unburnt and given.lag is None:
+    m, lag = last(count, sweeps), settings.lag
+    if starts_right and given.lag is None:
         # The longest lag that costs no sweep gives a late meeting the least weight.
-        settings = settings._replace(lag=max(settings.lag, m - settings.k))
-    return settings._replace(m=m, num_replicates=given.num_replicates or count), seconds(m)
+        lag = max(lag, m - settings.k)
+    chosen = settings._replace(m=m, lag=lag, num_replicates=given.num_replicates or count)
+    return chosen, seconds(count, sweeps) / count
 
 
-def _resamples(replicator: Replicator, kernel: Kernel) -> bool:
-    return kernel.recycles and np.max(np.asarray(replicator.problem.guide.resamplings)) >= 1
+def _affordable(
+    sweeps: float, span: int, kurtosis: float, seconds: Callable[[int, float], float]
+) -> tuple[int, float]:
+    """The replicates and the sweeps in all, for so many wanted at an efficient `span` each."""
+    count = int(np.clip(sweeps / span, _REPLICATES, _MOST_REPLICATES))
+    if count == _REPLICATES and seconds(count, sweeps) > _SHORT_SECONDS:
+        count = _FEWEST_REPLICATES
+    sweeps /= np.clip(seconds(count, sweeps) / _RUN_SECONDS, 1, _MOST_EXCESS)
+    # A long-tailed marginal needs more draws for its spread than for its mean.
+    growth = min((kurtosis - 1) / 4, _TAIL_SECONDS / seconds(count, sweeps))
+    growth = np.clip(growth, 1, _MOST_FOR_TAILS / count)
+    return int(count * growth), sweeps * growth
 
 
-def _inefficiency(
-    replicator: Replicator, kernel: Kernel, pilot: Replicate, times: np.ndarray
-) -> float:
+def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate, wait: float) -> float:
     """About how many sweeps are worth one independent draw from the target."""
-    extra = max(times.mean() - 2, 0)
     share = _variance_share(replicator, kernel, pilot)
-    if isinstance(kernel, IndependenceKernel):
-        # A rejection repeats the whole sweep, and also delays a meeting by one.
-        return share * (1 + 2 * extra)
-    # A conditional filter repeats itself as far as it cannot average over many paths.
-    return share * (1 + share * extra)
+    # A rejection repeats the whole sweep, and also delays a meeting by one. A conditional filter
+    # repeats itself as far as it cannot average over many paths.
+    return share * (1 + wait * (2 if isinstance(kernel, IndependenceKernel) else share))
 
 
 def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) -> float:
     """The variance of one sweep's average, over that of one path."""
-    if isinstance(replicator.problem, JointProblem):
+    if replicator.problem.draws_parameters:
         return 1.0
-    if replicator.statistic is path_mean and pilot.points is not None:
+    if replicator.statistic.holds_states and pilot.points is not None:
         whole = trees.host_ravel(pilot.points, 1).astype(np.float64).var(0)
         if (varying := whole > 0).any():
-            return float(
-                min(
-                    1,
-                    np.median(
-                        pilot.uncorrected.astype(np.float64).var(0)[varying] / whole[varying]
-                    ),
-                )
-            )
-    worth = (
-        kernel.paths_per_sweep() / _GUIDED_DRAWS_PER_WORTH if kernel.uses_guide else _PLAIN_WORTH
-    )
-    return 1 / max(1, min(worth, kernel.paths_per_sweep()))
+            averaged = pilot.uncorrected.astype(np.float64).var(0)
+            return float(min(1, np.median(averaged[varying] / whole[varying])))
+    paths = kernel.paths_per_sweep()
+    worth = paths / _GUIDED_DRAWS_PER_WORTH if kernel.uses_guide else _PLAIN_WORTH
+    return 1 / max(1, min(worth, paths))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsmooth.binding.status import Status
 from jaxsmooth.planning import sizing, tuner
 from jaxsmooth.planning.options import Options
-from jaxsmooth.reading.probe import Findings
+from jaxsmooth.planning.plan import Plan
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import resources
 from jaxsmooth.running.batching.hosts import Hosts
@@ -16,7 +16,7 @@ _RUNS_FOR_A_TARGET = 5
 
 
 def fresh(
-    replicator: Replicator, findings: Findings, options: Options, hosts: Hosts, started: float
+    replicator: Replicator, plan: Plan, options: Options, hosts: Hosts, started: float
 ) -> Settings:
     """For a new run. `started` is when the call began, by `time.monotonic`."""
     settings = options.settings
@@ -24,7 +24,7 @@ def fresh(
         runs = _RUNS_FOR_A_TARGET if options.target_stderr and not options.time_budget else 1
         long = bool(options.target_stderr or options.time_budget)
         tuning = tuner.choose(
-            replicator, findings, settings, options.reporter, runs, options.time_budget, long
+            replicator, plan, settings, options.reporter, runs, options.time_budget, long
         )
         options.reporter.say(tuning.verdict())
         settings = Settings(**tuning.settings)

@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.status import Status
-from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.planning import collapse, need
-from jaxsmooth.planning.candidates import candidates
 from jaxsmooth.planning.clock import COMPILE_SECONDS, Clock, clock_for
+from jaxsmooth.planning.plan import Plan
 from jaxsmooth.planning.report import Trial, Tuning
-from jaxsmooth.reading.probe import Findings
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -44,7 +42,7 @@ _DECISIVE_MEETING_TIME = 4.0
 
 def choose(
     replicator: Replicator,
-    findings: Findings,
+    plan: Plan,
     given: Settings,
     reporter: Reporter = SILENT,
     runs: float = 1,
@@ -56,19 +54,9 @@ def choose(
     `seconds`, if given, is the time that the caller has for everything. `long` says that the number
     of replicates will be raised to meet a target.
     """
-    kernels, reason = (
-        (
-            [given.kernel],
-            "each sweep is one filter at new parameters"
-            if isinstance(replicator.problem, JointProblem)
-            else "the kernel was given",
-        )
-        if given.kernel
-        else candidates(replicator, findings, long or runs > 1)
-    )
     pilots = _Pilots(replicator, given, clock_for(replicator.problem), reporter, long)
     best, ending = None, "k and the lag follow from the pilot's meeting times"
-    for index, kernel in enumerate(_that_fit(replicator, kernels)):
+    for index, kernel in enumerate(_that_fit(replicator, plan.kernels)):
         if best is None and pilots.hopeless():
             break
         if best is not None and (enough := pilots.enough(best, runs, seconds)):
@@ -83,8 +71,8 @@ def choose(
         elif best < index - 1:
             break
     if best is None:
-        raise pilots.failure(findings)
-    return Tuning(*pilots.settings[best], tuple(pilots.trials), f"{reason}; {ending}")
+        raise pilots.failure(plan.no_guide)
+    return Tuning(*pilots.settings[best], tuple(pilots.trials), f"{plan.why}; {ending}")
 
 
 def raise_unless_slow(replicator: Replicator, pilot: Replicate) -> bool:
@@ -115,7 +103,7 @@ class _Pilots:
         count = int(
             np.clip(_STAGE_SECONDS / (_USUAL_SWEEPS * sweep), _FEWEST_PAIRS, _MOST_IN_A_STAGE)
         )
-        if isinstance(self.replicator.problem, JointProblem):
+        if self.replicator.problem.draws_parameters:
             count = _MOST_IN_A_STAGE  # Its meeting times have long tails, and are short on average.
         elif kernel.uses_guide:
             count = max(count, min(int(_TAIL_SECONDS / sweep), _MOST_FOR_A_TAIL))
@@ -126,11 +114,8 @@ class _Pilots:
         )
         self.spent += COMPILE_SECONDS + pilot.cost.sum() * sweep / kernel.coupled_cost
         # Where a guide leads the model into a fault, blind kernels may not, or will name it better.
-        passed_over = (
-            kernel.uses_guide
-            and not self.given.kernel
-            and Status.NOT_MET < pilot.fault.status[-1] < Status.BAD_VALUE
-        )
+        faulty = Status.NOT_MET < pilot.fault.status[-1] < Status.BAD_VALUE
+        passed_over = faulty and kernel.uses_guide and not self.given.kernel
         if passed_over or raise_unless_slow(self.replicator, pilot):
             trial = Trial(kernel, pilot.meeting_time)
         else:
@@ -151,7 +136,7 @@ class _Pilots:
         """More pairs, if the first show a heavy tail or are too few to vouch for a guided run."""
         wanted = _TAIL_GROWTH * len(pilot.cost) * need.has_heavy_tail(pilot.meeting_time)
         pair = pilot.cost.mean() * self.clock.sweep(trial.kernel, 1)
-        if trial.kernel.uses_guide and not isinstance(self.replicator.problem, JointProblem):
+        if trial.kernel.uses_guide and not self.replicator.problem.draws_parameters:
             run = self.settings[len(self.trials)].num_replicates * trial.seconds
             wanted = max(wanted, _PILOT_SHARE * run / pair - len(pilot.cost))
         return int(min(wanted, _STAGE_SECONDS / pair))
@@ -206,9 +191,9 @@ class _Pilots:
     def hopeless(self) -> bool:
         return self.spent > _HOPELESS_SECONDS and self._collapsed()
 
-    def failure(self, findings: Findings) -> failures.SmoothingError:
+    def failure(self, no_guide: str | None) -> failures.SmoothingError:
         tried = "".join(f"\n  {trial}" for trial in self.trials)
-        if isinstance(self.replicator.problem, JointProblem):
+        if self.replicator.problem.draws_parameters:
             cause = (
                 "the chains did not meet. The filter may be too noisy, or the posterior too far "
                 "from one smooth hill: use more particles, fewer parameters or a tighter prior."
@@ -220,9 +205,7 @@ class _Pilots:
             )
         else:
             cause = "the chains did not meet under any kernel tried."
-            cause += f" No guide could be used, since {findings.no_guide}." * bool(
-                findings.no_guide
-            )
+            cause += f" No guide could be used, since {no_guide}." * bool(no_guide)
         return failures.SmoothingError(f"In the pilot run, {cause}{tried}", Status.NOT_MET)
 
     def _patience(self, kernel: Kernel) -> int:
@@ -242,7 +225,7 @@ class _Pilots:
         return collapse.has_collapsed(self.sizes)
 
 
-def _that_fit(replicator: Replicator, kernels: list[Kernel]) -> list[Kernel]:
+def _that_fit(replicator: Replicator, kernels: tuple[Kernel, ...]) -> list[Kernel]:
     fitting, refusal = [], None
     for kernel in kernels:
         try:

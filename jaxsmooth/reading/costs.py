@@ -40,10 +40,8 @@ def _seconds(function: Any, problem: Problem) -> float:
 
 @jax.jit
 def _moves(problem: Problem, states: Tree) -> Tree:
-    keys, step = (
-        jax.random.split(jax.random.key(0, impl=DEFAULT_GENERATOR), _SAMPLE),
-        trees.row(problem.steps, -1),
-    )
+    keys = jax.random.split(jax.random.key(0, impl=DEFAULT_GENERATOR), _SAMPLE)
+    step = trees.row(problem.steps, -1)
     moved = jax.vmap(problem.propose, (0, 0, None))(keys, states, step)
     return jax.vmap(problem.log_observation, (0, None))(moved, step)
 

@@ -74,24 +74,15 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-class Roughness(NamedTuple):
-    """What may make derivatives through the samplers, or through `log g`, wrong."""
-
-    sampler: Smoothness
-    observation: Smoothness
-
-
-def roughness(problem: Problem) -> Roughness:
-    """As the noise and the state vary. A jump in the parameters alone has probability zero."""
+def roughness(problem: Problem) -> tuple[Smoothness, Smoothness]:
+    """Of the samplers and of `log g`. A jump in the parameters alone has probability zero."""
     (first, later), leaves = _samplers(problem), len(jax.tree.leaves(problem.state_shape()))
     start = smoothness.read(first, 1)
     sticks = start.kinked or smoothness.read(later, 1 + leaves).kinked
     moves = smoothness.read(later, 1 + leaves, range(1, 1 + leaves * sticks))
     seen = _observation.trace(problem.state_shape(), problem.with_guide(None)).jaxpr
-    return Roughness(
-        Smoothness(max(start.worst, moves.worst), sticks),
-        smoothness.read(seen, leaves, range(leaves * sticks)),
-    )
+    samplers = Smoothness(max(start.worst, moves.worst), sticks)
+    return samplers, smoothness.read(seen, leaves, range(leaves * sticks))
 
 
 def may_multiply(problem: Problem) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ _DRAWS = 256
 _ATOM_COUNT = 5
 
 
+class OnPath(Protocol):
+    def on_path(self, problem: Problem, path: Tree) -> Tree:
+        """What is being averaged, at one path."""
+
+
 class Moves(NamedTuple):
     """In each group, one step and moves from two parents: `[group, parent, draw]`.
 
@@ -55,8 +60,6 @@ class Findings(NamedTuple):
         overlooked: and `log_transition` allows that part other values.
         mixed: `log_transition` is a mass at some values and a density at others.
         whole_numbers: every state is made of them.
-        signature: what the model and `h` give on fixed input; `None` in a traced call.
-        no_guide: why no guide is used, once one has been sought.
     """
 
     disagrees: bool = False
@@ -64,18 +67,6 @@ class Findings(NamedTuple):
     overlooked: bool = False
     mixed: bool = False
     whole_numbers: bool = False
-    signature: Any = None
-    no_guide: str | None = None
-
-    def against_density(self, problem: Problem) -> str | None:
-        """Why the tuner should not rely on `log_transition`, if there is any reason."""
-        if problem.model.log_transition is None:
-            return "the model has no log_transition"
-        if self.noiseless:
-            return "part of the transition is noiseless"
-        if self.mixed:
-            return "log_transition mixes a point mass with a density"
-        return "log_transition disagrees with its sampler" if self.disagrees else None
 
 
 def grid_keys(key: Array, generator: Any, *shape: int) -> Array:
@@ -111,8 +102,8 @@ def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
 
 
 @functools.partial(run_once, static_argnums=1)
-def probe(problem: Problem, h: Callable[[Problem, Tree], Tree]) -> tuple[Moves, Array]:
-    """Moves to examine, and a few numbers that change if the model or `h(problem, path)` does."""
+def probe(problem: Problem, h: OnPath) -> tuple[Moves, Array]:
+    """Moves to examine, and a few numbers that change if the model or `h` does."""
     moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS)
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), moves.children)
     path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * _DRAWS))
@@ -122,7 +113,7 @@ def probe(problem: Problem, h: Callable[[Problem, Tree], Tree]) -> tuple[Moves, 
         moves.log_densities,
         jax.vmap(problem.log_observation)(firsts, problem.steps),
         problem.model.log_initial and jax.vmap(problem.log_initial)(path),
-        h(problem, path),
+        h.on_path(problem, path),
     ]
     return moves, jnp.stack([_sketch(trees.ravel(output)) for output in outputs])
 

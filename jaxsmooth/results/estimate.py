@@ -19,6 +19,7 @@ from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.running.batching.ledger import Moments
+from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
@@ -189,7 +190,8 @@ class Estimate:
         if int(self.status) != Status.OK:
             code = int(self.status)
             return f"{lines[0]}\n  {Status(code).name}: {failures.explain(code)}"
-        times, cost = np.asarray(self.meeting_times) - int(self.lag) + 1, np.asarray(self.cost)
+        times = sweeps_to_meet(np.asarray(self.meeting_times), int(self.lag))
+        cost = np.asarray(self.cost)
         lines.append(
             f"  met after {times.mean():.1f} sweeps on average, at most {times.max()}; "
             f"{cost.mean():.1f} sweeps a replicate"

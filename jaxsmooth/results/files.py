@@ -7,6 +7,7 @@ import re
 import uuid
 from typing import Any
 
+from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.kernels.cpf import CPF, cpf
 from jaxsmooth.running.kernels.guided import Guided, GuidedBlocks, guided
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -32,7 +33,7 @@ class StoredKernel(Kernel):
     def __hash__(self) -> int:
         return hash(self.description)
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         raise ValueError(
             f"This result was made with a kernel of your own, {self}, and a file holds only its "
             "description. Pass the kernel itself as kernel=."
@@ -43,9 +44,9 @@ _NAMES: dict[type, str] = {CPF: "cpf", PIMH: "pimh", Guided: "guided", GuidedBlo
 _MAKERS: dict[str, Any] = {"cpf": cpf, "pimh": pimh, "guided": guided, "own": StoredKernel}
 
 
-def kernel_entries(kernel: Any) -> dict[str, Any]:
+def kernel_entries(kernel: Kernel) -> dict[str, Any]:
     """A kernel as plain values."""
-    if type(kernel) in _NAMES:
+    if type(kernel) in _NAMES and dataclasses.is_dataclass(kernel):
         return {"kernel": _NAMES[type(kernel)], "kernel_options": dataclasses.asdict(kernel)}
     options = {"num_particles": int(kernel.num_particles), "description": _described(kernel)}
     return {"kernel": "own", "kernel_options": options}

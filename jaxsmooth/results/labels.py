@@ -99,14 +99,10 @@ def _cut(length: int, longest: int, rows: np.ndarray) -> np.ndarray:
 def table(columns: dict[str, Tree], root: str, most: int) -> list[str]:
     """Lines of text with a row for each entry, cut short in the middle if there are over `most`."""
     first = next(iter(columns.values()))
-    names, values = (
-        trees.entry_names(first, root),
-        [host_ravel(tree, 0) for tree in columns.values()],
-    )
-    width, digits = (
-        max(map(len, names), default=0),
-        [2 if "stderr" in name else 6 for name in columns],
-    )
+    names = trees.entry_names(first, root)
+    values = [host_ravel(tree, 0) for tree in columns.values()]
+    width = max(map(len, names), default=0)
+    digits = [2 if "stderr" in name else 6 for name in columns]
     shown = range(len(names)) if len(names) <= most else [0, 1, 2, None, -2, -1]
     rows = [
         "  ..."

@@ -56,9 +56,9 @@ def zeros(like: Tree, *leading: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), like)
 
 
-def stacked_shape(like: Tree, count: int) -> Tree:
-    """The shapes of `count` such trees along a leading axis."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
+def stacked_shape(like: Tree, *leading: int) -> Tree:
+    """The shapes of such trees along these leading axes."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*leading, *x.shape), x.dtype), like)
 
 
 def swap_leading(tree: Tree) -> Tree:

@@ -14,7 +14,6 @@ from support import AR1, AR1_PARAMS, SHORT, SMALL, assert_unbiased, forward_back
 import jaxsmooth as js
 from jaxsmooth.binding.bind import bind
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.planning.candidates import candidates
 from jaxsmooth.running.statistics.averages import path_mean
 
 STICKY = js.Model(
@@ -53,11 +52,8 @@ AT_FAULT = r"log_transition in beta is not finite at time step \d.*'I': 0"
 
 def test_a_density_that_mixes_a_mass_with_a_density_is_not_used():
     def first_kernel(root):
-        found = examine(root, bind(STICKY, {}, SHORT), path_mean, js.Options())
-        kernels, reason = candidates(*found)
-        assert "point mass" in reason and {getattr(k, "sampling", "trace") for k in kernels} == {
-            "trace"
-        }
+        kernels, why, *_ = examine(root, bind(STICKY, {}, SHORT), path_mean, js.Options()).plan
+        assert "point mass" in why and not any(k.offers.uses_transition_density for k in kernels)
 
     first_kernel(key(0))
     jax.eval_shape(first_kernel, key(0))

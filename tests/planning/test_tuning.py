@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,9 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.planning import guides, sizing, tuner
+from jaxsmooth.planning import guides, plan, sizing
+from jaxsmooth.results import storage
+from jaxsmooth.running.guiding.guide import Doubt
 
 KERNEL = SMALL["kernel"]
 INTEGRATED = js.Model(
@@ -51,7 +55,7 @@ def test_the_pilot_shares_no_randomness_with_the_run():
 @pytest.mark.wide
 def test_a_candidate_that_never_meets_is_passed_over_and_the_most_efficient_wins(monkeypatch):
     ladder = [js.cpf(2), KERNEL, js.cpf(16, sampling="ancestor", rao_blackwell=False)]
-    monkeypatch.setattr(tuner, "candidates", lambda *_: (ladder, "by the test"))
+    monkeypatch.setattr(plan, "_kernels", lambda *_: (ladder, "by the test"))
     tuning = tune(max_iterations=100)
     assert [trial.met for trial in tuning.trials] == [False, True, True]
     averaged, plain = (trial.variance * trial.seconds for trial in tuning.trials[1:])
@@ -67,7 +71,7 @@ def test_a_noiseless_component_is_guided_or_traced(monkeypatch):
     )
     result = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert result.kernel.uses_guide
-    monkeypatch.setattr(guides, "seek", lambda target, *_: (target, "the test has none"))
+    monkeypatch.setattr(guides, "seek", lambda *_: (None, guides.Verdict(Doubt.TOO_LARGE)))
     traced = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert traced.kernel.sampling == "trace"
     assert_unbiased(traced, js.kalman.smooth(system, SHORT).means)
@@ -94,3 +98,15 @@ def test_a_time_budget_fixes_the_count_from_the_pilots_pace(monkeypatch):
     result = smooth_short(num_replicates=None, time_budget=5)
     assert 3.5 < now[0] + 0.01 * result.num_replicates <= 5
     assert_unbiased(result, kalman_ar1(SHORT).means)
+
+
+@pytest.mark.wide
+def test_a_call_seeks_its_guide_and_loads_its_checkpoint_once(monkeypatch, tmp_path):
+    def score():
+        return js.score(key(0), AR1, AR1_PARAMS, SHORT, checkpoint=tmp_path / "run.npz")
+
+    first = score()
+    for module, name in ((guides, "find_guide"), (storage, "load")):
+        monkeypatch.setattr(module, name, mock.Mock(wraps=getattr(module, name)))
+    assert_same(first, score())
+    assert guides.find_guide.call_count == storage.load.call_count == 1

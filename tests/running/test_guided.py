@@ -27,10 +27,10 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.binding.bind import bind
-from jaxsmooth.planning import guides
-from jaxsmooth.running.batching.resources import Resources
-from jaxsmooth.running.guiding import filter, search, verdict
+from jaxsmooth.calls.preparation import examine, prepare
+from jaxsmooth.running.guiding import filter, search
 from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.statistics.averages import path_mean
 from jaxsmooth.toolbox.randomness import streams
 
 # The drift bends, and the observation has skewed or two-humped likelihoods, as the parameters say.
@@ -44,6 +44,11 @@ SKEWED = {"start": 0.0, "a": 0.8, "bend": 0.3, "q": 1.6, "skew": 1.0, "square": 
 MIRRORED = {"start": 0.8, "a": 1.0, "bend": 0.0, "q": 0.1, "skew": 0.0, "square": 2.0}
 YS, GRID = np.array([0.3, 3.0, np.nan, 0.1, 2.0]), np.linspace(-10, 12, 1101)
 NO_BURN_IN = {"k": 0, "m": 0, "num_replicates": 6000}
+
+
+def no_guide(model, params, ys):
+    options = js.Options(progress=False)
+    return prepare(examine(key(0), bind(model, params, ys), path_mean, options)).plan.no_guide
 
 
 def on_grid(p, ys=YS, floor=-np.inf):
@@ -100,9 +105,9 @@ def test_the_score_needs_no_density_and_is_unbiased():
 def test_a_second_mode_is_found_however_small_and_sets_the_status_under_jit():
     ys = np.array([6.0, 6.5, np.nan, 6.2, 5.8])
     for start in (0.0, 0.8, 1.5):
-        _, reason = guides.seek(bind(BENT, MIRRORED | {"start": start}, ys), None, Resources())
+        reason = no_guide(BENT, MIRRORED | {"start": start}, ys)
         assert "several modes" in reason
-    assert guides.seek(bind(BENT, MIRRORED | {"start": 4.0}, ys), None, Resources())[1] is None
+    assert no_guide(BENT, MIRRORED | {"start": 4.0}, ys) is None
 
 
 @pytest.mark.slow
@@ -152,8 +157,8 @@ def test_a_guide_in_doubt_is_dropped_from_python_and_is_a_status_under_jit():
     ],
 )
 def test_a_model_that_cannot_be_guided_says_why(model, params, reason):
-    with jax.debug_key_reuse(False):
-        assert reason in guides.seek(bind(model, params, SHORT), None, Resources())[1]
+    with jax.debug_key_reuse(False), unreliable():
+        assert reason in no_guide(model, params, SHORT)
 
 
 @pytest.mark.slow
@@ -163,13 +168,8 @@ def test_bootstrap_filters_convict_a_guide_that_misses_jumps():
         return x + jax.nn.sigmoid(200 * (switch - 1.9)) * (fresh - x)
 
     model = AR1._replace(sample_transition=sticky, log_transition=None)
-    problem = bind(model, AR1_PARAMS, np.tile(np.r_[SHORT - 1.5, SHORT + 0.5], 5))
-    assert "little more even" in guides.seek(problem, None, Resources())[1]
-
-    evidence = jax.device_get(search._search_each.optimised(problem, np.int32([20, 3, 6]))[1])
-    trials = evidence.trials.copy()
-    trials[0, 0] += 10  # As if one bootstrap filter had found far more likelihood.
-    assert verdict.judged(evidence._replace(trials=trials), 60, 6)["doubt"] == Doubt.OUTDONE
+    ys = np.tile(np.r_[SHORT - 1.5, SHORT + 0.5], 5)
+    assert "little more even" in no_guide(model, AR1_PARAMS, ys)
 
 
 def test_samplers_that_jump_are_not_differentiated_unasked():
@@ -340,7 +340,7 @@ def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased
 def test_a_fit_takes_a_guide_that_is_in_doubt_only_at_its_start(level, guided):
     """The state is near plus or minus the root of the level. Only a high one sets the two apart."""
     ys, start = level + np.array([0.0, 0.5, np.nan, 0.2, -0.2]), MIRRORED | {"start": 0.3}
-    assert "several modes" in guides.seek(bind(BENT, start, ys), None, Resources())[1]
+    assert "several modes" in no_guide(BENT, start, ys)
     fitted = js.fit(key(0), BENT, start, ys, constraints={"": js.fixed, "start": js.bounded()})
     best = optimize.minimize_scalar(
         lambda s: -on_grid(start | {"start": s}, ys)[1], bounds=(0, 4)

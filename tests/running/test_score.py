@@ -24,10 +24,9 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.binding.bind import bind
-from jaxsmooth.calls.score_routes import plain_score
 from jaxsmooth.running.batching.pool import Program, run_block
 from jaxsmooth.running.estimator.weights import Schedule
-from jaxsmooth.running.statistics.gradients import Louis, information_pseudovalues
+from jaxsmooth.running.statistics.gradients import Louis, Score, information_pseudovalues
 from jaxsmooth.toolbox.randomness import streams
 
 REFERENCE_SCORE = {"a": -25.25205, "q": 13.69756, "r": 5.49558}
@@ -213,7 +212,7 @@ def test_memory_is_not_particles_times_parameters():
         log_initial=lambda x, p: norm.logpdf(x),
     )
     params = {"first": jnp.ones(100), "hidden": jnp.eye(100), "last": jnp.ones(100) / 100}
-    problem, statistic = plain_score(bind(model, params, AR1_DATA[:200]), False, None)
+    problem, statistic = bind(model, params, AR1_DATA[:200]), Score((True,) * 3)
     program = Program(js.cpf(8192), statistic, num_paths=0, lanes=1, capacity=1)
     arguments = streams.from_user(key(0)), problem, Schedule(*np.int32([1, 2, 1, 9])), np.int32([0])
     used = run_block.lower(program, *arguments).compile().memory_analysis().temp_size_in_bytes

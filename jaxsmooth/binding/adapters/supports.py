@@ -35,10 +35,8 @@ class Support(NamedTuple):
 
 
 def support_of(distribution: Any) -> Support:
-    name, rank = (
-        type(distribution).__name__.lstrip("_"),
-        len(getattr(distribution, "event_shape", ())),
-    )
+    name = type(distribution).__name__.lstrip("_")
+    rank = len(getattr(distribution, "event_shape", ()))
 
     def each_event(holds: Array) -> Array:
         return holds.all(tuple(range(-rank, 0)))

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -34,7 +35,7 @@ def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class JointProblem:
+class JointProblem(Target):
     """One draw is `{"params": ..., "path": ...}`. The free parameters move as a vector `z`.
 
     Attributes:
@@ -44,30 +45,37 @@ class JointProblem:
         kurtosis: the largest among the parameters' marginals, as the pilot saw them.
     """
 
-    given_parameters: Any
+    given_parameters: Conditional
     bounds: tuple[Array, Array]
     law: Any
     log_prior: Callable[[Tree], Array] = dataclasses.field(metadata=_STATIC)
     free: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
     kurtosis: Any = None
+    draws_parameters: ClassVar[bool] = True
 
     def __getattr__(self, name: str) -> Any:
-        if name in (
-            "model",
-            "parameters",
-            "steps",
-            "guide",
-            "num_steps",
-            "num_series",
-            "one_series",
-        ):
+        if name in ("model", "parameters", "steps", "guide"):
             return getattr(self.given_parameters, name)
         raise AttributeError(name)
+
+    def one_series(self) -> Problem:
+        return self.given_parameters.one_series()
+
+    def typical(self) -> Conditional:
+        return self.given_parameters if self.law is None else self.at(self.law.centres[0])[0]
+
+    def given(self, point: Tree) -> tuple[Conditional, Tree]:
+        values = self.parameters.structure.flatten_up_to(point["params"])
+        return self.given_parameters.at(values), point["path"]
+
+    def identifying(self) -> Tree:
+        *data, padding = super().identifying()
+        return [*data, self.bounds, padding]
 
     def with_guide(self, guide: Any) -> "JointProblem":
         return dataclasses.replace(self, given_parameters=self.given_parameters.with_guide(guide))
 
-    def at(self, z: Array) -> tuple[Any, Array]:
+    def at(self, z: Array) -> tuple[Conditional, Array]:
         """The series or panel at `z`, and the log prior density of `z`."""
         values, log_slopes = constrain(jnp, z, *self.bounds)
         leaves = [
@@ -83,6 +91,6 @@ class JointProblem:
         return {"params": params, "path": self.given_parameters.point_shape()}
 
 
-def real_params(target: Any) -> Tree:
+def real_params(target: Target) -> Tree:
     """The parameters, with `None` at each leaf that is not floating-point."""
     return target.parameters.structure.unflatten(target.parameters.reals())

@@ -4,19 +4,17 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxsmooth.binding import status
-from jaxsmooth.binding.status import Fault
-from jaxsmooth.binding.targets.problem import Problem, Target
+from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PanelProblem(Target):
+class PanelProblem(Conditional):
     """The steps and the guide have a leading series axis. Short series end in missing rows."""
 
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
@@ -41,11 +39,8 @@ class PanelProblem(Target):
 
         return lax.map(of_series, (self.steps, self.guide, rows))
 
-    def first_fault(self, faults: Fault) -> Fault:
-        """One fault for all series. Its time counts on from one series to the next."""
-        earlier = jnp.arange(self.num_series, dtype=jnp.int32) * (self.num_steps + 1)
-        return status.earliest(faults._replace(time=faults.time + earlier))
+    def where(self, index: int, wording: str = " in series {}") -> str:
+        return wording.format(self.names[index])
 
-    def locate(self, time: int) -> tuple[int, int]:
-        """The series and the time step of a fault from `first_fault`."""
-        return divmod(time, self.num_steps + 1)
+    def key_of(self, key: Array, index: Array) -> Array:
+        return streams.for_series(key, index)

@@ -1,16 +1,18 @@
-"""A model bound to its parameters and data: what every algorithm works on."""
+"""What every algorithm works on: what any target offers, and the target of one series."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.binding import status
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.binding.status import Fault
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, for_either_branch, generator_for
 from jaxsmooth.toolbox.trees import Tree
@@ -25,13 +27,60 @@ class Step(NamedTuple):
     observed: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Target:
-    """A model with its parameters and data. Each kind of target says what one draw from it is.
+    """A law to draw from. `guide` is what guided kernels propose from, if one was sought."""
 
-    `guide` is the Gaussian approximation that guided kernels propose from, if one was sought.
-    """
+    model: Model
+    parameters: Parameters
+    steps: Step
+    guide: Any
+    #: Whether each sweep draws parameters too, and then the largest kurtosis among them.
+    draws_parameters: ClassVar[bool] = False
+    kurtosis: Any = 0.0
+
+    @property
+    def num_steps(self) -> int:
+        """`T`."""
+        return self.steps.time.shape[-1]
+
+    @property
+    def series_shape(self) -> tuple[int, ...]:
+        """The axes that go before all that belongs to a series: one, or none."""
+        return self.steps.time.shape[:-1]
+
+    @property
+    def num_series(self) -> int:
+        return math.prod(self.series_shape)
+
+    def with_guide(self, guide: Any) -> Self:
+        raise NotImplementedError
+
+    def one_series(self) -> "Problem":
+        """A series that stands for all in checks and predictions."""
+        raise NotImplementedError
+
+    def point_shape(self) -> Tree:
+        """The shapes of one draw."""
+        raise NotImplementedError
+
+    def typical(self) -> "Conditional":
+        """The series or panel, at its own parameters or at typical ones."""
+        raise NotImplementedError
+
+    def given(self, point: Tree) -> tuple["Conditional", Tree]:
+        """The series or panel at the parameters of a draw, and that draw's path."""
+        return self.typical(), point
+
+    def identifying(self) -> Tree:
+        """The arrays that tell one problem from another. Stored results depend on their order."""
+        # The padding of a panel may repeat values.
+        padding = self.steps.observed if self.num_series > 1 else None
+        return [self.parameters.arrays, self.steps.y, self.steps.u, padding]
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditional(Target):
+    """The states of a series, or of a panel of them, at fixed parameters."""
 
     model: Model = dataclasses.field(metadata={"static": True})
     parameters: Parameters
@@ -43,15 +92,6 @@ class Target:
         """The parameters, as the user gave them."""
         return self.parameters.whole()
 
-    @property
-    def num_steps(self) -> int:
-        """`T`."""
-        return self.steps.time.shape[-1]
-
-    @property
-    def num_series(self) -> int:
-        return math.prod(self.steps.time.shape[:-1])
-
     def at(self, values: list[Any]) -> Self:
         """The same target at other values of the parameters."""
         return dataclasses.replace(self, parameters=self.parameters.updated(values))
@@ -59,18 +99,39 @@ class Target:
     def with_guide(self, guide: Any) -> Self:
         return dataclasses.replace(self, guide=guide)
 
-    def one_series(self) -> "Problem":
-        """A series that stands for all in checks and predictions."""
+    def typical(self) -> Self:
+        return self
+
+    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
+        """`function(problem, *rows)` for each series. Rows and results have `series_shape`."""
         raise NotImplementedError
 
-    def point_shape(self) -> Tree:
-        """The shapes of one draw."""
-        raise NotImplementedError
+    def series(self, index: int) -> "Problem":
+        return self.one_series()
+
+    def where(self, index: int, wording: str = " in series {}") -> str:
+        """The words that name a series, if there are several."""
+        return ""
+
+    def key_of(self, key: Array, index: Array) -> Array:
+        """The key of a series, out of one for all."""
+        return key
+
+    def series_indices(self) -> Array:
+        return jnp.arange(self.num_series, dtype=jnp.int32).reshape(self.series_shape)
+
+    def first_fault(self, faults: Fault) -> Fault:
+        """One fault for all series. Its time counts on from one series to the next."""
+        times = faults.time + self.series_indices() * (self.num_steps + 1)
+        return status.earliest(Fault(faults.status.ravel(), times.ravel()))
+
+
+SomeTarget = TypeVar("SomeTarget", bound=Target)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem(Target):
+class Problem(Conditional):
     """The smoothing law of one series, as a kernel sees it. It is a pytree.
 
     Its methods are the model's functions for one particle, with the parameters, the inputs,

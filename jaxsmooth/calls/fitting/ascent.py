@@ -12,15 +12,17 @@ from scipy import stats
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.status import Status
-from jaxsmooth.planning import guides, need, tuner
-from jaxsmooth.planning.candidates import candidates
+from jaxsmooth.calls.preparation import Call
+from jaxsmooth.planning import candidates, need, tuner
 from jaxsmooth.planning.clock import clock_for
-from jaxsmooth.reading.probe import Findings
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
+from jaxsmooth.running.estimator.weights import sweeps_to_meet
+from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.guiding.search import find_guide, follow_guide
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.randomness.streams import Purpose, branch
+from jaxsmooth.toolbox.randomness.streams import Purpose
 from jaxsmooth.toolbox.trees import host_ravel
 
 # The last third of the steps is averaged, and no fewer than this many can show that it has settled.
@@ -63,7 +65,7 @@ class Progress(NamedTuple):
 
     z: np.ndarray
     optimizer_state: Any
-    kernel: Any
+    kernel: Kernel
     quantile: int | None = None
     visits: tuple[Visit, ...] = ()
     guide: Any = None
@@ -92,23 +94,42 @@ class Progress(NamedTuple):
 class Ascent:
     """The fixed parts of a fit. It begins with `warm_up` biased steps, which cost far less."""
 
-    replicator: Replicator
-    findings: Findings
+    call: Call
     space: Space
-    given: Settings
     optimizer: optax.GradientTransformation
-    warm_up: int
+    may_warm_up: bool
+
+    @functools.cached_property
+    def given(self) -> Settings:
+        return self.call.options.settings
+
+    @functools.cached_property
+    def first_kernel(self) -> Kernel:
+        plan, verdict = self.call.plan, self.call.verdict
+        if plan.named or not plan.guided or verdict is None:
+            return plan.kernels[0]
+        return candidates.whole_filter(verdict, _MOST_GUIDED_PARTICLES)
+
+    @functools.cached_property
+    def warm_up(self) -> int:
+        """An unbiased step that takes seconds is not worth spending on the way from the start."""
+        kernel, clock = self.first_kernel, clock_for(self.call.replicator.problem)
+        costly = not kernel.uses_guide and clock.sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
+        return _WARM_UP_STEPS if costly and self.may_warm_up else 0
 
     def start(self, z: np.ndarray) -> Progress:
-        kernel = self.given.kernel or first_kernel(self.replicator, self.findings)
-        return Progress(
-            z, self.optimizer.init(self.space.tree(z)), kernel, guide=self.replicator.problem.guide
-        )
+        state, guide = self.optimizer.init(self.space.tree(z)), self.call.replicator.problem.guide
+        return Progress(z, state, self.first_kernel, guide=guide)
 
-    def at(self, z: np.ndarray, *stream: int) -> Replicator:
-        """The replicator at other parameters, with no guide and a stream of its own."""
-        target = self.replicator.problem.at(self.space.split(self.space.values(z))).with_guide(None)
-        return self.replicator.replace(problem=target, key=branch(self.replicator.key, *stream))
+    def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
+        """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
+        bound, values = self.call.bound, self.space.split(self.space.values(z))
+        target = bound.problem.typical().at(values).with_guide(None)
+        return (
+            self.call.sought(target)
+            if seeks
+            else dataclasses.replace(self.call, bound=bound.replace(problem=target))
+        )
 
     def step(self, progress: Progress) -> Progress:
         """One update. If the last one left the region where the model works, go half way back."""
@@ -118,7 +139,7 @@ class Ascent:
                 break
             except failures.SmoothingError as error:
                 if not progress.visits or retreat == _RETREATS or error.status == Status.NOT_MET:
-                    error.target = self.at(progress.z).problem
+                    error.target = self.call_at(progress.z).replicator.problem.typical()
                     raise
                 progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
         z, loss_gradient = self.space.tree(visit.z), self.space.tree(-visit.gradient)
@@ -129,15 +150,15 @@ class Ascent:
         )
 
     def _visit(self, progress: Progress) -> tuple[Progress, Visit]:
-        replicator = self.at(progress.z, Purpose.ASCENT, len(progress.visits))
+        replicator = self.call_at(progress.z).replicator.on_stream(
+            Purpose.ASCENT, len(progress.visits)
+        )
         if progress.kernel.uses_guide:
             afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
             replicator = with_guide_near(replicator, None if afresh else progress.guide)
             progress = progress._replace(guide=replicator.problem.guide)
-        count, self_paced = (
-            replicator.expected_replicates,
-            self.given.k is None or self.given.m is None,
-        )
+        count = replicator.expected_replicates
+        self_paced = self.given.k is None or self.given.m is None
         if self_paced and progress.quantile is None:
             progress = self._seek_meeting(replicator, progress)
         given = self.given._replace(kernel=progress.kernel, num_replicates=count)
@@ -169,7 +190,7 @@ class Ascent:
             return progress
         if spells >= _ROUGH_SPELLS:
             tuning = tuner.choose(
-                replicator, self.findings, Settings(kernel=self.given.kernel), runs=0
+                replicator, self.call.plan, Settings(kernel=self.given.kernel), runs=0
             )
             return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
         limit = min(_PATIENCE // 2, replicator.max_iterations)
@@ -182,36 +203,15 @@ class Ascent:
 
     def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
         gradient = scores.mean(0, dtype=np.float64) * self.space.derivatives(at.z)[0]
-        time = np.nan if block is None else float(block.meeting_time.mean() - lag + 1)
+        time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
         return Visit(at.z, gradient, time, unbiased=block is not None)
 
 
-def first_kernel(replicator: Replicator, findings: Findings) -> Any:
-    """The kernel of the ascent, if the user gave none."""
-    target = replicator.problem
-    if target.guide is None:
-        return candidates(replicator, findings)[0][0]
-    return guides.whole_filter(
-        target, float(np.max(np.asarray(target.guide.unevenness))), _MOST_GUIDED_PARTICLES
-    )
-
-
-def with_guide_near(replicator: Replicator, earlier: Any) -> Replicator:
+def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator:
     """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
-    target = replicator.problem
-    guide = (
-        find_guide(target, refit=False)
-        if earlier is None
-        else follow_guide(target.with_guide(earlier))
-    )
+    target = replicator.problem.typical()
+    guide = follow_guide(target.with_guide(earlier)) if earlier else find_guide(target, refit=False)
     return replicator.replace(problem=target.with_guide(guide.unjudged()))
-
-
-def warm_up_steps(replicator: Replicator, findings: Findings, given: Settings) -> int:
-    """Where one unbiased step takes seconds, it is not worth spending on the way from the start."""
-    kernel = given.kernel or first_kernel(replicator, findings)
-    costly = clock_for(replicator.problem).sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
-    return _WARM_UP_STEPS if costly and not kernel.uses_guide else 0
 
 
 def check_optimizer(optimizer: Any, z: Any) -> None:

@@ -21,17 +21,16 @@ from jaxsmooth.calls.fitting.ascent import (
     Ascent,
     Progress,
     check_optimizer,
-    warm_up_steps,
-    with_guide_near,
 )
 from jaxsmooth.calls.fitting.optimizer import default_optimizer
 from jaxsmooth.calls.fitting.result import Fit, make_fit
+from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_of_collapse
-from jaxsmooth.calls.score_routes import prepare_score, score_through_guide
-from jaxsmooth.planning import guides
 from jaxsmooth.planning.options import BASIC, parse
+from jaxsmooth.planning.plan import Request
 from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Score
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -96,30 +95,19 @@ def fit(
     if standard_errors is None:
         standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
-    replicator, findings, each_step = prepare_score(
-        key, target, pathwise, each_step, second=standard_errors, final=False
-    )
-    if findings.signature is None:
+    request = Request(derivatives=1 + standard_errors, pathwise=pathwise)
+    call = prepare(examine(key, target, Score(space.free), each_step, request), final=False)
+    if call.facts.traced:
         raise TypeError(_NOT_TRACED)
-    score = replicator.statistic
-    assert isinstance(score, Score)
-    replicator = replicator.replace(statistic=dataclasses.replace(score, free=space.free))
-    warm_up = 0 if num_steps else warm_up_steps(replicator, findings, each_step.settings)
-    ascent = Ascent(replicator, findings, space, each_step.settings, optimizer, warm_up)
+    ascent = Ascent(call, space, optimizer, may_warm_up=not num_steps)
     progress = _first_progress(ascent, resume)
-    guided = (
-        score_through_guide(target, pathwise, None, standard_errors)
-        if scouting.may_pass(findings.no_guide)
-        else None
-    )
-    if guided and parsed.kernel is None and not num_steps:
+    if not num_steps and (hopeful := scouting.hopeful(ascent)):
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
-        hopeful = _by_doubted_guide(ascent, target, guided)
         if found := scouting.scout(hopeful, _first_progress(hopeful, resume)):
             ascent, progress = hopeful, found
-    why = f"; no guide, since {ascent.findings.no_guide}" if ascent.findings.no_guide else ""
+    plan = ascent.call.plan
+    why = f"; no guide, since {plan.no_guide}" if plan.no_guide else ""
     parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")
-
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
     stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
@@ -131,21 +119,17 @@ def fit(
             ):
                 progress = ascent.step(progress)
                 bar.update()
+        there = ascent.call_at(progress.average(), seeks=plan.guided)
         if standard_errors and progress.window():
             with parsed.reporter.counter("replicates for the information", None) as bar:
                 quadratic = newton.refine(
-                    ascent,
-                    progress.average(),
-                    not num_steps,
-                    progress.kernel.uses_guide,
-                    bar.update,
+                    ascent, there, progress.average(), not num_steps, bar.update
                 )
     except KeyboardInterrupt:
         raise failures.Interrupted(make_fit(space, progress, None, False)) from None
     except failures.SmoothingError as error:
-        diagnosis.explain(
-            error, error.target or ascent.at(progress.z).problem, ascent.replicator.statistic
-        )
+        last_tried = ascent.call_at(progress.z).replicator
+        diagnosis.explain(error, error.target or last_tried.problem, last_tried.statistic)
         strayed = (
             len(progress.visits) > 0
             and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
@@ -158,39 +142,29 @@ def fit(
         error.partial = make_fit(space, progress, None, False)
         raise
     fitted = make_fit(space, progress, quadratic, not num_steps)
-    _check_estimates(ascent, fitted, labels_of(ys, target.num_steps), guide_tested=bool(quadratic))
+    _check_end(
+        ascent.call, there, progress.kernel, labels_of(ys, target.num_steps), bool(quadratic)
+    )
     for note in fitted.notes:
         warn(note)
     return fitted
 
 
-def _check_estimates(ascent: Ascent, fitted: Fit, labels: Labels, guide_tested: bool) -> None:
+def _check_end(first: Call, last: Call, kernel: Kernel, labels: Labels, refined: bool) -> None:
     """Look at the estimates for what smoothing would warn of there."""
-    there, kernel = ascent.at(fitted.z), fitted.progress.kernel
-    if not kernel.uses_guide:
-        warn_of_collapse(there.problem, kernel, labels)
+    if not first.plan.guided:
+        warn_of_collapse(last.replicator.problem, kernel, labels)
         return
-    if not guide_tested and (reason := guides.seek(there.problem, None, there.resources)[1]):
+    if last.plan.no_guide and not refined:
         warn(
-            f"The estimates may be wrong: at them, {reason}. Go on with resume= and "
+            f"The estimates may be wrong: at them, {last.plan.no_guide}. Go on with resume= and "
             "kernel=js.cpf(...)."
         )
-    # Larger variances absorb most of a conflict, so one that was there at first needs less proof.
-    at_first = conflicts.chance_of_start(ascent.replicator.problem) < conflicts.RARE
-    at_last = with_guide_near(there, fitted.progress.guide).problem
-    conflicts.warn_of_start(at_last, np.where(at_first, conflicts.SUSPECT, conflicts.RARE))
-
-
-def _by_doubted_guide(ascent: Ascent, target: Any, score: Score) -> Ascent:
-    replicator = ascent.replicator.replace(
-        problem=target, statistic=dataclasses.replace(score, free=ascent.space.free)
-    )
-    return dataclasses.replace(
-        ascent,
-        replicator=with_guide_near(replicator, None),
-        findings=ascent.findings._replace(no_guide=None),
-        warm_up=0,
-    )
+    if last.plan.guided:
+        # Larger variances absorb most of a conflict, so one that was there before needs less proof.
+        before = conflicts.chance_of_start(first.bound.problem.typical()) < conflicts.RARE
+        below = np.where(before, conflicts.SUSPECT, conflicts.RARE)
+        conflicts.warn_of_start(last.bound.problem.typical(), below)
 
 
 def _first_progress(ascent: Ascent, resume: Fit | None) -> Progress:

@@ -3,7 +3,6 @@
 The information tells how far the optimum is in standard errors, which no trace of noisy scores can.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +10,10 @@ import numpy as np
 
 from jaxsmooth.binding import failures
 from jaxsmooth.calls.fitting.ascent import Ascent, with_guide_near
-from jaxsmooth.planning import guides, tuner
+from jaxsmooth.calls.preparation import Call
+from jaxsmooth.planning import tuner
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.statistics.gradients import Curvature, Louis, Score, information_pseudovalues
-from jaxsmooth.running.statistics.pathwise import over_noise
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
@@ -73,20 +72,24 @@ class Quadratic(NamedTuple):
 
 
 def refine(
-    ascent: Ascent, z: np.ndarray, may_move: bool, guided: bool, report: Callable[[int], Any]
+    ascent: Ascent, call: Call, z: np.ndarray, may_move: bool, report: Callable[[int], Any]
 ) -> Quadratic:
-    """Add replicates until the quadratic is precise, moving to its top while that is far."""
-    replicator, settings, each = _tuned(ascent, z, guided)
+    """Add replicates until the quadratic is precise, moving to its top while that is far.
+
+    `call` is at `z`, and has been planned there.
+    """
+    replicator, settings, each = _tuned(
+        call, lost_guide=ascent.call.plan.guided and not call.plan.guided
+    )
     # A guided sweep is worth many paths, so few replicates may be enough.
     count = int(np.clip(0 if settings.kernel.uses_guide else _FIRST_SECONDS / each, *_FIRST_COUNTS))
     allowed, shape = int(np.clip(_ALL_SECONDS / each, *_ALL_COUNTS)), replicator.value_shape()
     batches: list[np.ndarray] = []
     quadratic, start = None, ascent.space.start()
     for round_ in range(_ROUNDS):
-        there = ascent.at(z, Purpose.INFORMATION, round_)
-        there = there.replace(
-            statistic=replicator.statistic,
-            problem=replicator.problem.at(there.problem.parameters.reals()),
+        target = replicator.problem.typical().at(ascent.space.split(ascent.space.values(z)))
+        there = replicator.replace(problem=target, key=call.bound.key).on_stream(
+            Purpose.INFORMATION, round_
         )
         if settings.kernel.uses_guide:
             there = with_guide_near(there, replicator.problem.guide)
@@ -128,24 +131,15 @@ def refine(
     return quadratic
 
 
-def _tuned(ascent: Ascent, z: np.ndarray, guided: bool) -> tuple[Replicator, Settings, float]:
-    """The replicator of the curvature at `z`, its settings, and the seconds of one replicate."""
-    replicator, findings = ascent.at(z, Purpose.INFORMATION, _ROUNDS), ascent.findings
-    given, score = ascent.given._replace(num_replicates=None), replicator.statistic
+def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
+    """The replicator of the curvature, its settings, and the seconds of one replicate."""
+    replicator = call.replicator.on_stream(Purpose.INFORMATION, _ROUNDS)
+    score, given = replicator.statistic, call.options.settings._replace(num_replicates=None)
     assert isinstance(score, Score)
-    if guided:
-        target, reason = guides.seek(replicator.problem, given.kernel, replicator.resources)
-        findings = findings._replace(no_guide=reason)
-        if reason:
-            given = Settings()
-            if score.through_guide and score.pathwise:
-                target, score = over_noise(target), dataclasses.replace(score, through_guide=False)
-        replicator = replicator.replace(problem=target, statistic=score)
-    curvature = replicator.replace(statistic=Curvature(score))
+    curvature = replicator.replace(statistic=Curvature(score.free, score.route))
     # A blind kernel's score is compiled already, and is far cheaper to wait for meetings with.
-    tuning = tuner.choose(
-        replicator if replicator.problem.guide is None else curvature, findings, given, runs=0
-    )
+    piloted = curvature if call.plan.guided else replicator
+    tuning = tuner.choose(piloted, call.plan, Settings() if lost_guide else given, runs=0)
     each = next(trial.seconds for trial in tuning.trials if trial.kernel == tuning.kernel)
     return curvature, Settings(**tuning.settings), each
 

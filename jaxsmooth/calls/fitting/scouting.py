@@ -1,18 +1,25 @@
 """A poor start can put in doubt a guide that is sound nearer the estimate."""
 
+import dataclasses
+
 from jaxsmooth.binding.failures import SmoothingError
 from jaxsmooth.calls.fitting.ascent import Ascent, Progress
-from jaxsmooth.planning import guides
 from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.statistics.gradients import Route
 
 # The guide is tested again after each spell of steps.
 _SPELLS, _STEPS = 3, 10
 _PASSING = Doubt.SEVERAL_MODES, Doubt.OUTDONE, Doubt.HEAVY_TAILS, Doubt.FAULT, Doubt.NO_BETTER
 
 
-def may_pass(reason: str | None) -> bool:
-    """Whether this reason for having no guide could be down to the parameters."""
-    return reason is not None and reason.endswith(tuple(doubt.reason for doubt in _PASSING))
+def hopeful(ascent: Ascent) -> Ascent | None:
+    """The ascent by a doubted guide, if the doubt could be down to the parameters."""
+    verdict = ascent.call.verdict
+    if verdict is None or verdict.doubt not in _PASSING or ascent.call.asked.kernel:
+        return None
+    trusted = verdict._replace(doubt=Doubt.NONE, unevenness=min(verdict.unevenness, 1))
+    call = dataclasses.replace(ascent.call, verdict=trusted)
+    return dataclasses.replace(ascent, call=call) if call.plan.route == Route.GUIDE else None
 
 
 def scout(ascent: Ascent, progress: Progress) -> Progress | None:
@@ -20,20 +27,14 @@ def scout(ascent: Ascent, progress: Progress) -> Progress | None:
 
     The steps are marked as biased, so they are never averaged.
     """
-    earlier = len(progress.visits)
-    if earlier and _is_trusted(ascent, progress):
-        return progress
-    for _ in range(_SPELLS):
+    earlier = progress.visits
+    for steps in [0] * bool(earlier) + [_STEPS] * _SPELLS:
         try:
-            for _ in range(_STEPS):
+            for _ in range(steps):
                 progress = ascent.step(progress)
         except SmoothingError:
             return None
-        if _is_trusted(ascent, progress):
-            rough = (visit._replace(unbiased=False) for visit in progress.visits[earlier:])
-            return progress._replace(visits=(*progress.visits[:earlier], *rough), guide=None)
+        if (there := ascent.call_at(progress.z, seeks=True)).plan.guided:
+            rough = (visit._replace(unbiased=False) for visit in progress.visits[len(earlier) :])
+            return progress._replace(visits=(*earlier, *rough), guide=there.bound.problem.guide)
     return None
-
-
-def _is_trusted(ascent: Ascent, progress: Progress) -> bool:
-    return guides.seek(ascent.at(progress.z).problem, None, ascent.replicator.resources)[1] is None

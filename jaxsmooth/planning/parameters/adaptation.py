@@ -3,7 +3,6 @@
 Each round draws from the current law, and refits it to a target part of the way to the posterior.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +18,8 @@ from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.running.batching import resources
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.estimator.joint_chain import JointChain, Weighed
+from jaxsmooth.running.kernels.independence import IndependenceKernel
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
@@ -66,13 +67,12 @@ def joined(samples: list[Sample]) -> Sample:
     return Sample(*map(np.concatenate, zip(*samples, strict=True)))
 
 
-def draw(replicator: Replicator, kernel: Any, law: Mixture, count: int, *stream: int) -> Sample:
-    """Draw from `law` and run a filter at each draw, on every worker."""
-    joint = dataclasses.replace(kernel.prepare(replicator.problem), law=law)
-    key, settings = (
-        streams.branch(replicator.key, streams.Purpose.PARAMETER_LAW, *stream),
-        settings_of_this_thread(),
-    )
+def draw(
+    replicator: Replicator, kernel: Kernel, joint: JointProblem, count: int, *stream: int
+) -> Sample:
+    """Draw from the target's law and run a filter at each draw, on every worker."""
+    key = streams.branch(replicator.key, streams.Purpose.PARAMETER_LAW, *stream)
+    settings = settings_of_this_thread()
 
     def batch(first: int) -> Any:
         with settings():
@@ -89,7 +89,7 @@ def draw(replicator: Replicator, kernel: Any, law: Mixture, count: int, *stream:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _weigh(kernel: Any, key: Array, joint: JointProblem, first: Array) -> Weighed:
+def _weigh(kernel: IndependenceKernel, key: Array, joint: JointProblem, first: Array) -> Weighed:
     chain = JointChain(kernel, nothing, joint, 0, 0)
     found = jax.lax.map(
         lambda index: chain.weigh(streams.branch(key, index)), first + jnp.arange(_BATCH)

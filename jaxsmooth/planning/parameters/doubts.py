@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsmooth.planning.parameters.adaptation import Sample
 from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.toolbox.warn import warn
 
 # An independent proposal wastes more draws with each parameter, and beyond this, most of them.
@@ -74,11 +75,9 @@ def check_tails(sample: Sample, result: Estimate) -> None:
     """Heavy-tailed weights give heavy-tailed meeting times. Both are looked at."""
     logs = np.sort(sample.log_weights[sample.status == 0])
     tail = logs[-max(2, int(_TAIL_SHARE * len(logs))) :]
-    index, share = (
-        (tail[1:] - tail[0]).mean(),
-        sample.effective_size() / len(sample.z),
-    )  # Hill's estimate.
-    waits = np.asarray(result.meeting_times) - result.lag + 1
+    index = (tail[1:] - tail[0]).mean()  # Hill's estimate.
+    share = sample.effective_size() / len(sample.z)
+    waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
     if (
         index > _HEAVY_INDEX
         or share < _LEAST_EFFECTIVE

@@ -9,13 +9,15 @@ import numpy as np
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.status import Status
-from jaxsmooth.planning import guides
+from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.planning import candidates, guides
 from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.parameters import adaptation
 from jaxsmooth.planning.parameters.adaptation import Sample
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt
-from jaxsmooth.running.guiding.search import find_guide
+from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.toolbox.randomness.mixture import Mixture
@@ -40,67 +42,42 @@ _LONGEST_FILTER = 0.25
 _TESTED_DEVIATIONS = 2.0
 # A law this much wider than it began has run off: nothing holds that parameter in.
 _RUNAWAY = 1e4
+# Doubts that no change of the parameters will lift.
+_HOPELESS = Doubt.UNFAITHFUL, Doubt.NO_MODE, Doubt.TOO_LARGE
 
 
 @dataclasses.dataclass
 class Pilot:
-    """The search as it stands.
-
-    Of a kernel that it is given it takes only the kind, so a run and its repeat share one law.
-    """
+    """The search as it stands. It is the same for a run and its repeat, whatever their `N`."""
 
     replicator: Replicator
+    joint: JointProblem
     space: Space
     reporter: Reporter
-    kernel: Any
-    law: Mixture
-    no_guide: str | None = None
+    kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
+    verdict: Verdict | None = None
     rounds: int = 0
 
-    @classmethod
-    def at_start(
-        cls, replicator: Replicator, space: Space, kernel: Any, reporter: Reporter
-    ) -> "Pilot":
-        z = space.start()
-        scales = _FIRST_SCALE * np.where(space.constrained, 1, np.maximum(1, np.abs(z)))
-        law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
-        return cls(replicator, space, reporter, kernel, law)
-
-    def run(self) -> Sample:
-        """Adapt, and return the last draws. The replicator then holds the law and any guide."""
-        self._choose_filter()
-        sample = self._adapt()
-        if self.kernel.uses_guide and (reason := self._doubt()):
-            self._go_blind(reason)
+    def run(self, seeks_guide: bool) -> Sample:
+        """Adapt, and return the last draws. `joint` then holds the law and any guide."""
+        z = self.space.start()
+        scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
+        self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
+        if seeks_guide:
+            self.verdict = self._seek(z)
+        if self.verdict and self.verdict.doubt not in _HOPELESS:
+            self.kernel = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
+            sample, self.verdict = self._adapt(), self._tested()
+        if self.verdict and not self.verdict.doubt:
+            self.kernel = candidates.whole_filter(
+                self.verdict, self._most_particles(), _GUIDED_PARTICLES
+            )
+        else:
+            self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
-        self.kernel = self._final_kernel()
-        joint = dataclasses.replace(
-            self.replicator.problem, law=self.law, kurtosis=self._kurtosis(sample)
-        )
-        self.replicator = self.replicator.replace(problem=joint)
+            self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+        self.joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
         return sample
-
-    def _choose_filter(self) -> None:
-        if self.kernel is not None and not self.kernel.uses_guide:
-            return self._go_blind(None)
-        reason = guides.ruled_out(
-            self._at(self.space.start()), self.kernel, self.replicator.resources
-        )
-        if reason is None:
-            target = self._seek(self.space.start())
-            hopeless = [
-                code
-                for code in (Doubt.UNFAITHFUL, Doubt.NO_MODE)
-                if (np.asarray(target.guide.doubt) == code).any()
-            ]
-            reason = hopeless[0].reason if hopeless else None
-        if reason:
-            return self._go_blind(reason)
-        self.kernel = guides.whole_filter(target, self._unevenness(target), _GUIDED_PARTICLES)
-
-    def _go_blind(self, reason: str | None) -> None:
-        self.kernel, self.no_guide = pimh(_FIRST_PARTICLES), reason
-        self.replicator = self.replicator.replace(problem=self.replicator.problem.with_guide(None))
 
     def _adapt(self) -> Sample:
         count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
@@ -127,74 +104,53 @@ class Pilot:
     def _refresh(self) -> None:
         """Keep the filter fit for where the law has come."""
         if self.kernel.uses_guide:
-            target = self._seek(self.law.centres[0])
-            if self._unevenness(target) > self.kernel.num_particles:
-                self.kernel = guides.whole_filter(
-                    target, self._unevenness(target), self._most_particles()
-                )
+            if (verdict := self._seek(self.law.centres[0])).unevenness > self.kernel.num_particles:
+                self.kernel = candidates.whole_filter(verdict, self._most_particles())
         elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
             self.kernel = self._blind_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
 
-    def _doubt(self) -> str | None:
+    def _tested(self) -> Verdict:
         centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
         axis = _TESTED_DEVIATIONS * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
         # The centre comes last, so that its guide is the one that stays.
-        reasons = [
-            guides.doubt_of(self._seek(z), None) for z in (centre - axis, centre + axis, centre)
-        ]
-        return next(filter(None, reasons[::-1]), None)
+        verdicts = [self._seek(z) for z in (centre - axis, centre + axis, centre)]
+        return next((verdict for verdict in verdicts[::-1] if verdict.doubt), verdicts[-1])
 
-    def _final_kernel(self) -> Any:
-        if not self.kernel.uses_guide:
-            return self._blind_filter(self._variance() / _WANTED_VARIANCE)
-        target = self._seek(self.law.centres[0])
-        return guides.whole_filter(
-            target, self._unevenness(target), self._most_particles(), cheap=_GUIDED_PARTICLES
-        )
-
-    def _blind_filter(self, factor: float) -> Any:
+    def _blind_filter(self, factor: float) -> Kernel:
         wanted = np.clip(
             factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
         )
         return pimh(2 ** round(math.log2(wanted)))
 
     def _most_particles(self) -> int:
-        clock = clock_for(self.replicator.problem)
+        clock = clock_for(self.joint)
         return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / clock.num_steps / clock.particle))
 
     def _variance(self) -> float:
         """Of the log-likelihood at the law's centre. A filter that dies counts as a large one."""
-        logs = self._draw(
-            self.law._replace(
-                shares=np.eye(1, 3, dtype=self.law.shares.dtype)[0], roots=0 * self.law.roots
-            ),
-            _NOISE_RUNS,
-        ).log_likelihood
+        shares = np.eye(1, 3, dtype=self.law.shares.dtype)[0]
+        at_centre = self.law._replace(shares=shares, roots=0 * self.law.roots)
+        logs = self._draw(at_centre, _NOISE_RUNS).log_likelihood
         alive = np.isfinite(logs)
         return float(logs[alive].var() + 1 / alive.mean() - 1) if alive.any() else np.inf
 
     def _draw(self, law: Mixture, count: int) -> Sample:
         self.rounds += 1
-        return adaptation.draw(self.replicator, self.kernel, law, count, self.rounds)
+        joint = dataclasses.replace(self.joint, law=law)
+        return adaptation.draw(self.replicator, self.kernel, joint, count, self.rounds)
 
-    def _at(self, z: np.ndarray) -> Any:
-        values = self.space.values(np.asarray(z, np.float64))
-        return self.replicator.problem.given_parameters.at(self.space.split(values)).with_guide(
-            None
-        )
-
-    def _seek(self, z: np.ndarray) -> Any:
-        """Seek a guide at `z`, for filters to start from, and return the target with it."""
-        target = self._at(z)
-        target = target.with_guide(find_guide(target, refit=False))
-        self.replicator = self.replicator.replace(
-            problem=self.replicator.problem.with_guide(target.guide.unjudged())
-        )
-        return target
-
-    def _unevenness(self, target: Any) -> float:
+    def _seek(self, z: np.ndarray) -> Verdict:
+        """Seek a guide at `z`, for filters to start from."""
+        values = self.space.split(self.space.values(np.asarray(z, np.float64)))
+        target = self.joint.given_parameters.at(values).with_guide(None)
+        guide, verdict = guides.seek(target, self.replicator.resources, refit=False)
+        self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.
-        return float(np.sum(np.asarray(target.guide.unevenness)))
+        return (
+            verdict._replace(unevenness=float(np.sum(np.asarray(guide.unevenness))))
+            if guide
+            else verdict
+        )
 
     def _kurtosis(self, sample: Sample) -> Any:
         weights = sample.weights()
@@ -214,7 +170,7 @@ class Pilot:
                 f"{n}={v:.4g}"
                 for n, v in zip(self.space.names, self.space.values(sample.z[row]), strict=True)
             )
-            cause = failures.explain(sample.status[row], sample.time[row], self.replicator.problem)
+            cause = failures.explain(sample.status[row], sample.time[row], self.joint)
             hint = " If that is outside a parameter's range, declare the range in constraints=."
             raise failures.SmoothingError(
                 f"At {values}: {cause}{hint * int(sample.status[row] != Status.BAD_PRIOR)}",
@@ -222,7 +178,7 @@ class Pilot:
             )
         if too_few:
             cause = failures.explain(
-                Status.IMPOSSIBLE_OBSERVATION, int(np.max(sample.time)), self.replicator.problem
+                Status.IMPOSSIBLE_OBSERVATION, int(np.max(sample.time)), self.joint
             )
             raise failures.SmoothingError(
                 f"Nearly every filter {'near the start' if index == 0 else 'of the pilot'} died. "

@@ -40,17 +40,19 @@ def run_block(
     program: Program, key: Array, problem: Target, schedule: Schedule, indices: Array
 ) -> tuple[Replicate, Array]:
     """The replicates with these indices (negative ones are padding), and all lanes' cost."""
-    chain = chain_for(program.kernel, program.statistic, problem, program.num_paths)
+    chain = chain_for(problem, program.kernel, program.statistic, program.num_paths)
     estimator = Estimator(key, chain, schedule, program.num_paths)
+
+    single, coupled = (functools.partial(estimator.move, chains=count) for count in (1, 2))
 
     def to_the_end(runs: Run, drain: Callable[..., tuple[Run, Array]]) -> tuple[Run, Array]:
         def both_moves(_: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
-            runs, singles = drain(carry[0], estimator.wants_single, estimator.single)
-            runs, pairs = drain(runs, estimator.wants_coupled, estimator.coupled)
+            runs, singles = drain(carry[0], estimator.wants_single, single)
+            runs, pairs = drain(runs, estimator.wants_coupled, coupled)
             return runs, carry[1] + singles + chain.coupled_cost * pairs
 
         if chain.shares_sweep:
-            return drain(runs, estimator.wants_either, estimator.either)
+            return drain(runs, estimator.wants_either, coupled)
         # The second pass finishes the chains that met before time m.
         return lax.fori_loop(0, 2, both_moves, (runs, jnp.int32(0)))
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.running.batching import blocks, pool, resources
 from jaxsmooth.running.batching.pool import Program
 from jaxsmooth.running.batching.resources import Resources
-from jaxsmooth.running.estimator.chains import value_shape
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import Schedule
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.running.statistics.averages import Statistic, value_shape
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.randomness import streams
@@ -48,7 +48,7 @@ class Replicator:
     """
 
     key: Array
-    problem: Any
+    problem: Target
     statistic: Statistic
     resources: Resources
     max_iterations: int
@@ -59,6 +59,9 @@ class Replicator:
     def replace(self, **changes: Any) -> "Replicator":
         return dataclasses.replace(self, **changes)
 
+    def on_stream(self, *labels: int) -> "Replicator":
+        return self.replace(key=streams.branch(self.key, *labels))
+
     def value_shape(self) -> Tree:
         return value_shape(self.statistic, self.problem)
 
@@ -66,14 +69,8 @@ class Replicator:
         if self.num_paths is not None:
             return self.num_paths
         room = min(_PATH_BYTES, _PATH_SHARE * resources.memory_limit(self.resources))
-        affordable = int(
-            room / self.expected_replicates / trees.num_bytes(self.problem.point_shape())
-        )
-        return (
-            min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, affordable)
-            if affordable >= 3
-            else 0
-        )
+        fit = int(room / self.expected_replicates / trees.num_bytes(self.problem.point_shape()))
+        return min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, fit) if fit >= 3 else 0
 
     def lay_out(self, kernel: Kernel) -> tuple[Program, tuple[Any, ...]]:
         """The program and the workers' devices, or a `MemoryError`."""

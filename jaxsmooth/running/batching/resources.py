@@ -10,9 +10,8 @@ from jax.sharding import Mesh
 
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.running.batching.pool import Program
-from jaxsmooth.running.estimator.chains import value_shape
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import CHUNK_VALUES, Statistic
+from jaxsmooth.running.statistics.averages import CHUNK_VALUES, Statistic, value_shape
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
 

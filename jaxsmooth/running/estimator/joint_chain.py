@@ -10,13 +10,10 @@ from jax import Array
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.joint import JointProblem, real_params
-from jaxsmooth.binding.targets.panel import PanelProblem
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.estimator.path_chains import IndependenceChain
-from jaxsmooth.running.guiding import mode
-from jaxsmooth.running.guiding.guide import blind
+from jaxsmooth.running.guiding.mode import follow
 from jaxsmooth.running.kernels.independence import sample_paths
-from jaxsmooth.running.statistics.averages import holds_states
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -57,55 +54,24 @@ class JointChain(IndependenceChain):
         z = law.draw(streams.for_series(key, self.problem.num_series))
         target, log_prior = self.problem.at(z)
 
-        def of_series(problem: Problem, index: Any) -> Tree:
+        def of_series(problem: Problem, index: Array) -> Tree:
             own = streams.for_series(key, index)
-            found = self.kernel.propose(own, _with_own_guide(problem))
-            points = (
-                sample_paths(own, found.draws, self.num_points)
-                if self.num_points
-                else trees.zeros(found.path, 0)
-            )
-            return (
-                found.log_scale + found.log_weight,
-                found.fault,
-                self.statistic(problem, found.draws),
-                points,
-            )
+            found = self.kernel.propose(own, problem.with_guide(problem.guide and follow(problem)))
+            points = sample_paths(own, found.draws, self.num_points)
+            value = self.statistic(problem, found.draws)
+            return found.log_scale + found.log_weight, found.fault, value, points
 
-        if isinstance(target, PanelProblem):
-            log_likelihoods, faults, value, points = target.each_series(
-                of_series, jnp.arange(target.num_series)
-            )
-            log_likelihood, fault, points = (
-                log_likelihoods.sum(),
-                target.first_fault(faults),
-                trees.swap_leading(points),
-            )
-        else:
-            log_likelihood, fault, value, points = of_series(target, 0)
-
+        log_likelihoods, faults, value, points = target.each_series(
+            of_series, target.series_indices()
+        )
+        log_likelihood, fault = log_likelihoods.sum(), target.first_fault(faults)
+        points = jax.tree.map(lambda x: jnp.moveaxis(x, len(target.series_shape), 0), points)
         params = real_params(target)
         repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_points, *x.shape)), params)
-        value = {"params": params, "path": value} if holds_states(self.statistic) else value
+        value = {"params": params, "path": value} if self.statistic.holds_states else value
         fault = status.either(fault_if(~(log_prior < jnp.inf), Status.BAD_PRIOR), fault)
         remote = law.squared_distances(z)[0] > _REMOTE**2 * len(z)
         void = (log_prior == -jnp.inf) | (remote & (fault.status != Status.OK))
         fault = status.either(fault_if(void, Status.IMPOSSIBLE_OBSERVATION), fault)
-        return Weighed(
-            z,
-            log_likelihood,
-            log_prior,
-            law.log_density(z),
-            fault,
-            value,
-            {"params": repeated, "path": points},
-        )
-
-
-def _with_own_guide(problem: Problem) -> Problem:
-    """The guide moved to these parameters. If that fails, the filter is blind but exact."""
-    if problem.guide is None:
-        return problem
-    bare = problem.with_guide(None)
-    moved = mode.follow(bare, problem.guide)
-    return bare.with_guide(trees.select(moved.is_finite, moved, blind(bare)))
+        points = {"params": repeated, "path": points}
+        return Weighed(z, log_likelihood, log_prior, law.log_density(z), fault, value, points)

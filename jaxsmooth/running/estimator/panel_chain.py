@@ -18,27 +18,17 @@ from jaxsmooth.toolbox.trees import Tree
 
 @dataclasses.dataclass(frozen=True)
 class PanelChain:
-    """States are `[chains, series]`. Values are added over the series if `total`, else stacked."""
+    """States are `[chains, series]`. All that it does not define is as for a `single` series."""
 
     single: Any
     panel: PanelProblem
-    total: bool
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.single, name)
 
     @property
     def value_size(self) -> int:
-        return self.single.value_size * (1 if self.total else self.panel.num_series)
-
-    @property
-    def coupled_cost(self) -> int:
-        return self.single.coupled_cost
-
-    @property
-    def shares_sweep(self) -> bool:
-        return self.single.shares_sweep
-
-    @property
-    def recycles(self) -> bool:
-        return self.single.recycles
+        return trees.size(value_shape(self.statistic, self.panel))
 
     def blank(self) -> Any:
         return trees.zeros(self.single.blank(), self.panel.num_series)
@@ -65,13 +55,13 @@ class PanelChain:
                 )
             return moved, values, fault
 
-        indices = jnp.arange(self.panel.num_series)
+        indices = self.panel.series_indices()
         states, values, faults = self.panel.each_series(
             of_series, indices, trees.swap_leading(states)
         )
-        if self.total:
+        if self.statistic.adds_over_series:
             values = values.sum(0)
         else:
-            shape = value_shape(self.single.statistic, self.single.problem)
+            shape = value_shape(self.statistic, self.problem)
             values = jax.vmap(trees.ravel, 1)(trees.unravel(values, shape))
         return trees.swap_leading(states), values, self.panel.first_fault(faults)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.running.kernels.independence import IndependenceKernel, accept, sample_paths
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import Statistic
@@ -73,7 +73,7 @@ class IndependenceChain:
 
     kernel: IndependenceKernel
     statistic: Statistic
-    problem: Any
+    problem: Target
     value_size: int
     num_points: int
     shares_sweep: ClassVar[bool] = True
@@ -110,13 +110,14 @@ class IndependenceChain:
 
     def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
         """A new filter's log weight, `h`, points and fault, and whether a chain may start there."""
-        found = self.kernel.propose(key, self.problem)
+        problem = self.problem.one_series()
+        found = self.kernel.propose(key, problem)
         path = trees.stack(found.path)
         if self.num_points > 1:
             points = sample_paths(key, found.draws, self.num_points)
         else:
             points = trees.row(path, slice(self.num_points))
-        value = trees.ravel(self.statistic(self.problem, found.draws))
+        value = trees.ravel(self.statistic(problem, found.draws))
         # A guided filter has weighed every state that it drew.
         fault = (
             found.fault if self.kernel.uses_guide else status.either(found.fault, _path_fault(path))

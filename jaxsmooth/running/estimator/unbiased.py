@@ -1,8 +1,8 @@
-"""One replicate of `H_{k:m}` (Algorithm 3 of the paper), as a machine with two moves.
+"""One replicate of `H_{k:m}` (Algorithm 3 of the paper), as a machine with one move.
 
-`single` starts `Y`, starts `X`, takes `X` to time `lag`, and after the meeting takes it on to `m`.
-`coupled` moves both until they meet. Two moves mean only two compiled copies of the sweep, and let
-a scheduler group the replicates that want the same one.
+A sweep of one chain starts `Y`, starts `X`, takes `X` to time `lag`, and after the meeting takes it
+on to `m`. A sweep of two moves both until they meet. So only two copies of the sweep are compiled,
+or one if it serves both chains, and a scheduler can group the replicates that want the same.
 
 Where proposals are independent of the state, `Y` can start from the one that `X` is offered at time
 `lag` (Middleton, Deligiannidis, Doucet and Jacob, 2019). They then meet at once if `X` accepts it.
@@ -17,7 +17,12 @@ from jax import Array
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.running.estimator import atoms
-from jaxsmooth.running.estimator.weights import Schedule, average_weight, correction_weight
+from jaxsmooth.running.estimator.weights import (
+    Schedule,
+    average_weight,
+    correction_weight,
+    sweeps_to_meet,
+)
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.randomness import streams
@@ -58,7 +63,7 @@ class Chain(Protocol):
         """Whether two states are equal."""
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Array, renews: Any = False
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
     ) -> tuple[Any, Array, Fault]:
         """New states (initial ones, unless `started`), and `h` of each if it is `wanted`.
 
@@ -74,16 +79,26 @@ class Sums(NamedTuple):
     average: Array
     correction: Array
 
-    def add(self, value: Array, lagged: Array | None, weights: tuple[Array, Array]) -> "Sums":
+    def add(self, value: Array, lagged: Array, turn: "_Turn") -> "Sums":
         """Add `w h(X)` to the average, and `v (h(X) - h(Y))`, or `v h(X)`, to the correction."""
-        origin, counts = jnp.where(self.anchored, self.origin, value), _counts(weights)
-        average = self.average + weights[0] * (value - origin)
-        correction = self.correction + weights[1] * (value - (origin if lagged is None else lagged))
-        return Sums(origin, self.anchored | counts, average, correction)
+        origin = jnp.where(self.anchored, self.origin, value)
+        average = self.average + turn.w * (value - origin)
+        correction = self.correction + turn.v * (value - jnp.where(turn.together, lagged, origin))
+        return Sums(origin, self.anchored | turn.counts, average, correction)
 
 
-def _counts(weights: tuple[Array, Array]) -> Array:
-    return (weights[0] != 0) | (weights[1] != 0)
+class _Turn(NamedTuple):
+    """What the next sweep does: whether it `moves` each of `X` and `Y`, and its two weights."""
+
+    moves: Array
+    together: Array
+    renews: Any
+    w: Array
+    v: Array
+
+    @property
+    def counts(self) -> Array:
+        return (self.w != 0) | (self.v != 0)
 
 
 class Run(NamedTuple):
@@ -153,36 +168,16 @@ class Estimator:
     def wants_either(self, run: Run) -> Array:
         return self.wants_single(run) | self.wants_coupled(run)
 
-    def single(self, run: Run) -> Run:
-        """Draw `Y_0` or `X_0` from the initial law, or `X_t` from the kernel."""
-        x = trees.row(run.pair, slice(0, 1))
-        weights, starts_y = self._single_weights(run), run.t == -2
-        state, (value,), fault = self.chain.advance(run.key, x, run.t >= 0, _counts(weights))
-        pair = trees.select(jnp.stack([~starts_y, starts_y]), state, run.pair)
-        return self._conclude(run, pair, run.sums.add(value, None, weights), fault, cost=1)
-
-    def coupled(self, run: Run) -> Run:
-        """Draw `(X_t, Y_{t-L})` from the coupled kernel."""
-        weights = self._coupled_weights(run)
-        pair, (value, lagged), fault = self.chain.advance(run.key, run.pair, True, _counts(weights))
-        sums = run.sums.add(value, lagged, weights)
-        return self._conclude(run, pair, sums, fault, self.chain.coupled_cost)
-
-    def either(self, run: Run) -> Run:
-        """Whichever move is due, for chains that share a sweep: it is then compiled only once."""
-        renews = self.chain.recycles and run.t + 1 == self.schedule.lag
-        pair, values, fault = self.chain.advance(
-            run.key, run.pair, run.t >= 0, jnp.array(True), renews
-        )
-        coupled, starts_y = self.wants_coupled(run) | renews, run.t == -2
-        # Should that proposal be impossible, `Y_0` is `X_0`, which has the right law too.
-        moves_y = coupled | (run.t == -1 if self.chain.recycles else starts_y)
-        alone = run.sums.add(values[0], None, self._single_weights(run))
-        sums = trees.select(
-            coupled, run.sums.add(values[0], values[1], self._coupled_weights(run)), alone
-        )
-        pair = trees.select(jnp.stack([~starts_y, moves_y]), pair, run.pair)
-        return self._conclude(run, pair, sums, fault, cost=1)
+    def move(self, run: Run, chains: int) -> Run:
+        """One sweep of one chain or of both. Chains that share a sweep always take it together."""
+        chain, turn = self.chain, self._turn(run)
+        # Known when compiling, this spares a coupled sweep the code that starts a chain.
+        started = (chains == 2 and not chain.shares_sweep) or run.t >= 0
+        states = trees.row(run.pair, slice(chains))
+        states, values, fault = chain.advance(run.key, states, started, turn.counts, turn.renews)
+        pair = trees.select(turn.moves, states, run.pair)
+        sums = run.sums.add(values[0], values[-1], turn)
+        return self._conclude(run, pair, sums, fault, chain.coupled_cost if chains == 2 else 1)
 
     def finish(self, run: Run) -> Replicate:
         """`H`: the average plus its correction."""
@@ -193,15 +188,17 @@ class Estimator:
         kept = (None, None) if run.atoms is None else (run.atoms.points, run.atoms.weights())
         return Replicate(estimate, origin + average, run.meeting_time, run.cost, run.fault, *kept)
 
-    def _single_weights(self, run: Run) -> tuple[Array, Array]:
-        t, lag = run.t + 1, self.schedule.lag
-        # The first difference, h(X_L) - h(Y_0), comes from two single sweeps.
-        sign = jnp.where(t == -1, -1, t == lag)
-        return average_weight(self.schedule, t), sign * correction_weight(self.schedule, lag)
-
-    def _coupled_weights(self, run: Run) -> tuple[Array, Array]:
-        t = run.t + 1
-        return average_weight(self.schedule, t), correction_weight(self.schedule, t)
+    def _turn(self, run: Run) -> _Turn:
+        t, lag, recycles = run.t + 1, self.schedule.lag, self.chain.recycles
+        renews = recycles and t == lag
+        together = self.wants_coupled(run) | renews
+        # A recycled Y_0 is X_0 until it is renewed, which has the right law too if that fails.
+        starts_y = t == (0 if recycles else -1)
+        # Otherwise the first difference, h(X_L) - h(Y_0), comes from two single sweeps.
+        alone = jnp.where(t == -1, -1, t == lag) * correction_weight(self.schedule, lag)
+        v = jnp.where(together, correction_weight(self.schedule, t), alone)
+        moves = jnp.stack([t >= 0, together | starts_y])
+        return _Turn(moves, together, renews, average_weight(self.schedule, t), v)
 
     def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: int) -> Run:
         """Go on to the next time, unless this was a start that died and may be drawn again."""
@@ -216,7 +213,7 @@ class Estimator:
         open_ = self.wants_coupled(run)
         meets = open_ & self.chain.met(run.pair)
         apart = open_ & ~meets
-        spent = apart & (run.t - self.schedule.lag + 1 >= self.schedule.max_iterations)
+        spent = apart & (sweeps_to_meet(run.t, self.schedule.lag) >= self.schedule.max_iterations)
         kept = run.atoms
         if kept is not None:
             weight = apart * correction_weight(self.schedule, run.t)

@@ -23,6 +23,11 @@ class Schedule(NamedTuple):
     max_iterations: Any
 
 
+def sweeps_to_meet(meeting_time: Any, lag: Any) -> Any:
+    """A meeting time as it would be counted at lag 1."""
+    return meeting_time - lag + 1
+
+
 def average_weight(schedule: Schedule, t: Any) -> Array:
     """The weight of `h(X_t)` in the ordinary MCMC average."""
     return _share(schedule, (schedule.k <= t) & (t <= schedule.m))

@@ -89,6 +89,19 @@ def forward(
     return Sweep(history, last, totals.log_likelihood(options.num_particles), fault)
 
 
+def watched(
+    key: Array, problem: Problem, options: Filter, record: Callable[..., Tree] = lambda *_: None
+) -> tuple[Sweep, Array]:
+    """An ordinary filter, and its effective sample size at times `0..T`."""
+
+    def both(old: Cloud, new: Cloud) -> Tree:
+        return record(old, new), 1 / (new.weights**2).sum()
+
+    sweep = forward(key, problem, options, no_reference(problem), both)
+    history, sizes = sweep.history
+    return sweep._replace(history=history), jnp.append(options.num_particles, sizes)
+
+
 class _Given(NamedTuple):
     """What one step is given: its data, the reference's state, and a uniform for its ancestor."""
 
@@ -126,10 +139,8 @@ class _Sweeper:
 
     def resample(self, stage: FirstStage, given: _Given) -> Array:
         """Draw ancestors in proportion to the weights, from their maximal coupling."""
-        options, key = (
-            self.options,
-            streams.within_sweep(self.key, Use.RESAMPLE, given.step.time - 1),
-        )
+        options = self.options
+        key = streams.within_sweep(self.key, Use.RESAMPLE, given.step.time - 1)
         uniforms = resampling.scheme_uniforms(key, options.num_particles, options.scheme)
         ancestors = resampling.draw(
             uniforms, stage.weights[: 1 if options.state_coupling else None]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxsmooth.binding.targets.panel import PanelProblem
+from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.warn import warn
 
@@ -17,7 +17,7 @@ _WIDER_PRECISION = 1e-3
 _OUTLYING = 20.0
 
 
-def chance_of_start(target: Any) -> np.ndarray:
+def chance_of_start(target: Conditional) -> np.ndarray:
     """For each series, the chance that the data lie as far from the start as they do.
 
     If the data have precision `H` on the start's noise, whose mode is `z`, then `z'(I + H^-1)z` is
@@ -35,22 +35,18 @@ def chance_of_start(target: Any) -> np.ndarray:
     return np.ravel(tails.min(-1) * tails.shape[-1] * target.num_series)
 
 
-def warn_of_start(target: Any, below: Any = RARE) -> None:
+def warn_of_start(target: Conditional, below: Any = RARE) -> None:
     """Warn if the start of a series has a chance under `below`."""
     if (conflicts := chance_of_start(target) < below).any():
         warn(
-            f"The start conflicts with the data{_where(target, conflicts.argmax())}: they lie far "
-            "outside what sample_initial draws, which distorts the first states and any fitted "
+            f"The start conflicts with the data{target.where(int(conflicts.argmax()))}: they lie "
+            "far outside what sample_initial draws, which distorts the first states and any fitted "
             "parameters. Centre the start on the data, or widen it; js.models.structural takes "
             "start_near=ys."
         )
 
 
-def _where(target: Any, series: Any) -> str:
-    return f" in series {target.names[series]}" if isinstance(target, PanelProblem) else ""
-
-
-def outlier(target: Any) -> str | None:
+def outlier(target: Conditional) -> str | None:
     """A line on the row that the model finds most surprising, if that is wildly so."""
     rest = trees.on_host(target.guide.rest)
     log_g, observed = np.asarray(rest.log_observation), np.asarray(target.steps.observed)
@@ -59,8 +55,8 @@ def outlier(target: Any) -> str | None:
     surprise = (np.asarray(rest.noise) ** 2).sum(-1) / 2 + (
         np.median(log_g[observed]) - log_g
     ) * observed
-    *series, row = np.unravel_index(surprise.argmax(), surprise.shape)
+    series, row = divmod(int(surprise.argmax()), target.num_steps)
     if surprise.max() - np.median(surprise) < _OUTLYING**2 / 2:
         return None
-    where = f" in series {target.names[series[0]]}" if series else ""
+    where = target.where(series)
     return f"Row {row} of ys{where} is far from anything that the model expects. Check that value."

@@ -90,10 +90,8 @@ def run(
 
     normals, defends, _ = randomness(0, 1, len(guide.first.noise))
     first = jax.vmap(begin, (None, None, 0, 0))(bare, guide, normals[0], defends[0])
-    cloud, strides = (
-        (first.x, first.log_weight - jnp.log(size)),
-        in_strides((guide.rest, problem.steps), stride),
-    )
+    cloud = (first.x, first.log_weight - jnp.log(size))
+    strides = in_strides((guide.rest, problem.steps), stride)
     (_, log_weights), (*history, log_totals, excess) = lax.scan(one_stride, cloud, strides)
     weights, log_total = resampling.normalise(log_weights)
     log_totals = jnp.append(log_totals, log_total)

@@ -116,6 +116,7 @@ class Doubt(enum.IntEnum):
     HEAVY_TAILS = 6
     NOISY = 7
     NO_BETTER = 8
+    TOO_LARGE = 9
 
     @property
     def reason(self) -> str:
@@ -130,6 +131,7 @@ _REASONS = {
     Doubt.FAULT: "the model is NaN or impossible where the guide leads",
     Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
     Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
+    Doubt.TOO_LARGE: "it would not fit the memory limit",
     Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
 }
 
@@ -178,21 +180,12 @@ def blind(problem: Problem) -> Guide:
     def stage(*sizes: Any) -> Stage:
         fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
         fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
-        return Stage(
-            jnp.asarray(np.concatenate([x.ravel() for x in fields.values()])), sizes, uses_logs
-        )
+        packed = np.concatenate([x.ravel() for x in fields.values()])
+        return Stage(jnp.asarray(packed), sizes, uses_logs)
 
-    rest = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), stage(state, state, move)
-    )
-    return Guide(
-        stage(0, state, start),
-        rest,
-        jnp.zeros(()),
-        jnp.zeros(()),
-        jnp.zeros(()),
-        jnp.int32(Doubt.NONE),
-    )
+    one, zero = stage(state, state, move), jnp.zeros(())
+    rest = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), one)
+    return Guide(stage(0, state, start), rest, zero, zero, zero, jnp.int32(Doubt.NONE))
 
 
 class Particle(NamedTuple):

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import quadratic
-from jaxsmooth.running.guiding.guide import Guide, Stage
+from jaxsmooth.running.guiding.guide import Guide, Stage, blind
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import dot, invert_triangle, positive_root, times, triangle
 
@@ -64,9 +64,11 @@ def climb(
     return lax.while_loop(lambda c: c[2] > 0, iterate, (guide, path, jnp.int32(iterations)))[0]
 
 
-def follow(problem: Problem, guide: Guide) -> Guide:
-    """The guide of other parameters, moved to the nearest mode at these."""
-    return climb(problem, guide, _roll_out(problem, guide, 0.0)[0], guide.rest.on_log_scale[0])
+def follow(problem: Problem) -> Guide:
+    """Its guide, made for other parameters, moved to the nearest mode; blind if there is none."""
+    guide, bare = problem.guide, problem.with_guide(None)
+    moved = climb(bare, guide, _roll_out(bare, guide, 0.0)[0], guide.rest.on_log_scale[0])
+    return trees.select(moved.is_finite, moved, blind(bare))
 
 
 def expand(
@@ -95,14 +97,8 @@ def expand(
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
     by_z = jax.jacfwd(lambda z: form.start(problem, z))(path.first_noise)
-    opening = (
-        jnp.zeros(0),
-        jnp.zeros(0),
-        path.states[0],
-        path.first_noise,
-        jnp.zeros((size, 0)),
-        by_z,
-    )
+    nothing = jnp.zeros(0)
+    opening = nothing, nothing, path.states[0], path.first_noise, jnp.zeros((size, 0)), by_z
     first, square = stage_at(later, *opening, jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size)))
     return guide._replace(first=first, rest=rest), square + squares.sum()
 
@@ -143,11 +139,9 @@ def _stage(
     roots = jnp.concatenate([bend_root, value_root])
     data = times(roots, jnp.concatenate([by_z, by_x], 1))
     factor = triangle(jnp.concatenate([data, jnp.eye(size, data.shape[1])]))
-    root, cross, inverse = (
-        factor[:size, :size],
-        factor[:size, size:],
-        invert_triangle(factor[:size, :size]),
-    )
+    root = factor[:size, :size]
+    cross = factor[:size, size:]
+    inverse = invert_triangle(factor[:size, :size])
     white = times(inverse.T, z + times(by_z.T, slope))
     stage = Stage.of(
         uses_logs,

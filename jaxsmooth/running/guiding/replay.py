@@ -1,8 +1,22 @@
 """The log density of guided paths as a function of the parameters, with no transition density.
 
-Fisher's identity holds in any smooth coordinates. These are the guide's: as the parameters move,
-each path's noise follows the guide's centre, feedback and spread, to first order. A path then stays
-as probable as it was, so the gradient has little variance.
+Fisher's identity holds in any smooth coordinates, and is least noisy in those whose law given the
+data moves least with the parameters. With `d` the deviation of `x_{t-1}` from the guide's path, the
+guide says `z_t = c + K d + S e_t` for nearly standard normal `e`, at any parameters. So `e` is held
+fixed. Writing `'` for a change since the recorded path, and running `F` on the changed noise,
+
+    z_t' = c' + K d' + K' d + S' S^-1 (z_t - c - K d)
+    l    = sum over t of  log N(z_t + z_t') + log det(I + S' S^-1) + log g(y_t | x_t + x_t').
+
+This is a change of variables for any `c'`, `K'` and `S'`, so their errors cost variance, not bias.
+They come from the guide's own equations. Let the cost from `x_t` on have slope `s` and curvature
+`H`, let `F` have slopes `A` and `B`, and put `M = I + B^T H B = (S S^T)^-1` and `D = A + B K`:
+
+    the centre solves  z + B^T s = 0,     so   c'      = -M^-1 (z + B^T s)'
+    the gain solves    K + B^T H D = 0,   so   K'      = -M^-1 (B^T H D)'   at fixed K
+    the spread follows M,                 so   S' S^-1 = -M^-1 M' / 2.
+
+The step before gets the slope `A^T s + K^T (z + B^T s)` and the change of curvature `(D^T H D)'`.
 """
 
 import functools

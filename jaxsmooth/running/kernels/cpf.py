@@ -11,7 +11,7 @@ from jaxsmooth.binding.model import require
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.filtering import ancestor_sampling, paths
 from jaxsmooth.running.filtering.forward import Filter, Reference, forward
-from jaxsmooth.running.kernels.kernel import Info, Kernel, batched_info
+from jaxsmooth.running.kernels.kernel import Info, Kernel, Offers, batched_info
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -43,6 +43,10 @@ class CPF(Kernel):
             if getattr(self, name) != default
         ]
         return f"cpf({', '.join([str(self.num_particles), *changed])})"
+
+    @property
+    def offers(self) -> Offers:
+        return Offers(is_blind=True, uses_transition_density=self.sampling != "trace")
 
     def check(self, problem: Problem) -> None:
         if self.sampling != "trace":

@@ -10,16 +10,16 @@ from jax import Array
 from jaxsmooth.binding import status
 from jaxsmooth.binding.model import require
 from jaxsmooth.binding.status import Fault, Status, fault_if
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, SomeTarget
 from jaxsmooth.reading import form
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.guiding import blocks, filter
-from jaxsmooth.running.guiding.guide import Doubt, Guide
-from jaxsmooth.running.guiding.mode import Path
+from jaxsmooth.running.guiding.guide import Guide
+from jaxsmooth.running.guiding.mode import Path, path_of
 from jaxsmooth.running.guiding.search import find_guide
 from jaxsmooth.running.kernels.cpf import CPFState, cpf
 from jaxsmooth.running.kernels.independence import Candidate, IndependenceKernel, sample_paths
-from jaxsmooth.running.kernels.kernel import Info, Kernel
+from jaxsmooth.running.kernels.kernel import Info, Kernel, Offers
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -51,15 +51,14 @@ class UsesGuide(Kernel):
                 "js.pimh."
             )
 
-    def prepare(self, problem: Any) -> Any:
-        return problem.with_guide(find_guide(problem)) if problem.guide is None else problem
-
-    def doubt(self, guide: Guide) -> Any:
-        """The `Doubt` code of a guide, for this kernel."""
-        return guide.doubt
+    def prepare(self, problem: SomeTarget) -> SomeTarget:
+        return (
+            problem.with_guide(find_guide(problem.typical())) if problem.guide is None else problem
+        )
 
     def guide_fault(self, guide: Guide) -> Fault:
-        return fault_if(self.doubt(guide) != 0, Status.GUIDE_IN_DOUBT)
+        doubted = (guide.doubt != 0) | (guide.unevenness > self.offers.most_unevenness)
+        return fault_if(doubted, Status.GUIDE_IN_DOUBT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +73,9 @@ class Guided(UsesGuide, IndependenceKernel):
         stride = "" if self.stride == DEFAULT_STRIDE else f", stride={self.stride}"
         return f"guided({self.num_particles}{stride})"
 
-    def doubt(self, guide: Guide) -> Any:
-        noisy = guide.unevenness > _MOST_VARIANCE * self.num_particles
-        return guide.doubt + int(Doubt.NOISY) * (noisy & (guide.doubt == 0))
+    @property
+    def offers(self) -> Offers:
+        return Offers(keeps_noise=True, most_unevenness=_MOST_VARIANCE * self.num_particles)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         guide, size = problem.guide, self.num_particles
@@ -86,7 +85,7 @@ class Guided(UsesGuide, IndependenceKernel):
         )
         flat = filter.lineages(found, jnp.arange(size, dtype=jnp.int32), problem.num_steps)
         # As distances from the guide's path, so that the sum keeps its digits far from zero.
-        centre = jnp.concatenate([guide.first.state[None], guide.rest.state])
+        centre = path_of(guide).states
         mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
         paths = form.as_state(problem, flat.states)
         draws = GuidedDraws(paths, found.weights, trees.unravel(mean, problem.state_shape()), flat)
@@ -114,6 +113,10 @@ class GuidedBlocks(UsesGuide):
 
     def __repr__(self) -> str:
         return f"guided({self.num_particles}, block={self.block})"
+
+    @property
+    def offers(self) -> Offers:
+        return Offers(uses_transition_density=True)
 
     @property
     def over_blocks(self) -> Kernel:

@@ -78,6 +78,8 @@ def accept(key: Array, log_ratios: Array, fault: Fault, started: Any) -> tuple[A
 
 def sample_paths(key: Array, draws: Any, count: int) -> Tree:
     """`count` paths along a leading axis, each drawn by the weights, and spread evenly."""
+    if not count:
+        return trees.zeros(trees.row(draws.paths, (slice(None), 0)), 0)
     offset = jax.random.uniform(streams.within_sweep(key, streams.Use.PATH, 1))
     # Steps of the golden ratio leave any run of neighbouring slots evenly spread, too.
     uniforms = (offset + jnp.arange(count) * (5**0.5 - 1) / 2) % 1

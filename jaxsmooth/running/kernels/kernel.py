@@ -1,6 +1,7 @@
 """The kernel contract: what a kernel owes to the estimator, and what it offers to users."""
 
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxsmooth.binding.bind import bind
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.status import Fault, no_fault
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, SomeTarget
 from jaxsmooth.running.filtering.draws import Draws, lone_draw
 from jaxsmooth.toolbox import derivatives, trees
 from jaxsmooth.toolbox.backend.keys import for_either_branch
@@ -33,6 +34,22 @@ class Info(NamedTuple):
     draws: Draws
     accepted: Array
     fault: Fault
+
+
+class Offers(NamedTuple):
+    """What a plan needs to know of a kernel.
+
+    Attributes:
+        is_blind: its particles do not see the data ahead, so their weights may collapse.
+        uses_transition_density: so a faulty `log_transition` biases it.
+        keeps_noise: its draws come with the guide's noise, for a score to go through.
+        most_unevenness: beyond this of its guide, chains stick for longer than a run would show.
+    """
+
+    is_blind: bool = False
+    uses_transition_density: bool = False
+    keeps_noise: bool = False
+    most_unevenness: float = math.inf
 
 
 class Kernel:
@@ -63,6 +80,10 @@ class Kernel:
     #: Whether the lagged chain starts from a filter that is proposed to the other. `pimh` could,
     #: but that would change the random streams of stored results.
     recycles: ClassVar[bool] = False
+
+    @property
+    def offers(self) -> Offers:
+        return Offers()
 
     def start(self, key: Array, problem: Problem) -> Any:
         """A state from the initial law, which may be any law."""
@@ -112,7 +133,7 @@ class Kernel:
         """About how many transition densities a step needs beyond those linear in `N`, likewise."""
         return 0
 
-    def prepare(self, problem: Any) -> Any:
+    def prepare(self, problem: SomeTarget) -> SomeTarget:
         """The problem with all that sweeps need and that depends on no chain."""
         return problem.with_guide(None)
 

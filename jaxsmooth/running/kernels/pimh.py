@@ -9,7 +9,7 @@ from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.filtering import paths
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.running.kernels.independence import Candidate, IndependenceKernel
-from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.kernels.kernel import Kernel, Offers
 from jaxsmooth.toolbox import arguments, trees
 
 
@@ -22,6 +22,10 @@ class PIMH(IndependenceKernel):
 
     def __repr__(self) -> str:
         return f"pimh({self.num_particles}{'' if self.rao_blackwell else ', rao_blackwell=False'})"
+
+    @property
+    def offers(self) -> Offers:
+        return Offers(is_blind=True)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         options = Filter(self.num_particles)

@@ -1,54 +1,71 @@
-"""Statistics: what is averaged over the weighted paths of one sweep.
-
-A statistic is a hashable function `(problem, draws) -> tree`.
-"""
+"""Statistics: what is averaged over the weighted paths of one sweep."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.binding.shapes import check_function
-from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.binding.targets.problem import Problem, Step, Target
 from jaxsmooth.running.filtering.draws import Draws, lone_draw
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import map_in_chunks, sum_in_chunks
 from jaxsmooth.toolbox.trees import Tree
-
-Statistic: TypeAlias = Callable[[Problem, Draws], Tree]
 
 # Work is done in chunks of about this many states, or values, to bound the memory.
 CHUNK_STATES = 2**15
 CHUNK_VALUES = 2**21
 
 
-def nothing(problem: Problem, draws: Draws) -> Tree:
-    """For runs that want only the meeting times."""
-    return None
+class Statistic:
+    """A hashable function of one series and its weighted paths."""
+
+    #: Whether it is the draw itself, so that signed paths describe the same thing.
+    holds_states: ClassVar[bool] = False
+    #: Whether a panel has the sum of its series' values, and not one for each.
+    adds_over_series: ClassVar[bool] = False
+
+    def __call__(self, problem: Problem, draws: Draws) -> Tree:
+        return None
+
+    def on_path(self, problem: Problem, path: Tree) -> Tree:
+        return self(problem, lone_draw(path))
+
+    def shape(self, problem: Problem) -> Tree:
+        return _on_blank_path.eval_shape(self, problem.with_guide(None))
 
 
-def path_mean(problem: Problem, draws: Draws) -> Tree:
-    """The path itself."""
-    return draws.mean
+class _PathMean(Statistic):
+    holds_states = True
+
+    def __call__(self, problem: Problem, draws: Draws) -> Tree:
+        return draws.mean
+
+
+#: For runs that want only the meeting times, and for the path itself.
+nothing, path_mean = Statistic(), _PathMean()
 
 
 @dataclasses.dataclass(frozen=True)
-class PathFunction:
-    """Any function of the whole path."""
+class PathFunction(Statistic):
+    """Any function of the whole path, or of the parameters and the path."""
 
-    h: Callable[[Tree], Tree]
+    h: Callable[..., Tree]
+    takes_params: bool
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
+        h = functools.partial(self.h, problem.params) if self.takes_params else self.h
+
         def values(indices: Array) -> Tree:
-            found = jax.vmap(self.h, 1)(trees.row(draws.paths, (slice(None), indices)))
+            found = jax.vmap(h, 1)(trees.row(draws.paths, (slice(None), indices)))
             return jax.tree.map(lambda x: x.astype(jnp.result_type(x, trees.real_dtype())), found)
 
         count = len(draws.weights)
-        chunk = CHUNK_VALUES // max(trees.size(jax.eval_shape(self.h, problem.path_shape())), 1)
+        chunk = CHUNK_VALUES // max(trees.size(jax.eval_shape(h, problem.path_shape())), 1)
         if count <= chunk:
             return trees.weighted_mean(draws.weights, values(jnp.arange(count)))
         origin = values(draws.weights.argmax()[None])
@@ -61,7 +78,7 @@ class PathFunction:
 
 
 @dataclasses.dataclass(frozen=True)
-class Additive:
+class Additive(Statistic):
     """A test function `h` that is a sum over time: `initial(x_0) + sum_t term(x_t, x_{t-1})`.
 
     It is averaged step by step over all paths that a sweep draws, which under backward sampling are
@@ -106,17 +123,12 @@ class Additive:
         return jax.tree.map(jnp.add, total, trees.weighted_mean(draws.weights, first))
 
 
-def holds_states(statistic: Statistic) -> bool:
-    """Whether the statistic is the draw itself, so that signed paths describe the same thing."""
-    return statistic is path_mean or getattr(statistic, "holds_states", False)
-
-
-def statistic_of(h: Callable[..., Tree] | None) -> Statistic:
+def statistic_of(h: Callable[..., Tree] | None, takes_params: bool = False) -> Statistic:
     """The statistic for a user's `h`."""
     if h is None:
         return path_mean
     check_function("h", h)
-    return h if isinstance(h, Additive) else PathFunction(h)
+    return h if isinstance(h, Additive) else PathFunction(h, takes_params)
 
 
 def transition_at(problem: Problem, paths: Tree, row: Array) -> tuple[Tree, Tree, Step]:
@@ -124,11 +136,12 @@ def transition_at(problem: Problem, paths: Tree, row: Array) -> tuple[Tree, Tree
     return trees.row(paths, row + 1), trees.row(paths, row), trees.row(problem.steps, row)
 
 
-def value_shape(statistic: Statistic, problem: Problem) -> Tree:
-    """The shapes of what a statistic returns for one series."""
-    if hasattr(statistic, "shape"):
-        return statistic.shape(problem)
-    return _on_blank_path.eval_shape(statistic, problem.with_guide(None))
+def value_shape(statistic: Statistic, target: Target) -> Tree:
+    """The shapes of what is averaged, for all of a target's series."""
+    if statistic.holds_states:
+        return target.point_shape()
+    shape = statistic.shape(target.one_series())
+    return shape if statistic.adds_over_series else trees.stacked_shape(shape, *target.series_shape)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,6 +7,7 @@ With `l` the log density of a path and the data, and expectations under the smoo
 """
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -16,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.guiding import replay
+from jaxsmooth.running.kernels.guided import GuidedDraws
 from jaxsmooth.running.statistics import pathwise
-from jaxsmooth.running.statistics.averages import CHUNK_STATES, transition_at
+from jaxsmooth.running.statistics.averages import CHUNK_STATES, Statistic, transition_at
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import sum_in_chunks
 from jaxsmooth.toolbox.trees import Tree
@@ -28,18 +30,31 @@ from jaxsmooth.toolbox.trees import Tree
 _LogDensities: TypeAlias = Callable[[list[Any]], Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class Score:
-    """`grad l`, shaped like the parameters, with `None` at each leaf that is not `free`.
+class Route(enum.Enum):
+    """The latent variable of Fisher's identity."""
 
-    The latent variable is the guide's noise, if `through_guide` and the draws come with it; else
-    the samplers' keys, if `pathwise`; and else the states.
-    """
+    #: The guide's noise. Draws that come without it take the next route.
+    GUIDE = enum.auto()
+    #: The states, by the model's densities.
+    DENSITIES = enum.auto()
+    #: The samplers' keys. The target must be `pathwise.over_noise`.
+    KEYS = enum.auto()
+
+
+# Gradients follow from the model, so a problem's identity has only this for them.
+_STAND_IN = 0.618
+
+
+@dataclasses.dataclass(frozen=True)
+class Score(Statistic):
+    """`grad l`, shaped like the parameters, with `None` at each leaf that is not `free`."""
 
     free: tuple[bool, ...]
-    pathwise: bool
-    through_guide: bool = False
+    route: Route = Route.DENSITIES
     adds_over_series: ClassVar[bool] = True
+
+    def on_path(self, problem: Problem, path: Tree) -> Tree:
+        return np.full(1, _STAND_IN)
 
     def values(self, problem: Problem) -> list[Any]:
         pairs = zip(problem.parameters.arrays, self.free, strict=True)
@@ -67,12 +82,13 @@ class Score:
         numbers `derive` holds for each state.
         """
         values = self.values(problem)
-        if self.through_guide and (flat := getattr(draws, "flat", None)):
+        if self.route == Route.GUIDE and isinstance(draws, GuidedDraws):
+            flat = draws.flat
             rows = _living(draws.weights, flat._replace(first_noise=flat.first_noise[None]))
             flat = rows._replace(first_noise=rows.first_noise[0])
             return derive(lambda v: replay.log_densities(problem, v, flat), values)
         paths = _living(draws.weights, draws.paths)
-        if self.pathwise:
+        if self.route == Route.KEYS:
             return derive(lambda v: pathwise.log_densities(problem.at(v), paths), values)
 
         informative = problem.informative()
@@ -115,21 +131,16 @@ class Louis(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Curvature:
+class Curvature(Score):
     """The two expectations of Louis' identity."""
 
-    score: Score
+    adds_over_series: ClassVar[bool] = False
 
-    @property
-    def pathwise(self) -> bool:
-        return self.score.pathwise
-
-    @property
-    def through_guide(self) -> bool:
-        return self.score.through_guide
+    def on_path(self, problem: Problem, path: Tree) -> Tree:
+        return np.full(2, _STAND_IN)
 
     def shape(self, problem: Problem) -> Louis:
-        size, real = trees.size(self.score.values(problem)), trees.real_dtype()
+        size, real = trees.size(self.values(problem)), trees.real_dtype()
         return Louis(jax.ShapeDtypeStruct((size,), real), jax.ShapeDtypeStruct((size, size), real))
 
     def __call__(self, problem: Problem, draws: Draws) -> Louis:
@@ -141,8 +152,8 @@ class Curvature:
             # Forward mode over both outputs gives the Hessian, and each path's own gradient.
             return jax.jacfwd(jax.grad(weighted, has_aux=True))(trees.ravel(values))
 
-        size = trees.size(self.score.values(problem))
-        hessian, scores = self.score.summed(derivatives, problem, draws, -(-size // 4))
+        size = trees.size(self.values(problem))
+        hessian, scores = self.summed(derivatives, problem, draws, -(-size // 4))
         mean, square = trees.weighted_mean(
             draws.weights, (scores, scores[:, :, None] * scores[:, None])
         )
@@ -180,3 +191,11 @@ def _living(weights: Array, paths: Tree) -> Tree:
     """The paths, with the heaviest replacing any of weight zero, whose gradient may be NaN."""
     heaviest = trees.row(paths, (slice(None), weights.argmax()[None]))
     return trees.select((weights > 0)[None], paths, heaviest)
+
+
+def all_free(target: Target) -> tuple[bool, ...]:
+    """Which leaves of the parameters have a score."""
+    free = tuple(leaf is not None for leaf in target.parameters.reals())
+    if not any(free):
+        raise ValueError("params holds no floating-point number, so there is no score.")
+    return free

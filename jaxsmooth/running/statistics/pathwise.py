@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.trees import Tree
@@ -43,16 +43,8 @@ class _Observation:
         return self.model.log_observation(y, state.x, params, u)
 
 
-def over_noise(problem: Any) -> Any:
+def over_noise(problem: Conditional) -> Conditional:
     """The same problem, with each key kept in the state. Only the simulator is used."""
-    if not all(
-        jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(problem.point_shape())
-    ):
-        raise ValueError(
-            "pathwise=True needs a state that is differentiable in params, but this one holds "
-            "integers. Give log_initial and log_transition and leave pathwise out, or use "
-            "js.posterior, which needs only a simulator."
-        )
     model, sampler = problem.model, _Sampler(problem.model)
     keyed = Model(sampler, sampler, _Observation(model), observes_initial=model.observes_initial)
     return dataclasses.replace(problem, model=keyed, guide=None)

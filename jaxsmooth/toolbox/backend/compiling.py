@@ -18,10 +18,8 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
 
     The ordinary jitted function is its attribute `optimised`.
     """
-    inside, alone = (
-        jax.jit(function, **options),
-        jax.jit(function, compiler_options=_QUICKLY, **options),
-    )
+    inside = jax.jit(function, **options)
+    alone = jax.jit(function, compiler_options=_QUICKLY, **options)
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:

@@ -1,0 +1,233 @@
+"""The one place that decides how a call runs. It takes plain values, and compiles nothing."""
+
+from typing import NamedTuple
+
+from jaxsmooth.binding.failures import SmoothingError
+from jaxsmooth.binding.status import Status
+from jaxsmooth.planning import candidates
+from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.reading import probe
+from jaxsmooth.reading.facts import Facts
+from jaxsmooth.reading.smoothness import Level
+from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.kernels.guided import guided
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.statistics.gradients import Route
+
+_GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
+
+
+class Request(NamedTuple):
+    """What a call asks for.
+
+    Attributes:
+        kernel: the user's, or that of the work being `resumed`.
+        derivatives: how many of the log-likelihood's are needed.
+        for_mean: the path itself is averaged.
+        long: the settings will serve far more than one default run.
+        piloted: the filter that the pilot of a posterior chose.
+    """
+
+    kernel: Kernel | None = None
+    resumed: bool = False
+    derivatives: int = 0
+    pathwise: bool = False
+    for_mean: bool = False
+    long: bool = False
+    piloted: Kernel | None = None
+
+
+class Plan(NamedTuple):
+    """How a call runs.
+
+    Attributes:
+        kernels: the first to try, and then those to fall back on; and `why` they are of that kind.
+        named: the kernel that was asked for stands.
+        guided: the target keeps its guide; or else `no_guide` may say why not.
+        awaits_search: a guide is worth seeking, and the plan is to be made again with the verdict.
+    """
+
+    kernels: tuple[Kernel, ...]
+    why: str
+    named: bool
+    guided: bool
+    no_guide: str | None
+    route: Route | None
+    warnings: tuple[str, ...]
+    awaits_search: bool
+
+
+def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan:
+    """Refuse what cannot be done, and choose the rest."""
+    kernel, warnings = request.kernel, []
+    wanted = kernel is None or kernel.uses_guide
+    no_guide = _against_guide(facts, kernel, verdict) if wanted and not facts.traced else None
+    through = bool(request.derivatives) and _may_go_through_guide(facts, request)
+    only_through = through and (request.pathwise or bool(facts.lacks))
+    if facts.traced:
+        # A guide cannot be judged here, so it is taken only if it is named or needed.
+        uses_guide = kernel.uses_guide if kernel else only_through and not request.pathwise
+    else:
+        uses_guide = wanted and not no_guide and verdict is not None
+    if kernel and no_guide:
+        warnings.append(_dropped(request, no_guide))
+        kernel = None
+
+    route = _route(facts, request, through, uses_guide) if request.derivatives else None
+    against = _against_density(facts, route)
+    if settled := kernel or request.piloted:
+        kernels = [settled]
+        why = (
+            "each sweep is one filter at new parameters"
+            if request.piloted
+            else "the kernel was given"
+        )
+    else:
+        needs_noise = route == Route.GUIDE and (only_through or against is not None)
+        kernels, why = _kernels(
+            facts, request, verdict if uses_guide else None, against, needs_noise
+        )
+        why = f"no guide, since {no_guide}; {why}" if no_guide else why
+    if route != Route.KEYS and not facts.traced:
+        warnings += _of_density(facts, kernel, route)
+    warnings += _of_roughness(facts, request) if through else []
+    awaits = wanted and not facts.traced and not no_guide and verdict is None
+    return Plan(
+        tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
+    )
+
+
+def _against_guide(facts: Facts, kernel: Kernel | None, verdict: Verdict | None) -> str | None:
+    if facts.obstacle:
+        return facts.obstacle
+    if kernel is None and facts.sampler.worst.level >= Level.SWITCH:
+        return (
+            f"a sampler compares or rounds, in {facts.sampler.worst.cause}, so may not be smooth "
+            "(if it is, pass kernel=js.guided())"
+        )
+    if verdict is None:
+        return None
+    noisy = kernel is not None and verdict.unevenness > kernel.offers.most_unevenness
+    doubt = verdict.doubt or Doubt(noisy * Doubt.NOISY)
+    return verdict.where + doubt.reason if doubt else None
+
+
+def _dropped(request: Request, reason: str) -> str:
+    if request.resumed:
+        message = f"Cannot resume: the guide is now in doubt, since {reason}. Start afresh."
+        raise SmoothingError(message, Status.GUIDE_IN_DOUBT)
+    return (
+        f"{request.kernel} was not used, since {reason}. Another kernel is tuned, with its own k, "
+        "m and lag."
+    )
+
+
+def _may_go_through_guide(facts: Facts, request: Request) -> bool:
+    """Differentiating the samplers is right if nothing jumps; twice, if nothing has a kink."""
+    if facts.obstacle or (request.kernel and not request.kernel.offers.keeps_noise):
+        return False
+    if request.pathwise:
+        return True
+    if facts.lacks:
+        return _flaw(facts)[0] < Level.SWITCH
+    kinked = facts.sampler.kinked or facts.observation.kinked
+    return _flaw(facts)[0] < Level.UNKNOWN and not (request.derivatives == 2 and kinked)
+
+
+def _route(facts: Facts, request: Request, through: bool, uses_guide: bool) -> Route:
+    simulator = "use js.posterior, which needs only a simulator"
+    if through and uses_guide:
+        return Route.GUIDE
+    if not request.pathwise and not facts.lacks:
+        return Route.DENSITIES
+    if not request.pathwise and not through:
+        why = facts.obstacle or _flaw(facts)[1]
+        subject = f"The score cannot use the guide, since {why}. So it" if why else "The score"
+        keys = "pass pathwise=True if the samplers are differentiable in params, or "
+        raise ValueError(
+            f"{subject} needs model.{facts.lacks[0]}, which is None. Add it, or "
+            f"{keys * facts.real_state}{simulator}."
+        )
+    if request.kernel and request.kernel.offers.uses_transition_density:
+        raise ValueError(
+            'pathwise=True uses no transition density: use js.guided(), sampling="trace" or '
+            "js.pimh."
+        )
+    if not facts.real_state:
+        raise ValueError(
+            "pathwise=True needs a state that is differentiable in params, but this one holds "
+            f"integers. Give log_initial and log_transition and leave pathwise out, or {simulator}."
+        )
+    return Route.KEYS
+
+
+def _against_density(facts: Facts, route: Route | None) -> str | None:
+    """Why the tuner should not rely on `log_transition`, if there is any reason."""
+    reasons = {
+        "the model has no log_transition": "log_transition" in facts.lacks,
+        "the score is at fixed keys": route == Route.KEYS,
+        "part of the transition is noiseless": facts.density.noiseless,
+        "log_transition mixes a point mass with a density": facts.density.mixed,
+        "log_transition disagrees with its sampler": facts.density.disagrees,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _kernels(
+    facts: Facts, request: Request, verdict: Verdict | None, against: str | None, needs_noise: bool
+) -> tuple[list[Kernel], str]:
+    plain, why = candidates.unguided(facts.num_steps, request.for_mean, against)
+    if verdict is None:
+        return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
+    # Blocks leave no noise to differentiate through.
+    own = candidates.with_guide(verdict, not (against or needs_noise), request.long)
+    if needs_noise:
+        own = own or [candidates.whole_filter(verdict)]
+        return own, "the guide gives the score with no transition density"
+    if not own:
+        return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
+    return (
+        own + plain,
+        "the model is smooth, and a Gaussian guide to its smoothing law passed its checks",
+    )
+
+
+def _flaw(facts: Facts) -> tuple[Level, str]:
+    flaws = (facts.sampler.worst, "a sampler"), (facts.observation.worst, "log_observation")
+    (level, cause), where = max(flaws)
+    verb = "is not known to be smooth" if level == Level.UNKNOWN else "may jump"
+    return level, f"{where} {verb}, in {cause}" if level >= Level.UNKNOWN else ""
+
+
+def _of_roughness(facts: Facts, request: Request) -> list[str]:
+    (level, cause), seen = _flaw(facts), facts.observation
+    jump = f"The score may be wrong, since {cause}: differentiation misses any jump there."
+    kink = (
+        "log_observation has a kink, as from abs or maximum, whose curvature differentiation "
+        "misses, so the information may be wrong."
+    )
+    found = {
+        jump: seen.worst.level == Level.JUMP or (not request.pathwise and level == Level.UNKNOWN),
+        kink: request.derivatives == 2 and seen.kinked,
+    }
+    return [f"{warning} {_GIVE_DENSITIES}" for warning, holds in found.items() if holds]
+
+
+def _of_density(facts: Facts, kernel: Kernel | None, route: Route | None) -> list[str]:
+    density, relies = facts.density, kernel is not None and kernel.offers.uses_transition_density
+    disagrees = (
+        "sample_transition and log_transition disagree, so the result may be wrong. Is a "
+        "variance given for a standard deviation? js.check_model says more."
+    )
+    noiseless = (
+        "Part of the transition is noiseless. If that part depends on params, this score "
+        "misses it: if the samplers are differentiable in params, use pathwise=True."
+    )
+    found = {
+        disagrees: density.disagrees,
+        probe.OVERLOOKED: relies and density.overlooked,
+        probe.MIXED: relies and density.mixed,
+        # A count that is a fixed function of the last state cannot vary smoothly with params.
+        noiseless: route == Route.DENSITIES and density.noiseless and not density.whole_numbers,
+    }
+    return [warning for warning, holds in found.items() if holds]

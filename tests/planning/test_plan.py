@@ -1,0 +1,110 @@
+"""The rules of the plan and of the guide's verdict, as tables. Nothing here is compiled."""
+
+import numpy as np
+import pytest
+from support import compilations
+
+import jaxsmooth as js
+from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.planning.plan import Request, plan
+from jaxsmooth.reading.facts import Facts
+from jaxsmooth.reading.probe import Findings
+from jaxsmooth.reading.smoothness import Flaw, Level, Smoothness
+from jaxsmooth.running.guiding import trials
+from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
+from jaxsmooth.running.statistics.gradients import Route
+
+GUIDE, DENSITIES, KEYS = Route
+SOUND, TWO_MODES = Verdict(unevenness=1.0, wait=50), Verdict(Doubt.SEVERAL_MODES)
+UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, resamplings=40, wait=64)
+BARE, TRACED = {"lacks": ("log_transition", "log_initial")}, {"traced": True}
+COUNTS = {"obstacle": "the state is discrete", "real_state": False}
+JUMPS = {"sampler": Smoothness(Flaw(Level.JUMP, "floor"), False)}
+KINKED = {"observation": Smoothness(Flaw(Level.KINK, "abs"), True)}
+ANGLE = {"observation": Smoothness(Flaw(Level.UNKNOWN, "atan2"), False)}
+NOISELESS = {"density": Findings(noiseless=True, overlooked=True)}
+SCORE, INFORMATION, PATHWISE = {"derivatives": 1}, {"derivatives": 2}, {"pathwise": True}
+NAMED, ANCESTOR = {"kernel": js.guided(8)}, {"kernel": js.cpf(8, sampling="ancestor")}
+BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
+
+
+@pytest.mark.parametrize(
+    ("facts", "asked", "verdict", "kernel", "route", "why", "warning"),
+    [
+        ({}, {}, SOUND, "guided(64, stride=8)", None, "passed its checks", None),
+        ({}, {"long": True}, SOUND, "guided(128", None, "passed", None),
+        ({}, {}, LONG, "guided(32, block=32)", None, "passed", None),
+        (BARE, {}, LONG, "guided(128", None, "passed", None),
+        ({}, {}, UNEVEN, BACKWARD, None, "too far from Gaussian", None),
+        ({}, {}, TWO_MODES, BACKWARD, None, "several modes", None),
+        (JUMPS | BARE, {}, None, TRACING, None, "rounds, in floor", None),
+        (JUMPS, NAMED, SOUND, "guided(8)", None, "was given", None),
+        ({}, NAMED, TWO_MODES, BACKWARD, None, "several modes", "was not used"),
+        ({}, NAMED, UNEVEN, BACKWARD, None, "number of particles", "was not used"),
+        (NOISELESS, ANCESTOR, None, "cpf(8", None, "was given", "noiseless"),
+        (TRACED, {}, None, BACKWARD, None, "backward", None),
+        ({}, {"piloted": js.pimh(32)}, TWO_MODES, "pimh(32)", None, "new parameters", None),
+        ({}, SCORE, SOUND, "guided", GUIDE, "passed", None),
+        ({}, SCORE, TWO_MODES, BACKWARD, DENSITIES, "several modes", None),
+        (BARE, SCORE, UNEVEN, "guided(4096", GUIDE, "no transition density", None),
+        (BARE, SCORE, TWO_MODES, TRACING, KEYS, "several modes", None),
+        (BARE | TRACED, SCORE, None, "guided(64)", GUIDE, "needs the guide", None),
+        (TRACED, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
+        (JUMPS, SCORE | PATHWISE, None, TRACING, KEYS, "rounds", None),
+        (ANGLE, SCORE, SOUND, "guided", DENSITIES, "passed", None),
+        (ANGLE | BARE, SCORE, SOUND, "guided", GUIDE, "guide gives", "in atan2"),
+        (KINKED, SCORE, SOUND, "guided", GUIDE, "passed", None),
+        (KINKED, INFORMATION, SOUND, "guided", DENSITIES, "passed", None),
+        (KINKED | BARE, INFORMATION, SOUND, "guided", GUIDE, "guide gives", "has a kink"),
+        (NOISELESS, SCORE, TWO_MODES, TRACING, DENSITIES, "noiseless", "this score misses"),
+    ],
+)
+def test_the_plan(facts, asked, verdict, kernel, route, why, warning):
+    with compilations() as events:
+        before, found = (plan(Facts(50, **facts), Request(**asked), v) for v in (None, verdict))
+    assert before.awaits_search == (verdict is not None) and not found.awaits_search and not events
+    assert str(found.kernels[0]).startswith(kernel) and found.route == route and why in found.why
+    assert [warning in text for text in found.warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("facts", "asked", "error", "message"),
+    [
+        (COUNTS | BARE, SCORE, ValueError, "state is discrete.*Add it, or use js.posterior"),
+        (JUMPS | BARE, SCORE, ValueError, "may jump, in floor.*pathwise=True"),
+        (COUNTS, SCORE | PATHWISE, ValueError, "holds integers"),
+        ({}, SCORE | PATHWISE | ANCESTOR, ValueError, "uses no transition density"),
+        ({}, NAMED | {"resumed": True}, js.SmoothingError, "Cannot resume"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(facts, asked, error, message):
+    with pytest.raises(error, match=message):
+        plan(Facts(50, **facts), Request(**asked), TWO_MODES)
+
+
+SCHEDULE = trials.schedule(50, 20, True, 6)
+STARTED, PILOTED = SCHEDULE.role == trials.START, np.flatnonzero(SCHEDULE.role == trials.PILOT)
+
+
+@pytest.mark.parametrize(
+    ("field", "rows", "value", "doubt", "defence"),
+    [
+        ("unevenness", PILOTED[2::3], 9.0, Doubt.NONE, 0.02),
+        ("unevenness", PILOTED[2::3], 2.0, Doubt.NONE, 0.2),
+        ("log_mass", STARTED, -np.inf, Doubt.NO_MODE, 0.2),
+        ("log_mass", 7, -11.0, Doubt.SEVERAL_MODES, 0.2),
+        ("log_weight", PILOTED, np.nan, Doubt.FAULT, 0.2),
+        ("log_weight", STARTED, 3.0, Doubt.OUTDONE, 0.2),
+        ("log_weight", PILOTED[2], 2.0, Doubt.HEAVY_TAILS, 0.2),
+        ("log_weight", PILOTED[1::3], 0.5, Doubt.HEAVY_TAILS, 0.2),
+        ("unevenness", PILOTED, 30.0, Doubt.NO_BETTER, 0.2),
+    ],
+)
+def test_the_verdict(field, rows, value, doubt, defence):
+    """Each row changes one thing in the trials of a sound guide. Start 7 ends in a remote mode."""
+    remote, zeros = np.arange(len(STARTED)) == 7, np.zeros(len(STARTED))
+    outcomes = Outcome(zeros.copy(), np.where(STARTED, 100.0, 1.0), zeros, -20.0 * remote)
+    getattr(outcomes, field)[rows] = value
+    found = judged(Evidence(outcomes, 500.0 * remote[:20], 0.0, np.True_), SCHEDULE, 50)
+    assert found["doubt"] == doubt and np.isclose(found["defence"], defence)
