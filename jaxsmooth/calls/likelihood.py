@@ -81,9 +81,8 @@ def log_likelihood(
     call = prepare(examine(key, frozen, nothing, quiet, Request(pathwise=pathwise)))
     kernel, looks = call.plan.kernels[0], not (call.facts.traced or trees.is_traced(target))
     call.replicator.lay_out(kernel)
-    target = target.with_guide(kernel.prepare(call.replicator.problem).guide)
-    if call.plan.guided and not call.facts.traced:
-        target = target.with_guide(call.bound.problem.guide)
+    problem = call.replicator.problem
+    target = target.with_guide(problem.guide or kernel.prepare(problem).guide)
     one_filter = _filter_like(kernel, call.plan.named)
 
     @jax.custom_jvp

@@ -98,10 +98,9 @@ def posterior(
             f"js.pimh(N), but is {kernel}."
         )
     doubts.check_size(space.names)
-    first = plan(
-        call.facts,
-        call.request._replace(kernel=kernel if call.plan.awaits_search else parsed.kernel),
-    )
+    # A run and its repeat share one law, so a blind kernel counts only if the user named it.
+    named = kernel if call.plan.awaits_search else parsed.kernel
+    first = plan(call.facts, call.request._replace(kernel=named))
     call.announced()
 
     parsed.reporter.say("Looking for the posterior, and compiling.")

@@ -55,17 +55,12 @@ class Call:
     @property
     def options(self) -> Options:
         """Settings that were meant for a kernel go when it does."""
-        dropped = self.asked.kernel and not self.plan.named
-        options = (
-            dataclasses.replace(self.asked, kernel=None, k=None, m=None, lag=None)
-            if dropped
-            else self.asked
-        )
-        return (
-            dataclasses.replace(options, kernel=self.plan.kernels[0])
-            if self.request.piloted
-            else options
-        )
+        options = self.asked
+        if options.kernel and not self.plan.named:
+            options = dataclasses.replace(options, kernel=None, k=None, m=None, lag=None)
+        if self.request.piloted:
+            options = dataclasses.replace(options, kernel=self.plan.kernels[0])
+        return options
 
     @functools.cached_property
     def replicator(self) -> Replicator:
