@@ -54,6 +54,12 @@ class _Mark(enum.Enum):
     STICKS = enum.auto()
 
 
+class _KinkOf(NamedTuple):
+    """Marks the direct result of a kink alone, since `abs(x) / x` is a step."""
+
+    variable: Any
+
+
 class Smoothness(NamedTuple):
     """The worst flaw of a function's outputs, and whether they have a kink, whatever else."""
 
@@ -84,6 +90,10 @@ def tests_equality(jaxpr: Any, varying: int) -> bool:
 
 def _rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
     name, marks = equation.primitive.name, flow.joined(inputs)
+    own = [_KinkOf(v) for v in equation.invars if not isinstance(v, Literal)]
+    if name == "div" and marks.intersection(own):
+        marks |= {Flaw(Level.UNKNOWN, "a ratio of a value and its own kink")}
+    marks = frozenset(mark for mark in marks if not isinstance(mark, _KinkOf))
     if _Mark.VARIES not in marks or jaxprs.is_normal(equation):
         return flow.on_all(equation, marks)
     if name == "while":
@@ -106,7 +116,9 @@ def _rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
         return flow.on_all(equation, marks - set(_Mark))
     if (flaw := _flaw(equation, inputs)).level == Level.SMOOTH:
         return flow.on_all(equation, marks)
-    return flow.on_all(equation, marks.union([flaw], [_Mark.STICKS] * (flaw.level == Level.KINK)))
+    return flow.on_all(
+        equation, marks.union([flaw], [_Mark.STICKS, *own] * (flaw.level == Level.KINK))
+    )
 
 
 def _flaw(equation: Any, inputs: list[Marks]) -> Flaw:
