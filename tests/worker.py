@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pathlib
 import signal
 import sys
 import threading
@@ -112,8 +113,15 @@ def lost():
 
 
 def lost_waiting():
-    after_the_last_block(1, threading.Timer(2, die).start)
-    after_the_last_block(0, lambda: time.sleep(4))
+    dying = pathlib.Path(output).with_name("dying")
+
+    def outlast_the_other():
+        while not dying.exists():
+            time.sleep(0.1)
+        time.sleep(1)
+
+    after_the_last_block(1, threading.Timer(2, lambda: (dying.touch(), die())).start)
+    after_the_last_block(0, outlast_the_other)
     survive()
 
 

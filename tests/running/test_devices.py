@@ -58,7 +58,8 @@ def test_two_processes_agree_with_one_however_far_apart_they_finish(delay, tmp_p
 def test_a_host_that_dies_leaves_the_other_its_work(task, tmp_path):
     assert on_two_hosts(task, tmp_path) == [0, -signal.SIGKILL]
     partial = js.load(tmp_path / "out0")
-    assert 0 < partial.num_replicates <= 102
+    # A host that is lost early may be noticed before any replicate is done.
+    assert (task != "lost_early") <= partial.num_replicates <= 102
     assert_same(smooth_short(num_replicates=203), smooth_short(num_replicates=203, resume=partial))
 
 
