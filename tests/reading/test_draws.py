@@ -174,7 +174,7 @@ def run(program, key, x):
         "pair": lambda: jnp.sin(x) + random.normal(key, (2,)).prod(),
         "fixed": lambda: x * random.normal(random.key(0)),
         "uniform": lambda: x + random.uniform(key),
-        "callback": lambda: x + on_the_host(key),
+        "callback": lambda: x + on_the_host(key).astype(float),
         "scan": lambda: lax.scan(lambda z, k: (a(k, z), None), x, random.split(key))[0],
         "carried": lambda: lax.scan(carried, (key, x), length=2)[0][1],
         "stuck": lambda: lax.fori_loop(0, 2, lambda _, z: a(key, z), x),
@@ -221,7 +221,8 @@ def test_a_generated_sampler_is_refused_or_reproduces_its_own_draws(program):
         own, fed, repeats = replayed(random.key(seed + 1), x)
         np.testing.assert_allclose(fed, own, rtol=1e-4, atol=1e-5)
     if not kinds(program) & {"reuse", "stuck"}:
-        assert not repeats
+        # Under vmap both branches run, and so may share a key.
+        assert not repeats or {"vmap", "cond"} <= kinds(program)
     elif program[0] == "stuck":
         assert repeats == (leaves(program) != {"fixed"})
     elif program[0] == "reuse" and set(program[1:]) <= {"normal", "pair"}:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import proclimits
 import pytest
+from jax import export
 from jax.random import key
 from support import AR1, AR1_DATA, AR1_PARAMS, gaussian
 
@@ -27,7 +28,7 @@ def lowered(function, kernel, model, params, ys, platform="cuda"):
 
     # The checker objects to the key of jax.random.t inside JAX itself.
     with enable_x64(False), jax.debug_key_reuse(model is not HEAVY_TAILED):
-        return jax.export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
+        return export.export(jax.jit(run), platforms=[platform])(key(0), params).mlir_module()
 
 
 def loop_lengths(text):
