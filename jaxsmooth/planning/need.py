@@ -27,6 +27,9 @@ _TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
 _COVERED = 0.95
 # The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
 _NEARLY_ALL = 0.99
+# A guided filter that resamples has late meetings, which few pilots show. An average of so many
+# sweeps dilutes them, and is run as far as it fits in this time, which compiling dwarfs.
+_STEADY_SPAN, _BRIEF_SECONDS = 32, 4.0
 # The earliest meeting of two chains that start apart.
 _APART = 2
 # With `m` this many times `k`, the burn-in is a small part of a long run.
@@ -76,9 +79,14 @@ def sized(
     if starts_right and given.k is None:
         settings = settings._replace(k=min(settings.k, max(usual - 1, 0)))
 
+    # A shorter average would waste most of the run, and let one late meeting rule the variance.
+    shortest = longest + 2 * _APART
+    if starts_right and np.asarray(target.guide.resamplings).max() >= 1:
+        brief = int(_BRIEF_SECONDS / _REPLICATES / clock.sweep(kernel, 1))
+        shortest = max(shortest, min(_STEADY_SPAN, brief))
+
     def last(count: int, sweeps: float) -> int:
-        # A shorter average would waste most of the run, and let one late meeting rule the variance.
-        span = max(math.ceil(sweeps / count), longest + 2 * _APART)
+        span = max(math.ceil(sweeps / count), shortest)
         return settings.m if long or given.m is not None else settings.k + span - 1
 
     def seconds(count: int, sweeps: float) -> float:
