@@ -16,6 +16,7 @@ from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import examine, prepare, refuse_derivatives
+from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import BASIC, parse
 from jaxsmooth.planning.plan import Request
 from jaxsmooth.results.labels import Labels
@@ -83,7 +84,7 @@ def log_likelihood(
     call.replicator.lay_out(kernel)
     problem = call.replicator.problem
     target = target.with_guide(problem.guide or kernel.prepare(problem).guide)
-    one_filter = _filter_like(kernel, call.plan.named)
+    one_filter = _filter_like(kernel, call.plan.named, call.verdict)
 
     @jax.custom_jvp
     def value(target: Conditional, root: Array, schedule: Any) -> Array:
@@ -122,10 +123,13 @@ def log_likelihood(
     return value(target, to_words(call.bound.key), schedule)
 
 
-def _filter_like(kernel: Kernel, named: bool) -> Kernel:
+def _filter_like(kernel: Kernel, named: bool, verdict: Verdict | None) -> Kernel:
     """The one filter that gives the value, as the kernel that proposes it."""
     if isinstance(kernel, Guided):
         least = 0 if named else _GUIDED_LIKELIHOOD_PARTICLES
+        # One filter large enough to be trusted costs less than the repeats of a smaller one.
+        while verdict and 0 < least <= verdict.unevenness / _QUIET_VARIANCE:
+            least *= 2
         return guided(max(kernel.num_particles, least), stride=kernel.stride)
     if kernel.uses_guide:
         return guided(_LIKELIHOOD_PARTICLES)

@@ -105,7 +105,7 @@ def posterior(
 
     parsed.reporter.say("Looking for the posterior, and compiling.")
     pilot = Pilot(call.bound, joint, space, parsed.reporter)
-    sample = pilot.run(first.awaits_search)
+    sample = pilot.run(first.awaits_search, needs_guide=bool(kernel and kernel.uses_guide))
     call = dataclasses.replace(
         call,
         bound=call.bound.replace(problem=pilot.joint),

@@ -16,6 +16,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.guiding.guide import Doubt, without_steering
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score
 from jaxsmooth.running.statistics.pathwise import over_noise
@@ -66,6 +67,8 @@ class Call:
     def replicator(self) -> Replicator:
         target, statistic, route = self.bound.problem, self.bound.statistic, self.plan.route
         target = target if self.plan.guided else target.with_guide(None)
+        if route == Route.DRAWS and not self.plan.guided and not self.plan.awaits_search:
+            target = target.with_guide(without_steering(target.typical()))
         if route is not None and isinstance(statistic, Score):
             statistic = dataclasses.replace(statistic, route=route)
         target = over_noise(target.typical()) if route == Route.KEYS else target
@@ -73,7 +76,11 @@ class Call:
 
     def sought(self, target: Target) -> "Call":
         """The call on this target, planned afresh from a search for its guide."""
-        guide, verdict = guides.seek(target.typical(), self.asked.resources)
+        plain_run = not (self.request.kernel or self.request.long or self.request.derivatives)
+        if self.facts.quick and plain_run and guides.is_needless(target.typical()):
+            guide, verdict = None, Verdict(Doubt.NEEDLESS)
+        else:
+            guide, verdict = guides.seek(target.typical(), self.asked.resources)
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
 

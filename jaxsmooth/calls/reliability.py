@@ -51,7 +51,7 @@ def warn_if_unreliable(result: Estimate, options: Options, target: Target | None
 
 def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> bool:
     """Chains that never reach a row's states can agree with each other, and look precise."""
-    if not kernel.offers.is_blind:
+    if not (kernel.offers.is_blind or (target.guide is not None and target.guide.never_steers)):
         return False
     size = max(kernel.num_particles, collapse.PARTICLES)
     effect = "the result near there may be wrong by many standard errors"

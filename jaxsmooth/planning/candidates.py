@@ -32,12 +32,15 @@ _MANY_RESAMPLINGS = 24
 _BLOCK_PARTICLES, _MORE = 32, 8
 
 
-def unguided(steps: int, for_mean: bool, against_density: str | None) -> tuple[list[Kernel], str]:
-    """Blind kernels, and the reason for their kind."""
-    wanted = 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()
-    size = min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
+def unguided(
+    steps: int, for_mean: bool, against_density: str | None, quick: bool
+) -> tuple[list[Kernel], str]:
+    """Blind kernels, and the reason for their kind. `quick` draws serve only ordinary filters."""
+    size = _traced_size(steps)
     if against_density:
         ladder = [cpf(size), pimh(size), cpf(4 * size), pimh(4 * size)]
+        if quick:
+            ladder = [pimh(size), pimh(4 * size), pimh(16 * size), cpf(size), cpf(4 * size)]
         return ladder, f"{against_density}, so paths must be traced"
     draws = _DRAWS_FOR_THE_MEAN if for_mean else _DRAWS
 
@@ -54,6 +57,11 @@ def unguided(steps: int, for_mean: bool, against_density: str | None) -> tuple[l
         ladder = [backward(32, "state"), backward(128, "index"), backward(1024, "index")]
         reason = "averages over backward draws need few particles, given state coupling"
     return [*ladder, backward(256, "state"), pimh(4 * size)], reason
+
+
+def keeping_draws(steps: int) -> tuple[Kernel, ...]:
+    """For a guide that never steers."""
+    return tuple(guided(factor * _traced_size(steps), stride=1) for factor in (1, 4, 16))
 
 
 def with_guide(verdict: Verdict, trusts_density: bool, long: bool) -> list[Kernel]:
@@ -76,6 +84,11 @@ def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Ke
     wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
     stride = min(_power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def _traced_size(steps: int) -> int:
+    wanted = 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()
+    return min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
 
 
 def _power_below(value: float) -> int:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.reading import costs, form
+from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
 
 COMPILE_SECONDS = 6.0
@@ -14,19 +15,25 @@ _ENTRY_SECONDS = 0.2e-9
 
 
 class Clock(NamedTuple):
-    """Seconds for a particle, a pair and the guide's share of each, in this many steps in all."""
+    """Seconds for a particle of each kind of filter, and for a pair, in this many steps in all."""
 
     num_steps: int
     particle: float
+    free_particle: float
     pair: float
     guided_particle: float
     guided_step: float
 
+    def of_particle(self, kernel: Kernel) -> float:
+        if kernel.uses_guide:
+            return self.guided_particle
+        return self.free_particle if isinstance(kernel, IndependenceKernel) else self.particle
+
     def sweep(self, kernel: Kernel, chains: int) -> float:
         """Seconds for one single or coupled sweep."""
         filters, guided = kernel.coupled_cost if chains == 2 else 1, kernel.uses_guide
-        particle = self.particle + guided * self.guided_particle
-        linear = (self.guided_step if guided else _STEP_SECONDS) + kernel.num_particles * particle
+        step = self.guided_step if guided else _STEP_SECONDS
+        linear = step + kernel.num_particles * self.of_particle(kernel)
         return self.num_steps * (filters * linear + kernel.pairs_per_step(chains) * self.pair)
 
     def replicate(self, kernel: Kernel, coupled: float, m: int, lag: int) -> float:
@@ -37,10 +44,13 @@ class Clock(NamedTuple):
 
 def clock_for(target: Target) -> Clock:
     """Count the arithmetic in the model's functions, without compiling them."""
-    series, entries, step = target.one_series(), 0, _GUIDED_STEP_SECONDS
+    series, step = target.one_series(), _GUIDED_STEP_SECONDS
+    guided = particle = costs.particle_seconds(series)
     if target.guide is not None:
-        state, _, noise = form.sizes(series)
-        entries = noise * (state + 2 * noise)
-        step += target.draws_parameters * _FOLLOW_STEP_SECONDS * state
-    steps, particle = target.num_series * target.num_steps, costs.particle_seconds(series)
-    return Clock(steps, particle, costs.pair_seconds(series), entries * _ENTRY_SECONDS, step)
+        (state, _, noise), tilts = form.sizes(series), form.tilts(series)
+        entries = noise * 2 * state if tilts else noise * (state + 2 * noise)
+        guided = costs.guided_seconds(series) + entries * _ENTRY_SECONDS
+        follow = target.draws_parameters * _FOLLOW_STEP_SECONDS * state
+        step = (step + follow) * (noise if tilts else 1)
+    steps, free = target.num_series * target.num_steps, costs.filter_seconds(series)
+    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding.targets.problem import Conditional, Target
-from jaxsmooth.reading.costs import particle_seconds
+from jaxsmooth.reading.costs import filter_seconds
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.filtering.forward import Filter, watched
@@ -25,9 +25,7 @@ _WIDESPREAD, _ISOLATED = 0.2, 5
 
 def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
     """At times `0..T`, after any series axis."""
-    seconds = (
-        target.num_series * target.num_steps * particles * particle_seconds(target.one_series())
-    )
+    seconds = target.num_series * target.num_steps * particles * filter_seconds(target.one_series())
     run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
     return np.asarray(run(target.typical().with_guide(None), particles))
 

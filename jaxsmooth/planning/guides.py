@@ -1,13 +1,26 @@
 """Seeking a guide, and what the search showed, as plain numbers for a plan."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+import hashlib
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsmooth.binding.targets.problem import Conditional
+from jaxsmooth.planning import collapse, need
+from jaxsmooth.reading import costs
 from jaxsmooth.running.batching.resources import Resources, memory_limit
 from jaxsmooth.running.guiding.guide import Doubt, Guide
 from jaxsmooth.running.guiding.search import find_guide, search_bytes
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend.keys import to_words
+
+_TILTED_COMPILE_SECONDS, _FEWEST_BLIND = 20.0, 32
+# So many searches are remembered.
+_REMEMBERED = 4
 
 
 class Verdict(NamedTuple):
@@ -20,13 +33,25 @@ class Verdict(NamedTuple):
     wait: float = 1.0
 
 
+def is_needless(target: Conditional) -> bool:
+    """Whether a whole run of blind filters takes less time than tilted draws take to compile."""
+    each = target.num_steps * costs.filter_seconds(target.one_series()) / need.WANTED_ERROR**2
+    if each * target.num_series * _FEWEST_BLIND > _TILTED_COMPILE_SECONDS:
+        return False
+    sizes = collapse.effective_sizes(target)
+    # As many particles as this give the log-likelihood of each series a variance of about one.
+    particles = (collapse.PARTICLES / sizes - 1).sum(-1).max()
+    seconds = each * target.num_series * particles
+    return bool(seconds < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
+
+
 def seek(
     target: Conditional, resources: Resources, refit: bool = True
 ) -> tuple[Guide | None, Verdict]:
     """The guide, doubted or not, unless its search would not fit the memory."""
     if search_bytes(target) > memory_limit(resources):
         return None, Verdict(Doubt.TOO_LARGE)
-    guide = find_guide(target, refit)
+    guide = _found(_ByValue.of(target.with_guide(None)), refit)
     doubts, unevenness, resamplings = (
         np.nan_to_num(np.ravel(np.asarray(x)))
         for x in (guide.doubt, guide.unevenness, guide.resamplings)
@@ -35,3 +60,28 @@ def seek(
     most = float(resamplings.max())
     where, wait = target.where(worst, "in series {}, "), target.num_steps / (most + 1)
     return guide, Verdict(Doubt(doubts[worst]), where, float(unevenness.max()), most, wait)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByValue:
+    """A target that equals any other with the same model and numbers."""
+
+    structure: Any
+    digest: bytes
+    target: Conditional = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, target: Conditional) -> "_ByValue":
+        leaves, structure = jax.tree.flatten(target)
+        digest = hashlib.sha256(str(trees.real_dtype()).encode())
+        for leaf in leaves:
+            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            digest.update(f"{leaf.dtype}{leaf.shape}".encode())
+            digest.update(np.asarray(to_words(leaf) if is_key else leaf).tobytes())
+        return cls((structure, versions.default_device()), digest.digest(), target)
+
+
+@functools.lru_cache(_REMEMBERED)
+def _found(problem: _ByValue, refit: bool) -> Guide:
+    """A guide is a function of its problem alone, so remembering it changes no answer."""
+    return find_guide(problem.target, refit)

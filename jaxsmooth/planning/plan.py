@@ -11,10 +11,12 @@ from jaxsmooth.reading.facts import Facts
 from jaxsmooth.reading.smoothness import Level
 from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.kernels.guided import guided
+from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Route
 
 _GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
+_UNREADABLE = Doubt.UNFAITHFUL, Doubt.TOO_LARGE
 
 
 class Request(NamedTuple):
@@ -61,19 +63,27 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
     """Refuse what cannot be done, and choose the rest."""
     kernel, warnings = request.kernel, []
     wanted = kernel is None or kernel.uses_guide
-    no_guide = _against_guide(facts, kernel, verdict) if wanted and not facts.traced else None
+    at_draws = bool(request.derivatives) and _goes_by_draws(facts, request)
+    no_guide = _against_guide(facts, request, verdict) if wanted and not facts.traced else None
+    if at_draws and no_guide and not (verdict and verdict.doubt in _UNREADABLE):
+        return _at_blind_draws(facts, request, no_guide)
+    at_draws &= not no_guide
     through = bool(request.derivatives) and _may_go_through_guide(facts, request)
     only_through = through and (request.pathwise or bool(facts.lacks))
     if facts.traced:
         # A guide cannot be judged here, so it is taken only if it is named or needed.
-        uses_guide = kernel.uses_guide if kernel else only_through and not request.pathwise
+        uses_guide = (
+            kernel.uses_guide if kernel else at_draws or (only_through and not request.pathwise)
+        )
     else:
         uses_guide = wanted and not no_guide and verdict is not None
     if kernel and no_guide:
         warnings.append(_dropped(request, no_guide))
         kernel = None
 
-    route = _route(facts, request, through, uses_guide) if request.derivatives else None
+    route = Route.DRAWS if at_draws else None
+    if request.derivatives and not at_draws:
+        route = _route(facts, request, through, uses_guide, no_guide)
     against = _against_density(facts, route)
     if settled := kernel or request.piloted:
         kernels = [settled]
@@ -83,7 +93,7 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
             else "the kernel was given"
         )
     else:
-        needs_noise = route == Route.GUIDE and (only_through or against is not None)
+        needs_noise = at_draws or (route == Route.GUIDE and (only_through or against is not None))
         kernels, why = _kernels(
             facts, request, verdict if uses_guide else None, against, needs_noise
         )
@@ -91,16 +101,43 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
     if route != Route.KEYS and not facts.traced:
         warnings += _of_density(facts, kernel, route)
     warnings += _of_roughness(facts, request) if through else []
+    warnings += _of_jumps(facts) if at_draws else []
     awaits = wanted and not facts.traced and not no_guide and verdict is None
     return Plan(
         tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
     )
 
 
-def _against_guide(facts: Facts, kernel: Kernel | None, verdict: Verdict | None) -> str | None:
+def fits_by_surface(facts: Facts, request: Request) -> bool:
+    """Whether a fit should go by values of the likelihood, having no score but a noisy one."""
+    if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):
+        return False
+    return request.kernel is None or isinstance(request.kernel, IndependenceKernel)
+
+
+def _goes_by_draws(facts: Facts, request: Request) -> bool:
+    kept = request.kernel is None or request.kernel.offers.keeps_noise
+    return facts.tilts and bool(facts.lacks) and not request.pathwise and kept
+
+
+def _at_blind_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
+    """Only the guided filter keeps its draws, so it runs with a guide that never steers."""
+    kernel, warnings = request.kernel, _of_density(facts, None, None) + _of_jumps(facts)
+    kernels = (kernel,) if kernel else candidates.keeping_draws(facts.num_steps)
+    why = f"the score is at fixed draws, which are blind, since {no_guide}"
+    return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, tuple(warnings), False)
+
+
+def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> str | None:
+    kernel = request.kernel
     if facts.obstacle:
         return facts.obstacle
-    if kernel is None and facts.sampler.worst.level >= Level.SWITCH:
+    if facts.tilts and request.pathwise:
+        return "the score is at fixed keys"
+    if kernel is None and facts.switches and not _against_density(facts, None):
+        return "the state switches among a few options, which backward sampling follows well"
+    # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
+    if kernel is None and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
         return (
             f"a sampler compares or rounds, in {facts.sampler.worst.cause}, so may not be smooth "
             "(if it is, pass kernel=js.guided())"
@@ -124,7 +161,7 @@ def _dropped(request: Request, reason: str) -> str:
 
 def _may_go_through_guide(facts: Facts, request: Request) -> bool:
     """Differentiating the samplers is right if nothing jumps; twice, if nothing has a kink."""
-    if facts.obstacle or (request.kernel and not request.kernel.offers.keeps_noise):
+    if facts.obstacle or facts.tilts or (request.kernel and not request.kernel.offers.keeps_noise):
         return False
     if request.pathwise:
         return True
@@ -134,14 +171,16 @@ def _may_go_through_guide(facts: Facts, request: Request) -> bool:
     return _flaw(facts)[0] < Level.UNKNOWN and not (request.derivatives == 2 and kinked)
 
 
-def _route(facts: Facts, request: Request, through: bool, uses_guide: bool) -> Route:
-    simulator = "use js.posterior, which needs only a simulator"
+def _route(
+    facts: Facts, request: Request, through: bool, uses_guide: bool, no_guide: str | None
+) -> Route:
+    simulator = "use js.fit or js.posterior with no settings, which need only a simulator"
     if through and uses_guide:
         return Route.GUIDE
     if not request.pathwise and not facts.lacks:
         return Route.DENSITIES
     if not request.pathwise and not through:
-        why = facts.obstacle or _flaw(facts)[1]
+        why = facts.obstacle or (no_guide if facts.tilts else _flaw(facts)[1])
         subject = f"The score cannot use the guide, since {why}. So it" if why else "The score"
         keys = "pass pathwise=True if the samplers are differentiable in params, or "
         raise ValueError(
@@ -176,7 +215,7 @@ def _against_density(facts: Facts, route: Route | None) -> str | None:
 def _kernels(
     facts: Facts, request: Request, verdict: Verdict | None, against: str | None, needs_noise: bool
 ) -> tuple[list[Kernel], str]:
-    plain, why = candidates.unguided(facts.num_steps, request.for_mean, against)
+    plain, why = candidates.unguided(facts.num_steps, request.for_mean, against, facts.quick)
     if verdict is None:
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
@@ -186,6 +225,8 @@ def _kernels(
         return own, "the guide gives the score with no transition density"
     if not own:
         return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
+    if facts.tilts:
+        return own + plain, "a guide that tilts each of the model's draws passed its checks"
     return (
         own + plain,
         "the model is smooth, and a Gaussian guide to its smoothing law passed its checks",
@@ -211,6 +252,15 @@ def _of_roughness(facts: Facts, request: Request) -> list[str]:
         kink: request.derivatives == 2 and seen.kinked,
     }
     return [f"{warning} {_GIVE_DENSITIES}" for warning, holds in found.items() if holds]
+
+
+def _of_jumps(facts: Facts) -> list[str]:
+    warning = (
+        f"The score of {', '.join(facts.jumping)} may be wrong: it misses whatever enters by "
+        "rounding, by a comparison or through the range of a draw. js.fit with no settings and "
+        "js.posterior have no such limit."
+    )
+    return [warning] if facts.jumping else []
 
 
 def _of_density(facts: Facts, kernel: Kernel | None, route: Route | None) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.reading import form, quick
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
@@ -18,11 +19,27 @@ from jaxsmooth.toolbox.trees import Tree
 _PARTICLE_SECONDS, _PAIR_SECONDS, _ADDITION_SECONDS = 15e-9, 3e-9, 0.04e-9
 # Over this many particles, work that they share, such as a factorisation, counts for little.
 _SAMPLE = 32
+#: A steered draw takes about as long as this many blind ones.
+STEERING_COST = 2.5
 
 
 def particle_seconds(problem: Problem) -> float:
     """To move and weigh one particle once."""
     return _PARTICLE_SECONDS + _seconds(_moves, problem) / _SAMPLE
+
+
+def filter_seconds(problem: Problem) -> float:
+    """The same in an ordinary filter, which may have quicker draws."""
+    if not quick.serves(problem):
+        return particle_seconds(problem)
+    return _PARTICLE_SECONDS + _seconds(_quick_moves, problem) / _SAMPLE
+
+
+def guided_seconds(problem: Problem) -> float:
+    """The same in a guided filter, but for the guide's matrices."""
+    if not form.tilts(problem):
+        return particle_seconds(problem)
+    return _PARTICLE_SECONDS + STEERING_COST * _seconds(_quick_moves, problem) / _SAMPLE
 
 
 def pair_seconds(problem: Problem) -> float:
@@ -44,6 +61,15 @@ def _moves(problem: Problem, states: Tree) -> Tree:
     step = trees.row(problem.steps, -1)
     moved = jax.vmap(problem.propose, (0, 0, None))(keys, states, step)
     return jax.vmap(problem.log_observation, (0, None))(moved, step)
+
+
+@jax.jit
+def _quick_moves(problem: Problem, states: Tree) -> Tree:
+    step = trees.row(problem.steps, -1)
+    moved, log_weights = quick.move(
+        problem, jax.random.key(0, impl=DEFAULT_GENERATOR), states, step
+    )
+    return log_weights + jax.vmap(problem.log_observation, (0, None))(moved, step)
 
 
 @jax.jit

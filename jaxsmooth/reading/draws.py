@@ -6,11 +6,17 @@ other key is a constant, and is left as it is.
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
 
 from jaxsmooth.reading import flow
 from jaxsmooth.reading.flow import Flow, Marks, Visit
-from jaxsmooth.toolbox.backend import jaxprs
+from jaxsmooth.toolbox.backend import jaxprs, samplers
+from jaxsmooth.toolbox.laws import categories, counts, reals
+from jaxsmooth.toolbox.laws.law import Law
 
 _KEY_HANDLING = {f"random_{name}" for name in ("split", "fold_in", "wrap", "unwrap", "clone")}
 _KEY_HANDLING |= jaxprs.MOVES
@@ -18,7 +24,47 @@ _OTHER_DRAWS = ("random_bits", "random_gamma", "threefry2x32", "rng_bit_generato
 
 
 class UnknownDrawError(Exception):
-    """The sampler is not a function of normal draws alone. The text completes "a sampler ..."."""
+    """The sampler is not a function of known draws alone. The text completes "a sampler ..."."""
+
+
+class Kind(NamedTuple):
+    """A law, its arguments from those of a library's function, and a factor on what it gives."""
+
+    law: Law
+    arguments: Callable[..., tuple[Any, ...]] = lambda *given: given
+    factor: Callable[..., Any] | None = None
+
+
+def _numpyro_binomial(chance: Array, trials: Array) -> tuple[Array, Array]:
+    return jnp.maximum(trials, 0), jnp.where(chance > 0, jnp.minimum(chance, 1), 0)
+
+
+def _choice(sums: Array, total: Array) -> tuple[Array]:
+    edges = jnp.minimum(sums.reshape(*[1] * total.ndim, -1), total[..., None])
+    return (jnp.diff(edges, prepend=0.0, append=total[..., None]),)
+
+
+_KINDS = {
+    "normal": Kind(reals.Normal()),
+    "uniform": Kind(reals.Uniform()),
+    "randint": Kind(reals.WholeUniform()),
+    "gamma": Kind(reals.Gamma()),
+    "exponential": Kind(reals.Gamma()),
+    "log_gamma": Kind(reals.LogGamma()),
+    "student": Kind(reals.Student(), lambda half: (2 * half,)),
+    "scaled_student": Kind(
+        reals.Student(),
+        lambda half, rate, scale: (2 * half,),
+        lambda half, rate, scale: jnp.sqrt(scale * rate / half),
+    ),
+    "poisson": Kind(counts.Poisson()),
+    "binomial": Kind(counts.Binomial()),
+    "numpyro_binomial": Kind(counts.Binomial(), _numpyro_binomial),
+    "bernoulli": Kind(counts.Bernoulli()),
+    "categorical": Kind(categories.Categorical(logits=True)),
+    "numpyro_categorical": Kind(categories.Categorical(logits=False)),
+    "choice": Kind(categories.Categorical(logits=False), _choice),
+}
 
 
 class _Mark(enum.Enum):
@@ -48,25 +94,48 @@ def read(jaxpr: Any, state_leaves: int = 0) -> Flow:
     return sampler
 
 
-def is_draw(visit: Visit) -> bool:
-    """Whether this is a draw from the sampler's own key."""
-    return jaxprs.is_normal(visit.equation) and _Mark.KEY in visit.marks[0]
+def kind_of(visit: Visit) -> Kind | None:
+    """Of a draw from the sampler's own key."""
+    keyed = bool(visit.marks) and _Mark.KEY in visit.marks[0]
+    return _KINDS.get(samplers.kind_of(visit.equation) or "") if keyed else None
 
 
-def count(sampler: Flow) -> int:
-    """How many normals are drawn, in all branches together."""
-    return sum(map(count_in, sampler.visits))
+def law_of(equation: Any) -> Law | None:
+    """Of a draw from any key."""
+    kind = _KINDS.get(samplers.kind_of(equation) or "")
+    return kind.law if kind else None
 
 
-def count_in(visit: Visit) -> int:
+def varies(visit: Visit) -> bool:
+    """Whether an input depends on the state or on a draw."""
+    return varying(flow.joined(visit.marks))
+
+
+def varying(marks: Marks) -> bool:
+    return bool(marks & {_Mark.STATE, _Mark.NOISE})
+
+
+def count(sampler: Flow, each: Callable[[Law], int] = lambda law: 1) -> int:
+    """How many scalars are drawn, in all branches together, with `each` counted so many times."""
+    return sum(count_in(visit, each) for visit in sampler.visits)
+
+
+def count_in(visit: Visit, each: Callable[[Law], int] = lambda law: 1) -> int:
     """The same for one equation."""
     equation, name = visit.equation, visit.equation.primitive.name
-    if is_draw(visit):
-        return math.prod(equation.outvars[0].aval.shape)
-    inside = sum(map(count, visit.inner))
+    if kind := kind_of(visit):
+        return math.prod(equation.outvars[0].aval.shape) * each(kind.law)
+    inside = sum(count(inner, each) for inner in visit.inner)
     if inside and name == "while":
         raise UnknownDrawError("draws inside a while loop, which cannot be rewritten")
     return inside * (equation.params["length"] if name == "scan" else 1)
+
+
+def laws(sampler: Flow) -> set[Law]:
+    """Of all its draws."""
+    return {kind.law for visit in sampler.visits if (kind := kind_of(visit))}.union(
+        *(laws(inner) for visit in sampler.visits for inner in visit.inner)
+    )
 
 
 def multiplies(sampler: Flow) -> bool:
@@ -81,16 +150,20 @@ def _rule(equation: Any, inputs: list[Marks]) -> list[Marks] | None:
     def with_mark(mark: _Mark | _Refusal) -> list[Marks]:
         return flow.on_all(equation, marks - {_Mark.KEY} | {mark})
 
-    if keyed and jaxprs.is_normal(equation):
-        if marks & {_Mark.STATE, _Mark.NOISE}:
+    if keyed and samplers.kind_of(equation):
+        if inputs[0] & {_Mark.STATE, _Mark.NOISE}:
             return with_mark(_Refusal(2, "picks its key by the state or by another draw"))
+        if _Mark.KEY in flow.joined(inputs[1:]):
+            return with_mark(_Refusal(1, "takes the arguments of a draw from its key"))
         return with_mark(_Mark.NOISE)
+    if not keyed and samplers.is_multinomial(equation):
+        return with_mark(_Refusal(1, "draws a multinomial from a fixed key"))
     if name in flow.CONTROL:
         return None
     if equation.effects or name == "rng_uniform":
         return with_mark(_Refusal(1, f"calls {name}, whose result is not fixed by its inputs"))
     if keyed and name in _OTHER_DRAWS:
-        return with_mark(_Refusal(0, "makes draws that are not normal"))
+        return with_mark(_Refusal(0, "makes draws whose law is not known"))
     if keyed and name not in _KEY_HANDLING:
         return with_mark(_Refusal(1, f"hands its key to {jaxprs.label(equation)}"))
     if name == "exp" and _Mark.NOISE in marks:

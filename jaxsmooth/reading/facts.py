@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmooth.binding.data import precision
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.reading import form, probe
+from jaxsmooth.reading import form, probe, quick
 from jaxsmooth.reading.probe import Findings
 from jaxsmooth.reading.smoothness import Flaw, Smoothness
 from jaxsmooth.toolbox import trees
@@ -24,7 +24,10 @@ class Facts(NamedTuple):
         real_state: the state holds no integers.
         lacks: those of `log_transition` and `log_initial` that the model does not have.
         density: what the moves show of `log_transition`.
-        obstacle: why the model is no differentiable function of normal draws, if it is not.
+        obstacle: why the model is no differentiable function of known draws, if it is not.
+        tilts: some draws are not normal; `counts`: some are whole numbers; `switches`: just one
+            of a move's picks an option; `quick`: an ordinary filter has quicker draws than a CPF.
+        jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
         signature: what the model and `h` give on fixed input, unless the call is traced.
     """
 
@@ -37,6 +40,11 @@ class Facts(NamedTuple):
     sampler: Smoothness = Smoothness(Flaw(), False)
     observation: Smoothness = Smoothness(Flaw(), False)
     signature: Any = None
+    tilts: bool = False
+    counts: bool = False
+    switches: bool = False
+    quick: bool = False
+    jumping: tuple[str, ...] = ()
 
 
 def learn(
@@ -55,7 +63,16 @@ def learn(
         facts = facts._replace(obstacle=obstacle)
     elif read_draws:
         sampler, observation = form.roughness(series)
-        facts = facts._replace(sampler=sampler, observation=observation)
+        facts = facts._replace(
+            sampler=sampler,
+            observation=observation,
+            tilts=form.tilts(series),
+            counts=any(law.whole for law in form.laws(series)),
+            switches=form.choices(series) == 1,
+            quick=quick.serves(series),
+        )
+        if facts.tilts and facts.lacks:
+            facts = facts._replace(jumping=form.jumping_parameters(series))
     if facts.traced:
         return facts._replace(density=probe.examine_traced(series))
     moves = trees.on_host(moves)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from jax.extend.core import Literal
 
-from jaxsmooth.toolbox.backend import jaxprs, versions
+from jaxsmooth.toolbox.backend import jaxprs, samplers, versions
 
 Marks: TypeAlias = frozenset[Hashable]
 #: The marks of an equation's outputs, given those of its inputs; `None` to look inside it.
@@ -52,7 +52,7 @@ def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> Flow:
     def read(variables: Sequence[Any]) -> list[Marks]:
         return [NONE if isinstance(v, Literal) else found.get(v, NONE) for v in variables]
 
-    for equation in opened.eqns:
+    for equation in samplers.folded(opened):
         marks = read(equation.invars)
         outputs = rule(equation, marks)
         outputs, inner = _inside(equation, marks, rule) if outputs is None else (outputs, ())

@@ -1,7 +1,8 @@
-"""A sampler as a function of its draws: an interpreter that puts given values in their place."""
+"""A sampler as a function of its draws: an interpreter that hands each draw to other code."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,21 +12,184 @@ from jax.extend.core import Literal
 
 from jaxsmooth.reading import draws
 from jaxsmooth.reading.flow import Flow, Visit
+from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs, versions
 from jaxsmooth.toolbox.backend.keys import to_words
-from jaxsmooth.toolbox.trees import real_dtype
+from jaxsmooth.toolbox.laws.law import Law
+from jaxsmooth.toolbox.trees import Tree
+
+
+class Site(NamedTuple):
+    """A call that draws. Each of the law's `arguments` has a row for each scalar drawn."""
+
+    law: Law
+    arguments: tuple[Array, ...]
+    size: int
+
+
+class Handled(NamedTuple):
+    """Outputs, what is carried from draw to draw, and `notes`: a list of trees of rows."""
+
+    outputs: Any
+    carry: Tree
+    notes: list[Tree]
+
+
+#: `(site, carry, rows) -> (values, carry, notes)`, with a row of each for each scalar drawn.
+Handler = Callable[[Site, Tree, Tree], tuple[Array, Tree, Tree]]
+
+
+def no_draws(site: Site, carry: Tree, rows: Tree) -> tuple[Array, Tree, Tree]:
+    """The handler of an interpreter that needs none."""
+    raise AssertionError(f"Nothing handles {site.law}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Interpreter:
+    """Runs a sampler. `rows` has a row for each scalar that it draws, in the order of drawing."""
+
+    handle: Handler
+
+    def __call__(self, sampler: Flow, inputs: Sequence[Any], rows: Tree, carry: Tree) -> Handled:
+        opened, used = jaxprs.opened(sampler.jaxpr), 0
+        notes: list[Tree] = []
+        values = dict(zip(opened.constvars, getattr(sampler.jaxpr, "consts", ()), strict=True))
+        values |= zip(opened.invars, inputs, strict=True)
+
+        def read(variables: Sequence[Any]) -> list[Any]:
+            return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+        for visit in sampler.visits:
+            given, size = read(visit.equation.invars), draws.count_in(visit)
+            if size or self.enters(visit, given):
+                own = trees.row(rows, slice(used, used + size))
+                outputs, carry, found = self.inside(visit, given, own, carry)
+                notes, used = notes + found, used + size
+            else:
+                outputs = self.evaluate(visit, given)
+            values |= zip(visit.equation.outvars, outputs, strict=True)
+        return Handled(read(opened.outvars), carry, notes)
+
+    def enters(self, visit: Visit, inputs: list[Any]) -> bool:
+        """Whether to interpret a call, loop or branch that draws nothing."""
+        return False
+
+    def evaluate(self, visit: Visit, inputs: list[Any]) -> list[Any]:
+        return versions.evaluate(visit.equation, inputs)
+
+    def cast(self, values: Array, dtype: Any) -> Array:
+        """A count with invalid arguments is -1, as in JAX."""
+        whole = not jnp.issubdtype(dtype, jnp.floating)
+        return (jnp.where(jnp.isnan(values), -1, values) if whole else values).astype(dtype)
+
+    def carried(self, visit: Visit, start: list[Any]) -> list[Any]:
+        """What a loop begins with, in the types that it keeps."""
+        return start
+
+    def inside(self, visit: Visit, inputs: list[Any], rows: Tree, carry: Tree) -> Handled:
+        if kind := draws.kind_of(visit):
+            return self.draw(visit, kind, inputs, rows, carry)
+        name = visit.equation.primitive.name
+        if name == "scan":
+            return self.loop(visit, inputs, rows, carry)
+        if name == "cond":
+            return self.branch(visit.inner, inputs, rows, carry)
+        return self(visit.inner[0], inputs, rows, carry)
+
+    def draw(
+        self, visit: Visit, kind: draws.Kind, inputs: list[Any], rows: Tree, carry: Tree
+    ) -> Handled:
+        like = visit.equation.outvars[0].aval
+        site, factor = _site(kind, inputs, like)
+        values, carry, notes = self.handle(site, carry, rows)
+        values = values if factor is None else values * factor
+        return Handled([self.cast(values, like.dtype).reshape(like.shape)], carry, [notes])
+
+    def loop(self, visit: Visit, inputs: list[Any], rows: Tree, carry: Tree) -> Handled:
+        params = visit.equation.params
+        (fixed, kept), length = versions.scan_layout(params), params["length"]
+        order = slice(None, None, -1 if params["reverse"] else 1)
+
+        def body(carry: tuple[list[Any], Tree], given: Any) -> Any:
+            own = [*inputs[:fixed], *carry[0], *given[1]]
+            outputs, *carry_and_notes = self(visit.inner[0], own, given[0], carry[1])
+            state = [_like(new, old) for new, old in zip(outputs, carry[0], strict=False)]
+            return (state, carry_and_notes[0]), (outputs[kept:], joined(carry_and_notes[1]))
+
+        each = draws.count(visit.inner[0])
+        rounds = jax.tree.map(lambda x: x.reshape(length, each, *x.shape[1:])[order], rows)
+        start = self.carried(visit, inputs[fixed : fixed + kept]), carry
+        (last, carry), (stacked, notes) = lax.scan(
+            body, start, (rounds, inputs[fixed + kept :]), length, params["reverse"]
+        )
+        notes = jax.tree.map(lambda x: lax.collapse(x[order], 0, 2), notes)
+        return Handled([*last, *stacked], carry, notes)
+
+    def branch(self, branches: Sequence[Flow], inputs: list, rows: Tree, carry: Tree) -> Handled:
+        """Each branch has rows of its own, and those not taken leave notes of zero."""
+        runs = self.runs(branches, inputs[1:], rows, carry)
+        blanks = [jax.eval_shape(lambda run=run: run().notes) for run in runs]
+
+        def taken(index: int) -> Handled:
+            outputs, carry, own = runs[index]()
+            notes = [own if i == index else trees.zeros(blank) for i, blank in enumerate(blanks)]
+            return Handled(outputs, carry, [note for some in notes for note in some])
+
+        return lax.switch(inputs[0], [functools.partial(taken, i) for i in range(len(runs))])
+
+    def runs(
+        self, branches: Sequence[Flow], inputs: list[Any], rows: Tree, carry: Tree
+    ) -> list[Callable[[], Handled]]:
+        sizes = [draws.count(branch) for branch in branches]
+        parts = [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
+        return [
+            functools.partial(self, branch, inputs, trees.row(rows, part), carry)
+            for branch, part in zip(branches, parts, strict=True)
+        ]
+
+
+def joined(notes: list[Tree]) -> list[Tree]:
+    """The notes as one tree, if there are any."""
+    return [jax.tree.map(lambda *rows: jnp.concatenate(rows), *notes)] if notes else []
+
+
+def _like(new: Any, old: Any) -> Any:
+    wanted = getattr(old, "dtype", None)
+    return (
+        new if wanted is None or getattr(new, "dtype", None) == wanted else jnp.asarray(new, wanted)
+    )
+
+
+def _site(kind: draws.Kind, inputs: list[Any], like: Any) -> tuple[Site, Array | None]:
+    def in_rows(array: Array, event_axes: int) -> Array:
+        event = array.shape[array.ndim - event_axes :]
+        return jnp.broadcast_to(array, like.shape + event).reshape(like.size, *event)
+
+    given = [jnp.asarray(value, trees.real_dtype()) for value in inputs[1:]]
+    arguments = tuple(in_rows(array, kind.law.event_axes) for array in kind.arguments(*given))
+    factor = kind.factor and kind.factor(*(in_rows(array, 0) for array in given))
+    return Site(kind.law, arguments, like.size), factor
+
+
+def feed(sampler: Flow, values: Array, inputs: Sequence[Any]) -> list[Any]:
+    """The sampler's outputs, had it made these draws."""
+
+    def given(site: Site, carry: None, own: Array) -> tuple[Array, None, None]:
+        return site.law.output(own, *site.arguments), None, None
+
+    return Interpreter(given)(sampler, inputs, values, None).outputs
 
 
 class Drawn(NamedTuple):
     """What a sampler draws when left alone, in every branch, taken or not.
 
     Attributes:
-        normals: the draws.
+        values: the draws.
         keys: the words of each key that was used.
         counted: false for a key that only repeats one of a rival branch.
     """
 
-    normals: Array
+    values: Array
     keys: Array
     counted: Array
 
@@ -35,91 +199,31 @@ class Drawn(NamedTuple):
         return jnp.tril(same, -1).any(1) & self.counted
 
 
-def feed(sampler: Flow, normals: Array, inputs: Sequence[Any]) -> list[Any]:
-    """The sampler's outputs, had it drawn these normals."""
-    return _run(sampler, normals, inputs)[0]
-
-
 def record(sampler: Flow, inputs: Sequence[Any]) -> tuple[list[Any], Drawn]:
     """The sampler's own outputs, and its draws."""
-    outputs, drawn = _run(sampler, None, inputs)
-    return outputs, together(drawn)
+    outputs, _, drawn = _Recorder(no_draws)(sampler, inputs, None, None)
+    return outputs, _together(drawn)
 
 
-def together(parts: Sequence[Drawn]) -> Drawn:
+def _together(parts: list[Drawn]) -> Drawn:
     nothing = Drawn(jnp.zeros(0), jnp.zeros((0, 2), jnp.uint32), jnp.zeros(0, bool))
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), nothing, *parts)
+    return joined([nothing, *parts])[0]
 
 
-def _run(sampler: Flow, normals: Array | None, inputs: Sequence[Any]) -> tuple[list, list[Drawn]]:
-    """With no `normals` the sampler draws its own, and they are recorded."""
-    opened, drawn, used = jaxprs.opened(sampler.jaxpr), [], 0
-    values = dict(zip(opened.constvars, getattr(sampler.jaxpr, "consts", ()), strict=True))
-    values |= zip(opened.invars, inputs, strict=True)
+class _Recorder(Interpreter):
+    def draw(
+        self, visit: Visit, kind: draws.Kind, inputs: list[Any], rows: Tree, carry: Tree
+    ) -> Handled:
+        words, (own,) = to_words(inputs[0]).reshape(-1, 2), self.evaluate(visit, inputs)
+        site, factor = _site(kind, inputs, own)
+        values = own.ravel().astype(trees.real_dtype())
+        values = site.law.drawn(values if factor is None else values / factor, *site.arguments)
+        return Handled([own], None, [Drawn(values, words, jnp.ones(len(words), bool))])
 
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for visit in sampler.visits:
-        given = read(visit.equation.invars)
-        if size := draws.count_in(visit):
-            own = None if normals is None else normals[used : used + size]
-            outputs, found = _run_drawing(visit, own, given)
-            drawn += found
-            used += size
-        else:
-            outputs = versions.evaluate(visit.equation, given)
-        values |= zip(visit.equation.outvars, outputs, strict=True)
-    return read(opened.outvars), drawn
-
-
-def _run_drawing(visit: Visit, normals: Array | None, inputs: list) -> tuple[list, list[Drawn]]:
-    equation, name = visit.equation, visit.equation.primitive.name
-    if draws.is_draw(visit):
-        if normals is not None:
-            like = equation.outvars[0].aval
-            return [normals.reshape(like.shape).astype(like.dtype)], []
-        words, (own,) = to_words(inputs[0]).reshape(-1, 2), versions.evaluate(equation, inputs)
-        return [own], [Drawn(own.ravel().astype(real_dtype()), words, jnp.ones(len(words), bool))]
-    if name == "scan":
-        return _run_scan(visit, normals, inputs)
-    if name == "cond" and normals is None:
-        return _record_branches(visit.inner, inputs)
-    if name == "cond":
-        return _feed_branches(visit.inner, normals, inputs), []
-    return _run(visit.inner[0], normals, inputs)
-
-
-def _run_scan(visit: Visit, normals: Array | None, inputs: list) -> tuple[list, list[Drawn]]:
-    params = visit.equation.params
-    (fixed, carried), length = versions.scan_layout(params), params["length"]
-
-    def body(carry: list[Any], given: Any) -> Any:
-        outputs, drawn = _run(visit.inner[0], given[0], [*inputs[:fixed], *carry, *given[1]])
-        return outputs[:carried], (outputs[carried:], drawn)
-
-    rows = None if normals is None else normals.reshape(length, -1), inputs[fixed + carried :]
-    start = inputs[fixed : fixed + carried]
-    last, (stacked, drawn) = lax.scan(body, start, rows, length, params["reverse"])
-    if drawn:
-        drawn = [jax.tree.map(lambda x: lax.collapse(x, 0, 2), jax.vmap(together)(drawn))]
-    return [*last, *stacked], drawn
-
-
-def _feed_branches(branches: Sequence[Flow], normals: Any, inputs: list) -> list:
-    """Each branch has normals of its own."""
-    sizes = [draws.count(branch) for branch in branches]
-
-    def run(index: int) -> list[Any]:
-        before = sum(sizes[:index])
-        return feed(branches[index], normals[before : before + sizes[index]], inputs[1:])
-
-    return lax.switch(inputs[0], [functools.partial(run, i) for i in range(len(branches))])
-
-
-def _record_branches(branches: Sequence[Flow], inputs: list) -> tuple[list, list[Drawn]]:
-    """Every branch is run, so that no state is needed to reach a key that is used twice."""
-    outputs, parts = zip(*(record(branch, inputs[1:]) for branch in branches), strict=True)
-    drawn, within = together(parts), jnp.concatenate([part.repeats() for part in parts])
-    chosen = [lax.select_n(inputs[0], *column) for column in zip(*outputs, strict=True)]
-    return chosen, [drawn._replace(counted=drawn.counted & (within | ~drawn.repeats()))]
+    def branch(self, branches: Sequence[Flow], inputs: list, rows: Tree, carry: Tree) -> Handled:
+        """Every branch is run, so that no state is needed to reach a key that is used twice."""
+        outputs, parts = zip(*(record(branch, inputs[1:]) for branch in branches), strict=True)
+        drawn, within = _together(list(parts)), jnp.concatenate([p.repeats() for p in parts])
+        chosen = [lax.select_n(inputs[0], *column) for column in zip(*outputs, strict=True)]
+        counted = drawn.counted & (within | ~drawn.repeats())
+        return Handled(chosen, None, [drawn._replace(counted=counted)])

@@ -1,7 +1,7 @@
 """Whether derivatives through a traced function tell the whole of how it changes."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax.extend.core import Literal
 
 from jaxsmooth.reading import flow
 from jaxsmooth.reading.flow import Marks
-from jaxsmooth.toolbox.backend import jaxprs
+from jaxsmooth.toolbox.backend import jaxprs, samplers
+from jaxsmooth.toolbox.laws.law import Law
 
 _SMOOTH = jaxprs.MOVES | set(
     """add add_any sub mul div neg square integer_pow pow sqrt rsqrt cbrt polynomial exp exp2 expm1
@@ -75,6 +76,24 @@ def read(jaxpr: Any, varying: int, sticking: Sequence[int] = ()) -> Smoothness:
     return Smoothness(max(flaws, default=Flaw()), any(f.level == Level.KINK for f in flaws))
 
 
+def at_fixed_draws(jaxpr: Any, position: int, law_of: Callable[[Any], Law | None]) -> list[Flaw]:
+    """The worst flaw of each output as one input changes, while the draws stay as they are."""
+
+    def rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
+        if (law := law_of(equation)) is None:
+            if equation.primitive.name in flow.CALLS and samplers.draws_in(equation):
+                return None
+            return _rule(equation, inputs)
+        marks = flow.joined(inputs)
+        if _Mark.VARIES in flow.joined(inputs[samplers.limits(equation)]):
+            marks |= {Flaw(Level.JUMP, "the range of a draw")}
+        return flow.on_all(equation, marks - set(_Mark) if law.whole else marks)
+
+    inputs = [flow.NONE] * position + [frozenset([_Mark.VARIES])]
+    outputs = flow.follow(jaxpr, inputs, rule).outputs
+    return [max((m for m in marks if isinstance(m, Flaw)), default=Flaw()) for marks in outputs]
+
+
 def tests_equality(jaxpr: Any, varying: int) -> bool:
     """Whether two different real values that depend on the first inputs are compared for it."""
 
@@ -94,7 +113,7 @@ def _rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
     if name == "div" and marks.intersection(own):
         marks |= {Flaw(Level.UNKNOWN, "a ratio of a value and its own kink")}
     marks = frozenset(mark for mark in marks if not isinstance(mark, _KinkOf))
-    if _Mark.VARIES not in marks or jaxprs.is_normal(equation):
+    if _Mark.VARIES not in marks or samplers.kind_of(equation):
         return flow.on_all(equation, marks)
     if name == "while":
         return flow.on_all(equation, marks | {Flaw(Level.SWITCH, "a while loop")})

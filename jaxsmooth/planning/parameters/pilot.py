@@ -1,7 +1,9 @@
 """Choosing the law of the parameters, the filter and its number of particles."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.parameters import adaptation
 from jaxsmooth.planning.parameters.adaptation import Sample
+from jaxsmooth.reading import quick
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -38,6 +41,8 @@ _FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
 _GUIDED_PARTICLES = 32
 # No filter is made to take longer than this, in predicted seconds.
 _LONGEST_FILTER = 0.25
+# A run of blind filters this quick ends about as soon as a tilted guide would have compiled.
+_CHEAP_FILTER = 0.015
 # The guide is also tested this many standard deviations out, along the posterior's widest axis.
 _TESTED_DEVIATIONS = 2.0
 # A law this much wider than it began has run off: nothing holds that parameter in.
@@ -58,11 +63,14 @@ class Pilot:
     verdict: Verdict | None = None
     rounds: int = 0
 
-    def run(self, seeks_guide: bool) -> Sample:
+    def run(self, seeks_guide: bool, needs_guide: bool) -> Sample:
         """Adapt, and return the last draws. `joint` then holds the law and any guide."""
         z = self.space.start()
         scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
         self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
+        may_skip = seeks_guide and not needs_guide and quick.serves(self.joint.one_series())
+        if may_skip and (found := self._cheaply()):
+            return found
         if seeks_guide:
             self.verdict = self._seek(z)
         if self.verdict and self.verdict.doubt not in _HOPELESS:
@@ -76,10 +84,30 @@ class Pilot:
             self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
             self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+        return self._concluded(sample)
+
+    def _cheaply(self) -> Sample | None:
+        """Adapt with blind filters, unless they must be so large that a guide repays compiling."""
+        first_law, clock = self.law, clock_for(self.joint)
+
+        def is_cheap() -> bool:
+            return clock.sweep(self.kernel, 1) < _CHEAP_FILTER
+
+        with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
+            if is_cheap():
+                sample = self._adapt(is_cheap)
+                self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+                if is_cheap():
+                    self.verdict = Verdict(Doubt.NEEDLESS)
+                    return self._concluded(sample)
+        self.law = first_law
+        return None
+
+    def _concluded(self, sample: Sample) -> Sample:
         self.joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
         return sample
 
-    def _adapt(self) -> Sample:
+    def _adapt(self, goes_on: Callable[[], bool] = lambda: True) -> Sample:
         count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
         final: list[Sample] = []
         first_scales = _scales(self.law)
@@ -99,6 +127,8 @@ class Pilot:
                     break
                 if (index + 1) % _ROUNDS_PER_CHECK == 0 or len(final) == 1:
                     self._refresh()
+                    if not goes_on():
+                        break
         return final[-1] if final else sample
 
     def _refresh(self) -> None:
@@ -124,7 +154,8 @@ class Pilot:
 
     def _most_particles(self) -> int:
         clock = clock_for(self.joint)
-        return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / clock.num_steps / clock.particle))
+        each = clock.num_steps * clock.of_particle(self.kernel)
+        return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / each))
 
     def _variance(self) -> float:
         """Of the log-likelihood at the law's centre. A filter that dies counts as a large one."""

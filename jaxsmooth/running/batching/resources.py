@@ -9,6 +9,7 @@ import proclimits
 from jax.sharding import Mesh
 
 from jaxsmooth.binding.targets.problem import Target
+from jaxsmooth.reading import form
 from jaxsmooth.running.batching.pool import Program
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import CHUNK_VALUES, Statistic, value_shape
@@ -82,7 +83,12 @@ def lane_bytes(kernel: Kernel, statistic: Statistic, problem: Target) -> int:
     real, state = trees.real_dtype().itemsize, trees.num_bytes(problem.one_series().state_shape())
     paths = kernel.paths_per_sweep()
     recorded = state + real + 4  # A particle, its weight and its ancestor.
-    history = (problem.num_steps + 1) * (kernel.num_particles * recorded + 3 * paths * state)
+    noise = 0
+    if kernel.offers.keeps_noise and not statistic.holds_states:
+        noise = real * form.sizes(problem.one_series()).move
+    history = (problem.num_steps + 1) * (
+        kernel.num_particles * (recorded + noise) + 3 * paths * state
+    )
     step = (kernel.num_particles * 16 + kernel.pairs_per_step(2) * 2) * (state + real)
     values = trees.size(value_shape(statistic, problem))
     return 3 * history + step + 4 * real * (values + min(CHUNK_VALUES, values * paths))

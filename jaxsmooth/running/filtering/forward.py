@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import quick
 from jaxsmooth.running.filtering import ancestor_sampling, state_coupling
 from jaxsmooth.running.filtering.cloud import Cloud, FirstStage, first_stage
 from jaxsmooth.running.filtering.weighing import first_fault, weigh
@@ -73,6 +74,15 @@ def forward(
     """Run the filter, keeping `record(old, new)` of each step. Two chains share all randomness."""
     sweep = _Sweeper(key, problem, options, reference.held)
     followed = trees.swap_leading(reference.paths)
+    # A reference has no weight of its own draws, so only an ordinary filter can use weighted ones.
+    is_quick = reference.held is False and quick.serves(problem)
+
+    def quick_step(old: Cloud, given: _Given) -> tuple[Cloud, Tree]:
+        stage = first_stage(problem, old, given.step)
+        ancestors = sweep.resample(stage, given)
+        particles, earned = sweep.move_quickly(old, stage, ancestors, given)
+        new, totals = weigh(problem, old, stage, particles, ancestors, given.step, earned)
+        return new, (record(old, new), totals)
 
     def step(old: Cloud, given: _Given) -> tuple[Cloud, Tree]:
         stage = first_stage(problem, old, given.step)
@@ -84,7 +94,9 @@ def forward(
         new, totals = weigh(problem, old, stage, particles, ancestors, given.step)
         return new, (record(old, new), totals.noting(log_total, alarms))
 
-    last, (history, totals) = lax.scan(step, sweep.start(followed), sweep.given(followed))
+    last, (history, totals) = lax.scan(
+        quick_step if is_quick else step, sweep.start(followed), sweep.given(followed)
+    )
     fault = first_fault(problem, totals, reference.held)
     return Sweep(history, last, totals.log_likelihood(options.num_particles), fault)
 
@@ -147,8 +159,18 @@ class _Sweeper:
         )
         if options.always_resample:
             return ancestors
-        looks_ahead = self.problem.looks_ahead(given.step) & (stage.lookahead is not None)
-        return jnp.where(given.after_observation | looks_ahead, ancestors, self._slots())
+        return jnp.where(self._resamples(stage, given), ancestors, self._slots())
+
+    def move_quickly(
+        self, old: Cloud, stage: FirstStage, ancestors: Array, given: _Given
+    ) -> tuple[Tree, Array]:
+        """Move the ancestors on by weighted draws, whose weights last until they are resampled."""
+        key = streams.within_sweep(self.key, Use.MOVE, given.step.time)
+        parents = trees.take(trees.row(old.particles, 0), ancestors[0])
+        moved, log_weights = quick.move(self.problem, key, parents, given.step)
+        held = old.log_weights + jnp.log(self.options.num_particles)
+        carried = jnp.where(self._resamples(stage, given), 0, held)
+        return trees.stack(moved), log_weights[None] + carried
 
     def propagate(
         self, old: Cloud, stage: FirstStage, ancestors: Array, step: Step
@@ -179,6 +201,10 @@ class _Sweeper:
         """Condition on the reference, if there is one."""
         last = (self._slots() == self.options.num_particles - 1) & self.held
         return trees.select(last, trees.row(reference, (slice(None), None)), others)
+
+    def _resamples(self, stage: FirstStage, given: _Given) -> Array:
+        looks_ahead = self.problem.looks_ahead(given.step) & (stage.lookahead is not None)
+        return given.after_observation | looks_ahead | self.options.always_resample
 
     def _slots(self) -> Array:
         return jnp.arange(self.options.num_particles, dtype=jnp.int32)[None]

@@ -35,10 +35,21 @@ class Totals(NamedTuple):
 
 
 def weigh(
-    problem: Problem, old: Cloud, stage: FirstStage, new: Tree, ancestors: Array, step: Step
+    problem: Problem,
+    old: Cloud,
+    stage: FirstStage,
+    new: Tree,
+    ancestors: Array,
+    step: Step,
+    earned: Array | None = None,
 ) -> tuple[Cloud, Totals]:
-    """`w = g f / q`, over the look-ahead weight of the ancestor. Every ancestor must be final."""
+    """`w = g f / q`, over the look-ahead weight of the ancestor. Every ancestor must be final.
+
+    `earned` is any log weight that the new particles have already.
+    """
     log_weights = each(lambda x: problem.log_observation(x, step))(new)
+    if earned is not None:
+        log_weights = jnp.where(earned == -jnp.inf, earned, log_weights + earned)
     alarms = {}
     if problem.model.proposal is not None:
         parents = jax.vmap(trees.take)(old.particles, ancestors)

@@ -65,10 +65,17 @@ def _model(length: int) -> Model:
 def _sample(key: Array, before: Block, problem: Problem, rows: Any) -> Block:
     guide, bare, (stage, step, counts) = problem.guide, problem.with_guide(None), trees.row(rows, 0)
     first_key, later_key, defence_key = jax.random.split(key, 3)
-    normals = jax.random.normal(later_key, rows[0].noise.shape)
+    for_start, for_move = form.normals_needed(bare)
+    if stage.tilts:
+        first_key, opening_key = jax.random.split(first_key)
+    normals = jax.random.normal(later_key, (len(rows[0].noise), for_move))
     defends = jax.random.uniform(defence_key, (len(normals),)) < guide.defence
-    start = begin(bare, guide, jax.random.normal(first_key, guide.first.noise.shape), defends[0])
-    x = form.move(bare, before.states[-1], normals[0], step)
+    start = begin(bare, guide, jax.random.normal(first_key, (for_start,)), defends[0])
+    if stage.tilts:
+        last = form.as_state(bare, before.states[-1])
+        x = form.as_vector(bare.sample_transition(opening_key, last, step))
+    else:
+        x = form.move(bare, before.states[-1], normals[0], step)
     opened = x, form.log_observation(bare, x, step) - stage.log_observation
     opening = trees.select(counts, opened, (start.x, start.log_weight))
 
@@ -80,9 +87,8 @@ def _sample(key: Array, before: Block, problem: Problem, rows: Any) -> Block:
         step_on, opening, trees.row((rows, normals, defends), slice(1, None))
     )
     # A lost particle has no weight, but its state must still be one that densities accept.
-    states = jnp.where(
-        log_weight == -jnp.inf, rows[0].state, jnp.concatenate([opening[0][None], states])
-    )
+    sound = opening[0][None] if stage.tilts else rows[0].state
+    states = jnp.where(log_weight == -jnp.inf, sound, jnp.concatenate([opening[0][None], states]))
     return Block(states.at[0].set(opening[0]), log_weight)
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.reading import form
 from jaxsmooth.running.guiding.guide import Guide, Particle, Stage, advance, begin, in_strides
 from jaxsmooth.running.guiding.mode import Path
 from jaxsmooth.toolbox import trees
@@ -60,6 +61,7 @@ def run(
     draw opposite noise: each still has its own law, which is all that the weights need.
     """
     bare = problem.with_guide(None)
+    for_start, for_move = form.normals_needed(bare)
 
     def randomness(time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
         normals = flat_normals(
@@ -80,7 +82,7 @@ def run(
 
     def one_stride(cloud: tuple[Array, Array], given: Any) -> Any:
         (stages, steps), counts = given
-        normals, defends, uniform = randomness(steps.time[0], stride, stages.noise.shape[1])
+        normals, defends, uniform = randomness(steps.time[0], stride, for_move)
         ancestors, log_weights, *record = _resample(
             uniform, trees.row(stages, 0), guide.defence, *cloud
         )
@@ -88,7 +90,7 @@ def run(
         cloud, drawn = lax.scan(step, cloud, ((stages, steps, counts), normals, defends))
         return cloud, (*drawn, ancestors, *record)
 
-    normals, defends, _ = randomness(0, 1, len(guide.first.noise))
+    normals, defends, _ = randomness(0, 1, for_start)
     first = jax.vmap(begin, (None, None, 0, 0))(bare, guide, normals[0], defends[0])
     cloud = (first.x, first.log_weight - jnp.log(size))
     strides = in_strides((guide.rest, problem.steps), stride)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.reading import form
+from jaxsmooth.running.guiding import steering
 from jaxsmooth.toolbox.backend.matrices import dot, times
 
 # A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
@@ -33,6 +34,7 @@ _FIELDS = {
     "observation_root": "pp",
     "log_observation": "",
     "log_noise_ratio": "",
+    "steering": "zs",
 }
 
 
@@ -50,16 +52,17 @@ class Stage:
     order, and still on target where `F` bends.
 
     The fields lie along the last axis of one array, because each array that passes through a loop
-    costs operations to compile and to launch. `sizes` are the lengths of `d`, `x` and `z`.
+    costs operations to compile and to launch. `sizes` are the lengths of `d`, `x`, `z` and a
+    row of `steering`, which has entries only if some draw is not normal.
     """
 
     packed: Array
-    sizes: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
+    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     uses_logs: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
-        sizes = len(fields["previous"]), len(fields["state"]), len(fields["noise"])
+        sizes = len(fields["previous"]), len(fields["state"]), *fields["steering"].shape
         return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
 
     def __getattr__(self, name: str) -> Array:
@@ -71,6 +74,15 @@ class Stage:
             start = stop
         raise AttributeError(name)
 
+    @property
+    def tilts(self) -> bool:
+        return self.sizes[3] > 0
+
+    def miss(self, x: Array) -> Array:
+        """The deviation of a new state, or zero if it has none."""
+        found = deviation(x, self.state, self.on_log_scale if self.uses_logs else None)
+        return jnp.where(jnp.isfinite(found), found, 0)
+
     def deviation(self, x: Array) -> Array:
         return deviation(x, self.previous, self.on_log_scale if self.uses_logs else None)
 
@@ -79,8 +91,7 @@ class Stage:
 
     def aim(self, drifted: Array) -> Array:
         """The centre for a particle that `noise` alone would take to `drifted`."""
-        miss = deviation(drifted, self.state, self.on_log_scale if self.uses_logs else None)
-        return self.noise + self.shift + times(self.pull, jnp.where(jnp.isfinite(miss), miss, 0))
+        return self.noise + self.shift + times(self.pull, self.miss(drifted))
 
     def value(self, x: Array) -> Array:
         white = times(self.value_root, self.deviation(x))
@@ -88,19 +99,23 @@ class Stage:
 
 
 def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
-    """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope."""
+    """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope.
+
+    `on_log_scale` is 0 for a plain entry, 1 for a positive one, and 2 for a count, which gains 1.
+    """
     if on_log_scale is None:
         return x - origin
-    logged = (on_log_scale > 0) & (x > 0) & (origin > 0)
-    ratio = jnp.where(logged, x, 1) / jnp.where(logged, origin, 1)
-    return jnp.where(logged, origin * jnp.log(ratio), x - origin)
+    gap, origin = x - origin, origin + (on_log_scale > 1)
+    logged = (on_log_scale > 0) & (x + (on_log_scale > 1) > 0) & (origin > 0)
+    ratio = jnp.where(logged, x + (on_log_scale > 1), 1) / jnp.where(logged, origin, 1)
+    return jnp.where(logged, origin * jnp.log(ratio), gap)
 
 
-def _shapes(sizes: tuple[int, int, int] | None) -> dict[str, tuple[int, ...]]:
+def _shapes(sizes: tuple[int, ...] | None) -> dict[str, tuple[int, ...]]:
     if sizes is None:
         return {}
     return {
-        name: tuple(sizes["pxz".index(axis)] for axis in axes) for name, axes in _FIELDS.items()
+        name: tuple(sizes["pxzs".index(axis)] for axis in axes) for name, axes in _FIELDS.items()
     }
 
 
@@ -117,6 +132,7 @@ class Doubt(enum.IntEnum):
     NOISY = 7
     NO_BETTER = 8
     TOO_LARGE = 9
+    NEEDLESS = 10
 
     @property
     def reason(self) -> str:
@@ -132,6 +148,7 @@ _REASONS = {
     Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
     Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
     Doubt.TOO_LARGE: "it would not fit the memory limit",
+    Doubt.NEEDLESS: "blind particles finish sooner than one would compile",
     Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
 }
 
@@ -157,6 +174,10 @@ class Guide(NamedTuple):
     def is_finite(self) -> Array:
         return jnp.isfinite(self.log_scale + self.first.shift.sum() + self.rest.shift.sum())
 
+    @property
+    def never_steers(self) -> bool:
+        return bool((np.asarray(self.defence) == 1).all())
+
     def unjudged(self) -> "Guide":
         """This guide with no doubt, for a caller who tests it elsewhere."""
         return self._replace(
@@ -177,15 +198,23 @@ def blind(problem: Problem) -> Guide:
     uses_logs = form.may_multiply(problem)
     state, start, move = form.sizes(problem)
 
+    width = steering.width(state) * form.tilts(problem)
+
     def stage(*sizes: Any) -> Stage:
         fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
         fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
         packed = np.concatenate([x.ravel() for x in fields.values()])
         return Stage(jnp.asarray(packed), sizes, uses_logs)
 
-    one, zero = stage(state, state, move), jnp.zeros(())
+    one, zero = stage(state, state, move, width), jnp.zeros(())
     rest = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), one)
-    return Guide(stage(0, state, start), rest, zero, zero, zero, jnp.int32(Doubt.NONE))
+    return Guide(stage(0, state, start, width), rest, zero, zero, zero, jnp.int32(Doubt.NONE))
+
+
+def without_steering(target: Conditional) -> Guide:
+    """For each series, a guide under which every step draws from the model's own laws."""
+    one = blind(target.one_series())._replace(defence=jnp.ones(()))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, target.series_shape + x.shape), one)
 
 
 class Particle(NamedTuple):
@@ -198,6 +227,12 @@ class Particle(NamedTuple):
 
 def begin(problem: Problem, guide: Guide, normals: Array, defends: Array) -> Particle:
     """Draw `x_0`."""
+    stage = guide.first
+    if stage.tilts:
+        miss = form.start(problem, stage.noise) - stage.state
+        aim = steering.Aim(stage.noise, stage.steering, miss, guide.defence, defends)
+        x, z, log_ratio = steering.draw(form.starting(problem), aim, normals)
+        return Particle(x, z, log_ratio - stage.log_noise_ratio)
     centre = guide.first.centre(jnp.zeros(0))
     z, log_ratio = _draw_noise(guide.first, guide.defence, centre, normals, defends)
     return Particle(form.start(problem, z), z, log_ratio)
@@ -218,9 +253,15 @@ def advance(
     `given` ends in whether the step counts; one that only pads the series changes nothing.
     """
     stage, step, counts = given
-    centre = stage.aim(form.move(problem, x, stage.noise, step))
-    z, log_ratio = _draw_noise(stage, defence, centre, normals, defends)
-    moved = form.move(problem, x, z, step)
+    drifted = form.move(problem, x, stage.noise, step)
+    if stage.tilts:
+        aim = steering.Aim(stage.noise, stage.steering, stage.miss(drifted), defence, defends)
+        program = form.moving(problem, form.as_state(problem, x), step)
+        moved, z, log_ratio = steering.draw(program, aim, normals)
+        log_ratio -= stage.log_noise_ratio
+    else:
+        z, log_ratio = _draw_noise(stage, defence, stage.aim(drifted), normals, defends)
+        moved = form.move(problem, x, z, step)
     drawn = log_weight + log_ratio
     weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
     # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.

@@ -4,7 +4,6 @@ It minimises `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as square
 positive in float32 under a vague start or precise data.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,8 @@ from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import form
-from jaxsmooth.running.guiding import quadratic
-from jaxsmooth.running.guiding.guide import Guide, Stage, blind
+from jaxsmooth.running.guiding import quadratic, steering
+from jaxsmooth.running.guiding.guide import Guide, Stage, blind, deviation
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import dot, invert_triangle, positive_root, times, triangle
 
@@ -58,8 +57,11 @@ def climb(
     def iterate(carry: tuple[Guide, Path, Array]) -> tuple[Guide, Path, Array]:
         guide, path, left = carry
         guide, squared_step = expand(problem, guide, path, on_log_scale, cloud)
-        path, gain = _line_search(problem, guide, path, squared_step > _NEAR**2)
-        return guide, path, jnp.where(gain > _LEAST_GAIN, left - 1, 0)
+        # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
+        broken = guide.rest.tilts & (left == MOST_ITERATIONS)
+        least = jnp.where(broken, -jnp.inf, 0)
+        path, gain = _line_search(problem, guide, path, broken | (squared_step > _NEAR**2), least)
+        return guide, path, jnp.where(gain > least + _LEAST_GAIN, left - 1, 0)
 
     return lax.while_loop(lambda c: c[2] > 0, iterate, (guide, path, jnp.int32(iterations)))[0]
 
@@ -67,7 +69,8 @@ def climb(
 def follow(problem: Problem) -> Guide:
     """Its guide, made for other parameters, moved to the nearest mode; blind if there is none."""
     guide, bare = problem.guide, problem.with_guide(None)
-    moved = climb(bare, guide, _roll_out(bare, guide, 0.0)[0], guide.rest.on_log_scale[0])
+    path = path_of(guide) if guide.rest.tilts else _roll_out(bare, guide, 0.0)[0]
+    moved = climb(bare, guide, path, guide.rest.on_log_scale[0])
     return trees.select(moved.is_finite, moved, blind(bare))
 
 
@@ -75,31 +78,43 @@ def expand(
     problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
 ) -> tuple[Guide, Array]:
     """The backward pass about a path, and the squared length of its step in standard deviations."""
-    size, stage_at = path.states.shape[1], functools.partial(_stage, guide.rest.uses_logs)
+    size, kind = path.states.shape[1], (guide.rest.uses_logs, guide.rest.tilts)
+    logs = on_log_scale if guide.rest.uses_logs else None
 
-    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any) -> tuple[Array, ...]:
-        by_x, by_z = jax.jacfwd(lambda x, z: form.move(problem, x, z, step), (0, 1))(before, z)
-        logs = on_log_scale if guide.rest.uses_logs else None
+    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any) -> _Local:
+        def moved(before: Array, nudges: Array) -> Any:
+            found = form.nudged_move(problem, before, z, nudges, step)
+            return found[0], found
+
+        (by_x, by_draw), (end, response) = jax.jacfwd(moved, (0, 1), has_aux=True)(before, 0 * z)
         log_g, slope, bend = (
             quadratic.at(problem, step, logs, x)
             if cloud is None
             else quadratic.over(problem, step, logs, x, near, cloud.used)
         )
-        return before, on_log_scale, x, z, by_x, by_z, log_g, -slope, positive_root(-bend)
+        seen = log_g, -slope, positive_root(-bend)
+        return _Local(
+            before, on_log_scale, x, z, by_x, by_draw, response, deviation(end, x, logs), *seen
+        )
 
-    def back(later: tuple[Array, Array], local: tuple[Array, ...]) -> Any:
-        stage, squared = stage_at(later, *local)
+    def back(later: tuple[Array, Array], local: _Local) -> Any:
+        stage, squared = _stage(*kind, later, local)
         return (stage.value_root, stage.value_slope), (stage, squared)
+
+    def started(nudges: Array) -> Any:
+        found = form.nudged_start(problem, path.first_noise, nudges)
+        return found[0], found
 
     local = jax.vmap(linearise)(
         path.states[:-1], path.states[1:], path.noise, problem.steps, cloud and cloud.states
     )
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
-    by_z = jax.jacfwd(lambda z: form.start(problem, z))(path.first_noise)
-    nothing = jnp.zeros(0)
-    opening = nothing, nothing, path.states[0], path.first_noise, jnp.zeros((size, 0)), by_z
-    first, square = stage_at(later, *opening, jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size)))
+    by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
+    nothing, x = jnp.zeros(0), path.states[0]
+    opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
+    unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
+    first, square = _stage(*kind, later, _Local(*opening, end - x, *unseen))
     return guide._replace(first=first, rest=rest), square + squares.sum()
 
 
@@ -120,23 +135,33 @@ def squared_distance(guide: Guide, path: Path) -> Array:
     return of_stage(guide.first, jnp.zeros(0), path.first_noise) + later.sum()
 
 
+class _Local(NamedTuple):
+    """One step to first order, and `-log g` to second. `gap` is where `F` leads, less `x`."""
+
+    before: Array
+    on_log_scale: Array
+    x: Array
+    z: Array
+    by_x: Array
+    by_draw: Array
+    response: form.Response
+    gap: Array
+    log_g: Array
+    slope: Array
+    bend_root: Array
+
+
 def _stage(
-    uses_logs: bool,
-    later: tuple[Array, Array],
-    before: Array,
-    on_log_scale: Array,
-    x: Array,
-    z: Array,
-    by_x: Array,
-    by_z: Array,
-    log_g: Array,
-    slope: Array,
-    bend_root: Array,
+    uses_logs: bool, tilts: bool, later: tuple[Array, Array], local: _Local
 ) -> tuple[Stage, Array]:
     """Minimise over `z_t`. One triangular factor holds `M = I + B'HB`, the gain and `P_{t-1}`."""
+    before, on_log_scale, x, z, by_x, by_z, response, gap, log_g, slope, bend_root = local
     size, (value_root, value_slope) = len(z), later
     slope = slope + value_slope
-    roots = jnp.concatenate([bend_root, value_root])
+    roots, table = jnp.concatenate([bend_root, value_root]), jnp.zeros((size, 0))
+    if tilts:
+        table = steering.tabulate(roots, slope, by_z, z, response)
+        by_z, slope = by_z * response.slope[None], slope + times(roots.T, times(roots, gap))
     data = times(roots, jnp.concatenate([by_z, by_x], 1))
     factor = triangle(jnp.concatenate([data, jnp.eye(size, data.shape[1])]))
     root = factor[:size, :size]
@@ -159,6 +184,7 @@ def _stage(
         observation_root=bend_root,
         log_observation=log_g,
         log_noise_ratio=-dot(z, z) / 2 - jnp.log(jnp.abs(jnp.diag(root))).sum(),
+        steering=table,
     )
     return stage, dot(white, white)
 
@@ -175,7 +201,7 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
         advance, form.start(problem, first), (guide.rest, problem.steps)
     )
     states = trees.append(states, last)
-    log_g = jax.vmap(form.log_observation, (None, 0, 0))(problem, states[1:], problem.steps)
+    log_g = jax.vmap(form.relaxed_observation, (None, 0, 0))(problem, states[1:], problem.steps)
     # Differences first, because the sums of a long series would lose them.
     penalty = sum(
         ((a - b) * (a + b)).sum()
@@ -184,11 +210,13 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
     return Path(states, first, noise), (log_g - guide.rest.log_observation).sum() - penalty / 2
 
 
-def _line_search(problem: Problem, guide: Guide, path: Path, wanted: Array) -> tuple[Path, Array]:
+def _line_search(
+    problem: Problem, guide: Guide, path: Path, wanted: Array, least: Array
+) -> tuple[Path, Array]:
     def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
         return *_roll_out(problem, guide, carry[2]), carry[2] * _BACKTRACK
 
     def downhill(carry: tuple[Path, Array, Array]) -> Array:
-        return wanted & ~(carry[1] > 0) & (carry[2] > _SHORTEST_STEP)
+        return wanted & ~(carry[1] > least) & (carry[2] > _SHORTEST_STEP)
 
-    return lax.while_loop(downhill, shorten, (path, jnp.zeros(()), jnp.ones(())))[:2]
+    return lax.while_loop(downhill, shorten, (path, least.astype(float), jnp.ones(())))[:2]

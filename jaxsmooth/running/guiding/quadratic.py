@@ -34,13 +34,14 @@ def at(problem: Problem, step: Step, on_log_scale: Array | None, x: Array) -> Qu
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
         found, value = differentiate(
-            lambda x: (form.log_observation(problem, x, step),) * 2, has_aux=True
+            lambda x: (form.relaxed_observation(problem, x, step),) * 2, has_aux=True
         )(x)
         return found, (value, found)
 
     bend, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
     if on_log_scale is not None:  # The curvature along a logarithm has a term from the slope.
-        bend += jnp.diag(jnp.where((on_log_scale > 0) & (x > 0), slope / x, 0))
+        origin = x + (on_log_scale > 1)
+        bend += jnp.diag(jnp.where((on_log_scale > 0) & (origin > 0), slope / origin, 0))
     return Quadratic(value, jnp.where(step.observed, slope, 0), jnp.where(step.observed, bend, 0))
 
 

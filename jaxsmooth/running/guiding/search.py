@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
-from jaxsmooth.reading import form
-from jaxsmooth.reading.costs import particle_seconds
+from jaxsmooth.reading import fidelity, form
+from jaxsmooth.reading.costs import guided_seconds
 from jaxsmooth.running.guiding import filter, mode, trials
 from jaxsmooth.running.guiding.guide import Guide, blind
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
@@ -35,18 +35,17 @@ _EVEN, _BETTER = 0.02, 0.9
 
 def find_guide(target: Conditional, refit: bool = True) -> Guide:
     """The guide of each series of a target. Following it to other parameters undoes a `refit`."""
-    seconds = (
-        target.num_series * target.num_steps * PARTICLES * particle_seconds(target.one_series())
-    )
+    seconds = target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
     seconds *= _START_COST * len(STARTS) + len(DEFENCES) * PILOTS
     starts = int(np.clip(_SECONDS / seconds * len(STARTS), _FEWEST_STARTS, len(STARTS)))
     pilots = int(np.clip(_SECONDS / seconds * PILOTS, _FEWEST_PILOTS, PILOTS))
     schedule = trials.schedule(target.num_steps, starts, refit, pilots)
     search = _search_each if seconds < BRIEF_SECONDS else _search_each.optimised
     guide, evidence = search(target.with_guide(None), schedule)
-    return guide._replace(
-        **trees.to_device(judged(trees.on_host(evidence), schedule, target.num_steps))
-    )
+    if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
+        evidence = evidence._replace(faithful=_each_is_faithful(target.with_guide(None)))
+    verdict = judged(trees.on_host(evidence), schedule, target.num_steps, guide.rest.tilts)
+    return guide._replace(**trees.to_device(verdict))
 
 
 def search_bytes(target: Target) -> int:
@@ -66,6 +65,11 @@ def follow_guide(target: Conditional) -> Guide:
 @run_once
 def _search_each(target: Conditional, schedule: Trial) -> tuple[Guide, Evidence]:
     return target.each_series(lambda problem: _search(problem, schedule))
+
+
+@run_once
+def _each_is_faithful(target: Conditional) -> Array:
+    return target.each_series(fidelity.is_faithful)
 
 
 class _Search(NamedTuple):
@@ -102,15 +106,16 @@ def _search(problem: Problem, schedule: Trial) -> tuple[Guide, Evidence]:
         found = filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
-        positive = (found.states >= 0).all((0, 1, 2)) & (found.first.x >= 0).all(0)
-        positive = jnp.where(now.turn == 0, positive, now.positive)
+        states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
+        whole = unguided.rest.tilts & (states % 1 == 0).all((0, 1))
+        positive = jnp.where(now.turn == 0, (states >= 0).all((0, 1)) * (1.0 + whole), now.positive)
         # A start climbs to a mode from one of its paths. A refit takes one step, over its cloud.
         again = (trial.role == trials.REFIT) & (found.unevenness > _EVEN)
         start = _start_from(found, now.best, trial.furthest > 0)
         path = trees.select(starts, start, mode.path_of(now.best))
         cloud = mode.Cloud(found.states[:, 0, :: PARTICLES // _CLOUD], again * jnp.int32(_CLOUD))
         iterations = jnp.where(starts, mode.MOST_ITERATIONS, again)
-        top = mode.climb(problem, guide, path, positive.astype(float), iterations, cloud)
+        top = mode.climb(problem, guide, path, positive, iterations, cloud)
 
         log_mass = jnp.where(starts & top.is_finite, top.log_scale, -jnp.inf)
         evener = refits & (found.unevenness < _BETTER * now.unevenness)
@@ -132,15 +137,14 @@ def _search(problem: Problem, schedule: Trial) -> tuple[Guide, Evidence]:
 
     none = jnp.full(len(schedule.role), -jnp.inf, trees.real_dtype())
     modes = trees.zeros(mode.path_of(unguided), len(STARTS))
-    positive = jnp.zeros(len(unguided.first.state), bool)
+    positive = jnp.zeros(len(unguided.first.state))
     before = _Search(
         jnp.int32(0), unguided, -none[0], unguided, Outcome(*[none] * 4), modes, positive
     )
     end = lax.while_loop(lambda now: now.turn < last, attempt, before)
     distances = jax.vmap(mode.squared_distance, (None, 0))(end.best, end.modes)
-    return end.best, Evidence(
-        end.outcomes, distances, end.best.log_scale, form.is_faithful(problem)
-    )
+    faithful = None if unguided.rest.tilts else fidelity.is_faithful(problem)
+    return end.best, Evidence(end.outcomes, distances, end.best.log_scale, faithful)
 
 
 def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Path:
@@ -152,4 +156,6 @@ def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Pa
     # Each entry of the state counts alike, whatever its units.
     distances = jnp.nan_to_num(squares / squares.sum(0, keepdims=True)).sum(1)
     line = jnp.where(furthest, distances, found.weights).argmax()
+    # Where draws are tilted the filter keeps their values, and the climb starts from no tilt.
+    first, noise = trees.zeros((first, noise)) if best.rest.tilts else (first, noise)
     return mode.Path(states[:, line], first[line], noise[:, line])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsmooth.reading.costs import STEERING_COST
 from jaxsmooth.running.guiding import trials
 from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, Trial
@@ -47,7 +48,7 @@ class Evidence(NamedTuple):
 
 
 @np.errstate(invalid="ignore")
-def judged(evidence: Evidence, schedule: Trial, num_steps: int) -> dict[str, Any]:
+def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> dict[str, Any]:
     """The defence and the doubt of each series' guide. On the host, this compiles nothing."""
     xp: Any = jnp if trees.is_traced(evidence) else np
     started, piloted = (np.flatnonzero(schedule.role == r) for r in (trials.START, trials.PILOT))
@@ -62,6 +63,8 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int) -> dict[str, Any
     count = xp.maximum(ran.sum(-1), 1)
     rival = Outcome(*(xp.where(ran, x, 0).sum(-1) / count for x in blind))
     rival_error = rival.unevenness / count + unevenness / own.log_weight.shape[-1]
+    # The rival of a tilted guide is the same filter with cheaper draws, so the costs decide.
+    most_left = 1 / STEERING_COST if tilts else _MOST_LEFT
     doubts = {
         Doubt.UNFAITHFUL: ~evidence.faithful,
         Doubt.NO_MODE: masses.max(-1) == -xp.inf,
@@ -71,7 +74,7 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int) -> dict[str, Any
         & _too_high(rival.log_weight - evidence.log_scale - usual, rival_error, _MEAN_MARGIN),
         Doubt.HEAVY_TAILS: _has_heavy_tails(own, pilots),
         Doubt.NO_BETTER: ran.any(-1)
-        & (unevenness > xp.maximum(_MOST_LEFT * rival.unevenness, _MILD)),
+        & (unevenness > xp.maximum(most_left * rival.unevenness, _MILD)),
     }
     return {
         "defence": xp.asarray(trials.defences(num_steps))[level],

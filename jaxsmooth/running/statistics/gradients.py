@@ -21,7 +21,7 @@ from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.guiding import replay
 from jaxsmooth.running.kernels.guided import GuidedDraws
-from jaxsmooth.running.statistics import pathwise
+from jaxsmooth.running.statistics import at_draws, pathwise
 from jaxsmooth.running.statistics.averages import CHUNK_STATES, Statistic, transition_at
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import sum_in_chunks
@@ -39,6 +39,8 @@ class Route(enum.Enum):
     DENSITIES = enum.auto()
     #: The samplers' keys. The target must be `pathwise.over_noise`.
     KEYS = enum.auto()
+    #: The values of a simulator's draws, which only a guided filter keeps.
+    DRAWS = enum.auto()
 
 
 # Gradients follow from the model, so a problem's identity has only this for them.
@@ -82,10 +84,13 @@ class Score(Statistic):
         numbers `derive` holds for each state.
         """
         values = self.values(problem)
-        if self.route == Route.GUIDE and isinstance(draws, GuidedDraws):
+        if self.route in (Route.GUIDE, Route.DRAWS) and isinstance(draws, GuidedDraws):
             flat = draws.flat
             rows = _living(draws.weights, flat._replace(first_noise=flat.first_noise[None]))
             flat = rows._replace(first_noise=rows.first_noise[0])
+            if self.route == Route.DRAWS:
+                bare = problem.with_guide(None)
+                return derive(lambda v: at_draws.log_densities(bare.at(v), flat), values)
             return derive(lambda v: replay.log_densities(problem, v, flat), values)
         paths = _living(draws.weights, draws.paths)
         if self.route == Route.KEYS:

@@ -28,3 +28,9 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
 
     wrapped.optimised = inside  # type: ignore[attr-defined]
     return wrapped
+
+
+def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The value of a brief function of NumPy arrays, even while another is being traced."""
+    options = _QUICKLY if jax.default_backend() == "cpu" else None
+    return jax.jit(function).lower(*arguments).compile(options)(*arguments)

@@ -73,10 +73,9 @@ def _source(equation: Any) -> str:
     return opened(called(equation)).debug_info.func_src_info or ""
 
 
-def is_normal(equation: Any) -> bool:
-    """Whether this is the jitted function by which `jax.random.normal` draws."""
-    named = equation.params.get("name") == "_normal_real" and len(equation.invars) == 1
-    return named and calls_a_library(equation)
+def is_log_gamma(equation: Any) -> bool:
+    """Whether this calls a function that draws the log of a gamma."""
+    return any(e.params.get("log_space") for j in inner(equation) for e in opened(j).eqns)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

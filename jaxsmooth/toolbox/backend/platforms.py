@@ -44,6 +44,11 @@ def computed_once(compute: Callable[[], Tree]) -> Tree:
     )
 
 
+def stored(values: Array) -> Array:
+    """The same reals. XLA repeats any chain of cheap operations for each use, but no division."""
+    return values / lax.optimization_barrier(jnp.ones((), values.dtype))
+
+
 def flat_normals(key: Array, shape: tuple[int, ...]) -> Array:
     """`jax.random.normal`. A CPU draws a flat array several times as fast as short rows."""
     if shape[-1] == 1:

@@ -89,3 +89,16 @@ def shared_store() -> Any:
     from jax._src import distributed
 
     return distributed.global_state.client
+
+
+def evaluate_on_reals(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The same for an equation that was traced on integers, and is given reals."""
+    typed = ("preferred_element_type", "out_dtype")
+    params = {name: None if name in typed else value for name, value in equation.params.items()}
+    name = equation.primitive.name
+    if name.startswith("scatter"):
+        scatter = getattr(jax.lax, name.replace("-", "_"))
+        return [scatter(*inputs, params["dimension_numbers"], mode=params["mode"])]
+    if name == "gather":
+        params |= {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
+    return evaluate(equation.replace(params=params), inputs)

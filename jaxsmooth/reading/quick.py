@@ -1,0 +1,86 @@
+"""A sampler whose draws are made with no rejection loop, and a weight that keeps them exact."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import draws, fidelity, form, rewriting
+from jaxsmooth.reading.rewriting import Interpreter, Site
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.platforms import fenced, flat_normals
+from jaxsmooth.toolbox.laws.law import Law
+from jaxsmooth.toolbox.trees import Tree
+
+#: `(law, normals, carry, row, *arguments) -> (draw, carry)`, for one scalar.
+Drawer = Callable[..., tuple[Array, Tree]]
+
+
+def in_turn(
+    program: form.Program, drawer: Drawer, normals: Array, rows: Tree, carry: Tree
+) -> tuple[list[Any], Tree, Array]:
+    """The outputs, the carry and the draws, made one scalar at a time.
+
+    So each can heed those before it, and under `vmap` all work is on rows of particles. `normals`
+    has one for each draw, and then the spare ones.
+    """
+    count = draws.count(program.flow)
+
+    def handle(site: Site, carry: Tree, rows: Tree) -> tuple[Array, Tree, Array]:
+        law = site.law
+
+        def one(carry: tuple[Array, Tree], given: Any) -> Any:
+            (used, carry), ((normal, row), arguments) = carry, given
+            own = [
+                normal,
+                *(lax.dynamic_slice(normals, [used], [law.spares]) if law.spares else ()),
+            ]
+            draw, carry = drawer(law, own, carry, row, *arguments)
+            return (used + law.spares, carry), (law.output(draw, *arguments), draw)
+
+        def every(carry: Tree, given: Any) -> Any:
+            if site.size > 1:
+                return lax.scan(one, carry, given)
+            carry, found = one(carry, trees.row(given, 0))
+            return carry, trees.stack(found)
+
+        def blank(carry: Tree, given: Any) -> Any:
+            return carry, (jnp.zeros(site.size),) * 2
+
+        # Fused with its neighbours, a draw is too long for XLA to vectorise.
+        carry, (outputs, drawn) = fenced(every, blank, carry, (rows, site.arguments))
+        return outputs, carry, drawn
+
+    given = trees.row((normals, rows), slice(count)), (jnp.int32(count), carry)
+    outputs, (_, carry), notes = Interpreter(handle)(*program, *given)
+    return outputs, carry, (rewriting.joined(notes) or [jnp.zeros(1)])[0]
+
+
+def serves(problem: Problem) -> bool:
+    """Whether an ordinary filter should move by `move`."""
+    if problem.model.proposal is not None:
+        return False
+    try:
+        laws = draws.laws(form.flows(problem)[1])
+    except draws.UnknownDrawError:
+        return False
+    return any(law.rejects for law in laws) and fidelity.moves_are_independent(problem)
+
+
+def move(problem: Problem, key: Array, states: Tree, step: Step) -> tuple[Tree, Array]:
+    """A move of each state, and its log weight. One with invalid arguments is left to fail."""
+
+    def drawer(law: Law, normals: Any, total: Array, row: None, *arguments: Array) -> Any:
+        draw, log_weight = law.draw(normals, *arguments)
+        return draw, total + jnp.where(jnp.isnan(draw), 0, log_weight)
+
+    def of_state(x: Tree, normals: Array) -> tuple[Tree, Array]:
+        program = form.moving(problem, x, step)
+        outputs, log_weight, _ = in_turn(program, drawer, normals, None, jnp.zeros(()))
+        return jax.tree.unflatten(jax.tree.structure(x), outputs), log_weight
+
+    shape = form.normals_needed(problem)[1], len(jax.tree.leaves(states)[0])
+    return jax.vmap(of_state, (0, 1))(states, flat_normals(key, shape))
