@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 
+import numpy as np
 from jax import Array
 
+from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import guides
@@ -83,6 +85,13 @@ class Call:
             guide, verdict = guides.seek(target.typical(), self.asked.resources)
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
+
+    def at(self, space: Space, z: np.ndarray, seeks: bool = False) -> "Call":
+        """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
+        target = self.bound.problem.typical().at(space.split(space.values(z))).with_guide(None)
+        if seeks:
+            return self.sought(target)
+        return dataclasses.replace(self, bound=self.bound.replace(problem=target))
 
     def announced(self, already: tuple[str, ...] = ()) -> "Call":
         for warning in self.plan.warnings:

@@ -2,6 +2,7 @@
 
 from jaxsmooth.models.counts import binomial_counts, poisson_counts
 from jaxsmooth.models.epidemic import sir
+from jaxsmooth.models.flows import compartments, seir
 from jaxsmooth.models.linear import linear_gaussian
 from jaxsmooth.models.nonlinear import growth, stochastic_volatility
 from jaxsmooth.models.plankton_ode import plankton
@@ -19,6 +20,7 @@ __all__ = [
     "ar1",
     "ar1_system",
     "binomial_counts",
+    "compartments",
     "growth",
     "linear_gaussian",
     "local_level",
@@ -26,6 +28,7 @@ __all__ = [
     "multivariate_volatility",
     "plankton",
     "poisson_counts",
+    "seir",
     "sir",
     "stochastic_volatility",
     "structural",

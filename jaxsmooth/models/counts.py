@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln
 from jaxsmooth.binding.model import Model
 from jaxsmooth.models.parts import gaussian_state, observed_part
 from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.laws.masses import deviance, stirling_error
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -92,3 +93,29 @@ def log_poisson(count: Array, offset: Array, x: Array | float) -> Array:
     peak = jnp.where(safe < 30, safe * jnp.log(safe) - safe - gammaln(safe + 1), stirling)
     value = jnp.where(count == 0, -jnp.exp(gap), peak - safe * (jnp.expm1(gap) - gap))
     return jnp.where((count >= 0) & (count % 1 == 0), value, -jnp.inf)
+
+
+def log_count(count: Array, mean: Array, dispersion: Array | None = None) -> Array:
+    """The Poisson log mass, or the negative binomial's of variance `mean + dispersion mean^2`."""
+    some = jnp.where(mean == 0, 1, mean)
+    if dispersion is None:
+        value = log_poisson(count, jnp.log(some), 0.0)
+    else:
+        # A binomial mass of `count` successes and `size` failures, times `size / (count + size)`.
+        size, safe = 1 / dispersion, jnp.maximum(count, 1)
+        total, gap = safe + size, size * (safe - some) / (some + size)
+        stirling = stirling_error(total) - stirling_error(safe) - stirling_error(size)
+        value = stirling - jnp.log(2 * jnp.pi * safe * (total / size)) / 2
+        value -= deviance(safe, total * some / (some + size), gap)
+        value -= deviance(size, total * size / (some + size), -gap)
+        value = jnp.where(count == 0, -size * jnp.log1p(some / size), value)
+        value = jnp.where((count >= 0) & (count % 1 == 0), value, -jnp.inf)
+    return jnp.where(mean == 0, jnp.where(count == 0, 0, -jnp.inf), value)
+
+
+def sample_count(key: Array, mean: Array, dispersion: Array | None = None) -> Array:
+    """A draw from the law of `log_count`."""
+    if dispersion is not None:
+        key, other = jax.random.split(key)
+        mean = mean * dispersion * jax.random.gamma(other, 1 / dispersion, jnp.shape(mean))
+    return jax.random.poisson(key, mean)

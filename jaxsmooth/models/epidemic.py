@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.binding.model import Model
-from jaxsmooth.models.counts import log_poisson
+from jaxsmooth.models.counts import log_count
 from jaxsmooth.models.parts import observed_part
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.trees import Tree
@@ -23,7 +23,7 @@ def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
 
     and `y ~ Poisson(reporting I + background)`. The state is a dict of the integers `S` and `I`.
     `params` has `beta` and `gamma`, and may have `reporting` (1) and `background` (0.1). It has no
-    transition density and no derivative: `js.posterior` fits it.
+    transition density. For other flows or reports, see `compartments`.
 
     Several columns of `ys` are repeated measurements of the one state; for separate series, use
     `js.panel`.
@@ -54,13 +54,7 @@ def _sir(population: int, infected: int, substeps: int) -> Model:
         return p.get("reporting", 1.0) * x["I"] + p.get("background", 0.1)
 
     def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
-        mean = rate(x, p)
-        return observed_part(
-            lambda y: jnp.where(
-                mean == 0, jnp.where(y == 0, 0, -jnp.inf), log_poisson(y, jnp.log(mean), 0.0)
-            ),
-            y,
-        )
+        return observed_part(lambda y: log_count(y, rate(x, p)), y)
 
     return Model(
         lambda key, p: {"S": jnp.int32(population - infected), "I": jnp.int32(infected)},

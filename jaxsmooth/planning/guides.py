@@ -19,6 +19,8 @@ from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.keys import to_words
 
 _TILTED_COMPILE_SECONDS, _FEWEST_BLIND = 20.0, 32
+# A run takes twice the particles that give a variance of one, and rejections double its sweeps.
+_BLIND_WASTE = 4
 # So many searches are remembered.
 _REMEMBERED = 4
 
@@ -35,14 +37,14 @@ class Verdict(NamedTuple):
 
 def is_needless(target: Conditional) -> bool:
     """Whether a whole run of blind filters takes less time than tilted draws take to compile."""
-    each = target.num_steps * costs.filter_seconds(target.one_series()) / need.WANTED_ERROR**2
-    if each * target.num_series * _FEWEST_BLIND > _TILTED_COMPILE_SECONDS:
+    each = target.num_series * target.num_steps * costs.filter_seconds(target.one_series())
+    each *= _BLIND_WASTE / need.WANTED_ERROR**2
+    if each * _FEWEST_BLIND > _TILTED_COMPILE_SECONDS:
         return False
     sizes = collapse.effective_sizes(target)
     # As many particles as this give the log-likelihood of each series a variance of about one.
     particles = (collapse.PARTICLES / sizes - 1).sum(-1).max()
-    seconds = each * target.num_series * particles
-    return bool(seconds < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
+    return bool(each * particles < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
 
 
 def seek(

@@ -122,14 +122,7 @@ class Ascent:
         return Progress(z, state, self.first_kernel, guide=guide)
 
     def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
-        """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
-        bound, values = self.call.bound, self.space.split(self.space.values(z))
-        target = bound.problem.typical().at(values).with_guide(None)
-        return (
-            self.call.sought(target)
-            if seeks
-            else dataclasses.replace(self.call, bound=bound.replace(problem=target))
-        )
+        return self.call.at(self.space, z, seeks)
 
     def step(self, progress: Progress) -> Progress:
         """One update. If the last one left the region where the model works, go half way back."""
@@ -153,7 +146,7 @@ class Ascent:
         replicator = self.call_at(progress.z).replicator.on_stream(
             Purpose.ASCENT, len(progress.visits)
         )
-        if progress.kernel.uses_guide:
+        if progress.kernel.uses_guide and self.call.plan.guided:
             afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
             replicator = with_guide_near(replicator, None if afresh else progress.guide)
             progress = progress._replace(guide=replicator.problem.guide)

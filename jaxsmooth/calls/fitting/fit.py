@@ -1,6 +1,8 @@
 """`fit`."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,11 +26,13 @@ from jaxsmooth.calls.fitting.ascent import (
 )
 from jaxsmooth.calls.fitting.optimizer import default_optimizer
 from jaxsmooth.calls.fitting.result import Fit, make_fit
+from jaxsmooth.calls.fitting.survey import Survey
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.planning.options import BASIC, parse
-from jaxsmooth.planning.plan import Request
+from jaxsmooth.planning.plan import Request, fits_by_surface
 from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Score
@@ -65,9 +69,13 @@ def fit(
     The iterates are averaged. The observed information there gives the standard errors and the
     distance to the maximum; unless `num_steps` is given, Newton steps then close that distance.
 
+    A simulator with no densities and no smooth score is fitted by quadratics regressed on values of
+    its likelihood, so a parameter may enter by rounding. To follow its noisy scores instead, give
+    `optimizer`, `num_steps`, `k`, `m`, `lag` or `num_replicates`.
+
     Args:
         key: a JAX random key.
-        model: a `js.Model` that has a score: see `js.score`.
+        model: a `js.Model`.
         params: where to start.
         ys: the observations, or a `js.panel`.
         inputs: as in `js.smooth`.
@@ -90,15 +98,22 @@ def fit(
     space = Space(target.parameters, constraints)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
+    by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
     optimizer, start = optimizer or default_optimizer(len(space.names)), space.start()
     check_optimizer(optimizer, space.tree(start))
     if standard_errors is None:
         standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
     request = Request(derivatives=1 + standard_errors, pathwise=pathwise)
-    call = prepare(examine(key, target, Score(space.free), each_step, request), final=False)
+    call = examine(key, target, Score(space.free), each_step, request)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
+    labels = labels_of(ys, target.num_steps)
+    if not by_scores and fits_by_surface(call.facts, call.request):
+        values_only = call.request._replace(derivatives=0)
+        call = prepare(dataclasses.replace(call, request=values_only), final=False)
+        return _by_surfaces(call, space, resume, labels)
+    call = prepare(call, final=False)
     ascent = Ascent(call, space, optimizer, may_warm_up=not num_steps)
     progress = _first_progress(ascent, resume)
     if not num_steps and (hopeful := scouting.hopeful(ascent)):
@@ -112,7 +127,7 @@ def fit(
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
     stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
     least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
-    try:
+    with _keeping_work(space, lambda: progress, lambda: ascent.call_at(progress.z).replicator):
         with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
             while len(progress.visits) < (
                 last if not progress.settled(space.constrained) else least
@@ -125,29 +140,62 @@ def fit(
                 quadratic = newton.refine(
                     ascent, there, progress.average(), not num_steps, bar.update
                 )
+    fitted = make_fit(space, progress, quadratic, not num_steps)
+    _check_end(ascent.call, there, progress.kernel, labels, bool(quadratic))
+    return _announced(fitted)
+
+
+def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -> Fit:
+    z, visits, reporter = space.start(), (), call.asked.reporter
+    if resume is not None:
+        _check_resumed(resume, space)
+        z, visits = space.start(resume.space.values(resume.z)), resume.progress.visits
+        call = call.at(space, z, seeks=call.verdict is not None)
+    why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
+    reporter.say(f"Climbing by values of the likelihood{why}.")
+    with reporter.counter("values", None) as bar:
+        survey = Survey(call, space, z, bar.update, visits)
+        with _keeping_work(space, lambda: survey.progress, lambda: call.at(space, survey.z).bound):
+            quadratic = survey.run()
+    fitted = make_fit(space, survey.progress, quadratic, True)
+    there = survey.call.at(space, fitted.z).bound.problem
+    warn_of_collapse(there, survey.gauge.kernel, labels)
+    if survey.call.plan.guided:
+        conflicts.warn_of_start(survey.call.bound.problem.typical())
+    return _announced(fitted)
+
+
+@contextlib.contextmanager
+def _keeping_work(
+    space: Space, progress: Callable[[], Progress], last_tried: Callable[[], Replicator]
+) -> Iterator[None]:
+    """Give an interruption or an error the fit so far."""
+    try:
+        yield
     except KeyboardInterrupt:
-        raise failures.Interrupted(make_fit(space, progress, None, False)) from None
+        raise failures.Interrupted(make_fit(space, progress(), None, False)) from None
     except failures.SmoothingError as error:
-        last_tried = ascent.call_at(progress.z).replicator
-        diagnosis.explain(error, error.target or last_tried.problem, last_tried.statistic)
-        strayed = (
-            len(progress.visits) > 0
-            and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
-        )
+        steps, replicator = len(progress().visits), last_tried()
+        diagnosis.explain(error, error.target or replicator.problem, replicator.statistic)
+        strayed = steps > 0 and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
         error.add(
             "If a parameter left its range, declare it in constraints=. " * strayed
             + "The work so far is in this error's .partial."
         )
-        error.args = (f"The fit failed after {len(progress.visits)} steps. {error}",)
-        error.partial = make_fit(space, progress, None, False)
+        error.args = (f"The fit failed after {steps} steps. {error}",)
+        error.partial = make_fit(space, progress(), None, False)
         raise
-    fitted = make_fit(space, progress, quadratic, not num_steps)
-    _check_end(
-        ascent.call, there, progress.kernel, labels_of(ys, target.num_steps), bool(quadratic)
-    )
+
+
+def _announced(fitted: Fit) -> Fit:
     for note in fitted.notes:
         warn(note)
     return fitted
+
+
+def _check_resumed(earlier: Fit, space: Space) -> None:
+    if not isinstance(earlier, Fit) or earlier.space.names != space.names:
+        raise ValueError(f"resume must be a js.Fit whose free parameters are {space.names}.")
 
 
 def _check_end(first: Call, last: Call, kernel: Kernel, labels: Labels, refined: bool) -> None:
@@ -173,8 +221,7 @@ def _first_progress(ascent: Ascent, resume: Fit | None) -> Progress:
 
 def _continued(earlier: Fit, ascent: Ascent) -> Progress:
     """The earlier progress, keeping only its position if the optimiser or constraints changed."""
-    if not isinstance(earlier, Fit) or earlier.space.names != ascent.space.names:
-        raise ValueError(f"resume must be a js.Fit whose free parameters are {ascent.space.names}.")
+    _check_resumed(earlier, ascent.space)
     space, old, progress = ascent.space, earlier.space, earlier.progress
     if (space.lower != old.lower).any() or (space.upper != old.upper).any():
         return ascent.start(space.start(old.values(earlier.z)))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmooth.binding import failures
+from jaxsmooth.binding.constraints import Space
 from jaxsmooth.calls.fitting.ascent import Ascent, with_guide_near
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import tuner
@@ -91,7 +92,7 @@ def refine(
         there = replicator.replace(problem=target, key=call.bound.key).on_stream(
             Purpose.INFORMATION, round_
         )
-        if settings.kernel.uses_guide:
+        if settings.kernel.uses_guide and call.plan.guided:
             there = with_guide_near(there, replicator.problem.guide)
         block = there.pilot(settings._replace(num_replicates=count))
         if block.fault.status[-1] and quadratic is not None and not batches:
@@ -169,37 +170,38 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     step_noise = ((scores - matrices @ step) @ covariance).std(0, ddof=1) / root_count
     variances = np.einsum("ai,rij,ja->ra", covariance, matrices, covariance)
     relative = variances.std(0, ddof=1) / root_count / np.diag(covariance) / 2
-    on_boundary = _on_boundary(
-        ascent, z, start, np.sqrt(np.diag(covariance)), step, step_noise, scores
+    slopes = scores.mean(0), scores.std(0) / root_count
+    edge = on_boundary(
+        ascent.space, z, start, np.sqrt(np.diag(covariance)), (step, step_noise), slopes
     )
     return Quadratic(
         z,
-        step * ~on_boundary,
-        step_noise * ~on_boundary,
+        step * ~edge,
+        step_noise * ~edge,
         covariance,
-        relative * ~on_boundary,
+        relative * ~edge,
         bool(values.min() > _DEFINITE),
-        on_boundary,
+        edge,
     )
 
 
-def _on_boundary(
-    ascent: Ascent,
+def on_boundary(
+    space: Space,
     z: np.ndarray,
     start: np.ndarray,
     stderr: np.ndarray,
-    step: np.ndarray,
-    noise: np.ndarray,
-    scores: np.ndarray,
+    step: tuple[np.ndarray, np.ndarray],
+    slope: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """The parameters whose likelihood is flat all the way to a bound, and highest there.
 
-    Near such a bound the log-likelihood is `-exp(c z)`, whose Newton step never shrinks.
+    Near such a bound the log-likelihood is `-exp(c z)`, whose Newton step never shrinks. The
+    `step` and the `slope` come with their Monte Carlo errors.
     """
-    lower, upper = np.isfinite(ascent.space.lower), np.isfinite(ascent.space.upper)
+    lower, upper = np.isfinite(space.lower), np.isfinite(space.upper)
     outward = np.where(lower & upper, np.sign(z), np.where(lower, -1, 1))
-    pushed = outward * step > np.maximum(_LEAST_PUSH, _SIGNIFICANT * noise)
+    pushed = outward * step[0] > np.maximum(_LEAST_PUSH, _SIGNIFICANT * step[1])
     # Where the score is mostly noise, the way that the ascent came is the evidence.
-    inward = -outward * scores.mean(0) > _SIGNIFICANT * scores.std(0) / np.sqrt(len(scores))
+    inward = -outward * slope[0] > _SIGNIFICANT * slope[1]
     came_far = (outward * (z - start) > _FAR_ON_LOG_SCALE) & ~inward
-    return ascent.space.constrained & (stderr > _BOUNDARY_STDERR) & (pushed | came_far)
+    return space.constrained & (stderr > _BOUNDARY_STDERR) & (pushed | came_far)

@@ -4,8 +4,6 @@ Each round draws from the current law, and refits it to a target part of the way
 """
 
 import functools
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +15,12 @@ from scipy import optimize, special
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.running.batching import resources
 from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.running.batching.threads import on_threads
 from jaxsmooth.running.estimator.joint_chain import JointChain, Weighed
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.randomness.mixture import Mixture
 
@@ -72,18 +70,13 @@ def draw(
 ) -> Sample:
     """Draw from the target's law and run a filter at each draw, on every worker."""
     key = streams.branch(replicator.key, streams.Purpose.PARAMETER_LAW, *stream)
-    settings = settings_of_this_thread()
 
     def batch(first: int) -> Any:
-        with settings():
-            return jax.device_get(_weigh(kernel, key, joint, np.int32(first)))
+        return jax.device_get(_weigh(kernel, key, joint, np.int32(first)))
 
-    def batches() -> Iterator[Any]:
-        yield batch(0)  # Compile once, here.
-        with ThreadPoolExecutor(len(resources.devices(replicator.resources))) as threads:
-            yield from threads.map(batch, range(_BATCH, count, _BATCH))
-
-    *reals, (status, time), _, _ = jax.tree.map(lambda *parts: np.concatenate(parts), *batches())
+    workers = len(resources.devices(replicator.resources))
+    batches = on_threads(batch, range(0, count, _BATCH), workers)
+    *reals, (status, time), _, _ = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
     return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]
 

@@ -26,6 +26,7 @@ def chance_of_start(target: Conditional) -> np.ndarray:
     first, rest = trees.on_host((target.guide.first, target.guide.rest))
     noise, root = (np.asarray(x, np.float64) for x in (first.noise + first.shift, first.root))
     precisions, directions = np.linalg.eigh(root.swapaxes(-1, -2) @ root)
+    precisions += first.tilts
     along = np.einsum("...i,...ij->...j", noise, directions)
     squares = along**2 * (1 + 1 / (np.maximum(precisions - 1, 0) + _WIDER_PRECISION))
     moves = np.asarray(rest.noise, np.float64) ** 2

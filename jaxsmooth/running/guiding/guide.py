@@ -27,8 +27,8 @@ _FIELDS = {
     "shift": "z",
     "gain": "zp",
     "pull": "zp",
-    "root": "zz",
-    "inverse_root": "zz",
+    "root": "rz",
+    "inverse_root": "rz",
     "value_root": "pp",
     "value_slope": "p",
     "observation_root": "pp",
@@ -51,9 +51,12 @@ class Stage:
     the state, and particles use `pull (F(x_{t-1}, noise) - state)` for `gain d`: the same to first
     order, and still on target where `F` bends.
 
+    If some draw is not normal, `z` holds the controls of `form`, and particles go by `steering`.
+    The precision of `z` is then `I + root' root`, with a row of `root` for each entry of the state.
+
     The fields lie along the last axis of one array, because each array that passes through a loop
     costs operations to compile and to launch. `sizes` are the lengths of `d`, `x`, `z` and a
-    row of `steering`, which has entries only if some draw is not normal.
+    row of `steering`.
     """
 
     packed: Array
@@ -114,9 +117,9 @@ def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
 def _shapes(sizes: tuple[int, ...] | None) -> dict[str, tuple[int, ...]]:
     if sizes is None:
         return {}
-    return {
-        name: tuple(sizes["pxzs".index(axis)] for axis in axes) for name, axes in _FIELDS.items()
-    }
+    lengths = dict(zip("pxzs", sizes, strict=True))
+    lengths["r"] = lengths["x" if lengths["s"] else "z"]
+    return {name: tuple(lengths[axis] for axis in axes) for name, axes in _FIELDS.items()}
 
 
 class Doubt(enum.IntEnum):
@@ -202,7 +205,8 @@ def blind(problem: Problem) -> Guide:
 
     def stage(*sizes: Any) -> Stage:
         fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
-        fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
+        if not width:
+            fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
         packed = np.concatenate([x.ravel() for x in fields.values()])
         return Stage(jnp.asarray(packed), sizes, uses_logs)
 

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import form
-from jaxsmooth.running.guiding import quadratic, steering
+from jaxsmooth.running.guiding import quadratic, riccati
 from jaxsmooth.running.guiding.guide import Guide, Stage, blind, deviation
+from jaxsmooth.running.guiding.riccati import Local
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.matrices import dot, invert_triangle, positive_root, times, triangle
+from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
 
 # The search ends when a full step is shorter than this many posterior standard deviations,
 _NEAR = 0.1
@@ -24,6 +25,10 @@ _LEAST_GAIN = 1e-3
 MOST_ITERATIONS = 60
 # A step that does not go uphill is cut by this factor, until it is too short to matter.
 _BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
+# Armijo's share of the gain that a step's slope promises.
+_SUFFICIENT = 0.15
+# With more draws than this for each entry of the state, reverse mode repays compiling.
+_MOST_DRAWS_FORWARD = 10
 
 
 class Path(NamedTuple):
@@ -59,9 +64,8 @@ def climb(
         guide, squared_step = expand(problem, guide, path, on_log_scale, cloud)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
         broken = guide.rest.tilts & (left == MOST_ITERATIONS)
-        least = jnp.where(broken, -jnp.inf, 0)
-        path, gain = _line_search(problem, guide, path, broken | (squared_step > _NEAR**2), least)
-        return guide, path, jnp.where(gain > least + _LEAST_GAIN, left - 1, 0)
+        path, gain = _line_search(problem, guide, path, squared_step, broken)
+        return guide, path, jnp.where(gain > _LEAST_GAIN, left - 1, 0)
 
     return lax.while_loop(lambda c: c[2] > 0, iterate, (guide, path, jnp.int32(iterations)))[0]
 
@@ -81,40 +85,35 @@ def expand(
     size, kind = path.states.shape[1], (guide.rest.uses_logs, guide.rest.tilts)
     logs = on_log_scale if guide.rest.uses_logs else None
 
-    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any) -> _Local:
-        def moved(before: Array, nudges: Array) -> Any:
-            found = form.nudged_move(problem, before, z, nudges, step)
-            return found[0], found
-
-        (by_x, by_draw), (end, response) = jax.jacfwd(moved, (0, 1), has_aux=True)(before, 0 * z)
+    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any, slopes: Any) -> Local:
+        (by_x, by_draw), (end, response) = slopes
         log_g, slope, bend = (
             quadratic.at(problem, step, logs, x)
             if cloud is None
             else quadratic.over(problem, step, logs, x, near, cloud.used)
         )
         seen = log_g, -slope, positive_root(-bend)
-        return _Local(
+        return Local(
             before, on_log_scale, x, z, by_x, by_draw, response, deviation(end, x, logs), *seen
         )
 
-    def back(later: tuple[Array, Array], local: _Local) -> Any:
-        stage, squared = _stage(*kind, later, local)
+    def back(later: tuple[Array, Array], local: Local) -> Any:
+        stage, squared = riccati.stage(*kind, later, local)
         return (stage.value_root, stage.value_slope), (stage, squared)
 
     def started(nudges: Array) -> Any:
         found = form.nudged_start(problem, path.first_noise, nudges)
         return found[0], found
 
-    local = jax.vmap(linearise)(
-        path.states[:-1], path.states[1:], path.noise, problem.steps, cloud and cloud.states
-    )
+    rows = path.states[:-1], path.states[1:], path.noise, problem.steps
+    local = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
     by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
     nothing, x = jnp.zeros(0), path.states[0]
     opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
     unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
-    first, square = _stage(*kind, later, _Local(*opening, end - x, *unseen))
+    first, square = riccati.stage(*kind, later, Local(*opening, end - x, *unseen))
     return guide._replace(first=first, rest=rest), square + squares.sum()
 
 
@@ -128,65 +127,30 @@ def squared_distance(guide: Guide, path: Path) -> Array:
     """How far a path is from the guide's own, in the guide's standard deviations."""
 
     def of_stage(stage: Stage, before: Array, z: Array) -> Array:
-        white = times(stage.root, z - stage.centre(before, 0))
-        return dot(white, white)
+        gap = z - stage.centre(before, 0)
+        return (times(stage.root, gap) ** 2).sum() + stage.tilts * dot(gap, gap)
 
     later = jax.vmap(of_stage)(guide.rest, path.states[:-1], path.noise)
     return of_stage(guide.first, jnp.zeros(0), path.first_noise) + later.sum()
 
 
-class _Local(NamedTuple):
-    """One step to first order, and `-log g` to second. `gap` is where `F` leads, less `x`."""
+def _slopes(problem: Problem, path: Path) -> Any:
+    """Of each move in the state and in its draws' values, and then what `nudged_move` gives."""
 
-    before: Array
-    on_log_scale: Array
-    x: Array
-    z: Array
-    by_x: Array
-    by_draw: Array
-    response: form.Response
-    gap: Array
-    log_g: Array
-    slope: Array
-    bend_root: Array
+    def by(differentiate: Any) -> Any:
+        def moved(before: Array, nudges: Array, z: Array, step: Step) -> Any:
+            found = form.nudged_move(problem, before, z, nudges, step)
+            return found[0], found
 
+        rows = path.states[:-1], 0 * path.noise, path.noise, problem.steps
+        return jax.vmap(differentiate(moved, (0, 1), has_aux=True))(*rows)
 
-def _stage(
-    uses_logs: bool, tilts: bool, later: tuple[Array, Array], local: _Local
-) -> tuple[Stage, Array]:
-    """Minimise over `z_t`. One triangular factor holds `M = I + B'HB`, the gain and `P_{t-1}`."""
-    before, on_log_scale, x, z, by_x, by_z, response, gap, log_g, slope, bend_root = local
-    size, (value_root, value_slope) = len(z), later
-    slope = slope + value_slope
-    roots, table = jnp.concatenate([bend_root, value_root]), jnp.zeros((size, 0))
-    if tilts:
-        table = steering.tabulate(roots, slope, by_z, z, response)
-        by_z, slope = by_z * response.slope[None], slope + times(roots.T, times(roots, gap))
-    data = times(roots, jnp.concatenate([by_z, by_x], 1))
-    factor = triangle(jnp.concatenate([data, jnp.eye(size, data.shape[1])]))
-    root = factor[:size, :size]
-    cross = factor[:size, size:]
-    inverse = invert_triangle(factor[:size, :size])
-    white = times(inverse.T, z + times(by_z.T, slope))
-    stage = Stage.of(
-        uses_logs,
-        previous=before,
-        on_log_scale=on_log_scale,
-        state=x,
-        noise=z,
-        shift=-times(inverse, white),
-        gain=-times(inverse, cross),
-        pull=-times(inverse, times(times(data[:, :size], inverse).T, roots))[:, : len(before)],
-        root=root,
-        inverse_root=inverse,
-        value_root=factor[size:, size:],
-        value_slope=times(by_x.T, slope) - times(cross.T, white),
-        observation_root=bend_root,
-        log_observation=log_g,
-        log_noise_ratio=-dot(z, z) / 2 - jnp.log(jnp.abs(jnp.diag(root))).sum(),
-        steering=table,
-    )
-    return stage, dot(white, white)
+    if path.noise.shape[1] <= _MOST_DRAWS_FORWARD * path.states.shape[1]:
+        return by(jax.jacfwd)
+    # Only forward mode sees through a `where` that hides a NaN.
+    found = by(jax.jacrev)
+    sound = jnp.isfinite(sum(slope.sum() for slope in found[0]))
+    return lax.cond(sound, lambda: found, lambda: by(jax.jacfwd))
 
 
 def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Array]:
@@ -211,12 +175,19 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
 
 
 def _line_search(
-    problem: Problem, guide: Guide, path: Path, wanted: Array, least: Array
+    problem: Problem, guide: Guide, path: Path, squared_step: Array, broken: Array
 ) -> tuple[Path, Array]:
+    """A better path, and its gain. Any path is an infinite gain on a `broken` one."""
+    wanted, least = broken | (squared_step > _NEAR**2), jnp.where(broken, -jnp.inf, 0.0)
+    # Tilts bend, so a full step may overshoot to gain next to nothing, again and again.
+    promised = _SUFFICIENT * squared_step if guide.rest.tilts else 0
+
     def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
         return *_roll_out(problem, guide, carry[2]), carry[2] * _BACKTRACK
 
-    def downhill(carry: tuple[Path, Array, Array]) -> Array:
-        return wanted & ~(carry[1] > least) & (carry[2] > _SHORTEST_STEP)
+    def falls_short(carry: tuple[Path, Array, Array]) -> Array:
+        enough = carry[1] > least + promised * carry[2] / _BACKTRACK
+        return wanted & ~enough & (carry[2] > _SHORTEST_STEP)
 
-    return lax.while_loop(downhill, shorten, (path, least.astype(float), jnp.ones(())))[:2]
+    path, gain, _ = lax.while_loop(falls_short, shorten, (path, least.astype(float), jnp.ones(())))
+    return path, gain - least
