@@ -65,6 +65,9 @@ class Space:
                 f"{self.names[i]} starts at {values[i]:g}, but must lie strictly between "
                 f"{self.lower[i]:g} and {self.upper[i]:g}. Change the start or the constraint."
             )
+        return self.unconstrained(values)
+
+    def unconstrained(self, values: np.ndarray) -> np.ndarray:
         above = np.log(np.where(np.isfinite(self.lower), values - self.lower, 1))
         below = np.log(np.where(np.isfinite(self.upper), self.upper - values, 1))
         return np.where(self.constrained, above - below, values)

@@ -15,7 +15,7 @@ from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
 from jaxsmooth.running.statistics.gradients import Route
 
-GUIDE, DENSITIES, KEYS = Route
+GUIDE, DENSITIES, KEYS, DRAWS = Route
 SOUND, TWO_MODES = Verdict(unevenness=1.0, wait=50), Verdict(Doubt.SEVERAL_MODES)
 UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, resamplings=40, wait=64)
 BARE, TRACED = {"lacks": ("log_transition", "log_initial")}, {"traced": True}
@@ -26,6 +26,7 @@ ANGLE = {"observation": Smoothness(Flaw(Level.UNKNOWN, "atan2"), False)}
 NOISELESS = {"density": Findings(noiseless=True, overlooked=True)}
 SCORE, INFORMATION, PATHWISE = {"derivatives": 1}, {"derivatives": 2}, {"pathwise": True}
 NAMED, ANCESTOR = {"kernel": js.guided(8)}, {"kernel": js.cpf(8, sampling="ancestor")}
+SIMULATOR = BARE | JUMPS | {"tilts": True, "counts": True, "quick": True}
 BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
 
 
@@ -58,6 +59,15 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         (KINKED, INFORMATION, SOUND, "guided", DENSITIES, "passed", None),
         (KINKED | BARE, INFORMATION, SOUND, "guided", GUIDE, "guide gives", "has a kink"),
         (NOISELESS, SCORE, TWO_MODES, TRACING, DENSITIES, "noiseless", "this score misses"),
+        (SIMULATOR, {}, SOUND, "guided", None, "tilts each", None),
+        (SIMULATOR, {}, TWO_MODES, "pimh(128)", None, "several modes", None),
+        (SIMULATOR, SCORE, SOUND, "guided(64", DRAWS, "no transition density", None),
+        (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "which are blind", None),
+        (SIMULATOR | TRACED, SCORE, None, "guided(64)", DRAWS, "needs the guide", None),
+        (SIMULATOR | {"jumping": ("n",)}, SCORE, SOUND, "guided", DRAWS, "guide", "score of n"),
+        ({"tilts": True}, SCORE, SOUND, "guided", DENSITIES, "tilts each", None),
+        ({"tilts": True}, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
+        ({"tilts": True, "switches": True}, {}, None, BACKWARD, None, "switches", None),
     ],
 )
 def test_the_plan(facts, asked, verdict, kernel, route, why, warning):
@@ -71,7 +81,7 @@ def test_the_plan(facts, asked, verdict, kernel, route, why, warning):
 @pytest.mark.parametrize(
     ("facts", "asked", "error", "message"),
     [
-        (COUNTS | BARE, SCORE, ValueError, "state is discrete.*Add it, or use js.posterior"),
+        (COUNTS | BARE, SCORE, ValueError, "state is discrete.*Add it, or use js.fit"),
         (JUMPS | BARE, SCORE, ValueError, "may jump, in floor.*pathwise=True"),
         (COUNTS, SCORE | PATHWISE, ValueError, "holds integers"),
         ({}, SCORE | PATHWISE | ANCESTOR, ValueError, "uses no transition density"),
@@ -106,5 +116,5 @@ def test_the_verdict(field, rows, value, doubt, defence):
     remote, zeros = np.arange(len(STARTED)) == 7, np.zeros(len(STARTED))
     outcomes = Outcome(zeros.copy(), np.where(STARTED, 100.0, 1.0), zeros, -20.0 * remote)
     getattr(outcomes, field)[rows] = value
-    found = judged(Evidence(outcomes, 500.0 * remote[:20], 0.0, np.True_), SCHEDULE, 50)
+    found = judged(Evidence(outcomes, 500.0 * remote[:20], 0.0, np.True_), SCHEDULE, 50, False)
     assert found["doubt"] == doubt and np.isclose(found["defence"], defence)

@@ -17,7 +17,7 @@ from tensorflow_probability.substrates.jax import distributions as tfp
 
 import jaxsmooth as js
 from jaxsmooth.binding.bind import bind
-from jaxsmooth.reading import draws, form, rewriting
+from jaxsmooth.reading import draws, fidelity, form, rewriting
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -78,7 +78,7 @@ def test_feeding_back_the_draws_gives_the_same_state(name):
     @jax.jit
     def both(key):
         read = draws.read(jax.make_jaxpr(sampler)(key))
-        normals = rewriting.record(read, [key])[1].normals
+        normals = rewriting.record(read, [key])[1].values
         assert normals.shape == (size,) and draws.count(read) == size
         return jax.tree.leaves(sampler(key)), *(
             rewriting.feed(read, z, [random.key(99)]) for z in (normals, normals + 1)
@@ -107,8 +107,7 @@ def problem_of(transition, inputs=None):
 @pytest.mark.parametrize(
     ("draw", "reason"),
     [
-        (lambda k, x: random.uniform(k), "not normal"),
-        (lambda k, x: random.t(k, 3.0), "not normal"),
+        (lambda k, x: random.bits(k) % 2, "law is not known"),
         (lambda k, x: on_the_host(k), "hands its key to pure_callback"),
         (lambda k, x: io_callback(lambda: np.float32(1), jnp.float32(0)), "calls io_callback"),
         (lambda k, x: random.normal(random.wrap_key_data(random.key_data(k) + 1)), "key to add"),
@@ -143,13 +142,15 @@ def test_keys_are_compared_at_every_row_and_in_branches_that_no_state_reaches():
     def far_out(k, x, p, u):
         return random.normal(k) + lax.cond(x > 50, lambda: random.normal(k), lambda: 0.0)
 
-    faithful, groups = jax.jit(form.is_faithful), np.tile([0, 1], (100, 1))
+    faithful, groups = jax.jit(fidelity.is_faithful), np.tile([0, 1], (100, 1))
     assert faithful(problem_of(by_group, groups))
     groups[37] = 0
     assert not faithful(problem_of(by_group, groups)) and not faithful(problem_of(far_out))
 
 
-LEAVES = st.sampled_from(["normal", "normal", "pair", "fixed", "fixed", "uniform", "callback"])
+LEAVES = st.sampled_from(
+    ["normal", "normal", "pair", "fixed", "fixed", "uniform", "bits", "callback"]
+)
 PROGRAMS = st.recursive(
     LEAVES,
     lambda inner: st.one_of(
@@ -174,6 +175,7 @@ def run(program, key, x):
         "pair": lambda: jnp.sin(x) + random.normal(key, (2,)).prod(),
         "fixed": lambda: x * random.normal(random.key(0)),
         "uniform": lambda: x + random.uniform(key),
+        "bits": lambda: x + random.bits(key) % 2,
         "callback": lambda: x + on_the_host(key).astype(float),
         "scan": lambda: lax.scan(lambda z, k: (a(k, z), None), x, random.split(key))[0],
         "carried": lambda: lax.scan(carried, (key, x), length=2)[0][1],
@@ -207,14 +209,14 @@ def test_a_generated_sampler_is_refused_or_reproduces_its_own_draws(program):
     try:
         read = draws.read(jax.make_jaxpr(sampler)(random.key(0), 0.5), 1)
     except draws.UnknownDrawError:
-        assert leaves(program) & {"uniform", "callback"} or "cond" in kinds(program)
+        assert leaves(program) & {"bits", "callback"} or "cond" in kinds(program)
         return
-    assert not leaves(program) & {"uniform", "callback"}
+    assert not leaves(program) & {"bits", "callback"}
 
     @jax.jit
     def replayed(key, x):
         drawn = rewriting.record(read, [key, x])[1]
-        fed = rewriting.feed(read, drawn.normals, [random.key(99), x])[0]
+        fed = rewriting.feed(read, drawn.values, [random.key(99), x])[0]
         return sampler(key, x), fed, drawn.repeats().any()
 
     for seed, x in enumerate([-1.5, 0.7, 2.0]):

@@ -22,6 +22,7 @@ from jaxsmooth.calls.fitting.ascent import (
     SHORTEST_WINDOW,
     Ascent,
     Progress,
+    Visit,
     check_optimizer,
 )
 from jaxsmooth.calls.fitting.optimizer import default_optimizer
@@ -146,15 +147,17 @@ def fit(
 
 
 def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -> Fit:
-    z, visits, reporter = space.start(), (), call.asked.reporter
+    visits: tuple[Visit, ...] = ()
+    z, reporter = space.start(), call.asked.reporter
     if resume is not None:
         _check_resumed(resume, space)
         z, visits = space.start(resume.space.values(resume.z)), resume.progress.visits
         call = call.at(space, z, seeks=call.verdict is not None)
-    why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
-    reporter.say(f"Climbing by values of the likelihood{why}.")
     with reporter.counter("values", None) as bar:
         survey = Survey(call, space, z, bar.update, visits)
+        blind = call.plan.no_guide and not survey.gauge.kernel.uses_guide
+        why = f"; no guide, since {call.plan.no_guide}" if blind else ""
+        reporter.say(f"Climbing by values of the likelihood{why}.")
         with _keeping_work(space, lambda: survey.progress, lambda: call.at(space, survey.z).bound):
             quadratic = survey.run()
     fitted = make_fit(space, survey.progress, quadratic, True)

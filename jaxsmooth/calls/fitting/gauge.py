@@ -41,13 +41,17 @@ _PASSING = Doubt.SEVERAL_MODES, Doubt.HEAVY_TAILS
 
 @dataclasses.dataclass(frozen=True)
 class Gauge:
-    """A filter for parameters near those of `call`. `target` has any guide that it follows."""
+    """A filter for parameters near those of `call`. `target` has any guide that it follows.
+
+    Its points are the values of the free parameters. `noise` is the deviation of one filter.
+    """
 
     call: Call
     space: Space
     target: Conditional
     kernel: Kernel
     report: Callable[[int], Any]
+    noise: float = 0.0
 
     @classmethod
     def of(cls, call: Call, space: Space, report: Callable[[int], Any], final: bool) -> "Gauge":
@@ -59,29 +63,27 @@ class Gauge:
             return cls(call, space, target.with_guide(None), kernel, report)
         stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
         gauge = cls(call, space, target, named or guided(stride=stride), report)
-        return gauge._with_particles(float(np.sum(target.guide.unevenness)) / _WANTED_VARIANCE)
+        return gauge._with_particles(float(np.sum(target.guide.unevenness)))
 
     @property
     def seconds(self) -> float:
         """Predicted, for one filter."""
         return clock_for(self.target).sweep(self.kernel, 1)
 
-    def moved(self, z: np.ndarray) -> "Gauge":
-        """With its guide at `z`, so that those nearby are soon found."""
-        return dataclasses.replace(self, target=self._at(z))
+    def moved(self, point: np.ndarray) -> "Gauge":
+        """With its guide at this point, so that those nearby are soon found."""
+        return dataclasses.replace(self, target=self._at(point))
 
-    def sized(self, z: np.ndarray, *stream: int) -> tuple["Gauge", float]:
-        """With enough blind particles for `z`, and the deviation of a value that is left."""
+    def sized(self, point: np.ndarray, *stream: int) -> "Gauge":
+        """With enough blind particles for this point."""
         if self.kernel.uses_guide:
-            return self, 0.0
-        logs = self.measure(np.tile(z, (_NOISE_RUNS, 1)), *stream).total
+            return self
+        logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), *stream).total
         alive = np.isfinite(logs)
         variance = (
             logs[alive].var(ddof=1) + 1 / alive.mean() - 1 if alive.sum() > 1 else _NOISE_RUNS
         )
-        size = self.kernel.num_particles
-        gauge = self._with_particles(max(size * variance / _WANTED_VARIANCE, size))
-        return gauge, math.sqrt(variance * size / gauge.kernel.num_particles)
+        return self._with_particles(self.kernel.num_particles * variance, self.kernel.num_particles)
 
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """With no `filters`, a guide's smooth part alone."""
@@ -102,9 +104,9 @@ class Gauge:
             self.report(1)
         return Values(points, *np.transpose(found))
 
-    def raise_fault(self, z: np.ndarray) -> None:
-        """Of a filter at `z`, if it has one."""
-        target = self._at(z)
+    def raise_fault(self, point: np.ndarray) -> None:
+        """Of a filter at this point, if it has one."""
+        target = self._at(point)
         try:
             failures.raise_if_known(self._filter(target)[1], target)
         except failures.SmoothingError as error:
@@ -115,19 +117,23 @@ class Gauge:
         key = streams.branch(self.call.bound.key, streams.Purpose.ASCENT, *stream)
         return jax.device_get(_error(self.kernel, key, target))
 
-    def _at(self, z: np.ndarray) -> Conditional:
-        target = self.target.at(self.space.split(self.space.values(z)))
+    def _at(self, point: np.ndarray) -> Conditional:
+        target = self.target.at(self.space.split(point))
         return target.with_guide(target.guide and follow_guide(target))
 
-    def _with_particles(self, wanted: float) -> "Gauge":
-        if self.call.request.kernel and self.call.plan.named:
-            return self
-        clock = clock_for(self.target)
-        each = clock.num_steps * clock.of_particle(self.kernel)
-        size = max(np.clip(wanted, _BRIEF_FILTER / each, _LONGEST_FILTER / each), _FEWEST_PARTICLES)
+    def _with_particles(self, unevenness: float, least: int = _FEWEST_PARTICLES) -> "Gauge":
+        """`unevenness` is the number of particles times the variance of a filter."""
         kernel: Any = self.kernel
-        kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
-        return dataclasses.replace(self, kernel=kernel)
+        if not (self.call.request.kernel and self.call.plan.named):
+            clock = clock_for(self.target)
+            each, wanted = (
+                clock.num_steps * clock.of_particle(kernel),
+                unevenness / _WANTED_VARIANCE,
+            )
+            size = max(np.clip(wanted, _BRIEF_FILTER / each, _LONGEST_FILTER / each), least)
+            kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
+        noise = math.sqrt(unevenness / kernel.num_particles)
+        return dataclasses.replace(self, kernel=kernel, noise=noise)
 
 
 @functools.partial(jax.jit, static_argnums=0)

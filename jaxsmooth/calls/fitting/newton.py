@@ -171,7 +171,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     variances = np.einsum("ai,rij,ja->ra", covariance, matrices, covariance)
     relative = variances.std(0, ddof=1) / root_count / np.diag(covariance) / 2
     slopes = scores.mean(0), scores.std(0) / root_count
-    edge = on_boundary(
+    edge = _on_boundary(
         ascent.space, z, start, np.sqrt(np.diag(covariance)), (step, step_noise), slopes
     )
     return Quadratic(
@@ -185,7 +185,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     )
 
 
-def on_boundary(
+def _on_boundary(
     space: Space,
     z: np.ndarray,
     start: np.ndarray,

@@ -2,20 +2,24 @@
 
 A value is a smooth part, which the guide gives, plus a filter's error about it. Points are
 `centre + root u`, with `u` in about standard errors. Only the smooth part is precise enough to show
-its skew, which would otherwise pull the slope; with no guide the error has to show it.
+its skew, which would otherwise pull the slope; with no guide the error has to show it. A guide's
+error is mostly linear, so a prior steadies its many curvatures until there are values enough.
 """
 
 import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 # The radii of a design, in standard errors a parameter. They differ, to tell skew from slope.
 _RADII = (0.5, 1.3)
 # Huber's constant, in robust standard deviations, and the rounds of his regression.
 _OUTLYING, _ROUNDS = 3.0, 4
+# The top is within the design if it is this many standard errors away for each parameter.
+_WITHIN = 0.6
 # Points for each coefficient, and a few more.
 _POINTS_PER_TERM, _SPARE_POINTS = 1.4, 6
 
@@ -33,8 +37,8 @@ class Values(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.smooth + self.error, nan=-np.inf, neginf=-np.inf)
 
-    def joined(self, other: "Values") -> "Values":
-        return Values(*map(np.concatenate, zip(self, other, strict=True)))
+    def after(self, earlier: "Values | None") -> "Values":
+        return Values(*map(np.concatenate, zip(earlier, self, strict=True))) if earlier else self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +60,66 @@ class Surface:
         return values, np.linalg.norm(errors, axis=0), vectors
 
 
+@dataclasses.dataclass(frozen=True)
+class Local:
+    """A surface in the parameters' coordinates, with their `units` and the `room` for a step."""
+
+    surface: Surface
+    root: np.ndarray
+    units: np.ndarray
+    room: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def slope(self) -> np.ndarray:
+        return np.linalg.solve(self.root.T, self.surface.slope)
+
+    @property
+    def slope_noise(self) -> np.ndarray:
+        return np.linalg.norm(np.linalg.solve(self.root.T, self.surface.slope_errors.T), axis=1)
+
+    @property
+    def information(self) -> np.ndarray:
+        inverse = np.linalg.inv(self.root)
+        return inverse.T @ self.surface.information @ inverse
+
+    def gain(self, step: np.ndarray) -> float:
+        white = np.linalg.solve(self.root, step)
+        return float(self.slope @ step - white @ self._curvature() @ white / 2)
+
+    def is_near(self) -> bool:
+        """Whether there is little left to gain."""
+        return bool(2 * self.gain(self.step(1.0)) < _WITHIN**2 * len(self.root))
+
+    def step(self, longest: float) -> np.ndarray:
+        """Newton's within the room, damped as by Levenberg to at most `longest` units."""
+        scaled = self.root / self.units[:, None]
+        room = [side / self.units for side in self.room]
+        for damping in (0, *2.0 ** np.arange(-10, 60, 0.5)):
+            factor = np.linalg.cholesky(self._curvature(damping * scaled.T @ scaled))
+            terms = np.linalg.solve(scaled.T, factor).T
+            wanted = np.linalg.solve(factor, self.surface.slope)
+            step = optimize.lsq_linear(terms, wanted, room, method="bvls").x
+            if np.abs(step).max() <= longest * (1 + 1e-9):
+                break
+        return np.clip(step * self.units, *self.room)
+
+    def uncertainty(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The covariance, the error of a step to the top, and the relative ones of its roots."""
+        fitted, solver = self.surface, self.root @ np.linalg.inv(self._curvature())
+        covariance, white = solver @ self.root.T, np.linalg.solve(self.root, step)
+        step_errors = (fitted.slope_errors - fitted.information_errors @ white) @ solver.T
+        variances = np.einsum(
+            "ai,rij,aj->ra", solver, fitted.information_errors, solver, optimize=True
+        )
+        relative = np.linalg.norm(variances, axis=0) / np.diag(covariance) / 2
+        return covariance, np.linalg.norm(step_errors, axis=0), relative
+
+    def _curvature(self, damping: Any = 0) -> np.ndarray:
+        """Where a direction is convex, or lost in noise, a step should still go uphill."""
+        values, noise, vectors = self.surface.axes
+        return vectors * np.maximum(np.abs(values), noise + 1e-12) @ vectors.T + damping
+
+
 def fewest_points(size: int) -> int:
     """For a design about one centre. Opposite points count once toward the even terms."""
     return 2 * int(_POINTS_PER_TERM * (1 + size * (size + 1) / 2) + _SPARE_POINTS)
@@ -71,26 +135,46 @@ def design(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def regress(values: Values, centre: np.ndarray, root: np.ndarray) -> Surface:
-    """About `centre`, from the points that did not fail."""
-    alive, size = np.isfinite(values.total), len(centre)
-    u = np.linalg.solve(root, (values.z[alive] - centre).T).T
+def regress(
+    values: Values, centre: np.ndarray, root: np.ndarray, filtered: Values | None = None
+) -> Surface:
+    """About `centre`. If a guide's errors are given as `filtered`, `values` give only the rest."""
+    size = len(centre)
     pairs = np.array(list(itertools.combinations_with_replacement(range(size), 2))).T
-    plain = np.column_stack([u, u[:, pairs[0]] * u[:, pairs[1]], np.ones(len(u))])
-    skewed = np.column_stack([plain, u * (u**2).mean(1, keepdims=True)])
-    smooth, error = values.smooth[alive], values.error[alive]
-    parts = [(skewed, smooth), (plain, error)] if smooth.any() else [(skewed, error)]
-    wanted = size + pairs.shape[1]
-    rows = sum(_robust(terms, part - np.median(part))[:, :wanted] for terms, part in parts)
-    halves = np.zeros((len(u) + 1, size, size))
-    halves[:, pairs[0], pairs[1]] = rows[:, size:]  # type: ignore[index]
-    information, slopes = -(halves + halves.swapaxes(1, 2)), rows[:, :size]  # type: ignore[index]
+
+    def terms(points: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        alive = np.isfinite(points.total)
+        u = np.linalg.solve(root, (points.z[alive] - centre).T).T
+        plain = np.column_stack([u, u[:, pairs[0]] * u[:, pairs[1]], np.ones(len(u))])
+        return alive, plain, np.column_stack([plain, u * (u**2).mean(1, keepdims=True)])
+
+    (alive, _, skewed), wanted = terms(values), size + pairs.shape[1]
+    rows = _robust(skewed, (values.smooth if filtered else values.total)[alive])[:, :wanted]
+    if filtered:
+        # Squares have half the variance of products, in a prior that is the same along any axes.
+        (alive, plain, _), shares = terms(filtered), 1 / (1 + (pairs[0] == pairs[1]))
+        more = _shrunk(plain, filtered.error[alive], slice(size, wanted), shares)[:, :wanted]
+        rows = np.vstack([rows[0] + more[0], rows[1:], more[1:]])
+    halves = np.zeros((len(rows), size, size))
+    halves[:, pairs[0], pairs[1]] = rows[:, size:]
+    information, slopes = -(halves + halves.swapaxes(1, 2)), rows[:, :size]
     return Surface(slopes[0], information[0], slopes[1:], information[1:])
+
+
+def _shrunk(terms: np.ndarray, values: np.ndarray, which: slice, shares: np.ndarray) -> np.ndarray:
+    """As `_robust`, under a normal prior on the curvatures, `which`."""
+    rows = _robust(terms, values)
+    squares, noise = rows[0, which] ** 2 / shares, (rows[1:, which] ** 2).sum(0) / shares
+    # Unless the values show more, the error may bend about as much as the likelihood does.
+    prior = shares * max(np.mean(squares - noise), 1 / (4 * which.start))
+    covariance = rows[1:].T @ rows[1:, which]
+    gain = covariance @ np.linalg.inv(covariance[which] + np.diag(prior))
+    return np.vstack([rows - rows[:, which] @ gain.T, np.sqrt(prior)[:, None] * gain.T])
 
 
 def _robust(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The coefficients, and then for each point its part in their error. Misfit counts as noise."""
-    weights = np.ones(len(values))
+    values, weights = values - np.median(values), np.ones(len(values))
     for _ in range(_ROUNDS):
         solver = np.linalg.pinv(terms * np.sqrt(weights)[:, None]) * np.sqrt(weights)
         leverage = np.einsum("ri,ir->r", terms, solver)

@@ -6,7 +6,6 @@ enter by rounding. A guide's smooth part alone leads most of the way. At the top
 are pooled until the estimates and their standard errors are precise.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +16,10 @@ from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls.fitting import newton, surface
 from jaxsmooth.calls.fitting.ascent import Progress, Visit
+from jaxsmooth.calls.fitting.chart import Chart
 from jaxsmooth.calls.fitting.gauge import Gauge
 from jaxsmooth.calls.fitting.newton import Quadratic
-from jaxsmooth.calls.fitting.surface import Surface, Values
+from jaxsmooth.calls.fitting.surface import Local, Values
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.toolbox.backend.keys import to_words
 
@@ -29,184 +29,199 @@ _FIRST_SPREAD, _WIDEST, _LONGEST_STEP = 0.02, 0.5, 1.0
 # A design's axis grows by at most this factor in a round. It fits if it need change by less than
 # the second.
 _MOST_GROWTH, _FITS = 4.0, 1.6
-# The top is within the design if it is this many standard errors away for each parameter.
-_WITHIN = 0.6
 # The trial steps of a round are cut to these shares of the longest.
-_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)
+_SHARES = (0.5, 0.25, 0.1, 0.03)
 # Predicted seconds of one core for the pooled rounds, and the most points that they may have.
 _SECONDS, _MOST_POINTS = 900.0, 4000
 _SPARE, _MOST_MORE = 1.2, 2.0
+# A guide's smooth part is cheap and precise. At the top it gets so many times as many points, in a
+# design this narrow, over which a curved ridge is still nearly straight.
+_MORE_SMOOTH, _NARROW = 2, 0.5
 # With more failures than this share, a design has reached where the model does not work.
 _MOST_FAILED = 0.15
+# A parameter is flat if the likelihood bends less than this along its unconstrained scale. It is on
+# its bound if it lies within so many standard errors of it.
+_FLAT, _AT_BOUND = 2.0, 0.5
+# A difference is real beyond so many of its deviations.
+_REAL = 2.0
 
 
-@dataclasses.dataclass
 class Survey:
-    """The fit as it stands. `root` has the design's axes as columns."""
+    """The fit as it stands: a centre `w` in its chart. The design's axes are `root`'s columns."""
 
-    call: Call
-    space: Space
-    z: np.ndarray
-    report: Callable[[int], Any]
-    visits: tuple[Visit, ...] = ()
+    def __init__(
+        self,
+        call: Call,
+        space: Space,
+        z: np.ndarray,
+        report: Callable[[int], Any],
+        visits: tuple[Visit, ...] = (),
+    ):
+        self.call, self.space, self.w, self.visits = call, space, z, visits
+        self.gauge = Gauge.of(call, space, report, final=False)
+        self.chart = Chart(space, np.zeros(len(z), bool))
+        self.root = np.diag(_FIRST_SPREAD * self.chart.units(z, 0 * z))
+        self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
+        self.draws = len(visits) * _MOST_ROUNDS
 
-    def __post_init__(self) -> None:
-        self.gauge = Gauge.of(self.call, self.space, self.report, final=False)
-        self.start = self.space.start()
-        self.root = np.diag(_FIRST_SPREAD * self.units)
-        self.rng = np.random.default_rng(
-            [len(self.visits), *np.asarray(to_words(self.call.bound.key))]
-        )
-        self.draws = len(self.visits) * _MOST_ROUNDS
+    @property
+    def z(self) -> np.ndarray:
+        return self.chart.z(self.w)
 
     @property
     def progress(self) -> Progress:
         return Progress(self.z, None, self.gauge.kernel, visits=self.visits)
 
     @property
-    def units(self) -> np.ndarray:
-        """A large change of each entry: a factor of `e`, or its own size."""
-        sizes = np.maximum(np.abs(self.z), np.abs(self.start))
-        return np.where(self.space.constrained | (self.start == 0), 1, sizes)
+    def spreads(self) -> np.ndarray:
+        return np.linalg.norm(self.root, axis=1)
 
     def run(self) -> Quadratic | None:
         """Climb, and return the quadratic at the top if that was reached."""
-        self.gauge.raise_fault(self.z)
+        self.gauge.raise_fault(self.chart.values(self.w))
         last = len(self.visits) + _MOST_ROUNDS
         self._climb(last)
         if self.call.verdict is not None:  # The guide was judged at the start, and is judged again.
             self.call = self.call.at(self.space, self.z, seeks=True)
-            self.gauge = Gauge.of(self.call, self.space, self.report, final=True)
+            self.gauge = Gauge.of(self.call, self.space, self.gauge.report, final=True)
         return self._settle(last)
 
     def _climb(self, last: int) -> None:
         while len(self.visits) < last:
-            self.gauge, noise = self.gauge.sized(self.z, self._stream())
+            self.gauge = self.gauge.sized(self.chart.values(self.w), self._stream())
             # Noisy values need a wider design, over which the likelihood falls further.
-            widening = max(1, noise**0.5)
+            widening = 1 if self.gauge.kernel.uses_guide else max(1, self.gauge.noise**0.5)
             found = self._fitted(self._values(widening=widening, filters=False))
-            fits = self._reshape(found)
-            if fits and self._is_near(found):
-                return
-            if not self._leap(found) and fits:
+            fits, near = self._reshape(found), found.is_near()
+            if near:
+                self._move(self.w + found.step(_WIDEST))
+            ended = near or not self._leap(found)
+            if not self._rechart(found) and ended and fits:
                 return
 
     def _settle(self, last: int) -> Quadratic | None:
-        self.gauge = self.gauge.moved(self.z).sized(self.z, self._stream())[0]
-        fewest, pooled, quadratic = surface.fewest_points(len(self.z)), None, None
-        allowed, count = int(np.clip(_SECONDS / self.gauge.seconds, 2 * fewest, _MOST_POINTS)), 0
+        """Pool values while the centre stays. A guide's errors change slowly, and are all kept."""
+        self._move(self.w)
+        self.gauge = self.gauge.sized(self.chart.values(self.w), self._stream())
+        fewest, guided = surface.fewest_points(len(self.w)), self.gauge.kernel.uses_guide
+        left = int(np.clip(_SECONDS / self.gauge.seconds, 2 * fewest, _MOST_POINTS))
+        pooled, filtered, quadratic, count = None, None, None, fewest
         while len(self.visits) < last:
-            values = self._values(count)
-            pooled = pooled.joined(values) if pooled else values
-            found = self._fitted(pooled)
-            quadratic = self._quadratic(found)
-            fits = self._reshape(found)
-            if not self._is_near(found) and self._leap(found):
-                pooled, quadratic, count = None, None, 0
-                continue
-            self.z = self.z + found.step(self.units, _WIDEST) / max(1, quadratic.distance)
-            self.gauge = self.gauge.moved(self.z)
-            if not fits and len(pooled.z) <= fewest:
-                pooled = None
+            if pooled or not filtered:
+                values, left = self._values(count), left - count
+                filtered = values.after(filtered) if guided else None
+            if guided:
+                values = self._values(_MORE_SMOOTH * max(count, fewest), _NARROW, filters=False)
+            first, pooled = not pooled, values.after(pooled)
+            found = self._fitted(pooled, filtered)
+            fits, leapt = self._reshape(found), not found.is_near() and self._leap(found)
+            if not leapt:
+                self._move(self.w + found.step(_WIDEST) / max(1, self._quadratic(found).distance))
+            before = self.chart
+            if self._rechart(found) or leapt or (first and not fits):
+                filtered = filtered and filtered._replace(z=self.chart.w(before.z(filtered.z)))
+                pooled, quadratic, count = None, None, fewest
                 continue
             # The same points, about the new centre.
-            quadratic = self._quadratic(found := self._fitted(pooled, noted=False))
-            precise = quadratic.shortfall <= 1 or quadratic.on_boundary.any()
-            if len(pooled.z) >= allowed or (precise and quadratic.distance <= newton.NEAR):
+            quadratic = self._quadratic(self._fitted(pooled, filtered, noted=False))
+            if left <= 0 or (quadratic.shortfall <= 1 and quadratic.distance <= newton.NEAR):
                 break
-            more = len(pooled.z) * min(_SPARE * quadratic.shortfall - 1, _MOST_MORE)
-            count = max(fewest // 2, int(min(more, allowed - len(pooled.z))))
+            more = len((filtered or pooled).z) * min(_SPARE * quadratic.shortfall - 1, _MOST_MORE)
+            count = max(fewest // 2, int(min(more, left)))
         return quadratic
 
     def _values(self, count: int = 0, widening: float = 1, filters: bool = True) -> Values:
         """A new design about the centre, drawn in while too many of its points fail."""
-        size = len(self.z)
+        size = len(self.w)
         for _ in range(len(_SHARES)):
             u = widening * surface.design(self.rng, size, count or surface.fewest_points(size))
-            values = self.gauge.measure(self.z + u @ self.root.T, self._stream(), filters=filters)
+            points = self.chart.folded(self.w + u @ self.root.T, self.root)
+            values = self.gauge.measure(self.chart.values(points), self._stream(), filters=filters)
             if np.isinf(values.total).mean() <= _MOST_FAILED:
-                return values
+                return values._replace(z=points)
             self.root = self.root / 2
-        self.gauge.raise_fault(self.z)
+        self.gauge.raise_fault(self.chart.values(self.w))
         raise failures.SmoothingError(
             "The model or its filters fail at most parameters near the last ones tried.",
             Status.IMPOSSIBLE_OBSERVATION,
         )
 
-    def _fitted(self, values: Values, noted: bool = True) -> "_Local":
-        local = _Local(surface.regress(values, self.z, self.root), self.root)
+    def _fitted(self, values: Values, filtered: Values | None = None, noted: bool = True) -> Local:
+        lower, upper = self.chart.limits(self.spreads)
+        room = np.minimum(lower - self.w, 0), np.maximum(upper - self.w, 0)
+        fitted = surface.regress(values, self.w, self.root, filtered)
+        local = Local(fitted, self.root, self.chart.units(self.w, self.spreads), room)
         if noted:
-            slope = np.linalg.solve(self.root.T, local.surface.slope)
+            slope = local.slope * self.chart.slopes(self.z)
             self.visits += (Visit(self.z, slope, np.nan, unbiased=False),)
         return local
 
-    def _reshape(self, found: "_Local") -> bool:
+    def _reshape(self, found: Local) -> bool:
         """Make the design's axes a standard error long, and say if they nearly were."""
-        values, noise, vectors = found.surface.axes
-        factors = np.minimum(np.maximum(np.abs(values), noise + 1e-12) ** -0.5, _MOST_GROWTH)
-        turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / self.units[:, None])
-        self.root = self.units[:, None] * turn * np.minimum(lengths, _WIDEST)
+        (values, noise, vectors), units = found.surface.axes, found.units[:, None]
+        # A clear curvature counts as near one as its error allows, or noise warps the design.
+        nearest = np.clip(1, values - _REAL * noise, values + _REAL * noise)
+        values = np.where(values > _REAL * noise, nearest, np.maximum(abs(values), noise + 1e-12))
+        factors = np.minimum(values**-0.5, _MOST_GROWTH)
+        turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / units)
+        self.root = units * turn * np.minimum(lengths, _WIDEST)
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
         return bool(np.abs(np.log(changes)).max() < np.log(_FITS))
 
-    def _is_near(self, found: "_Local") -> bool:
-        """Whether there is little left to gain."""
-        slope = np.linalg.solve(found.root.T, found.surface.slope)
-        return bool(slope @ found.step(self.units, _LONGEST_STEP) < _WITHIN**2 * len(slope))
+    def _rechart(self, found: Local) -> bool:
+        """Take on its own scale any bounded parameter that is flat over the widest design."""
+        wide = np.linalg.norm(found.root, axis=1) > _WIDEST / _FITS
+        flat = wide & (np.abs(np.diag(found.information)) < _FLAT) & self.space.constrained
+        if not (flat & ~self.chart.own).any():
+            return False
+        z, before = self.z, self.chart
+        self.chart = Chart(self.space, before.own | flat)
+        self.w = self.chart.w(z)
+        self.root = self.root * (self.chart.slopes(z) / before.slopes(z))[:, None]
+        return True
 
-    def _leap(self, found: "_Local") -> bool:
-        """Go to the best of several steps by their filters, unless it is the centre."""
-        longest = found.step(self.units, _LONGEST_STEP)
-        reach = np.abs(longest / self.units).max()
-        steps = [0 * longest, longest * min(2, _LONGEST_STEP / reach), longest / 2]
-        points = self.z + np.array(steps + [found.step(self.units, s * reach) for s in _SHARES])
-        best = int(self.gauge.measure(points, self._stream()).total.argmax())
-        self.z, self.gauge = points[best], self.gauge.moved(points[best])
-        return best > 0
+    def _leap(self, found: Local) -> bool:
+        """Take Newton's step, unless filters show that another is better, or none."""
+        longest = found.step(_LONGEST_STEP)
+        reach = np.abs(longest / found.units).max() + 1e-12
+        steps = [longest, 0 * longest, longest * min(2, _LONGEST_STEP / reach), longest / 2]
+        steps += [found.step(share * reach) for share in _SHARES]
+        points = self.w + np.clip(steps, *found.room)
+        totals = self.gauge.measure(self.chart.values(points[:2]), self._stream()).total
+        # The others are tried only if the surface has not foretold the gain.
+        with np.errstate(invalid="ignore"):
+            miss = abs(totals[0] - totals[1] - found.gain(longest))
+        if not miss < found.gain(longest) / 4 + _REAL * self.gauge.noise:
+            others = self.gauge.measure(self.chart.values(points[2:]), self._stream())
+            totals = np.append(totals, others.total)
+        totals[0] += _REAL * self.gauge.noise
+        best = int(totals.argmax()) if totals.max() > -np.inf else 1
+        self._move(points[best])
+        return best != 1
 
-    def _quadratic(self, found: "_Local") -> Quadratic:
-        fitted, root, (values, noise, _) = found.surface, found.root, found.surface.axes
-        inverse = found.inverse()
-        step, covariance = inverse @ fitted.slope, root @ inverse @ root.T
-        solver = root @ inverse
-        step_errors = (fitted.slope_errors - fitted.information_errors @ step) @ solver.T
-        variances = np.einsum(
-            "ai,rij,aj->ra", solver, fitted.information_errors, solver, optimize=True
-        )
-        relative = np.linalg.norm(variances, axis=0) / np.diag(covariance) / 2
-        step, step_noise = root @ step, np.linalg.norm(step_errors, axis=0)
-        in_z = np.linalg.inv(root)
-        slope = fitted.slope @ in_z, np.linalg.norm(fitted.slope_errors @ in_z, axis=0)
-        stderr = np.sqrt(np.diag(covariance))
-        edge = newton.on_boundary(self.space, self.z, self.start, stderr, (step, step_noise), slope)
-        definite = bool((values > noise).all())
+    def _move(self, w: np.ndarray) -> None:
+        self.w, self.gauge = w, self.gauge.moved(self.chart.values(w))
+
+    def _quadratic(self, found: Local) -> Quadratic:
+        """In `z`."""
+        step, (values, noise, _) = found.step(np.inf), found.surface.axes
+        covariance, step_noise, relative = found.uncertainty(step)
+        stderr, top, slopes = np.sqrt(np.diag(covariance)), self.w + step, self.chart.slopes(self.z)
+        gap = np.minimum(top - self.space.lower, self.space.upper - top)
+        # A parameter that does nothing at all is not identified, wherever it lies.
+        definite = bool((values > _REAL * noise).all())
+        pressed = (np.abs(found.slope) - _REAL * found.slope_noise) * self.spreads > _AT_BOUND
+        edge = self.chart.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
         return Quadratic(
-            self.z, step * ~edge, step_noise * ~edge, covariance, relative * ~edge, definite, edge
+            self.z,
+            step / slopes * ~edge,
+            step_noise / slopes * ~edge,
+            covariance / np.outer(slopes, slopes),
+            relative * ~edge,
+            definite,
+            edge,
         )
 
     def _stream(self) -> int:
         self.draws += 1
         return self.draws
-
-
-@dataclasses.dataclass(frozen=True)
-class _Local:
-    """A surface, and the axes in which it was regressed."""
-
-    surface: Surface
-    root: np.ndarray
-
-    def inverse(self, damping: Any = 0) -> np.ndarray:
-        """Where a direction is convex, or lost in noise, a step should still go uphill."""
-        values, noise, vectors = self.surface.axes
-        curvature = vectors * np.maximum(np.abs(values), noise + 1e-12) @ vectors.T
-        return np.linalg.inv(curvature + damping)
-
-    def step(self, units: np.ndarray, longest: float) -> np.ndarray:
-        """Newton's in `z`, damped as by Levenberg until no entry moves by more than `longest`."""
-        scaled = self.root / units[:, None]
-        for damping in (0, *2.0 ** np.arange(-10, 60, 0.5)):
-            step = self.root @ self.inverse(damping * scaled.T @ scaled) @ self.surface.slope
-            if np.abs(step / units).max() <= longest * (1 + 1e-9):
-                break
-        return step
