@@ -7,6 +7,7 @@ nav:
   - models.md
   - smoothing.md
   - guide.md
+  - simulators.md
   - kernels.md
   - own-kernel.md
   - fitting.md

@@ -43,10 +43,11 @@ def score(
     leaf that is not floating-point. The support of the densities must not depend on `params`.
 
     A model whose samplers are smooth functions of normal draws needs no density but
-    `log_observation`: they are differentiated about the guide. Any other needs `log_initial` and
-    `log_transition`, or `pathwise=True`, which differentiates the samplers as they are. That is
-    wrong for samplers that jump as `params` changes, such as counts, categories and rejection
-    steps.
+    `log_observation`: they are differentiated about the guide. Any other uses `log_initial` and
+    `log_transition`, or without them the masses of its draws (binomial, Poisson, gamma and so on),
+    which are noisy where counts are large. `pathwise=True` differentiates the samplers as they are.
+    That is wrong for samplers that jump as `params` changes, such as counts, categories and
+    rejection steps.
 
     Example:
         >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}

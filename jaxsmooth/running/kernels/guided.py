@@ -157,9 +157,11 @@ def guided(
 ) -> Kernel:
     """Particles proposed from a Gaussian approximation of the smoothing law, found by autodiff.
 
-    The weights remove the approximation's error, so the answer stays unbiased. The samplers must be
-    differentiable functions of normal draws, and `log_observation` differentiable in the state. A
-    guide that may have missed a mode is not used: a call from Python then warns and tunes another
+    The weights remove the approximation's error, so the answer stays unbiased. The samplers' draws
+    must be of known laws, and `log_observation` differentiable in the state. Draws that are not
+    normal, such as binomial, Poisson and gamma, are tilted toward the data.
+
+    A guide that may have missed a mode is not used: a call from Python then warns and tunes another
     kernel, and under `jit` the status is `GUIDE_IN_DOUBT`. A state is valid for one value of
     `params` only.
 
