@@ -37,7 +37,7 @@ def filters(town: str, count: int) -> tuple[list[float], float]:
 
         def method(*given: Any, inputs: Any) -> Any:
             return js.compare.particle_filter(
-                *given, inputs=inputs, num_particles=5000
+                *given, inputs=inputs, num_particles=5000, resampling="systematic"
             ).log_likelihood
 
     with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):

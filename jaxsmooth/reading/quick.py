@@ -30,16 +30,12 @@ def in_turn(
     count = draws.count(program.flow)
 
     def handle(site: Site, carry: Tree, rows: Tree) -> tuple[Array, Tree, Array]:
-        law = site.law
+        law, (used, carry) = site.law, carry
 
-        def one(carry: tuple[Array, Tree], given: Any) -> Any:
-            (used, carry), ((normal, row), arguments) = carry, given
-            own = [
-                normal,
-                *(lax.dynamic_slice(normals, [used], [law.spares]) if law.spares else ()),
-            ]
-            draw, carry = drawer(law, own, carry, row, *arguments)
-            return (used + law.spares, carry), (law.output(draw, *arguments), draw)
+        def one(carry: Tree, given: Any) -> Any:
+            (normal, row), spares, arguments = given
+            draw, carry = drawer(law, [normal, *spares], carry, row, *arguments)
+            return carry, (law.output(draw, *arguments), draw)
 
         def every(carry: Tree, given: Any) -> Any:
             if site.size > 1:
@@ -50,9 +46,13 @@ def in_turn(
         def blank(carry: Tree, given: Any) -> Any:
             return carry, (jnp.zeros(site.size),) * 2
 
+        # Cut out here, or else all the normals would be copied into the branch at each draw.
+        taken = site.size * law.spares
+        block = lax.dynamic_slice(normals, [used], [taken]) if taken else None
+        spares = [block[index :: law.spares] for index in range(law.spares) if block is not None]
         # Fused with its neighbours, a draw is too long for XLA to vectorise.
-        carry, (outputs, drawn) = fenced(every, blank, carry, (rows, site.arguments))
-        return outputs, carry, drawn
+        carry, (outputs, drawn) = fenced(every, blank, carry, (rows, spares, site.arguments))
+        return outputs, (used + taken, carry), drawn
 
     given = trees.row((normals, rows), slice(count)), (jnp.int32(count), carry)
     outputs, (_, carry), notes = Interpreter(handle)(*program, *given)
