@@ -9,18 +9,23 @@ from jaxsmooth.binding.model import Model, Proposal
 from jaxsmooth.binding.status import Status
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls.checking import check_model
+from jaxsmooth.calls.filtering import filter
 from jaxsmooth.calls.fitting.fit import fit
+from jaxsmooth.calls.fitting.profile import profile
 from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.calls.likelihood import log_likelihood
+from jaxsmooth.calls.loading import load
 from jaxsmooth.calls.posterior import posterior
+from jaxsmooth.calls.prediction import predict
 from jaxsmooth.calls.scoring import information, score
 from jaxsmooth.calls.simulation import simulate
 from jaxsmooth.calls.smoothing import meeting_times, smooth, tune, tv_bound
 from jaxsmooth.planning.options import Options
 from jaxsmooth.planning.report import Tuning
 from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.filtering.filtered import Filtered
+from jaxsmooth.results.profiles import Profile
 from jaxsmooth.results.refinement import merge
-from jaxsmooth.results.storage import load
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.kernels.cpf import cpf
 from jaxsmooth.running.kernels.guided import guided
@@ -35,6 +40,7 @@ __all__ = [
     "Additive",
     "Draws",
     "Estimate",
+    "Filtered",
     "Fit",
     "Info",
     "Interrupted",
@@ -42,6 +48,7 @@ __all__ = [
     "Model",
     "Options",
     "Problem",
+    "Profile",
     "Proposal",
     "ReliabilityWarning",
     "SmoothingError",
@@ -52,6 +59,7 @@ __all__ = [
     "compare",
     "cpf",
     "datasets",
+    "filter",
     "fit",
     "fixed",
     "from_distributions",
@@ -70,6 +78,8 @@ __all__ = [
     "plot",
     "positive",
     "posterior",
+    "predict",
+    "profile",
     "score",
     "simulate",
     "smooth",

@@ -1,5 +1,6 @@
 """The one way in: every public function makes its `Problem` here."""
 
+import hashlib
 import numbers
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxsmooth.binding import shapes
 from jaxsmooth.binding.data import series, timeline
 from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.binding.parameters import HoldsParams, Parameters
 from jaxsmooth.binding.targets.panel import PanelProblem
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
@@ -23,8 +24,8 @@ def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
     if isinstance(ys, Panel) or isinstance(inputs, Panel):
         raise TypeError(
             "ys must be one series here, and so must inputs. A js.panel is for js.smooth, "
-            "js.score, js.information, js.log_likelihood, js.fit, js.posterior and js.tune, as "
-            "their ys."
+            "js.filter, js.predict, js.score, js.information, js.log_likelihood, js.fit, "
+            "js.profile, js.posterior and js.tune, as their ys."
         )
     shapes.check_fields(model)
     steps = trees.to_device(_to_steps(ys, inputs))
@@ -60,6 +61,15 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     )
     shapes.check_outputs(target.one_series())
     return target
+
+
+def data_digest(target: Conditional) -> np.ndarray:
+    """Equal for equal observations and inputs, in whatever container or dtype they came."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves((target.steps.y, target.steps.u)):
+        values = np.asarray(leaf, "<f4")[np.asarray(target.steps.observed)]
+        digest.update(np.nan_to_num(values, nan=1e38).tobytes())
+    return np.frombuffer(digest.digest(), np.uint8)
 
 
 def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
@@ -102,6 +112,7 @@ def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
 
 def to_parameters(params: Tree) -> Parameters:
     """Split `params` into arrays and the rest. Lone integers count as real numbers."""
+    params = params.params if isinstance(params, HoldsParams) else params
     leaves, structure = jax.tree.flatten_with_path(params)
     arrays = [_to_array(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
     others = tuple(leaf if a is None else None for a, (_, leaf) in zip(arrays, leaves, strict=True))

@@ -1,6 +1,7 @@
 """Constrained parameters, and the unconstrained vector `z` that the optimiser moves."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +17,8 @@ from jaxsmooth.toolbox.trees import Tree, host_ravel
 class Constraint:
     """Where a parameter may lie: see `js.bounded`, `js.positive` and `js.fixed`."""
 
-    lower: float = -np.inf
-    upper: float = np.inf
+    lower: Any = -np.inf
+    upper: Any = np.inf
     free: bool = True
 
 
@@ -41,19 +42,27 @@ class Space:
 
     def __init__(self, parameters: Parameters, constraints: Tree):
         self.parameters = parameters
-        found = _constraint_of_each_leaf(parameters, constraints)
+        found = constraints_by_leaf(parameters, constraints)
         pairs = list(zip(parameters.reals(), found, strict=True))
         self.leaves = [leaf if constraint.free else None for leaf, constraint in pairs]
         self.free = tuple(leaf is not None for leaf in self.leaves)
         if not any(self.free):
             raise ValueError("Every parameter is fixed, so there is nothing to fit.")
-        entries = [
-            (c.lower, c.upper) for x, c in pairs if x is not None and c.free for _ in range(x.size)
+        bounds = [
+            [np.broadcast_to(bound, x.shape).ravel() for bound in (c.lower, c.upper)]
+            for x, c in pairs
+            if x is not None and c.free
         ]
-        self.lower, self.upper = np.array(entries).T
+        self.lower, self.upper = np.concatenate(bounds, 1, dtype=np.float64)
         self.names = trees.entry_names(parameters.structure.unflatten(self.leaves), "params")
-        self.constrained = np.isfinite(self.lower) | np.isfinite(self.upper)
-        self._boxed = np.isfinite(self.lower) & np.isfinite(self.upper)
+
+    @property
+    def constrained(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    @property
+    def _boxed(self) -> np.ndarray:
+        return np.isfinite(self.lower) & np.isfinite(self.upper)
 
     def start(self, values: np.ndarray | None = None) -> np.ndarray:
         """`z` at these values, or else at the parameters that the user gave."""
@@ -100,21 +109,49 @@ class Space:
         return self.parameters.updated(self.split(self.values(z))).whole()
 
 
-def _constraint_of_each_leaf(parameters: Parameters, constraints: Tree) -> list[Constraint]:
-    """A constraint named `a.b` covers that leaf and all below it. The longest name wins."""
+class Slice(Space):
+    """A space with one entry held at a value."""
+
+    def __init__(self, whole: Space, index: int, value: float):
+        self.whole, self.index, self.value = whole, index, value
+        self.parameters, self.free = whole.parameters, whole.free
+        self.lower, self.upper = np.delete(whole.lower, index), np.delete(whole.upper, index)
+        self.names = whole.names[:index] + whole.names[index + 1 :]
+
+    def start(self, values: np.ndarray | None = None) -> np.ndarray:
+        return (
+            np.delete(self.whole.start(), self.index) if values is None else super().start(values)
+        )
+
+    def split(self, vector: Any) -> list[Any]:
+        return self.whole.split(np.insert(vector, self.index, self.value, -1))
+
+
+def leaf_names(parameters: Parameters) -> list[str]:
     numbered = parameters.structure.unflatten(range(len(parameters.arrays)))
-    names = [trees.path_name(path) for path, _ in jax.tree.leaves_with_path(numbered)]
-    given = {trees.path_name(path): c for path, c in jax.tree.leaves_with_path(constraints)}
-    found = [Constraint()] * len(names)
-    for prefix, constraint in sorted(given.items(), key=lambda item: len(item[0])):
-        if not isinstance(constraint, Constraint):
-            raise TypeError(
-                f"constraints holds {constraint!r} at {prefix!r}. Use js.positive, js.fixed or "
-                "js.bounded(lower, upper)."
-            )
+    return [trees.path_name(path) for path, _ in jax.tree.leaves_with_path(numbered)]
+
+
+def covering(
+    parameters: Parameters, tree: Tree, label: str, is_leaf: Callable[[Any], bool] | None = None
+) -> list[Any]:
+    """For each leaf, the entry of `tree` or `None`. `a.b` covers all below it; the longest wins."""
+    names, found = leaf_names(parameters), [None] * len(parameters.arrays)
+    given = {trees.path_name(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf)}
+    for prefix, entry in sorted(given.items(), key=lambda item: len(item[0])):
         covered = [i for i, n in enumerate(names) if not prefix or f"{n}.".startswith(f"{prefix}.")]
         if not covered:
-            raise ValueError(f"constraints names {prefix!r}, but params has only {names}.")
+            raise ValueError(f"{label} names {prefix!r}, but params has only {names}.")
         for index in covered:
-            found[index] = constraint
+            found[index] = entry
     return found
+
+
+def constraints_by_leaf(parameters: Parameters, constraints: Tree) -> list[Constraint]:
+    for path, constraint in jax.tree.leaves_with_path(constraints):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"constraints holds {constraint!r} at {trees.path_name(path)!r}. Use js.positive, "
+                "js.fixed or js.bounded(lower, upper)."
+            )
+    return [found or Constraint() for found in covering(parameters, constraints, "constraints")]

@@ -36,7 +36,8 @@ class Model(NamedTuple):
         proposal: moves the particles in place of the transition at observed steps.
         log_lookahead: `(y_next, x, params, u_next) -> scalar`, a guess of `log p(y_next | x)`
             that steers resampling.
-        sample_observation: `(key, x, params, u) -> y`. Needed by `simulate` alone.
+        sample_observation: `(key, x, params, u) -> y`. Needed by `simulate`, `predict` and the
+            residuals of `filter`.
         observes_initial: whether `y_1` observes the initial draw itself, as in most other
             libraries. Then `x_1 = x_0`, and the first transition leads to `x_2`.
 

@@ -9,6 +9,12 @@ import jax.numpy as jnp
 from jaxsmooth.toolbox.trees import Tree
 
 
+class HoldsParams:
+    """A result that stands for its `params` wherever those are taken."""
+
+    params: Tree
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parameters:

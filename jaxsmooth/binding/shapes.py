@@ -18,6 +18,7 @@ _ARGUMENTS = {
     "log_observation": "y, x, params, u",
     "log_transition": "x_next, x, params, u",
     "log_initial": "x, params",
+    "sample_observation": "key, x, params, u",
     "log_lookahead": "y_next, x, params, u",
     "proposal.sample": "key, x, y, params, u",
     "proposal.log_density": "x_next, x, y, params, u",
@@ -61,6 +62,30 @@ def describe(tree: Tree) -> str:
 def check_outputs(problem: Problem) -> None:
     """Trace each function once, and refuse a wrong result."""
     jax.eval_shape(_call_all, problem)
+
+
+def check_observation_sampler(problem: Problem, purpose: str) -> None:
+    """A draw must have the shape of a row of `ys`, or be one measurement that the row repeats."""
+    if (observe := problem.model.sample_observation) is None:
+        return
+
+    def both(problem: Problem, x: Tree) -> Tree:
+        _, y, u, _ = trees.row(problem.steps, 0)
+        arguments = jax.random.key(0), x, problem.params, u
+        if not _accepts(observe, arguments):
+            raise TypeError(_wrong_arguments("sample_observation", observe))
+        return observe(*arguments), y
+
+    drawn, row = jax.eval_shape(both, problem, problem.state_shape())
+    pairs = zip(jax.tree.leaves(drawn), jax.tree.leaves(row), strict=True)
+    structures: Any = jax.tree.structure(drawn), jax.tree.structure(row)
+    if structures[0] != structures[1] or not all(
+        a.size == b.size or a.shape == b.shape[b.ndim - a.ndim :] for a, b in pairs
+    ):
+        raise TypeError(
+            f"{purpose} need model.sample_observation to draw a row of ys, {describe(row)}, but it "
+            f"gives {describe(drawn)}."
+        )
 
 
 def _call_all(problem: Problem) -> None:

@@ -81,7 +81,7 @@ class _Work:
         """The result so far, which is also saved if there is a checkpoint."""
         result = refinement.filled(self.blank, self.ledger, self.shapes, status)
         if self.checkpoint is not None:
-            _save(result, self.checkpoint)
+            save(result, self.checkpoint)
         return result
 
     def run_missing(self, chosen: Settings, first: int, hosts: Hosts) -> None:
@@ -168,7 +168,7 @@ def _blank(
     )
 
 
-def _save(result: Estimate, path: pathlib.Path) -> None:
+def save(result: Estimate, path: pathlib.Path) -> None:
     try:
         result.save(path)
     except OSError as error:

@@ -151,8 +151,7 @@ def _warn_if_noisy(
             f"This log-likelihood has a Monte Carlo error of {error:.2g} or more: {len(values)} "
             f"filters gave {np.nanmin(values):.1f} to {finite.max():.1f}, and all may be far too "
             f"low. Do not compare models by it. Give a kernel with more particles than {kernel}, "
-            "or look for an outlier or a sudden shift with js.compare.particle_filter. Its "
-            "gradient is still unbiased."
+            "or use js.filter, which sizes its own. Its gradient is still unbiased."
         )
 
 
@@ -166,7 +165,7 @@ def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fau
         if isinstance(kernel, Guided):
             found = kernel.propose(own, problem)
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
-        sweep, sizes = watched(own, problem, Filter(size))
+        sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
         return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()
 
     key = streams.branch(key, streams.Purpose.LIKELIHOOD)

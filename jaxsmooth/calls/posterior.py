@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding import priors
+from jaxsmooth.binding.bind import bind_target, data_digest, to_parameters
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import check_function, describe
 from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.calls import eager
+from jaxsmooth.calls.continuation import checkpoint_path
 from jaxsmooth.calls.preparation import examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import doubts
 from jaxsmooth.planning.parameters.pilot import Pilot
 from jaxsmooth.planning.plan import plan
-from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.estimate import Estimate, Evidence
 from jaxsmooth.results.labels import labels_of
 from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.kernels.independence import IndependenceKernel
@@ -44,7 +47,8 @@ def posterior(
     params: Tree,
     ys: Tree,
     *,
-    log_prior: Callable[[Tree], Any],
+    prior: Tree = None,
+    log_prior: Callable[[Tree], Any] | None = None,
     inputs: Tree = None,
     constraints: Tree = None,
     h: Callable[..., Tree] | None = None,
@@ -56,16 +60,20 @@ def posterior(
     both by `prior * likelihood / law`. Two such chains are coupled as in `js.smooth`. It needs only
     a simulator, uses the guide where there is one, and suits up to about ten parameters.
 
-    The result's `mean` is `{"params": ..., "path": ...}`, and so are its `stderr` and its bands.
+    The result's `mean` is `{"params": ..., "path": ...}`, and so are its `stderr` and its bands. It
+    also has `log_evidence` and `to_arviz()`.
 
     Args:
         key: a JAX random key.
         model: a `js.Model`.
         params: where the pilot starts.
         ys: the observations, or a `js.panel`.
-        log_prior: `params -> scalar`, a log density on your own scale, up to a constant.
+        prior: a NumPyro, Distrax or TensorFlow Probability distribution, or `js.fixed`, for each
+            parameter by name. Their supports give the constraints.
+        log_prior: `params -> scalar`, a log density on your own scale, up to a constant, for
+            priors that are not independent. It is added to any `prior`.
         inputs: as in `js.smooth`.
-        constraints: as in `js.fit`. Declare the range of every parameter that has one.
+        constraints: as in `js.fit`. Declare every range that `prior` does not give.
         h: `(params, path) -> tree`, or a `js.Additive`, to average in place of both.
         **options: as in `js.smooth`. A `kernel` must be `js.guided(N)` or `js.pimh(N)`.
 
@@ -85,6 +93,16 @@ def posterior(
     target = bind_target(model, params, ys, inputs)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
+    if prior is None and log_prior is None:
+        raise TypeError("js.posterior needs prior=, a tree of distributions, or log_prior=.")
+    if log_prior is not None:
+        check_function("log_prior", log_prior)
+    normalised = False
+    if prior is not None:
+        log_prior, constraints, normalised = priors.read(
+            prior, log_prior, target.parameters, constraints
+        )
+    assert log_prior is not None
     statistic, space = statistic_of(h, takes_params=True), Space(target.parameters, constraints)
     prior_signature = _check_prior(log_prior, space)
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
@@ -120,13 +138,19 @@ def posterior(
     if pilot.kernel.uses_guide:
         conflicts.warn_of_start(pilot.joint.given_parameters)
     result = estimate(call, labels_of(ys, target.num_steps)._replace(joint=True), started)
+    pairs = zip(jax.tree.leaves(target.params), target.parameters.reals(), strict=True)
+    others = to_parameters([leaf for leaf, real in pairs if real is None])
+    total = pilot.evidence
+    evidence = Evidence(total.value, total.stderr, normalised, data_digest(target), others)
+    result = dataclasses.replace(result, evidence=evidence)
+    if path := checkpoint_path(parsed):
+        eager.save(result, path)
     doubts.check_tails(sample, result)
     return result
 
 
 def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
     """Refuse a prior that fails at the start, and return a few numbers that stand for it."""
-    check_function("log_prior", log_prior)
     start, compiled = space.start(), jax.jit(lambda parameters: log_prior(parameters.whole()))
     values = [
         compiled(space.parameters.updated(space.split(space.values(start + offset))))

@@ -78,7 +78,7 @@ def smooth(
     Args:
         key: a JAX random key. Replicate `r` depends only on it and on `r`.
         model: a `js.Model`.
-        params: any pytree, handed to the model's functions.
+        params: any pytree, handed to the model's functions; or a `js.Fit`.
         ys: the observations, with time on the leading axis. A row of NaN is missing. For
             many series, a `js.panel`.
         inputs: any pytree with one row for each row of `ys`.

@@ -13,15 +13,16 @@ from jax import Array
 from scipy import stats
 
 from jaxsmooth.binding import failures
+from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.status import Status
-from jaxsmooth.results import files, signed_paths
+from jaxsmooth.results import files, signed_paths, to_arviz
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.running.batching.ledger import Moments
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import archive, arguments, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -41,6 +42,19 @@ class Record(NamedTuple):
     request: Any
     streams: Any
     moments: Moments
+
+
+class Evidence(NamedTuple):
+    """What a posterior knows beside its draws.
+
+    `data` is a digest of them, and `others` lists the leaves of `params` that are not real.
+    """
+
+    value: Any
+    stderr: Any
+    normalised: Any
+    data: np.ndarray
+    others: Parameters
 
 
 _STATIC = {"static": True}
@@ -68,8 +82,8 @@ class Estimate:
         m: the last iteration averaged.
         lag: the lag between the two chains.
 
-    Its other fields (`record`, `labels`, `holds_states`, `signed_values`) are the library's own,
-    and may change.
+    Its other fields (`record`, `labels`, `holds_states`, `signed_values`, `observations`,
+    `evidence`) are the library's own, and may change.
     """
 
     mean: Tree
@@ -87,6 +101,8 @@ class Estimate:
     labels: Labels = dataclasses.field(metadata=_STATIC)
     holds_states: bool = dataclasses.field(metadata=_STATIC)
     signed_values: Tree = None
+    observations: Tree = None
+    evidence: Evidence | None = None
 
     @property
     def num_replicates(self) -> int:
@@ -98,6 +114,20 @@ class Estimate:
         """The keywords that repeat this run with no tuning."""
         used = {"kernel": self.kernel, "k": self.k, "m": self.m, "lag": self.lag}
         return used | {"num_replicates": self.num_replicates}
+
+    @property
+    def log_evidence(self) -> float:
+        """After `js.posterior`, `log p(ys)`: the log of an unbiased estimate.
+
+        With `log_prior` it rests on that function's constant, and compares models only if each
+        prior integrates to one.
+        """
+        return self._known_evidence().value
+
+    @property
+    def log_evidence_stderr(self) -> float:
+        """Its Monte Carlo standard error."""
+        return self._known_evidence().stderr
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[Tree, Tree]:
         """`(lower, upper)`: a Student confidence interval for the exact expectation.
@@ -146,6 +176,22 @@ class Estimate:
         lower, upper = self._quantiles(tail, 1 - tail)
         return lower, upper
 
+    def posterior_band_stderr(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """The Monte Carlo standard errors of the two ends of `posterior_band(level)`."""
+        tail = (1 - arguments.between("level", level, 0, 1)) / 2
+        found = signed_paths.quantile_errors(self._for_bands(), (tail, 1 - tail))
+        return self._or_nan(trees.row(found, 0)), self._or_nan(trees.row(found, 1))
+
+    def to_arviz(self) -> Any:
+        """The draws of the parameters and states, for ArviZ, with a chain for each replicate.
+
+        ArviZ cannot weigh draws, so these are the chains' own after the burn-in `k`, without the
+        bias correction. The unbiased answers are this result's.
+        """
+        if self.observations is not None:
+            raise ValueError("to_arviz needs a result of js.posterior or js.smooth.")
+        return to_arviz.convert(self._signed(), self.labels, int(self.m - self.k + 1))
+
     def to_frame(
         self, level: float = 0.95, *, names: Sequence[str] | None = None, part: str | None = None
     ) -> Any:
@@ -170,13 +216,17 @@ class Estimate:
             columns = {name: column[part or "path"] for name, column in columns.items()}
         if part == "params":
             return frame(columns, Labels(self.labels.num_steps), False, names)
-        return frame(columns, self.labels, self.labels.is_over_time(columns["mean"]), names)
+        over_time = self.labels.is_over_time(columns["mean"])
+        return frame(columns, self.labels, over_time, names, self._root)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it."""
-        names = (*STORED_ARRAYS, "signed_paths", "signed_values", "k", "m", "lag")
+        names = (*STORED_ARRAYS, "signed_paths", "signed_values", "observations", "k", "m", "lag")
         content = {name: getattr(self, name) for name in names} | files.kernel_entries(self.kernel)
         content |= {"labels": tuple(self.labels), "holds_states": self.holds_states}
+        if self.evidence is not None:
+            others = [archive.storable(leaf) for leaf in self.evidence.others.whole()]
+            content["evidence"] = self.evidence._asdict() | {"others": others}
         files.write(path, content | {"record": self.record})
 
     def __repr__(self) -> str:
@@ -201,7 +251,12 @@ class Estimate:
             lines += table(self._parameter_columns(), "params", most=40)
             lines.append('  The states are in mean["path"] and to_frame().')
         else:
-            lines += table(columns, "x" if self.holds_states else "h", most=8)
+            lines += table(columns, self._root if self.holds_states else "h", most=8)
+        if (evidence := self.evidence) is not None:
+            caveat = "" if evidence.normalised else "; it rests on the constant of your prior"
+            lines.append(
+                f"  log evidence {evidence.value:.2f}, MC stderr {evidence.stderr:.2g}{caveat}"
+            )
         if self.record is not None:
             lines.append(
                 "  To halve the Monte Carlo error, call again with resume= this result and "
@@ -212,6 +267,18 @@ class Estimate:
     @property
     def is_joint(self) -> bool:
         return self.labels.joint and self.holds_states
+
+    @property
+    def _root(self) -> str:
+        return "x" if self.observations is None else "y"
+
+    def _known_evidence(self) -> Evidence:
+        if self.evidence is None:
+            raise ValueError(
+                "This result has no evidence. js.posterior gives one when it finishes, also with "
+                "resume=."
+            )
+        return self.evidence
 
     def _parameter_columns(self) -> dict[str, Tree]:
         """What the data leave unknown, and then apart from it, the error of the computation."""
@@ -242,6 +309,7 @@ class Estimate:
             record=None,
             holds_states=False,
             signed_values=None,
+            observations=None,
         )
 
     def _quantiles(self, *levels: float) -> list[Tree]:

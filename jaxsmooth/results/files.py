@@ -1,10 +1,12 @@
 """The container of a stored result, and the kernels in it. `docs/long-runs.md` has the format."""
 
+import contextlib
 import dataclasses
 import os
 import pathlib
 import re
 import uuid
+from collections.abc import Iterator
 from typing import Any
 
 from jaxsmooth.binding.targets.problem import Problem
@@ -57,13 +59,41 @@ def kernel_from(content: dict[str, Any]) -> Kernel:
     return _MAKERS[content["kernel"]](**content["kernel_options"])
 
 
+def read(path: str | os.PathLike[str], versions: dict[str, int]) -> dict[str, Any]:
+    """The content of a file in one of these formats, up to its newest version."""
+    with open(path, "rb") as file, blamed(path):
+        content = archive.read(file)
+        name, version = content["format"], int(content["version"])
+        if not name.startswith("jaxsmooth."):
+            raise KeyError("format")
+    if name not in versions:
+        raise ValueError(f"{os.fspath(path)} holds a {name}, not a {' or a '.join(versions)}.")
+    if version > versions[name]:
+        raise ValueError(
+            f"{os.fspath(path)} has format version {version}, which is newer than the version "
+            f"{versions[name]} that this jaxsmooth reads. Upgrade jaxsmooth."
+        )
+    return content
+
+
+@contextlib.contextmanager
+def blamed(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(
+            f"{os.fspath(path)} is damaged, or is not a result saved by jaxsmooth. "
+            "Restore it from a copy, or run again."
+        ) from error
+
+
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Write beside `path` and then rename, so that a failure leaves any earlier file whole."""
     target = pathlib.Path(path)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:
-            archive.write(file, content | {"format": FORMAT, "version": VERSION})
+            archive.write(file, {"format": FORMAT, "version": VERSION} | content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)

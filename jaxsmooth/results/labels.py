@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,18 +47,25 @@ class Labels(NamedTuple):
 def labels_of(ys: Tree, num_steps: int) -> Labels:
     """The labels of the first pandas object in `ys`."""
     if isinstance(ys, Panel):
-        each = [labels_of(own, len(jax.tree.leaves(own, is_rows)[0]))[:2] for own in ys.series]
-        return Labels(
-            num_steps,
-            (),
-            tuple((_plain(name), *own) for name, own in zip(ys.labels, each, strict=True)),
-        )
+        each = [labels_of(own, len(jax.tree.leaves(own, is_rows)[0])) for own in ys.series]
+        return panel_labels(ys.labels, each)
     index = timeline.index_of(ys)
-    levels = [] if index is None else [index.get_level_values(i) for i in range(index.nlevels)]
-    return Labels(num_steps, tuple(map(_from_index, levels)))
+    return Labels(num_steps) if index is None else labels_from(index)._replace(num_steps=num_steps)
 
 
-def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any) -> Any:
+def panel_labels(names: Sequence[Any], each: Sequence[Labels]) -> Labels:
+    series = tuple((_plain(name), *own[:2]) for name, own in zip(names, each, strict=True))
+    return Labels(max(own.num_steps for own in each), (), series)
+
+
+def labels_from(index: Any) -> Labels:
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    return Labels(len(index), tuple(map(_from_index, levels)))
+
+
+def frame(
+    columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any, root: str = "x"
+) -> Any:
     """A data frame of trees that share one structure, with a row for each step or each entry."""
     pandas, columns = import_pandas(), {key: trees.on_host(tree) for key, tree in columns.items()}
     if labels.series:
@@ -67,11 +75,11 @@ def frame(columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any)
             if over_time:
                 cut = functools.partial(_cut, length, labels.num_steps)
                 own = {key: jax.tree.map(cut, tree) for key, tree in own.items()}
-            parts[name] = frame(own, labels.of_series(index), over_time, names)
+            parts[name] = frame(own, labels.of_series(index), over_time, names, root)
         return pandas.concat(parts, names=["series"])
     first = next(iter(columns.values()))
     found = (
-        trees.entry_names(trees.row(first, 0), "x") if over_time else trees.entry_names(first, "h")
+        trees.entry_names(trees.row(first, 0), root) if over_time else trees.entry_names(first, "h")
     )
     if names is not None and len(names) != len(found):
         raise ValueError(f"names needs one name for each of {found}, but has {len(names)}.")

@@ -14,6 +14,7 @@ from jaxsmooth.toolbox.trees import Tree
 # Bounds the memory of the indices and the running sums.
 _SORTED_AT_ONCE = 2**21
 _VALUE_BYTES = 256e6
+_GROUPS = 16
 
 
 class SignedPaths(NamedTuple):
@@ -80,3 +81,11 @@ def quantiles(signed: SignedPaths, levels: Sequence[float]) -> Tree:
         return found.T.reshape(len(levels), *leaf.shape[2:])
 
     return jax.tree.map(of_leaf, paths)
+
+
+def quantile_errors(signed: SignedPaths, levels: Sequence[float]) -> Tree:
+    """The standard errors of `quantiles`, from those of groups of replicates."""
+    count = min(len(signed.weights), _GROUPS)
+    each = [quantiles(trees.row(signed, slice(i, None, count)), levels) for i in range(count)]
+    xp: Any = jnp if trees.is_traced(signed) else np
+    return jax.tree.map(lambda *x: (xp.stack(x) * 1.0).std(0, ddof=1) / count**0.5, *each)

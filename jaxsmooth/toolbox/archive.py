@@ -11,6 +11,19 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
 _SEQUENCES = {"list": list, "tuple": tuple}
+_LEFT_OUT = "<not stored: pass like= to js.load>"
+
+
+def storable(leaf: Any) -> Any:
+    """The leaf, or a mark in the place of what is neither a number nor text, such as a function."""
+    numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    if numeric and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    return leaf if type(leaf) in (str, bool, int, float) else _LEFT_OUT
+
+
+def restored(leaf: Any, otherwise: Any) -> Any:
+    return otherwise if isinstance(leaf, str) and leaf == _LEFT_OUT else leaf
 
 
 def write(file: IO[bytes], tree: Tree) -> None:

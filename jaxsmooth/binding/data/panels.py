@@ -51,8 +51,9 @@ class Panel:
 def panel(series: Any, *, by: Any = None, time: Any = None, values: Any = None) -> Panel:
     """Many independent series, of any lengths, that share one model and its parameters.
 
-    Pass it as `ys` to `js.smooth`, `js.score`, `js.information`, `js.log_likelihood`, `js.fit`,
-    `js.posterior` or `js.tune`. `inputs` may be a panel too; if not, all series share them.
+    Pass it as `ys` to `js.smooth`, `js.filter`, `js.predict`, `js.score`, `js.information`,
+    `js.log_likelihood`, `js.fit`, `js.profile`, `js.posterior` or `js.tune`. `inputs` may be a
+    panel too; if not, all series share them.
     Smoothed paths gain a leading series axis, on which shorter series run on as forecasts, with
     their last inputs repeated. An `h` is applied to each series.
 

@@ -42,7 +42,7 @@ def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]
         jax.tree.map(lambda x, n=n: _paired(n, x, index, order), tree, is_leaf=is_rows)
         for n, tree in ((name, ys), ("inputs", inputs))
     )
-    if (doubt := _unevenness(index[order], inputs)) is not None:
+    if (doubt := unevenness(index[order], inputs)) is not None:
         warn(f"The index of {name} {doubt}")
     return ys, inputs
 
@@ -64,7 +64,7 @@ def _order(index: Any) -> np.ndarray:
 
 def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
     """`rows` in the order of `index[order]`: by label where it has labels, and else by position."""
-    found = _rows_by_label(rows.index, index) if is_pandas(rows) else None
+    found = rows_by_label(rows.index, index) if is_pandas(rows) else None
     if found is not None and (found >= 0).all():
         return rows.iloc[found[order]]
     if not hasattr(rows, "__len__") or len(rows) != len(index):
@@ -83,7 +83,7 @@ def _paired(name: str, rows: Any, index: Any, order: np.ndarray) -> Any:
     return rows.iloc[order] if is_pandas(rows) else rows[order]
 
 
-def _rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
+def rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
     """The row of each wanted label, or -1; `None` if the labels add nothing to the positions."""
     numbered = any(isinstance(i, sys.modules["pandas"].RangeIndex) for i in (own, wanted))
     if numbered and (times.as_numbers(own) is None or times.as_numbers(wanted) is None):
@@ -97,7 +97,7 @@ def _rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
     return own.get_indexer(wanted) if comparable else np.full(len(wanted), -1)
 
 
-def _unevenness(index: Any, inputs: Tree) -> str | None:
+def unevenness(index: Any, inputs: Tree) -> str | None:
     """Why these labels are not those of one evenly spaced series, if they are not."""
     several = "If these are separate series, use js.panel."
     if index.nlevels > 1:

@@ -99,6 +99,9 @@ class Conditional(Target):
     def with_guide(self, guide: Any) -> Self:
         return dataclasses.replace(self, guide=guide)
 
+    def with_steps(self, steps: Step) -> Self:
+        return dataclasses.replace(self, steps=steps)
+
     def typical(self) -> Self:
         return self
 

@@ -10,12 +10,13 @@ import optax
 from jax import Array
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.bind import bind_target, data_digest
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls.filtering import noise_of_total, precise_log_likelihood
 from jaxsmooth.calls.fitting import newton, scouting
 from jaxsmooth.calls.fitting.ascent import (
     REPLICATES,
@@ -35,6 +36,8 @@ from jaxsmooth.planning.plan import Request, fits_by_surface
 from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.guiding.guide import Guide
+from jaxsmooth.running.guiding.search import follow_guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Score
 from jaxsmooth.toolbox import arguments, trees
@@ -143,7 +146,7 @@ def fit(
                 )
     fitted = make_fit(space, progress, quadratic, not num_steps)
     _check_end(ascent.call, there, progress.kernel, labels, bool(quadratic))
-    return _announced(fitted)
+    return _completed(fitted, there)
 
 
 def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -> Fit:
@@ -165,7 +168,7 @@ def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -
     warn_of_collapse(there, survey.gauge.kernel, labels)
     if survey.call.plan.guided:
         conflicts.warn_of_start(survey.call.bound.problem.typical())
-    return _announced(fitted)
+    return _completed(fitted, survey.call, survey.gauge.target.guide)
 
 
 @contextlib.contextmanager
@@ -190,10 +193,31 @@ def _keeping_work(
         raise
 
 
-def _announced(fitted: Fit) -> Fit:
-    for note in fitted.notes:
+def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
+    """With its log-likelihood, by any guide of a call near it. Its notes are warned of."""
+    call = near.at(fitted.space, fitted.z)
+    call = dataclasses.replace(call, request=call.request._replace(derivatives=0, pathwise=False))
+    target, notes = call.bound.problem.typical(), fitted.notes
+    if near.plan.guided and call.plan.guided:
+        guide = follow_guide(target.with_guide(guide or near.bound.problem.guide))
+        call = dataclasses.replace(call, bound=call.bound.replace(problem=target.with_guide(guide)))
+    try:
+        value, stderr, _ = precise_log_likelihood(call)
+        notes += tuple(filter(None, [noise_of_total(stderr)]))
+    except KeyboardInterrupt:
+        raise failures.Interrupted(fitted) from None
+    except failures.SmoothingError as error:
+        value, stderr, notes = np.nan, np.nan, (*notes, f"There is no log-likelihood. {error}")
+    for note in notes:
         warn(note)
-    return fitted
+    return dataclasses.replace(
+        fitted,
+        notes=notes,
+        log_likelihood=value,
+        log_likelihood_stderr=stderr,
+        num_observations=int(np.sum(np.asarray(target.steps.observed))),
+        data=data_digest(target),
+    )
 
 
 def _check_resumed(earlier: Fit, space: Space) -> None:

@@ -1,6 +1,8 @@
 """The result of a fit."""
 
 import dataclasses
+import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +10,27 @@ from scipy import stats
 
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.data.series import import_pandas
+from jaxsmooth.binding.parameters import HoldsParams
+from jaxsmooth.calls.fitting import storage
 from jaxsmooth.calls.fitting.ascent import Progress
 from jaxsmooth.calls.fitting.newton import NEAR, Quadratic
+from jaxsmooth.results import files
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.trees import Tree, host_ravel
 
 # Standard errors with a larger relative Monte Carlo error get a note.
 _TOO_NOISY = 0.15
+_STORED = (
+    "z",
+    "covariance",
+    "converged",
+    "notes",
+    "log_likelihood",
+    "log_likelihood_stderr",
+    "num_observations",
+    "data",
+)
+_STORED_TREES = ("stderr", "mc_stderr")
 
 
 class Trace(NamedTuple):
@@ -35,8 +51,10 @@ class Trace(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(HoldsParams):
     """Maximum likelihood estimates. The trees are shaped like `params`, on the user's scale.
+
+    Any call that takes `params` takes a `Fit` in their place.
 
     Attributes:
         params: the estimates, with fixed parameters as they were given.
@@ -47,8 +65,11 @@ class Fit:
         converged: whether the fit reached the maximum.
         notes: why not, and any reason to doubt the standard errors.
         trace: the course of the ascent.
+        log_likelihood: at the estimates, as `js.filter` gives it; NaN if the fit was cut short.
+        log_likelihood_stderr: its Monte Carlo error. Those of `aic` and `bic` are twice this.
+        num_observations: the rows of `ys` that are not missing.
 
-    Its other fields (`z`, `space`, `progress`) are the library's own, and may change.
+    Its other fields (`z`, `space`, `progress`, `data`) are the library's own, and may change.
     """
 
     params: Tree
@@ -61,6 +82,27 @@ class Fit:
     z: np.ndarray
     space: Space
     progress: Progress
+    log_likelihood: float = np.nan
+    log_likelihood_stderr: float = np.nan
+    num_observations: int = 0
+    data: np.ndarray | None = None
+
+    @property
+    def aic(self) -> float:
+        """`2 d - 2 log_likelihood`, for `d` free parameters. Lower is better."""
+        return 2 * len(self.z) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """`d log(num_observations) - 2 log_likelihood`."""
+        return len(self.z) * math.log(max(self.num_observations, 1)) - 2 * self.log_likelihood
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this fit to a file, atomically. `js.load` reads it."""
+        content = {name: getattr(self, name) for name in _STORED}
+        content |= {name: host_ravel(getattr(self, name), 0) for name in _STORED_TREES}
+        content |= {"format": storage.FORMAT, "version": storage.VERSION}
+        files.write(path, content | storage.of_search(self.space, self.progress))
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: Wald intervals, made on the unconstrained scale to respect bounds."""
@@ -84,6 +126,11 @@ class Fit:
                 f"Fit after {steps} steps: {'converged' if self.converged else 'NOT converged'}",
                 f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
                 *(rows if len(rows) <= 30 else [*rows[:10], f"  ... and {len(rows) - 10} more"]),
+                *[
+                    f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
+                    f"{self.log_likelihood_stderr:.2g}; AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+                ]
+                * math.isfinite(self.log_likelihood),
                 *self.notes,
             ]
         )
@@ -123,7 +170,7 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         notes += [
             f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at "
             f"or next to {bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, "
-            "or use js.posterior."
+            "or use js.profile or js.posterior."
             for i in np.flatnonzero(edge)
         ]
     elif not quadratic.definite:
@@ -161,6 +208,19 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         notes=tuple(notes),
         trace=_trace(space, progress),
         z=z,
+        space=space,
+        progress=progress,
+    )
+
+
+def fit_from(content: dict[str, Any], like: Tree) -> Fit:
+    """Undo `Fit.save`."""
+    space, progress = storage.search_from(content, like)
+    return Fit(
+        **{name: content[name] for name in _STORED},
+        **{name: space.tree(content[name]) for name in _STORED_TREES},
+        params=space.params(content["z"]),
+        trace=_trace(space, progress),
         space=space,
         progress=progress,
     )

@@ -47,7 +47,10 @@ _REAL = 2.0
 
 
 class Survey:
-    """The fit as it stands: a centre `w` in its chart. The design's axes are `root`'s columns."""
+    """The fit as it stands: a centre `w` in its chart. The design's axes are `root`'s columns.
+
+    It stops at `laxity` times the usual Monte Carlo error.
+    """
 
     def __init__(
         self,
@@ -56,7 +59,9 @@ class Survey:
         z: np.ndarray,
         report: Callable[[int], Any],
         visits: tuple[Visit, ...] = (),
+        laxity: float = 1.0,
     ):
+        self.laxity = laxity
         self.call, self.space, self.w, self.visits = call, space, z, visits
         self.gauge = Gauge.of(call, space, report, final=False)
         self.chart = Chart(space, np.zeros(len(z), bool))
@@ -75,6 +80,13 @@ class Survey:
     @property
     def spreads(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
+
+    def shape(self, covariance: np.ndarray) -> None:
+        """Begin with a design of about this covariance in `z`, where that is known."""
+        if np.isfinite(covariance).all():
+            units = self.chart.units(self.w, self.spreads)[:, None]
+            variances, turn = np.linalg.eigh(covariance / units / units.T)
+            self.root = units * turn * np.clip(np.sqrt(np.abs(variances)), 1e-6, _WIDEST)
 
     def run(self) -> Quadratic | None:
         """Climb, and return the quadratic at the top if that was reached."""
@@ -124,9 +136,10 @@ class Survey:
                 continue
             # The same points, about the new centre.
             quadratic = self._quadratic(self._fitted(pooled, filtered, noted=False))
-            if left <= 0 or (quadratic.shortfall <= 1 and quadratic.distance <= newton.NEAR):
+            shortfall = quadratic.shortfall / self.laxity**2
+            if left <= 0 or (shortfall <= 1 and quadratic.distance <= newton.NEAR):
                 break
-            more = len((filtered or pooled).z) * min(_SPARE * quadratic.shortfall - 1, _MOST_MORE)
+            more = len((filtered or pooled).z) * min(_SPARE * shortfall - 1, _MOST_MORE)
             count = max(fewest // 2, int(min(more, left)))
         return quadratic
 

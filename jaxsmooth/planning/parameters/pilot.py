@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
@@ -18,6 +19,7 @@ from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.parameters import adaptation
 from jaxsmooth.planning.parameters.adaptation import Sample
 from jaxsmooth.reading import quick
+from jaxsmooth.results.filtering.pooling import Total
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -47,6 +49,8 @@ _CHEAP_FILTER = 0.015
 _TESTED_DEVIATIONS = 2.0
 # A law this much wider than it began has run off: nothing holds that parameter in.
 _RUNAWAY = 1e4
+# The error of the log evidence to aim for, within so many predicted seconds.
+_EVIDENCE_ERROR, _EVIDENCE_SECONDS = 0.02, 2.0
 # Doubts that no change of the parameters will lift.
 _HOPELESS = Doubt.UNFAITHFUL, Doubt.NO_MODE, Doubt.TOO_LARGE
 
@@ -62,6 +66,7 @@ class Pilot:
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
     verdict: Verdict | None = None
     rounds: int = 0
+    evidence: Total = Total(np.nan, np.nan)  # noqa: RUF009
 
     def run(self, seeks_guide: bool, needs_guide: bool) -> Sample:
         """Adapt, and return the last draws. `joint` then holds the law and any guide."""
@@ -104,8 +109,20 @@ class Pilot:
         return None
 
     def _concluded(self, sample: Sample) -> Sample:
+        self.evidence = self._evidence(sample)
         self.joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
         return sample
+
+    def _evidence(self, sample: Sample) -> Total:
+        """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
+        kernel, joint = self.last_used
+        wanted = (len(sample.z) / sample.effective_size() - 1) / _EVIDENCE_ERROR**2
+        affordable = _EVIDENCE_SECONDS / clock_for(joint).sweep(kernel, 1)
+        count = int(max(min(wanted, affordable), len(sample.z)))
+        joint = dataclasses.replace(joint, law=self.law)
+        logs = adaptation.draw(self.replicator, kernel, joint, count, 0).log_weights
+        stderr = stats.sem(special.softmax(logs) * len(logs))
+        return Total(float(special.logsumexp(logs, b=1 / len(logs))), float(stderr))
 
     def _adapt(self, goes_on: Callable[[], bool] = lambda: True) -> Sample:
         count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
@@ -168,6 +185,7 @@ class Pilot:
     def _draw(self, law: Mixture, count: int) -> Sample:
         self.rounds += 1
         joint = dataclasses.replace(self.joint, law=law)
+        self.last_used = self.kernel, joint
         return adaptation.draw(self.replicator, self.kernel, joint, count, self.rounds)
 
     def _seek(self, z: np.ndarray) -> Verdict:

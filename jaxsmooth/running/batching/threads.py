@@ -4,17 +4,32 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
+
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 
 
-def on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> Iterator[Any]:
-    """`function` of each item, in order. The first runs alone, so that it compiles only once."""
+def on_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], workers: int, fetch: bool = False
+) -> Iterator[Any]:
+    """`function` of each item, in order. The first starts alone, so that it compiles only once.
+
+    With `fetch`, it returns before its arrays are ready, and they are brought to the host here.
+    """
     settings = settings_of_this_thread()
+
+    def finished(result: Any) -> Any:
+        return jax.device_get(result) if fetch else result
 
     def with_settings(item: Any) -> Any:
         with settings():
-            return function(item)
+            return finished(function(item))
 
-    yield function(items[0])
+    first = function(items[0])
+    if not fetch:
+        yield first
     with ThreadPoolExecutor(workers) as threads:
-        yield from threads.map(with_settings, items[1:])
+        later = threads.map(with_settings, items[1:])
+        if fetch:
+            yield finished(first)
+        yield from later

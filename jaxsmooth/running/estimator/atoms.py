@@ -33,9 +33,14 @@ class Atoms(NamedTuple):
         return jnp.concatenate([jnp.full(len(self.due), 1 / len(self.due)), pair, -pair])
 
 
+def plain_count(count: int) -> int:
+    """How many of these points are of the average, and come first."""
+    return count - 2 * max(1, count // 8)
+
+
 def empty(key: Array, point: Tree, count: int, schedule: Schedule) -> Atoms:
     """Room for `count` points, at least 3."""
-    kept = count - 2 * max(1, count // 8)
+    kept = plain_count(count)
     span = schedule.m - schedule.k + 1
     shift = (jax.random.bits(key, (), jnp.uint32) >> 1).astype(jnp.int32) % span
     slots = jnp.arange(kept, dtype=jnp.int32)

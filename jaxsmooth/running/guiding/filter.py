@@ -27,17 +27,30 @@ _RESAMPLE_BELOW = 0.5
 _LEAST_BLIND_SHARE = 0.02
 
 
+class Start(NamedTuple):
+    """States and their log weights, which replace the model's start if they are `used`."""
+
+    x: Array
+    log_weight: Array
+    used: Any
+
+
 class Filtered(NamedTuple):
     """A finished filter: `states` and `noise` `[strides, stride, N]`, `ancestors` `[strides, N]`.
 
-    `unevenness` adds up `N / ESS - 1` over the resamplings and the end.
+    `unevenness` adds up `N / ESS - 1` over the resamplings and the end; `excess` has each
+    stride's. `log_totals` are those of the weights before each stride, and at the end.
     """
 
     first: Particle
     states: Array
     noise: Array
+    log_weights: Array
     ancestors: Array
+    last: Array
     weights: Array
+    log_totals: Array
+    excess: Array
     log_weight: Array
     unevenness: Array
     resamplings: Array
@@ -53,6 +66,7 @@ def run(
     temper: Any = 1,
     spread: Any = 1,
     pairs: int = 0,
+    start: Start | None = None,
 ) -> Filtered:
     """Filter with `size` particles, which may be resampled every `stride` steps.
 
@@ -78,7 +92,7 @@ def run(
             return advance(bare, guide.defence, given[0], *own, temper=temper)  # type: ignore[misc]
 
         x, z, log_weights = jax.vmap(of_particle)(*cloud, *given[1:])
-        return (x, log_weights), (x, z)
+        return (x, log_weights), (x, z, log_weights)
 
     def one_stride(cloud: tuple[Array, Array], given: Any) -> Any:
         (stages, steps), counts = given
@@ -92,16 +106,17 @@ def run(
 
     normals, defends, _ = randomness(0, 1, for_start)
     first = jax.vmap(begin, (None, None, 0, 0))(bare, guide, normals[0], defends[0])
+    if start is not None:
+        first = trees.select(start.used, Particle(start.x, first.z, start.log_weight), first)
     cloud = (first.x, first.log_weight - jnp.log(size))
     strides = in_strides((guide.rest, problem.steps), stride)
-    (_, log_weights), (*history, log_totals, excess) = lax.scan(one_stride, cloud, strides)
+    (last, log_weights), (*history, log_totals, excess) = lax.scan(one_stride, cloud, strides)
     weights, log_total = resampling.normalise(log_weights)
     log_totals = jnp.append(log_totals, log_total)
     unevenness = excess.sum() + size * (weights**2).sum() - 1
     fault = _first_fault(log_totals, stride, problem.num_steps)
-    return Filtered(
-        first, *history, weights, log_totals.sum(), unevenness, (excess > 0).sum(), fault
-    )  # type: ignore[call-arg]
+    totals = log_totals, excess, log_totals.sum(), unevenness, (excess > 0).sum()
+    return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
 
 
 def lineages(filtered: Filtered, lines: Array, num_steps: int) -> Path:

@@ -22,6 +22,7 @@ class Purpose(enum.IntEnum):
     ASCENT = 4
     INFORMATION = 5
     PARAMETER_LAW = 6
+    PREDICTION = 7
 
 
 class Use(enum.IntEnum):

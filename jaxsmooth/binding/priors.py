@@ -1,0 +1,122 @@
+"""A prior given as a tree of NumPyro, Distrax or TensorFlow Probability distributions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.binding.constraints import Constraint, constraints_by_leaf, covering, leaf_names
+from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.toolbox.trees import Tree
+
+# Distrax does not tell a law's support.
+_REAL = ("Normal", "Laplace", "Logistic", "Gumbel", "MultivariateNormal")
+_BOUNDED = {"Gamma": (0, np.inf), "Beta": (0, 1)}
+# A bijector gives its bounds at plus and minus this.
+_FAR = 1e30
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A log density of `params`. The same distributions give an equal one, which compiles once."""
+
+    laws: tuple[Any, ...] = dataclasses.field(compare=False)
+    identities: tuple[int, ...]
+    extra: Callable[[Tree], Any] | None
+
+    def __call__(self, params: Tree) -> Array:
+        total = jnp.zeros(()) if self.extra is None else self.extra(params)
+        for law, leaf in zip(self.laws, jax.tree.leaves(params), strict=True):
+            if law is not None:
+                with jax.numpy_rank_promotion("allow"):
+                    total += law.log_prob(leaf).sum()
+        return total
+
+
+def read(
+    prior: Tree, extra: Callable[[Tree], Any] | None, parameters: Parameters, constraints: Tree
+) -> tuple[Prior, Tree, bool]:
+    """The density, the constraints within its supports, and whether it is normalised on those."""
+    laws = covering(parameters, prior, "prior", lambda node: hasattr(node, "log_prob"))
+    given, normalised = constraints_by_leaf(parameters, constraints), extra is None
+    kept: list[Any] = []
+    for index, (name, leaf) in enumerate(
+        zip(leaf_names(parameters), parameters.reals(), strict=True)
+    ):
+        law, own = laws[index], given[index]
+        if isinstance(law, Constraint) and not law.free:
+            given[index] = own = law
+        if leaf is None or not own.free or (law is None and extra is not None):
+            kept.append(None)
+            continue
+        lower, upper = _checked_bounds(name or "params", law, leaf)
+        normalised &= bool(np.all((own.lower <= lower) & (upper <= own.upper)))
+        given[index] = Constraint(np.maximum(own.lower, lower), np.minimum(own.upper, upper))
+        kept.append(law)
+    found = Prior(tuple(kept), tuple(map(id, kept)), extra)
+    return found, parameters.structure.unflatten(given), normalised
+
+
+def _checked_bounds(name: str, law: Any, leaf: Array) -> tuple[np.ndarray, np.ndarray]:
+    if law is None:
+        raise ValueError(f"prior has no distribution for {name}. Give it one, or js.fixed.")
+    if not hasattr(law, "log_prob"):
+        raise TypeError(
+            f"prior holds {law!r} for {name}. Give a distribution of NumPyro, Distrax or "
+            "TensorFlow Probability, or js.fixed; a function goes in log_prior=."
+        )
+    kind, shape = type(law).__name__, (*law.batch_shape, *law.event_shape)
+    if (bounds := _bounds(law)) is None:
+        raise ValueError(
+            f"The prior of {name} is a {kind}, which is not a density on a known interval for each "
+            "entry. Reparameterise the model, or use log_prior= and constraints=."
+        )
+    ends = leaf.shape[max(leaf.ndim - len(shape), 0) :]
+    if len(ends) < len(shape) or any(a not in (1, b) for a, b in zip(shape, ends, strict=True)):
+        raise ValueError(
+            f"The prior of {name} is a {kind} of shape {shape}, but {name} has shape {leaf.shape}."
+        )
+    lower, upper = (np.broadcast_to(np.asarray(x, np.float64), leaf.shape) for x in bounds)
+    return lower, upper
+
+
+def _bounds(law: Any) -> tuple[Any, Any] | None:
+    name = type(law).__name__
+    if name.startswith(("Improper", "Delta", "Deterministic")):
+        return None
+    if hasattr(getattr(law, "support", None), "feasible_like"):
+        support = law.support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        bounds = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        known = type(support).__name__ == "_Real" or any(np.isfinite(x).any() for x in bounds)
+        return bounds if known and not (support.is_discrete or support.event_dim) else None
+    if hasattr(law, "experimental_default_event_space_bijector"):
+        onto = law.experimental_default_event_space_bijector()
+        if onto is None or onto.forward_min_event_ndims:
+            return None
+        return _image(onto, (-np.inf, np.inf), law)
+    if name.startswith(_REAL):
+        return -np.inf, np.inf
+    if name == "Uniform":
+        return law.low, law.high
+    if name in ("Independent", "Transformed") and (inner := _bounds(law.distribution)):
+        if name == "Independent":
+            return inner
+        onto = law.bijector
+        onto = onto.bijector if type(onto).__name__ == "Block" else onto
+        return None if onto.event_ndims_in else _image(onto, inner, law)
+    return _BOUNDED.get(name)
+
+
+def _image(bijector: Any, bounds: tuple[Any, Any], law: Any) -> tuple[Any, Any]:
+    shape = (*law.batch_shape, *law.event_shape)
+    ends = np.array(
+        [bijector.forward(jnp.full(shape, np.clip(x, -_FAR, _FAR), float)) for x in bounds]
+    )
+    ends = np.where(np.abs(ends) > _FAR**0.5, np.sign(ends + 1e-3) * np.inf, ends)
+    return ends.min(0), ends.max(0)

@@ -1,0 +1,264 @@
+"""`predict`."""
+
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.binding import shapes
+from jaxsmooth.binding.bind import bind_target, data_digest
+from jaxsmooth.binding.data import future, timeline
+from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.data.series import is_rows
+from jaxsmooth.binding.model import Model, require
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
+from jaxsmooth.calls.preparation import examine, prepare
+from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.planning.options import ALL, parse
+from jaxsmooth.results import places
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
+from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.running.statistics.averages import path_mean
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+# Each path is observed often enough to give so many draws of a row, within so many entries in all.
+_DRAWS, _ENTRIES = 2**14, 2**24
+_NOT_TRACED = "js.predict cannot run under jit or vmap. Use js.smooth with rows of NaN."
+
+
+class _Ahead(NamedTuple):
+    """Of each series: how many rows it has, and the inputs of those after them."""
+
+    length: Any
+    inputs: Tree
+
+
+@apart_from_meshes
+def predict(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    steps: int = 0,
+    inputs: Tree = None,
+    **options: Any,
+) -> Estimate:
+    """The law of a fresh observation at each row of `ys` and `steps` more, given all the data.
+
+    The result is an `Estimate` of `y_1..y_{T + steps}`. Its `mean` is unbiased, `posterior_band` is
+    the prediction interval, and `expectation` takes a function of all the rows, such as their sum.
+    Dates go on by the frequency of the index. Each series of a panel goes on from its own end.
+
+    Args:
+        key: a JAX random key.
+        model: a `js.Model` with `sample_observation`.
+        params: any pytree; a `js.Fit`, whose estimates are taken as known; or the result of
+            `js.posterior` on these data, whose parameters are averaged over with no new run.
+        ys: the observations, or a `js.panel`.
+        steps: how many rows ahead.
+        inputs: for the rows of `ys` and those ahead. Pandas objects are read by label.
+        **options: as in `js.smooth`.
+
+    Example:
+        >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
+        >>> ahead = js.predict(jax.random.key(0), model, params, [0.3, 1.2, 0.7], steps=2)
+        >>> ahead.mean.shape
+        (5,)
+    """
+    started, steps = time.monotonic(), arguments.count("steps", steps)
+    parsed = parse(options, [name for name in ALL if name not in ("resume", "keep_estimates")])
+    shapes.check_fields(model)
+    alternative = "use js.smooth for the states; it takes (key, x, params, u) and returns y"
+    require(model, "sample_observation", "js.predict", alternative)
+    given = params if isinstance(params, Estimate) else None
+    if trees.is_traced((key, params, ys, inputs)):
+        raise TypeError(_NOT_TRACED)
+    past, ahead, labels = _continued(ys, inputs, steps)
+    target = bind_target(model, params if given is None else _params_of(given), ys, past)
+    shapes.check_observation_sampler(target.one_series(), "Predictions")
+    if given is None:
+        call = prepare(examine(key, target, path_mean, parsed))
+        if call.facts.traced:
+            raise TypeError(_NOT_TRACED)
+        root, given = call.bound.key, estimate(call, labels_of(ys, target.num_steps), started)
+    else:
+        root = streams.from_user(key)
+        _check_same_data(given, target)
+    if given.signed_paths is None:
+        raise ValueError("Predictions need paths, and none were kept. Run again with num_paths=8.")
+    stream = streams.branch(root, streams.Purpose.PREDICTION)
+    signed = _observed(stream, target, given, ahead, steps)
+    _check_finite(signed, labels)
+    means = jax.tree.map(lambda y: _weighted_mean(signed.weights, y), signed.paths)
+    return dataclasses.replace(
+        given.with_estimates(means),
+        signed_paths=signed,
+        labels=labels,
+        holds_states=True,
+        observations=_padded_data(target, steps),
+        evidence=None,
+    )
+
+
+def _continued(ys: Tree, inputs: Tree, steps: int) -> tuple[Tree, _Ahead, Labels]:
+    """The inputs of the rows of `ys`, what lies ahead, and the labels of both."""
+
+    def of_series(own: Tree, given: Tree) -> tuple[Tree, _Ahead, Labels]:
+        index, leaves = timeline.index_of(own), jax.tree.leaves(own, is_rows)
+        length = len(leaves[0]) if leaves and hasattr(leaves[0], "__len__") else 0
+        index = future.extended(index, steps, given)
+        past, later = future.split_inputs(given, index, length, steps)
+        labels = Labels(length + steps) if index is None else labels_from(index)
+        return past, _Ahead(np.int32(length), later), labels
+
+    if not isinstance(ys, Panel):
+        return of_series(ys, inputs)
+    each = []
+    for name, own, given in zip(ys.labels, ys.series, ys.matching(inputs), strict=True):
+        try:
+            each.append(of_series(own, given))
+        except ValueError as error:
+            raise ValueError(f"In series {name!r}: {error}") from None
+    pasts, aheads, labels = zip(*each, strict=True)
+    past = inputs if inputs is None or not steps else Panel(pasts, ys.names)
+    return past, jax.tree.map(lambda *x: np.stack(x), *aheads), panel_labels(ys.labels, labels)
+
+
+def _params_of(posterior: Estimate) -> Tree:
+    """A tree like those that it drew, with its leaves that are not real."""
+    if not posterior.labels.joint or posterior.signed_paths is None:
+        raise ValueError(
+            "params is an Estimate, but not one of js.posterior that kept its paths. Pass the "
+            "parameters, a js.Fit, or a posterior that was run with no h or with num_paths=."
+        )
+    drawn = trees.row(posterior.signed_paths.paths["params"], (0, 0))
+    if posterior.evidence is None:
+        return drawn
+    others = iter(posterior.evidence.others.whole())
+    return jax.tree.map(
+        lambda x: next(others, None) if x is None else x, drawn, is_leaf=lambda x: x is None
+    )
+
+
+def _check_same_data(posterior: Estimate, target: Conditional) -> None:
+    known = posterior.evidence
+    paths = trees.row(posterior.signed_paths.paths["path"], (0, 0))  # type: ignore[union-attr]
+    shaped = shapes.describe(jax.tree.leaves(paths)) == shapes.describe(
+        jax.tree.leaves(target.point_shape())
+    )
+    if not shaped or (known and (known.data != data_digest(target)).any()):
+        raise ValueError(
+            "This posterior is of another model, or of other ys or inputs. Give js.predict those "
+            "that js.posterior had, or run that again on these."
+        )
+
+
+def _observed(
+    key: Array, target: Conditional, given: Estimate, ahead: _Ahead, steps: int
+) -> SignedPaths:
+    """Signed draws of all the rows, from the signed paths."""
+    points, weights = trees.on_host(given.signed_paths)
+    entries = weights.size * trees.size(target.steps.y) * (1 + steps / target.num_steps)
+    copies = int(max(1, min(_DRAWS // weights.size, _ENTRIES // entries)))
+    values = None
+    if given.labels.joint:
+        reals, points = iter(jax.tree.leaves(points["params"])), points["path"]
+        values = [None if x is None else next(reals) for x in target.parameters.reals()]
+    paths = trees.like(target.point_shape(), jax.tree.leaves(points))
+    drawn = _draw(key, target.with_guide(None), values, paths, ahead, steps, copies)
+    return SignedPaths(trees.on_host(drawn), np.repeat(weights, copies, 1) / np.float32(copies))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _draw(
+    key: Array,
+    target: Conditional,
+    values: Any,
+    paths: Tree,
+    ahead: _Ahead,
+    steps: int,
+    copies: int,
+) -> Tree:
+    def of_point(key: Array, values: Any, path: Tree) -> Tree:
+        there = target if values is None else target.at(values)
+
+        def of_series(problem: Problem, index: Array, path: Tree, own: _Ahead) -> Tree:
+            return _rows(there.key_of(key, index), problem, path, own, steps)
+
+        return there.each_series(of_series, there.series_indices(), path, ahead)
+
+    def of_replicate(given: Any) -> Tree:
+        index, points = given[0], jax.tree.map(lambda x: jnp.repeat(x, copies, 0), given[1:])
+        slots = jnp.arange(len(jax.tree.leaves(points)[0]))
+        keys = jax.vmap(lambda slot: streams.branch(key, index, slot))(slots)
+        return jax.vmap(of_point)(keys, *points)
+
+    return lax.map(of_replicate, (jnp.arange(len(jax.tree.leaves(paths)[0])), values, paths))
+
+
+def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, steps: int) -> Tree:
+    """An observation of each state of the path, and of `steps` that the model adds to it."""
+    count, observe = problem.num_steps, problem.model.sample_observation
+    keys = streams.particle_keys(streams.branch(key, 0), count, DEFAULT_GENERATOR)
+
+    def seen(key: Array, x: Tree, u: Tree) -> Tree:
+        drawn = observe(key, x, problem.params, u)  # type: ignore[misc]
+        return jax.tree.map(lambda y: jnp.asarray(y, trees.real_dtype()), drawn)
+
+    def advance(x: Tree, given: Any) -> tuple[Tree, Tree]:
+        time, u = given
+        move_key, observation_key = (
+            streams.particle_keys(streams.branch(key, use, time), 1, DEFAULT_GENERATOR)[0]
+            for use in (1, 2)
+        )
+        x = problem.sample_transition(move_key, x, Step(time, None, u, False))
+        return x, seen(observation_key, x, u)
+
+    past = jax.vmap(seen)(keys, trees.row(path, slice(1, None)), problem.steps.u)
+    if not steps:
+        return past
+    times = ahead.length + 1 + jnp.arange(steps, dtype=jnp.int32)
+    later = lax.scan(advance, trees.row(path, ahead.length), (times, ahead.inputs))[1]
+    # A shorter series of a panel is padded with its last row.
+    rows = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
+    rows = jnp.where(rows < ahead.length, rows, rows - ahead.length + count)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[rows], past, later)
+
+
+def _weighted_mean(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    origin = draws[:, 0]
+    gaps = np.einsum("rk,rk...->r...", weights, draws - origin[:, None], dtype=np.float64)
+    return (origin + gaps).astype(draws.dtype)
+
+
+def _check_finite(signed: SignedPaths, labels: Labels) -> None:
+    bad = jax.tree.map(lambda y: ~np.isfinite(y).all((0, 1)), signed.paths)
+    if (rows := trees.host_ravel(bad, 1 + bool(labels.series)).any(-1)).any():
+        where = places.rows(np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 0)]), labels)
+        raise ValueError(
+            f"model.sample_observation drew NaN or infinity at {where}. Check it and the inputs "
+            "there; if the states grow without bound, lower steps."
+        )
+
+
+def _padded_data(target: Conditional, steps: int) -> Tree:
+    _, y, _, observed = trees.on_host(target.steps)
+    axis = observed.ndim - 1
+
+    def padded(leaf: np.ndarray) -> np.ndarray:
+        values = np.where(trees.align(observed, leaf), leaf, np.nan).astype(trees.real_dtype())
+        widths = [(0, steps * (index == axis)) for index in range(leaf.ndim)]
+        return np.pad(values, widths, constant_values=np.nan)
+
+    return jax.tree.map(padded, y)

@@ -1,0 +1,1 @@
+"""Independent filters, sized for the precision of the likelihood and of each row."""

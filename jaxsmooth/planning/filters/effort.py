@@ -1,0 +1,247 @@
+"""Which filters a series needs, and how large. Seconds are predicted, and of one core."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.planning import candidates
+from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.filters.launching import GROUP, Launcher
+from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.reading import costs, form
+from jaxsmooth.results.filtering import pooling
+from jaxsmooth.results.filtering.pooling import Total
+from jaxsmooth.running.filtering.rows import Detail, Pass
+from jaxsmooth.running.guiding.guide import Guide
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
+
+#: The error of the log-likelihood to aim for, and the most that a costly model may keep.
+WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
+# The `roughness` to aim for at the worst row, and at the typical one.
+_WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
+# Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
+# run is made to take longer than the third.
+_BRIEF, _USUAL, _LONGEST = 10.0, 40.0, 240.0
+_FILTERS, _FILTERS_IF_COSTLY = 32, 12
+_FIRST_PARTICLES, _MOST_PARTICLES, _FEWEST_GUIDED, _CHEAP_GUIDED = 1024, 2**19, 64, 1024
+# A size aims this far beyond what seems needed, and grows at most so many times in one round.
+_SPARE, _MOST_GROWTH, _ROUNDS = 1.3, 64, 8
+# A row this many times as crowded as the mean repeats its moves, within so many a row in all.
+# Beyond the last crowding its weights have collapsed.
+_HARD, _MOST_REPEATS, _COLLAPSED = 2.0, 4.0, 0.25
+# Shorter windows are not worth compiling. Failed ones are made this many times as long.
+_SHORTEST_LAG, _LONGER = 8, 4
+# One step of the guide's backward pass takes about as long as this many particles do.
+_PASS_IN_PARTICLES = 128
+# Blind filters overrule a guide whose likelihood they exceed by so many standard errors.
+_OUTDONE = 4.0
+
+
+class Goal(NamedTuple):
+    """A series' `share` of the seconds and of the variance, and the detail of each row."""
+
+    share: float = 1.0
+    kept: int = 0
+    predictions: int = 0
+    error: float = WANTED_ERROR
+
+
+class Outcome(NamedTuple):
+    """The filters that gave the rows, if any did, and the states that the best ones ended in."""
+
+    total: Total
+    rows: Pass | None
+    ends: Tree
+    method: str
+
+
+class _Blind(NamedTuple):
+    size: int
+    repeats: np.ndarray
+    passes: Pass
+    total: Total
+
+
+def filter_count(problem: Problem) -> int:
+    """Few large filters waste less than many small ones, but measure their error less well."""
+    seconds = _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_seconds(problem)
+    return _FILTERS if seconds < _BRIEF else _FILTERS_IF_COSTLY
+
+
+@dataclasses.dataclass
+class Effort:
+    """`seek` gives a guide that passed its tests, or `None`."""
+
+    launcher: Launcher
+    goal: Goal
+    seek: Callable[[], Guide | None]
+
+    def outcome(self, guide_first: bool = False) -> Outcome:
+        """Blind filters are tried first, since they compile soonest and miss no mode by design."""
+        if guide_first and (guided := self._guided()):
+            return guided
+        first = self._blind(_FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps))
+        blind = self._improved(first, self._shortfall, _BRIEF, whole_way=True)
+        guided = self._guided() if self._shortfall(blind) > 1 else None
+        if guided and self.goal.kept:
+            blind = self._improved(blind, self._row_shortfall, _USUAL, whole_way=True)
+            windows = self._windows() if self._row_shortfall(blind) > 1 else None
+            if windows and _row_shortfall(windows[0]) < self._row_shortfall(blind):
+                guided = guided._replace(rows=windows[0], method=f"{guided.method}{windows[1]}")
+            else:
+                blind = self._improved(blind, self._row_shortfall, _USUAL)
+                rows = f", and rows by {blind.size} blind ones"
+                guided = guided._replace(rows=blind.passes, method=guided.method + rows)
+        if guided and not _outdoes(blind.total, guided.total):
+            return self._checked(guided, blind)
+        # Data that are impossible should not keep anyone waiting.
+        longest = _LONGEST if np.isfinite(blind.total.value) else _USUAL
+        blind = self._improved(blind, self._shortfall, longest)
+        method = f"{self.launcher.count} filters of {blind.size} particles"
+        return self._checked(Outcome(blind.total, blind.passes, blind.passes.end, method), blind)
+
+    def _checked(self, outcome: Outcome, blind: _Blind) -> Outcome:
+        if outcome.rows is not None and pooling.alive(outcome.rows).sum() < 2:
+            faults = blind.passes.fault
+            furthest = trees.row(faults, np.argmax(faults.time * (faults.status != 0)))
+            failures.raise_if_known(Fault(*furthest), self.launcher.problem)
+        return outcome
+
+    def _blind(self, size: int, repeats: np.ndarray) -> _Blind:
+        passes = self.launcher.blind(Detail(size, self.goal.kept, self.goal.predictions), repeats)
+        return _Blind(size, repeats, passes, pooling.total(passes, size))
+
+    def _improved(
+        self,
+        blind: _Blind,
+        shortfall: Callable[[_Blind], float],
+        seconds: float,
+        whole_way: bool = False,
+    ) -> _Blind:
+        """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
+        for _ in range(_ROUNDS):
+            if (factor := shortfall(blind)) <= 1:
+                break
+            repeats, size, room = _repeats(blind), blind.size, seconds * self.goal.share
+            collapsed = blind.passes.crowding.mean(0) > _COLLAPSED
+            if self._seconds(size, repeats) > room:
+                repeats = blind.repeats
+            if not (collapsed & (repeats >= 2 * blind.repeats)).any():
+                wanted = size * _SPARE * factor
+                most = min(size * room / self._seconds(size, repeats), _MOST_PARTICLES)
+                size = min(_power_above(min(wanted, _MOST_GROWTH * size)), _power_below(most))
+                if size <= blind.size or (whole_way and wanted > most):
+                    break
+            blind = self._blind(size, repeats)
+        return blind
+
+    def _seconds(self, size: int, repeats: np.ndarray) -> float:
+        return self.launcher.count * size * repeats.sum() * self._blind_particle
+
+    @functools.cached_property
+    def _blind_particle(self) -> float:
+        return costs.filter_seconds(self.launcher.problem)
+
+    def _shortfall(self, blind: _Blind) -> float:
+        """How many times more particles are needed."""
+        own = self._for_total(blind.total.variance, self._seconds(blind.size, blind.repeats))
+        return max(own, self._row_shortfall(blind))
+
+    def _row_shortfall(self, blind: _Blind) -> float:
+        return _row_shortfall(blind.passes) if self.goal.kept else 0.0
+
+    def _for_total(self, variance: float, seconds: float) -> float:
+        """The same for the total alone, from filters of this variance that took so long."""
+
+        def at(error: float) -> float:
+            return variance / math.log1p(self.launcher.count * self.goal.share * error**2)
+
+        affordable = _USUAL * self.goal.share / seconds
+        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / _SPARE))
+
+    def _guided(self) -> Outcome | None:
+        if (guide := self.seek()) is None:
+            return None
+        steps, own = self.launcher.problem.num_steps, trees.on_host(guide)
+        each = self.launcher.count * steps * self._guided_particle
+        scale = float(own.first.log_noise_ratio) + sum(
+            x.sum(dtype=np.float64) for x in (own.rest.log_noise_ratio, own.rest.log_observation)
+        )
+        verdict = Verdict(wait=steps / (float(own.resamplings) + 1))
+        stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
+        # Cheap particles leave many distinct states to go on from.
+        cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
+        wanted, size = max(_SPARE * self._for_total(float(own.unevenness), each), cheap), 0
+        most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
+        while size < (size := min(_power_above(wanted), _power_below(most))):
+            passes = self.launcher.whole(guide, size, stride)
+            total = pooling.total(passes, size, scale)
+            if passes.fault.status.any():
+                return None
+            factor = self._for_total(total.variance, each * size)
+            wanted = size * factor if factor > _SPARE else size
+        method = f"{self.launcher.count} guided filters of {size} particles"
+        return Outcome(total, None, passes.end, method)
+
+    @functools.cached_property
+    def _guided_particle(self) -> float:
+        return clock_for(self.launcher.problem.with_guide(self.seek())).guided_particle
+
+    def _windows(self) -> tuple[Pass, str] | None:
+        """The longest that are brief, and longer ones or more particles if those fall short."""
+        problem, count, guide = self.launcher.problem, self.launcher.count, self.seek()
+        assert guide is not None
+        steps, best, room = problem.num_steps, None, _USUAL * self.goal.share
+        shared = _PASS_IN_PARTICLES * max(1, form.sizes(problem).state / 4) / GROUP
+
+        def seconds(size: int, lag: int) -> float:
+            return count * steps * lag * (size + shared) * self._guided_particle
+
+        size, lag = _FEWEST_GUIDED, steps
+        if seconds(size, lag) > room / 2:
+            lag = min(max(_power_below(room / 2 / seconds(size, 1)), _SHORTEST_LAG), steps)
+        while size < _CHEAP_GUIDED and seconds(2 * size, lag) < _BRIEF * self.goal.share / 2:
+            size *= 2
+        while seconds(size, lag) < room:
+            detail = Detail(size, self.goal.kept, self.goal.predictions)
+            passes = self.launcher.windows(guide, detail, lag)
+            if best is None or _row_shortfall(passes) < _row_shortfall(best[0]):
+                best = passes, f", and rows by {size} that look back {lag} rows"
+            if pooling.roughness(passes).max() < _LONGER * _WORST_ROW:
+                break
+            size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
+            room = _LONGEST * self.goal.share
+        return best
+
+
+def _row_shortfall(passes: Pass) -> float:
+    found = pooling.roughness(passes)
+    return float(max(found.max() / _WORST_ROW, np.median(found) / _TYPICAL_ROW))
+
+
+def _repeats(blind: _Blind) -> np.ndarray:
+    crowding = blind.passes.crowding.mean(0)
+    excess = np.maximum(crowding / (_HARD * crowding.mean()), 1)
+    # Effort pays best in proportion to the root, but a collapse understates what a row needs.
+    extra = blind.repeats * np.where(crowding > _COLLAPSED, excess, np.sqrt(excess)) - 1
+    return 1 + np.floor(extra * min(1, (_MOST_REPEATS - 1) * len(extra) / max(extra.sum(), 1)))
+
+
+def _outdoes(blind: Total, guided: Total) -> bool:
+    return blind.value - guided.value > _OUTDONE * math.hypot(blind.stderr, guided.stderr)
+
+
+def _power_above(value: float) -> int:
+    return 2 ** math.ceil(math.log2(min(value, _MOST_PARTICLES)))
+
+
+def _power_below(value: float) -> int:
+    return 2 ** math.floor(math.log2(max(value, 1)))

@@ -1,0 +1,1 @@
+"""From independent filters to the result of `js.filter`."""

@@ -1,0 +1,56 @@
+"""The chains' own draws, for ArviZ."""
+
+import inspect
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.signed_paths import SignedPaths
+from jaxsmooth.running.estimator.atoms import plain_count
+from jaxsmooth.toolbox import trees
+
+_NOTE = (
+    "Each chain is one replicate's draws after its burn-in, with no bias correction. The unbiased "
+    "means and their errors are those of the jaxsmooth result."
+)
+
+
+def convert(signed: SignedPaths, labels: Labels, iterations: int) -> Any:
+    """Slots repeat an iteration if there are fewer of those, and ArviZ should see each once."""
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+    plain = plain_count(signed.weights.shape[1])
+    slots = np.unique(np.arange(iterations) * plain // iterations)
+    draws = trees.row(trees.on_host(signed.paths), (slice(None), slots))
+    params, path = (draws["params"], draws["path"]) if labels.joint else (None, draws)
+    variables = {
+        trees.path_name(place) or "params": leaf
+        for place, leaf in jax.tree.leaves_with_path(params)
+        if (leaf != leaf[:1, :1]).any()
+    }
+    coords: dict[str, Any] = {"time": np.arange(1, labels.num_steps + 1)}
+    if len(labels.levels) == 1:
+        index = labels.to_index()
+        coords["time"] = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    if labels.series:
+        coords["series"] = [name for name, *_ in labels.series]
+    axes, dims = ["series"] * bool(labels.series) + ["time"], {}
+    for place, leaf in jax.tree.leaves_with_path(path):
+        name = trees.path_name(place) or "x"
+        while name in variables or name in coords:
+            name = f"state_{name}"
+        variables[name] = leaf[(slice(None),) * (1 + len(axes)) + (slice(1, None),)]
+        dims[name] = list(axes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*chain.*draw")  # There are more chains than draws.
+        if "posterior" in inspect.signature(arviz.from_dict).parameters:  # Before version 1.
+            found = arviz.from_dict(posterior=variables, coords=coords, dims=dims)
+        else:
+            found = arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+    found["posterior"].attrs.update(inference_library="jaxsmooth", note=_NOTE)
+    return found

@@ -1,0 +1,132 @@
+"""What a filter shows of each row: the state given the rows so far, and the rank of its data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import quick
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.toolbox.randomness import resampling, streams
+from jaxsmooth.toolbox.randomness.streams import Use
+from jaxsmooth.toolbox.trees import Tree
+
+#: A filter leaves this many equally weighted states, from which another may go on.
+END_STATES = 2048
+
+
+class Detail(NamedTuple):
+    """For each row: the particles, the states that are kept, and the observations drawn."""
+
+    particles: int
+    kept: int = 0
+    predictions: int = 0
+
+
+class Weighted(NamedTuple):
+    """States along a leading axis, with weights that sum to one."""
+
+    states: Tree
+    weights: Array
+
+    @classmethod
+    def evenly(cls, states: Tree) -> "Weighted":
+        size = len(jax.tree.leaves(states)[0])
+        return cls(states, jnp.full(size, 1 / size, trees.real_dtype()))
+
+    def drawn(self, key: Array, count: int) -> Tree:
+        uniforms = resampling.scheme_uniforms(key, count, "systematic")
+        return trees.take(self.states, resampling.draw(uniforms, self.weights[None])[0])
+
+
+class Summary(NamedTuple):
+    """Of a state's law."""
+
+    mean: Tree
+    variance: Tree
+    draws: Tree
+
+
+class Ranks(NamedTuple):
+    """Of each entry of a row among its predictions, and the two moments of their gaps from it."""
+
+    below: Any
+    equal: Any
+    above: Any
+    gap: Any
+    square: Any
+
+
+class Pass(NamedTuple):
+    """One filter. `states` has times `0..T`; `ranks`, `log_likelihoods` and `crowding` have `1..T`.
+
+    `crowding` is one over the effective sample size.
+    """
+
+    log_likelihoods: Any
+    crowding: Any
+    states: Summary | None
+    ranks: Ranks | None
+    end: Tree
+    fault: Fault
+
+
+def opening(key: Array, problem: Problem, start: Tree, size: int) -> Weighted:
+    """Draws of `x_0`: the model's, or some of `start`."""
+    key = streams.within_sweep(key, Use.ANCESTOR)
+    if start is not None:
+        return Weighted.evenly(Weighted.evenly(start).drawn(key, size))
+    keys = streams.particle_keys(key, size, DEFAULT_GENERATOR)
+    return Weighted.evenly(jax.vmap(problem.sample_initial)(keys))
+
+
+def ending(key: Array, cloud: Weighted) -> Tree:
+    return cloud.drawn(streams.within_sweep(key, Use.ACCEPT), END_STATES)
+
+
+def summary(key: Array, cloud: Weighted, time: Any, detail: Detail) -> Summary | None:
+    if not detail.kept:
+        return None
+    mean = trees.weighted_mean(cloud.weights, cloud.states)
+    squares = jax.tree.map(lambda x, centre: (x - centre[None]) ** 2, cloud.states, mean)
+    draws = cloud.drawn(streams.within_sweep(key, Use.PATH, time), detail.kept)
+    return Summary(mean, trees.weighted_sum(cloud.weights, squares), draws)
+
+
+def with_start(first: Summary | None, later: Summary | None) -> Summary | None:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+
+
+def ranks(
+    key: Array, problem: Problem, before: Weighted, step: Step, detail: Detail
+) -> Ranks | None:
+    """The model's own moves from the last row's states give the one-step predictive law."""
+    count, observe = detail.predictions, problem.model.sample_observation
+    if not count or observe is None:
+        return None
+    key = streams.branch(streams.within_sweep(key, Use.ATOMS, step.time), 0)
+    states = before.drawn(streams.within_sweep(key, Use.RESAMPLE), count)
+    moving, seeing = (streams.within_sweep(key, use) for use in (Use.MOVE, Use.PATH))
+    if quick.serves(problem):
+        states, log_weights = quick.move(problem, moving, states, step)
+    else:
+        keys, log_weights = (
+            streams.particle_keys(moving, count, DEFAULT_GENERATOR),
+            jnp.zeros(count),
+        )
+        states = jax.vmap(problem.sample_transition, (0, 0, None))(keys, states, step)
+
+    def of_state(key: Array, x: Tree) -> Ranks:
+        def gap(drawn: Array, y: Array) -> Array:
+            drawn = jnp.reshape(drawn, y.shape) if jnp.size(drawn) == y.size else drawn
+            return jnp.broadcast_to(drawn, y.shape).astype(float) - y.astype(float)
+
+        gaps = trees.ravel(jax.tree.map(gap, observe(key, x, problem.params, step.u), step.y))
+        return Ranks(gaps < 0, gaps == 0, gaps > 0, gaps, gaps**2)
+
+    found = jax.vmap(of_state)(streams.particle_keys(seeing, count, DEFAULT_GENERATOR), states)
+    return trees.weighted_sum(resampling.normalise(log_weights)[0], found)
