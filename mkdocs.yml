@@ -12,6 +12,7 @@ nav:
   - own-kernel.md
   - fitting.md
   - posterior.md
+  - forecasts.md
   - panels.md
   - long-runs.md
   - errors.md
