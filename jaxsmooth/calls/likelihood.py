@@ -163,7 +163,8 @@ def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fau
     def of_series(problem: Problem, index: Array) -> tuple[Array, Fault, Array]:
         own = target.key_of(key, index)
         if isinstance(kernel, Guided):
-            found = kernel.propose(own, problem)
+            # Opposite tilted draws have like weights, so pairs would only add to the variance.
+            found = kernel.propose(own, problem, paired=not problem.guide.rest.tilts)
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
         sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
         return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()

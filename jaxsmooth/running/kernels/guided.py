@@ -77,9 +77,9 @@ class Guided(UsesGuide, IndependenceKernel):
     def offers(self) -> Offers:
         return Offers(keeps_noise=True, most_unevenness=_MOST_VARIANCE * self.num_particles)
 
-    def propose(self, key: Array, problem: Problem) -> Candidate:
+    def propose(self, key: Array, problem: Problem, paired: bool = True) -> Candidate:
         guide, size = problem.guide, self.num_particles
-        pairs = max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
+        pairs = paired * max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
         found = filter.run(
             key, problem, guide, size, min(self.stride, problem.num_steps), pairs=pairs
         )
