@@ -94,7 +94,7 @@ class Effort:
         if guided and self.goal.kept:
             blind = self._improved(blind, self._row_shortfall, _USUAL, whole_way=True)
             windows = self._windows() if self._row_shortfall(blind) > 1 else None
-            if windows and _row_shortfall(windows[0]) < self._row_shortfall(blind):
+            if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
                 guided = guided._replace(rows=windows[0], method=f"{guided.method}{windows[1]}")
             else:
                 blind = self._improved(blind, self._row_shortfall, _USUAL)
@@ -152,11 +152,24 @@ class Effort:
 
     def _shortfall(self, blind: _Blind) -> float:
         """How many times more particles are needed."""
-        own = self._for_total(blind.total.variance, self._seconds(blind.size, blind.repeats))
+        variance = blind.total.variance
+        if self.launcher.starts is not None:
+            variance = float((blind.passes.crowding.mean(0) - 1 / blind.size).sum())
+        own = self._for_total(variance, self._seconds(blind.size, blind.repeats))
         return max(own, self._row_shortfall(blind))
 
     def _row_shortfall(self, blind: _Blind) -> float:
-        return _row_shortfall(blind.passes) if self.goal.kept else 0.0
+        return self._of_rows(blind.passes) if self.goal.kept else 0.0
+
+    def _of_rows(self, passes: Pass) -> float:
+        found = self._roughness(passes)
+        return float(max(found.max() / _WORST_ROW, np.median(found) / _TYPICAL_ROW))
+
+    def _roughness(self, passes: Pass) -> np.ndarray:
+        """Filters that go on from earlier ones differ from the start, which no effort can mend."""
+        if self.launcher.starts is None:
+            return pooling.roughness(passes)
+        return np.nan_to_num(passes.crowding, nan=1).mean(0)
 
     def _for_total(self, variance: float, seconds: float) -> float:
         """The same for the total alone, from filters of this variance that took so long."""
@@ -187,7 +200,7 @@ class Effort:
             if passes.fault.status.any():
                 return None
             factor = self._for_total(total.variance, each * size)
-            wanted = size * factor if factor > _SPARE else size
+            wanted = size * factor if factor > _SPARE and self.launcher.starts is None else size
         method = f"{self.launcher.count} guided filters of {size} particles"
         return Outcome(total, None, passes.end, method)
 
@@ -213,18 +226,13 @@ class Effort:
         while seconds(size, lag) < room:
             detail = Detail(size, self.goal.kept, self.goal.predictions)
             passes = self.launcher.windows(guide, detail, lag)
-            if best is None or _row_shortfall(passes) < _row_shortfall(best[0]):
+            if best is None or self._of_rows(passes) < self._of_rows(best[0]):
                 best = passes, f", and rows by {size} that look back {lag} rows"
-            if pooling.roughness(passes).max() < _LONGER * _WORST_ROW:
+            if self._roughness(passes).max() < _LONGER * _WORST_ROW:
                 break
             size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
             room = _LONGEST * self.goal.share
         return best
-
-
-def _row_shortfall(passes: Pass) -> float:
-    found = pooling.roughness(passes)
-    return float(max(found.max() / _WORST_ROW, np.median(found) / _TYPICAL_ROW))
 
 
 def _repeats(blind: _Blind) -> np.ndarray:

@@ -83,11 +83,13 @@ def by_row(passes: Pass, overall: Total, predictions: int, ties: np.ndarray) -> 
     # The total is known better than the sum of the rows, so each gives way by its variance.
     shares = variances / (variances.sum() or 1)
     gap = overall.value - logs.mean(0).sum()
-    residuals = passes.ranks and _residuals(trees.row(passes.ranks, living), predictions, ties)
+    shared = logs.mean(0) + shares * gap
+    ranks = trees.row(passes.ranks, living)
+    residuals = ranks and _residuals(ranks, shared, predictions, ties)
     return ByRow(
         *summarise(trees.row(passes.states.mean, living)),
         trees.swap_leading(draws),
-        logs.mean(0) + shares * gap,
+        shared,
         np.sqrt(variances + (shares * overall.stderr) ** 2),
         *(residuals or (None, None)),
     )
@@ -100,7 +102,9 @@ def _rounding(log_likelihood: Any) -> Any:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _residuals(ranks: Ranks, predictions: int, ties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(
+    ranks: Ranks, log_likelihoods: np.ndarray, predictions: int, ties: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Normal quantiles of the predictive distribution function, and their errors."""
     ranks = jax.tree.map(lambda x: x.astype(np.float64), ranks)
     lower, upper = ranks.below + ties * ranks.equal, ranks.above + (1 - ties) * ranks.equal
@@ -110,7 +114,10 @@ def _residuals(ranks: Ranks, predictions: int, ties: np.ndarray) -> tuple[np.nda
     # Beyond every draw, the truth lies between the last rank and what a normal tail would give.
     limit = -special.ndtri(0.5 / draws)
     spread = np.sqrt(np.maximum(ranks.square.mean(0) - gap**2, 0))
-    far = np.fmax(np.abs(gap) / np.where(spread > 0, spread, np.nan), limit)
+    spread = np.where((spread > 0) & ~np.isnan(ties), spread, np.nan)
+    # A long tail shows in the row's likelihood, which falls less than a normal's would.
+    fall = -np.nansum(np.log(spread * (2 * np.pi) ** 0.5), 1) - log_likelihoods
+    far = np.fmax(np.minimum(np.abs(gap) / spread, np.sqrt(2 * fall)[:, None]), limit)
     size = np.where(tail == 0, far, size)
     stderr = np.where(tail == 0, far - limit + 1 / limit, stderr)
     return np.where(lower.mean(0) < upper.mean(0), -size, size), stderr
