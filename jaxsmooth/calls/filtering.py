@@ -41,9 +41,8 @@ from jaxsmooth.toolbox.warn import warn
 # observations that are drawn, within so many predicted seconds.
 _KEPT, _KEPT_ENTRIES = (4, 256), 2**25
 _PREDICTIONS, _PREDICTION_SECONDS = (128, 1024), 2.0
-# A row is doubted if each filter is worth fewer draws than this. So is a total with this much more
-# than the largest error aimed at, which is itself measured with error.
-_FEWEST_DRAWS, _ERROR_MARGIN = 2.0, 1.5
+# A total is doubted at this much more than the largest error aimed at, itself measured with error.
+_ERROR_MARGIN = 1.5
 
 
 @apart_from_meshes
@@ -199,14 +198,14 @@ def _own_rows(
 
 
 def _warn_if_rough(outcomes: list[Outcome], total: Total, labels: Labels) -> None:
-    rough = np.array([pooling.roughness(o.rows) * _FEWEST_DRAWS > 1 for o in outcomes if o.rows])
+    rough = np.array([pooling.roughness(o.rows) > effort.UNRELIABLE for o in outcomes if o.rows])
     remedy = "Look for an outlier, a shift or poor parameters, or give the model a proposal."
     if rough.any():
         rough = np.pad(rough, [(0, 0), (1, 0)])
         where = places.rows(rough if labels.series else rough[0], labels)
         warn(
-            f"The filters' weights collapse at {where}, so the states, residuals and likelihoods "
-            f"of the rows near there may be wrong by more than their errors. {remedy}"
+            f"Each filter is worth under two draws at {where}, so the states, residuals and "
+            f"likelihoods of those rows may be wrong by more than their errors. {remedy}"
         )
     if noise := noise_of_total(total.stderr):
         warn(f"{noise} {remedy}")

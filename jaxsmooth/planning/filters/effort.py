@@ -11,20 +11,24 @@ import numpy as np
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.status import Fault
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.planning import candidates
+from jaxsmooth.planning import candidates, collapse
 from jaxsmooth.planning.clock import clock_for
-from jaxsmooth.planning.filters.launching import GROUP, Launcher
+from jaxsmooth.planning.filters.launching import Launcher
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.reading import costs, form
 from jaxsmooth.results.filtering import pooling
 from jaxsmooth.results.filtering.pooling import Total
+from jaxsmooth.running.batching.threads import together
 from jaxsmooth.running.filtering.rows import Detail, Pass
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS
 from jaxsmooth.toolbox.trees import Tree
 
 #: The error of the log-likelihood to aim for, and the most that a costly model may keep.
 WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
+#: Beyond this `roughness`, where each filter is worth under two draws, errors cannot be trusted.
+UNRELIABLE = 0.5
 # The `roughness` to aim for at the worst row, and at the typical one.
 _WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
 # Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
@@ -88,18 +92,15 @@ class Effort:
         """Blind filters are tried first, since they compile soonest and miss no mode by design."""
         if guide_first and (guided := self._guided()):
             return guided
-        first = self._blind(_FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps))
-        blind = self._improved(first, self._shortfall, _BRIEF, whole_way=True)
-        guided = self._guided() if self._shortfall(blind) > 1 else None
-        if guided and self.goal.kept:
-            blind = self._improved(blind, self._row_shortfall, _USUAL, whole_way=True)
-            windows = self._windows() if self._row_shortfall(blind) > 1 else None
-            if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
-                guided = guided._replace(rows=windows[0], method=f"{guided.method}{windows[1]}")
-            else:
-                blind = self._improved(blind, self._row_shortfall, _USUAL)
-                rows = f", and rows by {blind.size} blind ones"
-                guided = guided._replace(rows=blind.passes, method=guided.method + rows)
+        first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
+        if self._is_costly or self._collapses():
+            blind = together(lambda: self._blind(*first, spare=1), self.seek)[0]
+        else:
+            blind = self._blind(*first)
+        blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
+        if self._shortfall(blind) > 1 and self.seek() is not None:
+            (blind, rows, how), guided = together(lambda: self._rows(blind), self._guided)
+            guided = guided and guided._replace(rows=rows, method=guided.method + how)
         if guided and not _outdoes(blind.total, guided.total):
             return self._checked(guided, blind)
         # Data that are impossible should not keep anyone waiting.
@@ -108,6 +109,31 @@ class Effort:
         method = f"{self.launcher.count} filters of {blind.size} particles"
         return self._checked(Outcome(blind.total, blind.passes, blind.passes.end, method), blind)
 
+    @property
+    def _is_costly(self) -> bool:
+        return self.launcher.count == _FILTERS_IF_COSTLY
+
+    def _collapses(self) -> bool:
+        """Whether one quick filter shows that the guide will be wanted."""
+        if self.launcher.starts is not None or self.goal.share < 1:
+            return False
+        return collapse.has_collapsed(collapse.effective_sizes(self.launcher.problem))
+
+    def _rows(self, blind: _Blind) -> tuple[_Blind, Pass | None, str]:
+        """For a model with a guide: the best blind filters, and those that give the rows."""
+        if not self.goal.kept:
+            return blind, None, ""
+        # A costly model keeps rows that are rough, unless its weights collapse.
+        if not self._is_costly or blind.passes.crowding.mean(0).max() > UNRELIABLE:
+            blind = self._improved(blind, self._row_shortfall, _USUAL, whole_way=True)
+            hopeless = np.median(self._roughness(blind.passes)) > _WORST_ROW
+            if self._row_shortfall(blind) > 1:
+                windows = self._windows(_LONGEST if hopeless else _USUAL)
+                if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
+                    return blind, *windows
+                blind = self._improved(blind, self._row_shortfall, _USUAL)
+        return blind, blind.passes, f", and rows by {blind.size} blind ones"
+
     def _checked(self, outcome: Outcome, blind: _Blind) -> Outcome:
         if outcome.rows is not None and pooling.alive(outcome.rows).sum() < 2:
             faults = blind.passes.fault
@@ -115,8 +141,9 @@ class Effort:
             failures.raise_if_known(Fault(*furthest), self.launcher.problem)
         return outcome
 
-    def _blind(self, size: int, repeats: np.ndarray) -> _Blind:
-        passes = self.launcher.blind(Detail(size, self.goal.kept, self.goal.predictions), repeats)
+    def _blind(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Blind:
+        detail = Detail(size, self.goal.kept, self.goal.predictions)
+        passes = self.launcher.blind(detail, repeats, spare)
         return _Blind(size, repeats, passes, pooling.total(passes, size))
 
     def _improved(
@@ -127,10 +154,11 @@ class Effort:
         whole_way: bool = False,
     ) -> _Blind:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
+        room = seconds * self.goal.share
         for _ in range(_ROUNDS):
             if (factor := shortfall(blind)) <= 1:
                 break
-            repeats, size, room = _repeats(blind), blind.size, seconds * self.goal.share
+            repeats, size = _repeats(blind), blind.size
             collapsed = blind.passes.crowding.mean(0) > _COLLAPSED
             if self._seconds(size, repeats) > room:
                 repeats = blind.repeats
@@ -140,7 +168,7 @@ class Effort:
                 size = min(_power_above(min(wanted, _MOST_GROWTH * size)), _power_below(most))
                 if size <= blind.size or (whole_way and wanted > most):
                     break
-            blind = self._blind(size, repeats)
+            blind, room = self._blind(size, repeats), room - self._seconds(size, repeats)
         return blind
 
     def _seconds(self, size: int, repeats: np.ndarray) -> float:
@@ -192,10 +220,13 @@ class Effort:
         stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
         # Cheap particles leave many distinct states to go on from.
         cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
+        cheap = cheap if self.goal.kept else _FEWEST_GUIDED
         wanted, size = max(_SPARE * self._for_total(float(own.unevenness), each), cheap), 0
         most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
         while size < (size := min(_power_above(wanted), _power_below(most))):
-            passes = self.launcher.whole(guide, size, stride)
+            passes = self.launcher.whole(
+                guide, size, stride, each * size < BRIEF_SECONDS * self.goal.share
+            )
             total = pooling.total(passes, size, scale)
             if passes.fault.status.any():
                 return None
@@ -208,22 +239,23 @@ class Effort:
     def _guided_particle(self) -> float:
         return clock_for(self.launcher.problem.with_guide(self.seek())).guided_particle
 
-    def _windows(self) -> tuple[Pass, str] | None:
+    def _windows(self, longest: float) -> tuple[Pass, str] | None:
         """The longest that are brief, and longer ones or more particles if those fall short."""
         problem, count, guide = self.launcher.problem, self.launcher.count, self.seek()
         assert guide is not None
         steps, best, room = problem.num_steps, None, _USUAL * self.goal.share
-        shared = _PASS_IN_PARTICLES * max(1, form.sizes(problem).state / 4) / GROUP
+        shared = _PASS_IN_PARTICLES * max(1, form.sizes(problem).state / 4) / (count / 2)
 
         def seconds(size: int, lag: int) -> float:
             return count * steps * lag * (size + shared) * self._guided_particle
 
-        size, lag = _FEWEST_GUIDED, steps
+        size, lag = _FEWEST_GUIDED // 2, steps
         if seconds(size, lag) > room / 2:
             lag = min(max(_power_below(room / 2 / seconds(size, 1)), _SHORTEST_LAG), steps)
         while size < _CHEAP_GUIDED and seconds(2 * size, lag) < _BRIEF * self.goal.share / 2:
             size *= 2
-        while seconds(size, lag) < room:
+        room = longest * self.goal.share
+        while (room := room - seconds(size, lag)) > 0:
             detail = Detail(size, self.goal.kept, self.goal.predictions)
             passes = self.launcher.windows(guide, detail, lag)
             if best is None or self._of_rows(passes) < self._of_rows(best[0]):
@@ -231,7 +263,6 @@ class Effort:
             if self._roughness(passes).max() < _LONGER * _WORST_ROW:
                 break
             size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
-            room = _LONGEST * self.goal.share
         return best
 
 

@@ -20,11 +20,12 @@ from jaxsmooth.running.filtering.rows import Detail, Pass
 from jaxsmooth.running.guiding import windows
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
-#: So many filters share the guides of the windows.
-GROUP = 4
+# Each kind counts its own launches, since two may run at once.
+_BLIND, _WHOLE, _WINDOWS = range(3)
 
 
 @dataclasses.dataclass
@@ -37,34 +38,41 @@ class Launcher:
     count: int
     resources: Resources
     report: Callable[[int], Any]
-    launches: int = 0
+    launches: list[int] = dataclasses.field(default_factory=lambda: [0, 0, 0])
 
-    def blind(self, detail: Detail, repeats: np.ndarray) -> Pass:
-        """Any fault but a filter's death is raised."""
+    def blind(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
+        """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
         program = functools.partial(_blind, detail=detail, repeats=repeats.astype(np.int32))
-        passes = self._launch(program, self.problem, 1)
+        passes = self._launch(_BLIND, program, self.problem, 1, spare)
         codes = passes.fault.status
         for index in np.flatnonzero((codes != 0) & (codes != Status.IMPOSSIBLE_OBSERVATION))[:1]:
             failures.raise_if_known(Fault(*trees.row(passes.fault, index)), self.problem)
         return passes
 
-    def whole(self, guide: Guide, size: int, stride: int) -> Pass:
-        program = functools.partial(_whole, size=size, stride=stride)
-        return self._launch(program, self.problem.with_guide(guide), 1)
+    def whole(self, guide: Guide, size: int, stride: int, brief: bool) -> Pass:
+        def program(*given: Any) -> Pass:
+            return (_whole if brief else _whole.optimised)(*given, size, stride)
+
+        return self._launch(_WHOLE, program, self.problem.with_guide(guide), 1)
 
     def windows(self, guide: Guide, detail: Detail, lag: int) -> Pass:
         program = functools.partial(_windows, detail=detail, lag=lag)
-        return self._launch(program, self.problem.with_guide(guide), GROUP)
+        # Each group works out every row's guide again, so there is about one for each worker.
+        groups = 2 if len(resources.devices(self.resources)) <= 2 else 4
+        return self._launch(_WINDOWS, program, self.problem.with_guide(guide), self.count // groups)
 
-    def _launch(self, program: Callable[..., Pass], problem: Problem, group: int) -> Pass:
-        self.launches += 1
-        key, found = streams.branch(self.key, self.launches), []
+    def _launch(
+        self, kind: int, program: Callable[..., Pass], problem: Problem, group: int, spare: int = 0
+    ) -> Pass:
+        self.launches[kind] += 1
+        key, found = streams.branch(self.key, kind, self.launches[kind]), []
 
         def of_group(indices: np.ndarray) -> Pass:
             return program(key, indices, problem, trees.row(self.starts, indices))
 
         groups = list(np.arange(self.count, dtype=np.int32).reshape(-1, group))
-        for passes in on_threads(of_group, groups, len(resources.devices(self.resources)), True):
+        workers = max(len(resources.devices(self.resources)) - spare, 1)
+        for passes in on_threads(of_group, groups, workers, fetch=True):
             found.append(passes)
             self.report(group)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
@@ -78,7 +86,7 @@ def _blind(
     return trees.stack(repeating.run(own, problem, trees.row(starts, 0), repeats, detail))
 
 
-@functools.partial(jax.jit, static_argnames=("size", "stride"))
+@functools.partial(run_once, static_argnums=(4, 5))
 def _whole(
     key: Array, indices: Array, problem: Problem, starts: Tree, size: int, stride: int
 ) -> Pass:

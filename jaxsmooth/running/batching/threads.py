@@ -33,3 +33,16 @@ def on_threads(
         if fetch:
             yield finished(first)
         yield from later
+
+
+def together(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
+    """Both at once, since compiling and searching keep only one core busy."""
+    settings = settings_of_this_thread()
+
+    def other() -> Any:
+        with settings():
+            return second()
+
+    with ThreadPoolExecutor(1) as thread:
+        later = thread.submit(other)
+        return first(), later.result()
