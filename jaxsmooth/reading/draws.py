@@ -47,6 +47,7 @@ def _choice(sums: Array, total: Array) -> tuple[Array]:
 _KINDS = {
     "normal": Kind(reals.Normal()),
     "uniform": Kind(reals.Uniform()),
+    "reversed_uniform": Kind(reals.Uniform(), lambda upper, lower: (lower, upper)),
     "randint": Kind(reals.WholeUniform()),
     "gamma": Kind(reals.Gamma()),
     "exponential": Kind(reals.Gamma()),

@@ -30,6 +30,8 @@ KINDS = {
     "multinomial": lambda k, a: random.multinomial(k, 20 * a, SHARES),
     "exponential": lambda k, a: a * random.exponential(k),
     "dirichlet": lambda k, a: random.dirichlet(k, a * SHARES),
+    "gumbel": lambda k, a: a * random.gumbel(k),
+    "uniform": lambda k, a: random.uniform(k, (2,), minval=a, maxval=jnp.array([3.0, 9.0])),
     "laplace": lambda k, a: a * random.laplace(k),
     "sub-steps": lambda k, a: lax.fori_loop(
         0, 3, lambda i, n: random.poisson(random.fold_in(k, i), a + n), 2

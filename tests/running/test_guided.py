@@ -137,8 +137,12 @@ def test_a_guide_in_doubt_is_dropped_from_python_and_is_a_status_under_jit():
 @pytest.mark.parametrize(
     ("model", "params", "reason"),
     [
-        (*support.discrete()[:2], "the state is discrete"),
-        (*support.skewed()[:2], "draws that are not normal"),
+        (*support.discrete()[:2], "switches among a few options"),
+        (
+            AR1._replace(sample_initial=lambda key, p: jax.random.bits(key) / 2.0**32),
+            AR1_PARAMS,
+            "a sampler",
+        ),
         (
             AR1._replace(sample_initial=lambda key, p: jnp.round(jax.random.normal(key))),
             AR1_PARAMS,

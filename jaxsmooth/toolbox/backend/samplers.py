@@ -91,8 +91,23 @@ def kind_of(equation: Any) -> str | None:
     if name.startswith(_PREFIX):
         return None if is_multinomial(equation) else name.removeprefix(_PREFIX)
     kind = _NAMED.get((name, len(equation.invars)))
+    kind = _kind_of_uniform(equation) if kind == "uniform" else kind
     known = kind and jaxprs.calls_a_library(equation)
     return kind if known and _is_entrywise(equation, kind == "numpyro_categorical") else None
+
+
+def _kind_of_uniform(equation: Any) -> str | None:
+    """Bounds that were passed by name come in reverse. The lower is the floor of the result."""
+    inner = jaxprs.opened(jaxprs.called(equation))
+    makers = {v: e for e in inner.eqns for v in e.outvars}
+    floors = [e.invars[0] for e in inner.eqns if e.primitive.name == "max"]
+    if not floors:
+        return None
+    floor = floors[-1]
+    while not isinstance(floor, Literal) and floor in makers and len(makers[floor].invars) == 1:
+        (floor,) = makers[floor].invars
+    kinds = zip(inner.invars[1:], ("uniform", "reversed_uniform"), strict=True)
+    return next((kind for bound, kind in kinds if bound is floor), None)
 
 
 def is_multinomial(equation: Any) -> bool:
