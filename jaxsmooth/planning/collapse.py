@@ -43,6 +43,14 @@ def has_collapsed(sizes: np.ndarray) -> bool:
     return bool((sizes < _COLLAPSED).any())
 
 
+def is_widespread(sizes: np.ndarray) -> bool:
+    return _is_widespread(sizes < _COLLAPSED)
+
+
+def _is_widespread(collapsed: np.ndarray) -> bool:
+    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED)
+
+
 def describe(sizes: np.ndarray, target: Conditional) -> str:
     """The worst rows, and what would help."""
     sizes = sizes.reshape(target.num_series, -1)
@@ -61,7 +69,7 @@ def describe(sizes: np.ndarray, target: Conditional) -> str:
 
 
 def _cause(collapsed: np.ndarray) -> str:
-    if collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED:
+    if _is_widespread(collapsed):
         cause = (
             "The data are too precise, or the state too large, for blind particles: check the "
             "parameters, or give the model a proposal."

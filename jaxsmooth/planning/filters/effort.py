@@ -29,6 +29,8 @@ from jaxsmooth.toolbox.trees import Tree
 WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
 #: Beyond this `roughness`, where each filter is worth under two draws, errors cannot be trusted.
 UNRELIABLE = 0.5
+# Guided rows within this are not run again.
+_SOUND = 0.2
 # The `roughness` to aim for at the worst row, and at the typical one.
 _WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
 # Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
@@ -92,8 +94,12 @@ class Effort:
         """Blind filters are tried first, since they compile soonest and miss no mode by design."""
         if guide_first and (guided := self._guided()):
             return guided
+        if self._defeats_blind_filters() and (guided := self._guided()):
+            windows = self._windows(_LONGEST)
+            if windows and self._roughness(windows[0]).max() < _SOUND:
+                return guided._replace(rows=windows[0], method=guided.method + windows[1])
         first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
-        if self._is_costly or self._collapses():
+        if self._is_costly:
             blind = together(lambda: self._blind(*first, spare=1), self.seek)[0]
         else:
             blind = self._blind(*first)
@@ -113,11 +119,12 @@ class Effort:
     def _is_costly(self) -> bool:
         return self.launcher.count == _FILTERS_IF_COSTLY
 
-    def _collapses(self) -> bool:
-        """Whether one quick filter shows that the guide will be wanted."""
-        if self.launcher.starts is not None or self.goal.share < 1:
+    def _defeats_blind_filters(self) -> bool:
+        """Whether one quick filter collapses at more rows than repeated moves could mend."""
+        fresh = self.launcher.starts is None
+        if not (fresh and self.goal.kept and self.goal.share == 1) or self._is_costly:
             return False
-        return collapse.has_collapsed(collapse.effective_sizes(self.launcher.problem))
+        return collapse.is_widespread(collapse.effective_sizes(self.launcher.problem))
 
     def _rows(self, blind: _Blind) -> tuple[_Blind, Pass | None, str]:
         """For a model with a guide: the best blind filters, and those that give the rows."""
@@ -260,7 +267,7 @@ class Effort:
             passes = self.launcher.windows(guide, detail, lag)
             if best is None or self._of_rows(passes) < self._of_rows(best[0]):
                 best = passes, f", and rows by {size} that look back {lag} rows"
-            if self._roughness(passes).max() < _LONGER * _WORST_ROW:
+            if self._roughness(passes).max() < _SOUND:
                 break
             size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
         return best

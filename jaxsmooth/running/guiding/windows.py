@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.status import Status, fault_if
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import form
 from jaxsmooth.running.filtering import rows
@@ -40,13 +40,15 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
 
     def begin(given: tuple[Array, Tree]) -> Any:
         key = from_words(given[0])
-        found, first = (
-            _through(key, problem, given[1], size, 1),
-            rows.opening(key, bare, given[1], size),
-        )
-        clouds = jnp.concatenate([found.first.x[None], found.states[:, 0]]), _log_weights(found)
-        base = *clouds, jnp.cumsum(found.log_totals)
-        return base, first, rows.summary(key, first, 0, detail), found.fault
+        first = rows.opening(key, bare, given[1], size)
+        if lag < problem.num_steps:
+            found = _through(key, problem, given[1], size, 1)
+            states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
+            base = states, _log_weights(found), jnp.cumsum(found.log_totals)
+        else:  # Every window begins at the start.
+            states = jax.vmap(form.as_vector)(first.states)
+            base = states[None], jnp.log(first.weights)[None], jnp.zeros(1)
+        return base, first, rows.summary(key, first, 0, detail)
 
     def one_row(before: Weighted, step: Step) -> Any:
         skipped = jnp.maximum(step.time - lag, 0)
@@ -70,7 +72,7 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
 
         return lax.map(of_filter, (words, trees.row(bases, (slice(None), skipped)), before))
 
-    bases, firsts, summaries, faults = lax.map(begin, (words, starts))
+    bases, firsts, summaries = lax.map(begin, (words, starts))
     last, found = lax.scan(one_row, firsts, problem.steps)
     prefixes, crowding, states, ranks = trees.swap_leading(found)
     opening = jnp.broadcast_to(-(fresh * guide.first.log_noise_ratio), (len(words), 1))
@@ -80,7 +82,7 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
         jax.vmap(rows.with_start)(summaries, states),
         ranks,
         lax.map(lambda given: rows.ending(from_words(given[0]), given[1]), (words, last)),
-        Fault(*faults),
+        fault_if(~jnp.isfinite(prefixes).all(1), Status.IMPOSSIBLE_OBSERVATION),
     )
 
 
