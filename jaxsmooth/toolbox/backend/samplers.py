@@ -66,7 +66,10 @@ def _scaled_student(shape: _Shape, key: Array, half: Array, rate: Array, scale: 
 
 
 def _multinomial(shape: _Shape, key: Array, chances: Array, trials: Array) -> Array:
-    return random.multinomial(key, trials, chances, shape=shape)
+    # Versions of JAX differ on whether its own `shape=` includes the last axis.
+    return random.multinomial(
+        key, jnp.broadcast_to(trials, shape[:-1]), jnp.broadcast_to(chances, shape)
+    )
 
 
 # Each with the axes that its arguments have beyond those of the draws; `None` if they have none.
