@@ -57,9 +57,16 @@ def test_a_level_shift_is_named(lenient):
 @pytest.mark.wide
 def test_a_noisy_log_likelihood_gives_the_size_of_its_error(lenient):
     with pytest.warns(js.ReliabilityWarning, match=r"Monte Carlo error of \d"):
-        js.log_likelihood(key(0), *level_shift())
+        js.log_likelihood(key(0), *level_shift(), kernel=js.pimh(1024))
     model, params, ys = level_shift()
-    assert np.isfinite(js.log_likelihood(key(0), model, params, np.r_[ys[:50], ys[:50][::-1]]))
+    calm = np.r_[ys[:50], ys[:50][::-1]]
+    assert np.isfinite(js.log_likelihood(key(0), model, params, calm, kernel=js.pimh(1024)))
+
+
+@pytest.mark.slow
+def test_the_filter_gives_the_likelihood_of_a_level_shift(lenient):
+    run = js.filter(key(0), *level_shift())
+    assert abs(run.log_likelihood + 107.26) < 4 * run.log_likelihood_stderr < 0.5
 
 
 def test_one_bad_row_among_good_ones_is_named():
