@@ -169,37 +169,34 @@ def counts() -> str:
     )
 
 
-def calibration(count: int) -> str:
-    """Series of 40 rows, of which the last 6 are held out. The wrong model forgets too soon."""
-    lines = ""
-    for name, model, params, wrong in [
-        ("counts", js.models.poisson_counts(), COUNTS, {"rho": 0.3}),
-        (
-            "volatility",
+def calibration(name: str, count: int = 200) -> str:
+    """Series of 40 rows, of which the last 6 are held out. A quarter get a wrong model too."""
+    model, params, wrong = {
+        "counts": (js.models.poisson_counts(), COUNTS, {"variance": 0.6}),
+        "volatility": (
             js.models.stochastic_volatility(),
             {"phi": 0.9, "sigma": 0.5, "beta": 1.0},
-            {"sigma": 0.1},
+            {"beta": 2.5},
         ),
-    ]:
-        covered, residuals = [], []
-        for seed in range(count):
-            first, second = jax.random.split(jax.random.key(seed))
-            ys = np.asarray(js.simulate(first, model, params, 40)[1])
-            ahead = js.predict(second, model, params, ys[:-6], steps=6, progress=False)
-            lower, upper = np.array(ahead.posterior_band(0.9))[:, -6:]
-            covered.append(np.mean((lower <= ys[-6:]) & (ys[-6:] <= upper)))
+    }[name]
+    covered, residuals, misfit = [], [], []
+    for seed in range(count):
+        first, second = jax.random.split(jax.random.key(seed))
+        ys = np.asarray(js.simulate(first, model, params, 40)[1])
+        ahead = js.predict(second, model, params, ys[:-6], steps=6, progress=False)
+        lower, upper = np.array(ahead.posterior_band(0.9))[:, -6:]
+        covered.append(np.mean((lower <= ys[-6:]) & (ys[-6:] <= upper)))
+        residuals.append(js.filter(second, model, params, ys, progress=False).residuals)
+        if seed < count // 4:
             with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
-                runs = [
-                    js.filter(second, model, p, ys, progress=False)
-                    for p in (params, params | wrong)
-                ]
-            residuals.append([run.residuals for run in runs])
-        true, false = (stats.kstest(r.ravel(), "norm").pvalue for r in np.swapaxes(residuals, 0, 1))
-        lines += (
-            f"\n  {name}: {np.mean(covered):.1%} ± {stats.sem(covered):.1%} covered over {count} "
-            f"series; Kolmogorov-Smirnov p {true:.2g}, and under the wrong model {false:.2g}"
-        )
-    return lines
+                misfit.append(
+                    js.filter(second, model, params | wrong, ys, progress=False).residuals
+                )
+    true, false = (stats.kstest(np.ravel(r), "norm").pvalue for r in (residuals, misfit))
+    return (
+        f"{np.mean(covered):.1%} ± {stats.sem(covered):.1%} covered over {count} series; "
+        f"Kolmogorov-Smirnov p {true:.2g}, and under the wrong model {false:.2g}"
+    )
 
 
 def hard(name: str) -> str:
@@ -216,7 +213,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     calls = {f"belts-{call}": (belts, call) for call in ("filter", "predict", "fit")}
     calls |= {name: (hard, name) for name in ("level_shift", "london")}
-    calls |= {"counts": (counts,), "calibration": (calibration, 200)}
+    calls |= {f"calibration-{name}": (calibration, name) for name in ("counts", "volatility")}
+    calls["counts"] = (counts,)
     parser.add_argument("cases", nargs="*", default=list(calls), help=f"of {', '.join(calls)}")
     for name in parser.parse_args().cases:
         print(f"{name}: {in_fresh_process(*calls[name])}", flush=True)

@@ -20,7 +20,8 @@ import jaxsmooth as js
 from jaxsmooth.planning import guides
 from jaxsmooth.running.guiding.guide import Doubt
 
-pytestmark = pytest.mark.wide
+# JAX's binomial sampler trips its own check for reused keys.
+pytestmark = [pytest.mark.wide, pytest.mark.usefixtures("lenient")]
 
 GRID, PARAMS = np.arange(140), {"births": 9.0, "survival": 0.7}
 YS = np.array([31, np.nan, np.nan, 44, 38, 21, 25])
