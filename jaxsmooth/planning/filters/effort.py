@@ -132,7 +132,9 @@ class Effort:
             return blind, None, ""
         # A costly model keeps rows that are rough, unless its weights collapse.
         if not self._is_costly or blind.passes.crowding.mean(0).max() > UNRELIABLE:
-            blind = self._improved(blind, self._row_shortfall, _USUAL, whole_way=True)
+            # Draws that are not normal can give a row a second mode, which a guide would miss.
+            patience = _USUAL if form.tilts(self.launcher.problem) else _BRIEF
+            blind = self._improved(blind, self._row_shortfall, patience, whole_way=True)
             hopeless = np.median(self._roughness(blind.passes)) > _WORST_ROW
             if self._row_shortfall(blind) > 1:
                 windows = self._windows(_LONGEST if hopeless else _USUAL)
