@@ -16,6 +16,7 @@ from jaxsmooth.binding.targets.continued import Continued
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import later_rows
 from jaxsmooth.calls.preparation import Call, examine
+from jaxsmooth.planning.candidates import power_below
 from jaxsmooth.planning.filters import effort
 from jaxsmooth.planning.filters.effort import Effort, Goal, Outcome
 from jaxsmooth.planning.filters.launching import Launcher
@@ -161,13 +162,12 @@ def _goal(target: Conditional, resume: Filtered | None) -> tuple[Goal, int]:
     count = effort.filter_count(series)
     rows = count * target.num_series * target.num_steps
 
-    def power(value: float, limits: tuple[int, int]) -> int:
-        return 2 ** int(np.log2(np.clip(value, *limits)))
-
-    kept = power(_KEPT_ENTRIES / rows / trees.size(series.state_shape()), _KEPT)
+    kept = power_below(np.clip(_KEPT_ENTRIES / rows / trees.size(series.state_shape()), *_KEPT))
     if resume is not None:
         count, kept = jax.tree.leaves(resume.memory.rows[0].draws)[0].shape[1:3]
-    predictions = power(_PREDICTION_SECONDS / rows / filter_seconds(series), _PREDICTIONS)
+    predictions = power_below(
+        np.clip(_PREDICTION_SECONDS / rows / filter_seconds(series), *_PREDICTIONS)
+    )
     return Goal(1 / target.num_series, kept, predictions), count
 
 

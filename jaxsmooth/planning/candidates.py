@@ -68,7 +68,7 @@ def with_guide(verdict: Verdict, trusts_density: bool, long: bool) -> list[Kerne
     """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
     block, kernels = _BLOCK_SHARE * verdict.wait, []
     if trusts_density and verdict.resamplings > _MANY_RESAMPLINGS and block >= _SHORTEST_BLOCK:
-        kernels.append(guided(_BLOCK_PARTICLES, block=min(_power_below(block), _LONGEST_BLOCK)))
+        kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
     if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
         unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)
         first = whole_filter(verdict._replace(unevenness=unevenness))
@@ -82,7 +82,7 @@ def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Ke
     unevenness = verdict.unevenness
     fewest = _FEWEST if unevenness < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
     wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
-    stride = min(_power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
+    stride = min(power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
 
 
@@ -91,5 +91,5 @@ def _traced_size(steps: int) -> int:
     return min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
 
 
-def _power_below(value: float) -> int:
+def power_below(value: float) -> int:
     return 2 ** math.floor(math.log2(max(value, 1)))

@@ -174,7 +174,9 @@ class Effort:
             if not (collapsed & (repeats >= 2 * blind.repeats)).any():
                 wanted = size * _SPARE * factor
                 most = min(size * room / self._seconds(size, repeats), _MOST_PARTICLES)
-                size = min(_power_above(min(wanted, _MOST_GROWTH * size)), _power_below(most))
+                size = min(
+                    _power_above(min(wanted, _MOST_GROWTH * size)), candidates.power_below(most)
+                )
                 if size <= blind.size or (whole_way and wanted > most):
                     break
             blind, room = self._blind(size, repeats), room - self._seconds(size, repeats)
@@ -232,7 +234,7 @@ class Effort:
         cheap = cheap if self.goal.kept else _FEWEST_GUIDED
         wanted, size = max(_SPARE * self._for_total(float(own.unevenness), each), cheap), 0
         most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
-        while size < (size := min(_power_above(wanted), _power_below(most))):
+        while size < (size := min(_power_above(wanted), candidates.power_below(most))):
             passes = self.launcher.whole(
                 guide, size, stride, each * size < BRIEF_SECONDS * self.goal.share
             )
@@ -260,7 +262,9 @@ class Effort:
 
         size, lag = _FEWEST_GUIDED // 2, steps
         if seconds(size, lag) > room / 2:
-            lag = min(max(_power_below(room / 2 / seconds(size, 1)), _SHORTEST_LAG), steps)
+            lag = min(
+                max(candidates.power_below(room / 2 / seconds(size, 1)), _SHORTEST_LAG), steps
+            )
         while size < _CHEAP_GUIDED and seconds(2 * size, lag) < _BRIEF * self.goal.share / 2:
             size *= 2
         room = longest * self.goal.share
@@ -289,7 +293,3 @@ def _outdoes(blind: Total, guided: Total) -> bool:
 
 def _power_above(value: float) -> int:
     return 2 ** math.ceil(math.log2(min(value, _MOST_PARTICLES)))
-
-
-def _power_below(value: float) -> int:
-    return 2 ** math.floor(math.log2(max(value, 1)))
