@@ -14,13 +14,14 @@ from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import candidates, need, tuner
-from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.clock import COMPILE_SECONDS, clock_for
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.guiding.search import find_guide, follow_guide
 from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.statistics.gradients import Curvature, Score
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness.streams import Purpose
 from jaxsmooth.toolbox.trees import host_ravel
@@ -49,6 +50,8 @@ _RETREATS = 8
 _STEPS_PER_SEARCH = 30
 # A poor start makes the guide look worse than it will be, so the ascent takes no more particles.
 _MOST_GUIDED_PARTICLES = 128
+# The sweeps of a usual guided ascent, and what each parameter's curvature adds to one, in sweeps.
+_USUAL_SWEEPS, _CURVATURE_COST = 600, 2.0
 
 
 class Visit(NamedTuple):
@@ -117,6 +120,15 @@ class Ascent:
         costly = not kernel.uses_guide and clock.sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
         return _WARM_UP_STEPS if costly and self.may_warm_up else 0
 
+    @functools.cached_property
+    def shares_program(self) -> bool:
+        """Whether the information's program gives the scores sooner than another would compile."""
+        if self.call.request.derivatives < 2 or self.call.plan.kernels[0] != self.first_kernel:
+            return False
+        sweep = clock_for(self.call.replicator.problem).sweep(self.first_kernel, 1)
+        seconds = _USUAL_SWEEPS * _CURVATURE_COST * len(self.space.names) * sweep
+        return self.call.plan.guided and seconds < COMPILE_SECONDS
+
     def start(self, z: np.ndarray) -> Progress:
         state, guide = self.optimizer.init(self.space.tree(z)), self.call.replicator.problem.guide
         return Progress(z, state, self.first_kernel, guide=guide)
@@ -146,6 +158,7 @@ class Ascent:
         replicator = self.call_at(progress.z).replicator.on_stream(
             Purpose.ASCENT, len(progress.visits)
         )
+        replicator = with_curvature(replicator) if self.shares_program else replicator
         if progress.kernel.uses_guide and self.call.plan.guided:
             afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
             replicator = with_guide_near(replicator, None if afresh else progress.guide)
@@ -195,9 +208,18 @@ class Ascent:
         return progress._replace(quantile=need.high_quantile(pilot.meeting_time))
 
     def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
+        if self.shares_program:
+            each = trees.unravel(scores, with_curvature(self.call.replicator).value_shape()).score
+            scores = each.reshape(len(each), -1, len(at.z)).sum(1)
         gradient = scores.mean(0, dtype=np.float64) * self.space.derivatives(at.z)[0]
         time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
         return Visit(at.z, gradient, time, unbiased=block is not None)
+
+
+def with_curvature(replicator: Replicator) -> Replicator:
+    score = replicator.statistic
+    assert isinstance(score, Score)
+    return replicator.replace(statistic=Curvature(score.free, score.route))
 
 
 def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator:

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
-from jaxsmooth.calls.fitting.ascent import Ascent, with_guide_near
+from jaxsmooth.calls.fitting.ascent import Ascent, with_curvature, with_guide_near
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import tuner
 from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.gradients import Curvature, Louis, Score, information_pseudovalues
+from jaxsmooth.running.statistics.gradients import Louis, information_pseudovalues
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
@@ -135,9 +135,8 @@ def refine(
 def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
     """The replicator of the curvature, its settings, and the seconds of one replicate."""
     replicator = call.replicator.on_stream(Purpose.INFORMATION, _ROUNDS)
-    score, given = replicator.statistic, call.options.settings._replace(num_replicates=None)
-    assert isinstance(score, Score)
-    curvature = replicator.replace(statistic=Curvature(score.free, score.route))
+    given = call.options.settings._replace(num_replicates=None)
+    curvature = with_curvature(replicator)
     # A blind kernel's score is compiled already, and is far cheaper to wait for meetings with.
     piloted = curvature if call.plan.guided else replicator
     tuning = tuner.choose(piloted, call.plan, Settings() if lost_guide else given, runs=0)
