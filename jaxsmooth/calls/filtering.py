@@ -85,7 +85,8 @@ def filter(
     if resume is not None and not trees.is_traced((key, target)):
         later_rows.check_goes_on(target, resume)
         target = dataclasses.replace(target, model=model._replace(observes_initial=False))
-    call = examine(key, target, nothing, parsed, Request(long=True))
+    seeks = resume is None and effort.is_costly(target.one_series())
+    call = examine(key, target, nothing, parsed, Request(long=True), seeks)
     if call.facts.traced:
         raise TypeError("js.filter cannot run under jit or vmap. Use js.compare.particle_filter.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")

@@ -12,7 +12,7 @@ from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import Plan, Request, plan
+from jaxsmooth.planning.plan import Plan, Request, may_guide, plan
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
@@ -78,8 +78,7 @@ class Call:
 
     def sought(self, target: Target) -> "Call":
         """The call on this target, planned afresh from a search for its guide."""
-        plain_run = not (self.request.kernel or self.request.long or self.request.derivatives)
-        if self.facts.quick and plain_run and guides.is_needless(target.typical()):
+        if _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
             guide, verdict = guides.seek(target.typical(), self.asked.resources)
@@ -121,10 +120,23 @@ def prepare(call: Call, final: bool = True) -> Call:
     return call
 
 
+def _may_do_without(facts: Facts, request: Request) -> bool:
+    """Whether blind particles might finish before a guide has compiled."""
+    return facts.quick and not (request.kernel or request.long or request.derivatives)
+
+
 def examine(
-    key: Array, target: Target, statistic: Statistic, options: Options, request: Request = _PLAIN
+    key: Array,
+    target: Target,
+    statistic: Statistic,
+    options: Options,
+    request: Request = _PLAIN,
+    seeks: bool = True,
 ) -> Call:
-    """Run the cheap checks, load any earlier work, and learn what can be learnt."""
+    """Run the cheap checks, load any earlier work, and learn what can be learnt.
+
+    A caller that `seeks` any guide which the plan awaits finds that search compiling.
+    """
     arguments.one_of("pathwise", request.pathwise, (True, False))
     root, target = streams.from_user(key), refuse_derivatives(target)
     given = (root, target, options.settings[1:], options.first_replicate)
@@ -137,9 +149,19 @@ def examine(
     kernel = options.kernel or (earlier.kernel if earlier else None)
     # The pilot of a posterior seeks a guide for a resumed run as it did for the first.
     reads = kernel is None or kernel.uses_guide or (target.draws_parameters and not options.kernel)
-    facts = learn(
-        series, statistic, lambda found: trees.is_traced((given, refuse_derivatives(found))), reads
+    long = request.long or bool(options.target_stderr or options.time_budget)
+    request = request._replace(
+        kernel=kernel, resumed=bool(earlier), for_mean=statistic.holds_states, long=long
     )
+
+    def meanwhile(early: Facts) -> None:
+        if seeks and reads and not _may_do_without(early, request) and may_guide(early, request):
+            guides.compile_ahead(target.typical(), options.resources)
+
+    def is_traced(found: Tree) -> bool:
+        return trees.is_traced((given, refuse_derivatives(found)))
+
+    facts = learn(series, statistic, is_traced, reads, meanwhile)
     keeps_paths = statistic.holds_states and options.keep_estimates and not facts.traced
     num_paths = options.num_paths if keeps_paths else options.num_paths or 0
     count = options.num_replicates or DEFAULT_REPLICATES
@@ -148,8 +170,4 @@ def examine(
     )
     if options.kernel is not None:
         bound.lay_out(options.kernel)
-    long = request.long or bool(options.target_stderr or options.time_budget)
-    request = request._replace(
-        kernel=kernel, resumed=bool(earlier), for_mean=statistic.holds_states, long=long
-    )
     return Call(bound, options, earlier, facts, request)

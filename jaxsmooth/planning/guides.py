@@ -13,7 +13,7 @@ from jaxsmooth.planning import collapse, need
 from jaxsmooth.reading import costs
 from jaxsmooth.running.batching.resources import Resources, memory_limit
 from jaxsmooth.running.guiding.guide import Doubt, Guide
-from jaxsmooth.running.guiding.search import find_guide, search_bytes
+from jaxsmooth.running.guiding.search import compile_search, find_guide, search_bytes
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.keys import to_words
@@ -45,6 +45,11 @@ def is_needless(target: Conditional) -> bool:
     # As many particles as this give the log-likelihood of each series a variance of about one.
     particles = (collapse.PARTICLES / sizes - 1).sum(-1).max()
     return bool(each * particles < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
+
+
+def compile_ahead(target: Conditional, resources: Resources) -> None:
+    if search_bytes(target) <= memory_limit(resources):
+        compile_search(target)
 
 
 def seek(

@@ -108,6 +108,11 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
     )
 
 
+def may_guide(facts: Facts, request: Request) -> bool:
+    """Whether nothing that is known before a search speaks against a guide."""
+    return not _against_guide(facts, request, None)
+
+
 def fits_by_surface(facts: Facts, request: Request) -> bool:
     """Whether a fit should go by values of the likelihood, having no score but a noisy one."""
     if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):

@@ -13,6 +13,8 @@ from jaxsmooth.reading import form, probe, quick
 from jaxsmooth.reading.probe import Findings
 from jaxsmooth.reading.smoothness import Flaw, Smoothness
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -48,33 +50,49 @@ class Facts(NamedTuple):
 
 
 def learn(
-    series: Problem, h: probe.OnPath, is_traced: Callable[[Tree], bool], read_draws: bool
+    series: Problem,
+    h: probe.OnPath,
+    is_traced: Callable[[Tree], bool],
+    read_draws: bool,
+    meanwhile: Callable[[Facts], None],
 ) -> Facts:
-    """`is_traced` is asked of what the model gives, since it may close over a traced value."""
+    """`is_traced` is asked of what the model gives, since it may close over a traced value.
+
+    While the probe compiles, an eager call gives `meanwhile` all the facts that need no values.
+    """
+    compile_ahead(probe.probe, series, h)
+    facts = _read(series, read_draws)
+    if not versions.is_tracing():
+        meanwhile(facts)
     moves, signature = probe.probe(series, h)
-    states = jax.tree.leaves(series.state_shape())
-    facts = Facts(
-        series.num_steps,
-        is_traced(signature),
-        all(jnp.issubdtype(x.dtype, jnp.floating) for x in states),
-        tuple(n for n in ("log_transition", "log_initial") if getattr(series.model, n) is None),
-    )
-    if read_draws and (obstacle := form.obstacle(series)):
-        facts = facts._replace(obstacle=obstacle)
-    elif read_draws:
-        sampler, observation = form.roughness(series)
-        facts = facts._replace(
-            sampler=sampler,
-            observation=observation,
-            tilts=form.tilts(series),
-            counts=any(law.whole for law in form.laws(series)),
-            switches=form.choices(series) == 1,
-            quick=quick.serves(series),
-        )
-        if facts.tilts and facts.lacks:
-            facts = facts._replace(jumping=form.jumping_parameters(series))
-    if facts.traced:
-        return facts._replace(density=probe.examine_traced(series))
+    if is_traced(signature):
+        return facts._replace(traced=True, density=probe.examine_traced(series))
     moves = trees.on_host(moves)
     precision.check_moves(moves.children)
     return facts._replace(density=probe.examine(moves), signature=np.asarray(signature))
+
+
+def _read(series: Problem, read_draws: bool) -> Facts:
+    states = jax.tree.leaves(series.state_shape())
+    facts = Facts(
+        series.num_steps,
+        real_state=all(jnp.issubdtype(x.dtype, jnp.floating) for x in states),
+        lacks=tuple(
+            n for n in ("log_transition", "log_initial") if getattr(series.model, n) is None
+        ),
+    )
+    if not read_draws:
+        return facts
+    if obstacle := form.obstacle(series):
+        return facts._replace(obstacle=obstacle)
+    sampler, observation = form.roughness(series)
+    tilts = form.tilts(series)
+    return facts._replace(
+        sampler=sampler,
+        observation=observation,
+        tilts=tilts,
+        counts=any(law.whole for law in form.laws(series)),
+        switches=form.choices(series) == 1,
+        quick=quick.serves(series),
+        jumping=form.jumping_parameters(series) if tilts and facts.lacks else (),
+    )

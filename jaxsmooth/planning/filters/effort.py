@@ -76,10 +76,13 @@ class _Blind(NamedTuple):
     total: Total
 
 
+def is_costly(problem: Problem) -> bool:
+    return _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_seconds(problem) >= _BRIEF
+
+
 def filter_count(problem: Problem) -> int:
     """Few large filters waste less than many small ones, but measure their error less well."""
-    seconds = _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_seconds(problem)
-    return _FILTERS if seconds < _BRIEF else _FILTERS_IF_COSTLY
+    return _FILTERS_IF_COSTLY if is_costly(problem) else _FILTERS
 
 
 @dataclasses.dataclass
@@ -92,9 +95,9 @@ class Effort:
 
     def outcome(self, guide_first: bool = False) -> Outcome:
         """Blind filters are tried first, since they compile soonest and miss no mode by design."""
-        if guide_first and (guided := self._guided()):
+        if guide_first and (guided := self._guided):
             return guided
-        if self._defeats_blind_filters() and (guided := self._guided()):
+        if self._defeats_blind_filters() and (guided := self._guided):
             windows = self._windows(_LONGEST)
             if windows and self._roughness(windows[0]).max() < _SOUND:
                 return guided._replace(rows=windows[0], method=guided.method + windows[1])
@@ -105,7 +108,7 @@ class Effort:
             blind = self._blind(*first)
         blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
         if self._shortfall(blind) > 1 and self.seek() is not None:
-            (blind, rows, how), guided = together(lambda: self._rows(blind), self._guided)
+            (blind, rows, how), guided = together(lambda: self._rows(blind), lambda: self._guided)
             guided = guided and guided._replace(rows=rows, method=guided.method + how)
         if guided and not _outdoes(blind.total, guided.total):
             return self._checked(guided, blind)
@@ -219,6 +222,7 @@ class Effort:
         affordable = _USUAL * self.goal.share / seconds
         return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / _SPARE))
 
+    @functools.cached_property
     def _guided(self) -> Outcome | None:
         if (guide := self.seek()) is None:
             return None

@@ -1,7 +1,5 @@
 """How many lanes and workers to use, from the platform and the memory limit."""
 
-import math
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import CHUNK_VALUES, Statistic, value_shape
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend.compiling import num_cores
 
 # Particles that an accelerator should move at once.
 _ACCELERATOR_WIDTH = 2**19
@@ -72,7 +71,7 @@ def devices(resources: Resources) -> tuple[Any, ...]:
     if resources.mesh is not None:
         workers = tuple(resources.mesh.local_devices)
     elif _device(resources).platform == "cpu":
-        workers = (None,) * _num_cores()
+        workers = (None,) * num_cores()
     else:
         workers = (None,) if versions.default_device() else tuple(jax.local_devices())
     return (workers * resources.workers)[: resources.workers] if resources.workers else workers
@@ -133,13 +132,6 @@ def _cpu_lanes(kernel: Kernel, count: int) -> int:
     """A second lane halves the cost of launching operations, which matters only in light steps."""
     light = kernel.num_particles <= 128 and kernel.pairs_per_step(1) <= kernel.num_particles
     return MOST_CPU_LANES if light and not kernel.uses_guide and count >= _CPU_POOL else 1
-
-
-def _num_cores() -> int:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    return min(cores, math.ceil(proclimits.get_cpu_limit() or cores))
 
 
 def _size(num_bytes: float) -> str:

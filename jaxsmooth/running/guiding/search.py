@@ -5,7 +5,7 @@ many starts, and the guide's likelihood is held against that of bootstrap filter
 is fixed, so the guide is a function of the problem alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxsmooth.running.guiding.guide import Guide, blind
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
 from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, compile_ahead, run_once
 from jaxsmooth.toolbox.randomness import streams
 
 # Pilots and starts are cut to these least numbers to keep within the budget.
@@ -35,17 +35,27 @@ _EVEN, _BETTER = 0.02, 0.9
 
 def find_guide(target: Conditional, refit: bool = True) -> Guide:
     """The guide of each series of a target. Following it to other parameters undoes a `refit`."""
-    seconds = target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
-    seconds *= _START_COST * len(STARTS) + len(DEFENCES) * PILOTS
-    starts = int(np.clip(_SECONDS / seconds * len(STARTS), _FEWEST_STARTS, len(STARTS)))
-    pilots = int(np.clip(_SECONDS / seconds * PILOTS, _FEWEST_PILOTS, PILOTS))
-    schedule = trials.schedule(target.num_steps, starts, refit, pilots)
-    search = _search_each if seconds < BRIEF_SECONDS else _search_each.optimised
+    search, schedule = _sized(target, refit)
     guide, evidence = search(target.with_guide(None), schedule)
     if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
         evidence = evidence._replace(faithful=_each_is_faithful(target.with_guide(None)))
     verdict = judged(trees.on_host(evidence), schedule, target.num_steps, guide.rest.tilts)
     return guide._replace(**trees.to_device(verdict))
+
+
+def compile_search(target: Conditional) -> None:
+    search, schedule = _sized(target, True)
+    compile_ahead(search, target.with_guide(None), schedule)
+
+
+def _sized(target: Conditional, refit: bool) -> tuple[Any, Trial]:
+    """The program of a search, and its trials."""
+    seconds = target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
+    seconds *= _START_COST * len(STARTS) + len(DEFENCES) * PILOTS
+    starts = int(np.clip(_SECONDS / seconds * len(STARTS), _FEWEST_STARTS, len(STARTS)))
+    pilots = int(np.clip(_SECONDS / seconds * PILOTS, _FEWEST_PILOTS, PILOTS))
+    search = _search_each if seconds < BRIEF_SECONDS else _search_each.optimised
+    return search, trials.schedule(target.num_steps, starts, refit, pilots)
 
 
 def search_bytes(target: Target) -> int:

@@ -1,10 +1,14 @@
-"""Programs that run for less time than optimising them would take."""
+"""Less waiting for the compiler: no optimising of brief programs, and work on spare cores."""
 
 import functools
+import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import proclimits
 
 from jaxsmooth.toolbox.backend import versions
 
@@ -21,11 +25,14 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     inside = jax.jit(function, **options)
     alone = jax.jit(function, compiler_options=_QUICKLY, **options)
 
+    def chosen() -> Any:
+        return alone if not versions.is_tracing() and jax.default_backend() == "cpu" else inside
+
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
-        quick = not versions.is_tracing() and jax.default_backend() == "cpu"
-        return (alone if quick else inside)(*arguments)
+        return chosen()(*arguments)
 
+    wrapped.lower = lambda *arguments: chosen().lower(*arguments)  # type: ignore[attr-defined]
     wrapped.optimised = inside  # type: ignore[attr-defined]
     return wrapped
 
@@ -34,3 +41,29 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
     """The value of a brief function of NumPy arrays, even while another is being traced."""
     options = _QUICKLY if jax.default_backend() == "cpu" else None
     return jax.jit(function).lower(*arguments).compile(options)(*arguments)
+
+
+def compile_ahead(jitted: Any, *arguments: Any) -> None:
+    """Compile on a spare core. A later call with such arguments waits for that, and shares it.
+
+    Tracing stays on this thread, since a user's functions may hold state. An error of the compiler
+    is left for that call to raise.
+    """
+    if versions.is_tracing() or num_cores() < 2:
+        return
+    lowered, settings = jitted.lower(*arguments), versions.settings_of_this_thread()
+
+    def compile_it() -> None:
+        with settings():
+            lowered.compile()
+
+    thread = ThreadPoolExecutor(1, thread_name_prefix="jaxsmooth-compile")
+    thread.submit(compile_it)
+    thread.shutdown(wait=False)
+
+
+def num_cores() -> int:
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return min(cores, math.ceil(proclimits.get_cpu_limit() or cores))
