@@ -6,6 +6,7 @@ from jaxsmooth.binding.constraints import bounded, fixed, positive
 from jaxsmooth.binding.data.panels import panel
 from jaxsmooth.binding.failures import Interrupted, SmoothingError
 from jaxsmooth.binding.model import Model, Proposal
+from jaxsmooth.binding.per_series import per_series
 from jaxsmooth.binding.status import Status
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls.checking import check_model
@@ -74,6 +75,7 @@ __all__ = [
     "merge",
     "models",
     "panel",
+    "per_series",
     "pimh",
     "plot",
     "positive",

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxsmooth.binding import shapes
 from jaxsmooth.binding.data import series, timeline
-from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.data.panels import Panel, plain_label
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import HoldsParams, Parameters
+from jaxsmooth.binding.per_series import PerSeries
 from jaxsmooth.binding.targets.panel import PanelProblem
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
@@ -56,11 +57,26 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     steps = jax.tree.map(
         lambda *rows: xp.stack(rows), *(_padded(xp, s, max(lengths)) for s in each)
     )
+    parameters = to_parameters(params, tuple(map(plain_label, ys.labels)))
     target = PanelProblem(
-        model, to_parameters(params), trees.to_device(steps), None, names, int(np.argmax(lengths))
+        model, parameters, trees.to_device(steps), None, names, int(np.argmax(lengths))
     )
-    shapes.check_outputs(target.one_series())
+    try:
+        shapes.check_outputs(target.one_series())
+    except (TypeError, ValueError) as error:
+        if unmarked := _as_long_as_the_panel(parameters, len(ys)):
+            remedy = f"If {unmarked[0]} has one value for each series, wrap it in js.per_series."
+            error.args = (f"{error} {remedy}",)
+        raise
     return target
+
+
+def _as_long_as_the_panel(parameters: Parameters, count: int) -> list[str]:
+    return [
+        name or "params"
+        for place, (name, leaf) in enumerate(zip(parameters.names, parameters.arrays, strict=True))
+        if leaf is not None and leaf.shape[:1] == (count,) and place not in parameters.own
+    ]
 
 
 def data_digest(target: Conditional) -> np.ndarray:
@@ -110,13 +126,19 @@ def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
     return inputs
 
 
-def to_parameters(params: Tree) -> Parameters:
+def to_parameters(params: Tree, series: tuple[Any, ...] = ()) -> Parameters:
     """Split `params` into arrays and the rest. Lone integers count as real numbers."""
-    params = params.params if isinstance(params, HoldsParams) else params
-    leaves, structure = jax.tree.flatten_with_path(params)
-    arrays = [_to_array(f"params{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
-    others = tuple(leaf if a is None else None for a, (_, leaf) in zip(arrays, leaves, strict=True))
-    return Parameters(arrays, others, structure)
+    params = params.as_given() if isinstance(params, HoldsParams) else params
+    found, structure = jax.tree.flatten_with_path(params, lambda x: isinstance(x, PerSeries))
+    own = tuple(place for place, (_, leaf) in enumerate(found) if isinstance(leaf, PerSeries))
+    arrays, others = [], []
+    for path, leaf in found:
+        label = f"params{jax.tree_util.keystr(path)}"
+        arrays.append(
+            _to_array(label, leaf.rows(label, series) if isinstance(leaf, PerSeries) else leaf)
+        )
+        others.append(leaf if arrays[-1] is None else None)
+    return Parameters(arrays, tuple(others), structure, own, series if own else ())
 
 
 def _to_array(label: str, leaf: Any) -> Any:

@@ -54,7 +54,12 @@ class Space:
             if x is not None and c.free
         ]
         self.lower, self.upper = np.concatenate(bounds, 1, dtype=np.float64)
-        self.names = trees.entry_names(parameters.structure.unflatten(self.leaves), "params")
+        free = parameters.structure.unflatten(self.leaves)
+        self.names = trees.entry_names(free, "params", parameters.row_labels)
+
+    @property
+    def size_in_one_series(self) -> int:
+        return self.parameters.layout(self.free, len(self.parameters.series) or 1).places.shape[1]
 
     @property
     def constrained(self) -> np.ndarray:
@@ -127,16 +132,11 @@ class Slice(Space):
         return self.whole.split(np.insert(vector, self.index, self.value, -1))
 
 
-def leaf_names(parameters: Parameters) -> list[str]:
-    numbered = parameters.structure.unflatten(range(len(parameters.arrays)))
-    return [trees.path_name(path) for path, _ in jax.tree.leaves_with_path(numbered)]
-
-
 def covering(
     parameters: Parameters, tree: Tree, label: str, is_leaf: Callable[[Any], bool] | None = None
 ) -> list[Any]:
     """For each leaf, the entry of `tree` or `None`. `a.b` covers all below it; the longest wins."""
-    names, found = leaf_names(parameters), [None] * len(parameters.arrays)
+    names, found = parameters.names, [None] * len(parameters.arrays)
     given = {trees.path_name(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf)}
     for prefix, entry in sorted(given.items(), key=lambda item: len(item[0])):
         covered = [i for i, n in enumerate(names) if not prefix or f"{n}.".startswith(f"{prefix}.")]

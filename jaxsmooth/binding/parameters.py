@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -14,15 +17,53 @@ class HoldsParams:
 
     params: Tree
 
+    def as_given(self) -> Tree:
+        """With any per-series leaves marked."""
+        return self.params
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The user's parameters, with leaves that are not arrays (activations, names) held apart."""
+    """The user's parameters, with leaves that are not arrays (activations, names) held apart.
+
+    The leaves at the positions `own` have a row for each of the `series`.
+    """
 
     arrays: list[Any]
     others: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
     structure: Any = dataclasses.field(metadata={"static": True})
+    own: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    series: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def names(self) -> list[str]:
+        numbered = self.structure.unflatten(range(len(self.arrays)))
+        return [trees.path_name(path) for path, _ in jax.tree.leaves_with_path(numbered)]
+
+    @property
+    def row_labels(self) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+        """The name of each per-series leaf, with those of its rows."""
+        return tuple((self.names[position], self.series) for position in self.own)
+
+    def own_arrays(self) -> dict[int, Any]:
+        return {position: self.arrays[position] for position in self.own}
+
+    def for_one(self, rows: dict[int, Any]) -> "Parameters":
+        """As the series sees them that has these rows of `own_arrays`."""
+        arrays = [rows.get(position, array) for position, array in enumerate(self.arrays)]
+        return Parameters(arrays, self.others, self.structure)
+
+    def layout(self, free: tuple[bool, ...], num_series: int) -> Layout:
+        """Of the free entries, as one vector."""
+        places, is_own, start = [], [], 0
+        for position in np.flatnonzero(free):
+            size, own = self.arrays[position].size, position in self.own
+            rows = (start + np.arange(size)).reshape(num_series if own else 1, -1)
+            places.append(np.broadcast_to(rows, (num_series, rows.shape[1])))
+            is_own += [own] * rows.shape[1]
+            start += size
+        return Layout(np.concatenate(places, 1), np.array(is_own))
 
     def whole(self) -> Tree:
         """The tree that the user gave."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.constraints import Constraint, constraints_by_leaf, covering, leaf_names
+from jaxsmooth.binding.constraints import Constraint, constraints_by_leaf, covering
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.toolbox.trees import Tree
 
@@ -44,9 +44,7 @@ def read(
     laws = covering(parameters, prior, "prior", lambda node: hasattr(node, "log_prob"))
     given, normalised = constraints_by_leaf(parameters, constraints), extra is None
     kept: list[Any] = []
-    for index, (name, leaf) in enumerate(
-        zip(leaf_names(parameters), parameters.reals(), strict=True)
-    ):
+    for index, (name, leaf) in enumerate(zip(parameters.names, parameters.reals(), strict=True)):
         law, own = laws[index], given[index]
         if isinstance(law, Constraint) and not law.free:
             given[index] = own = law

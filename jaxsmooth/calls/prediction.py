@@ -16,6 +16,7 @@ from jaxsmooth.binding.data import future, timeline
 from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.data.series import is_rows
 from jaxsmooth.binding.model import Model, require
+from jaxsmooth.binding.per_series import marked
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
@@ -143,12 +144,12 @@ def _params_of(posterior: Estimate) -> Tree:
             "parameters, a js.Fit, or a posterior that was run with no h or with num_paths=."
         )
     drawn = trees.row(posterior.signed_paths.paths["params"], (0, 0))
-    if posterior.evidence is None:
-        return drawn
-    others = iter(posterior.evidence.others.whole())
-    return jax.tree.map(
-        lambda x: next(others, None) if x is None else x, drawn, is_leaf=lambda x: x is None
-    )
+    if posterior.evidence is not None:
+        others = iter(posterior.evidence.others.whole())
+        drawn = jax.tree.map(
+            lambda x: next(others, None) if x is None else x, drawn, is_leaf=lambda x: x is None
+        )
+    return marked(drawn, posterior.labels.own)
 
 
 def _check_same_data(posterior: Estimate, target: Conditional) -> None:

@@ -59,7 +59,8 @@ def score(
     call = examine(
         key, target, Score(all_free(target)), parsed, Request(derivatives=1, pathwise=pathwise)
     )
-    return estimate(prepare(call), Labels(target.num_steps), started)
+    labels = Labels(target.num_steps, own=target.parameters.row_labels)
+    return estimate(prepare(call), labels, started)
 
 
 @apart_from_meshes
@@ -86,4 +87,5 @@ def information(
     request = Request(derivatives=2, pathwise=pathwise)
     call = prepare(examine(key, target, Curvature(all_free(target)), parsed, request))
     result = estimate(call, Labels(target.num_steps), started)
-    return result.with_estimates(information_pseudovalues(result.estimates))
+    layout = target.parameters.layout(all_free(target), target.num_series)
+    return result.with_estimates(information_pseudovalues(result.estimates, layout))

@@ -113,8 +113,13 @@ def may_guide(facts: Facts, request: Request) -> bool:
     return not _against_guide(facts, request, None)
 
 
-def fits_by_surface(facts: Facts, request: Request) -> bool:
-    """Whether a fit should go by values of the likelihood, having no score but a noisy one."""
+def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) -> bool:
+    """Whether a fit should go by values of the likelihood, having no score but a noisy one.
+
+    A surface costs the square of the number of `per_series` parameters, so any sound score wins.
+    """
+    if per_series and _goes_by_draws(facts, request) and not facts.jumping:
+        return False
     if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):
         return False
     return request.kernel is None or isinstance(request.kernel, IndependenceKernel)

@@ -198,8 +198,7 @@ def jumping_parameters(problem: Problem) -> tuple[str, ...]:
     """Those with which a path can jump while its draws are held fixed, and the cause of each."""
     bare, arrays, found = problem.with_guide(None), problem.parameters.arrays, []
     jaxpr = _two_moves.trace(jax.eval_shape(_any_key), bare).jaxpr
-    numbered = problem.parameters.structure.unflatten(range(len(arrays)))
-    names = [trees.path_name(path) or "params" for path, _ in jax.tree.leaves_with_path(numbered)]
+    names = [name or "params" for name in problem.parameters.names]
     leaves = [(name, leaf) for name, leaf in zip(names, arrays, strict=True) if leaf is not None]
     for position, (name, leaf) in enumerate(leaves, 1):
         if _is_real(leaf):

@@ -1,7 +1,6 @@
 """The result of a run."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -144,12 +143,16 @@ class Estimate:
         upper = jax.tree.map(lambda centre, error: centre + factor * error, mean, stderr)
         return trees.to_device((lower, upper))
 
-    def expectation(self, h: Callable[..., Tree]) -> "Estimate":
+    def expectation(self, h: Callable[..., Tree], *, each_series: bool = True) -> "Estimate":
         """An unbiased estimate of a new function of the path, from the signed paths.
 
         It is noisier than a run with this `h`, which would average over every particle.
-        After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series.
+        After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series,
+        with its own value of any per-series parameter. With `each_series=False` it is applied once,
+        to all of them along a leading axis, as for the difference between two.
         """
+        if self.labels.series and not each_series:
+            return dataclasses.replace(self, labels=self.labels._replace(series=())).expectation(h)
         h, signed = self._on_points(h), self._signed()
         with full_precision():
             values = signed_paths.values(signed, h)
@@ -215,7 +218,7 @@ class Estimate:
         if self.is_joint:
             columns = {name: column[part or "path"] for name, column in columns.items()}
         if part == "params":
-            return frame(columns, Labels(self.labels.num_steps), False, names)
+            return frame(columns, self.labels._replace(series=()), False, names)
         over_time = self.labels.is_over_time(columns["mean"])
         return frame(columns, self.labels, over_time, names, self._root)
 
@@ -248,10 +251,10 @@ class Estimate:
         )
         columns = {"mean": self.mean, "MC stderr": self.stderr}
         if self.is_joint:
-            lines += table(self._parameter_columns(), "params", most=40)
+            lines += table(self._parameter_columns(), "params", 40, self.labels)
             lines.append('  The states are in mean["path"] and to_frame().')
         else:
-            lines += table(columns, self._root if self.holds_states else "h", most=8)
+            lines += table(columns, self._root if self.holds_states else "h", 8, self.labels)
         if (evidence := self.evidence) is not None:
             caveat = "" if evidence.normalised else "; it rests on the constant of your prior"
             lines.append(
@@ -291,12 +294,18 @@ class Estimate:
         return columns | {"MC stderr": self.stderr["params"]}
 
     def _on_points(self, h: Callable[..., Tree]) -> Callable[[Tree], Tree]:
-        def on_paths(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-            return jax.vmap(function) if self.labels.series else function
-
         if not self.labels.joint:
-            return on_paths(h)
-        return lambda point: on_paths(functools.partial(h, point["params"]))(point["path"])
+            return jax.vmap(h) if self.labels.series else h
+        own = dict(self.labels.own)
+
+        def on_point(point: Tree) -> Tree:
+            axes = jax.tree.map_with_path(
+                lambda path, _: 0 if trees.path_name(path) in own else None, point["params"]
+            )
+            each = jax.vmap(h, (axes, 0)) if self.labels.series else h
+            return each(point["params"], point["path"])
+
+        return on_point
 
     def with_estimates(self, estimates: Tree) -> "Estimate":
         """The same run with other replicates, such as a linear function of its own."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.binding.data import timeline
-from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.data.panels import Panel, plain_label
 from jaxsmooth.binding.data.series import import_pandas, is_rows
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, host_ravel
@@ -19,12 +19,14 @@ class Labels(NamedTuple):
     """The number of steps, and the levels of the index as `(name, dtype, values)` each.
 
     A panel has the name, length and levels of each series instead. `joint` marks a posterior.
+    `own` has the name of each per-series parameter, with those of its rows.
     """
 
     num_steps: int
     levels: tuple[tuple[Any, str, tuple[Any, ...]], ...] = ()
     series: tuple[tuple[Any, int, Any], ...] = ()
     joint: bool = False
+    own: tuple[tuple[str, tuple[Any, ...]], ...] = ()
 
     def of_series(self, index: int) -> "Labels":
         return Labels(*self.series[index][1:])
@@ -54,7 +56,7 @@ def labels_of(ys: Tree, num_steps: int) -> Labels:
 
 
 def panel_labels(names: Sequence[Any], each: Sequence[Labels]) -> Labels:
-    series = tuple((_plain(name), *own[:2]) for name, own in zip(names, each, strict=True))
+    series = tuple((plain_label(name), *own[:2]) for name, own in zip(names, each, strict=True))
     return Labels(max(own.num_steps for own in each), (), series)
 
 
@@ -78,9 +80,10 @@ def frame(
             parts[name] = frame(own, labels.of_series(index), over_time, names, root)
         return pandas.concat(parts, names=["series"])
     first = next(iter(columns.values()))
-    found = (
-        trees.entry_names(trees.row(first, 0), root) if over_time else trees.entry_names(first, "h")
-    )
+    if over_time:
+        found = trees.entry_names(trees.row(first, 0), root)
+    else:
+        found = trees.entry_names(first, "h", labels.own)
     if names is not None and len(names) != len(found):
         raise ValueError(f"names needs one name for each of {found}, but has {len(names)}.")
     names = found if names is None else list(names)
@@ -104,14 +107,14 @@ def _cut(length: int, longest: int, rows: np.ndarray) -> np.ndarray:
     return rows[: len(rows) - longest + length]
 
 
-def table(columns: dict[str, Tree], root: str, most: int) -> list[str]:
+def table(columns: dict[str, Tree], root: str, most: int, labels: Labels) -> list[str]:
     """Lines of text with a row for each entry, cut short in the middle if there are over `most`."""
     first = next(iter(columns.values()))
-    names = trees.entry_names(first, root)
+    names = trees.entry_names(first, root, labels.own)
     values = [host_ravel(tree, 0) for tree in columns.values()]
     width = max(map(len, names), default=0)
     digits = [2 if "stderr" in name else 6 for name in columns]
-    shown = range(len(names)) if len(names) <= most else [0, 1, 2, None, -2, -1]
+    shown = shortened(first, most)
     rows = [
         "  ..."
         if i is None
@@ -120,6 +123,18 @@ def table(columns: dict[str, Tree], root: str, most: int) -> list[str]:
         for i in shown
     ]
     return [f"  {'':<{width}}" + "".join(f" {name:>12}" for name in columns), *rows]
+
+
+def shortened(tree: Tree, most: int) -> list[int | None]:
+    """The entries to show, with `None` for a gap. Long arrays give way before lone numbers do."""
+    entries: list[int | None] = list(range(trees.size(tree)))
+    if len(entries) <= most:
+        return entries
+    shown: list[int | None] = []
+    for leaf in jax.tree.leaves(trees.unravel(np.array(entries), tree)):
+        own = leaf.ravel().tolist()
+        shown += own if len(own) <= 6 else [*own[:3], None, *own[-2:]]
+    return shown if len(shown) <= most else [*entries[:3], None, *entries[-2:]]
 
 
 def _from_index(index: Any) -> tuple[Any, str, tuple[Any, ...]]:
@@ -133,12 +148,7 @@ def _from_index(index: Any) -> tuple[Any, str, tuple[Any, ...]]:
     values = index.tolist()
     if values and all(type(value).__name__ == "date" for value in values):
         return name, "date", tuple(value.isoformat() for value in values)
-    return name, "", tuple(map(_plain, values))
-
-
-def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.number) else value
-    return value if type(value) in (str, int, float, bool) else str(value)
+    return name, "", tuple(map(plain_label, values))
 
 
 def _zoned(index: Any) -> tuple[str, tuple[int, ...]]:

@@ -1,5 +1,7 @@
 """Rows and entries of a result, in words."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -13,11 +15,11 @@ _NAMED = 5
 def entries(flagged: Tree, labels: Labels, holds_states: bool) -> str:
     """Where a tree of truth values, shaped like a result's mean, is true."""
     if labels.joint and holds_states:
-        named = _names(flagged["params"], "params")
+        named = _names(flagged["params"], "params", labels.own)
         path = entries(flagged["path"], labels._replace(joint=False), True)
         return " and ".join(filter(None, [named, path]))
     if not labels.is_over_time(flagged):
-        return _names(flagged, "h")
+        return _names(flagged, "h", labels.own)
     axes = 1 + bool(labels.series)
     found = trees.host_ravel(flagged, axes).any(-1)
     if not found.any():
@@ -31,7 +33,7 @@ def entries(flagged: Tree, labels: Labels, holds_states: bool) -> str:
 def rows(flagged: np.ndarray, labels: Labels) -> str:
     """Where truth values at times `0..T`, after any series axis, are true."""
     if flagged.ndim == 2:
-        return _listed(
+        return listed(
             [
                 f"{rows(own, labels.of_series(index))} in series {labels.series[index][0]!r}"
                 if labels.series
@@ -47,15 +49,15 @@ def rows(flagged: np.ndarray, labels: Labels) -> str:
     spans = [str(s[0]) if len(s) == 1 else f"{s[0]} to {s[-1]}" for s in stretches]
     dated = labels.levels and found[0] < labels.num_steps
     label = f" ({'from ' * (len(found) > 1)}{labels.to_index()[found[0]]})" if dated else ""
-    return f"row{'s' * (len(found) > 1)} {_listed(spans)} of ys{label}"
+    return f"row{'s' * (len(found) > 1)} {listed(spans)} of ys{label}"
 
 
-def _names(flagged: Tree, root: str) -> str:
+def _names(flagged: Tree, root: str, own: Any = ()) -> str:
     if not jax.tree.leaves(flagged):
         return ""
-    names = trees.entry_names(flagged, root)
-    return _listed([names[index] for index in np.flatnonzero(trees.host_ravel(flagged, 0))])
+    names = trees.entry_names(flagged, root, own)
+    return listed([names[index] for index in np.flatnonzero(trees.host_ravel(flagged, 0))])
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
     return ", ".join(items[:_NAMED]) + f" and {len(items) - _NAMED} more" * (len(items) > _NAMED)

@@ -40,6 +40,9 @@ def convert(signed: SignedPaths, labels: Labels, iterations: int) -> Any:
     if labels.series:
         coords["series"] = [name for name, *_ in labels.series]
     axes, dims = ["series"] * bool(labels.series) + ["time"], {}
+    dims |= {
+        name or "params": ["series"] for name, _ in labels.own if (name or "params") in variables
+    }
     for place, leaf in jax.tree.leaves_with_path(path):
         name = trees.path_name(place) or "x"
         while name in variables or name in coords:

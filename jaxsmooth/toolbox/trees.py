@@ -1,6 +1,7 @@
 """Small operations on pytrees of arrays."""
 
 import functools
+import itertools
 import math
 from typing import Any, TypeAlias
 
@@ -178,10 +179,18 @@ def path_name(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def entry_names(tree: Tree, root: str) -> list[str]:
-    """A name for each entry of `ravel(tree)`; `root` names a tree that is a bare array."""
-    return [
-        (path_name(path) or root) + (str(list(index)) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(leaf.shape)
-    ]
+def entry_names(tree: Tree, root: str, rows: Any = ()) -> list[str]:
+    """A name for each entry of `ravel(tree)`; `root` names a tree that is a bare array.
+
+    `rows` pairs the names of some leaves with labels for their leading axis.
+    """
+    names, labelled = [], dict(rows)
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        axes: list[Any] = [range(length) for length in leaf.shape]
+        if axes and len(labels := labelled.get(path_name(path), ())) == leaf.shape[0]:
+            axes[0] = labels
+        names += [
+            (path_name(path) or root) + (f"[{', '.join(map(str, index))}]" if index else "")
+            for index in itertools.product(*axes)
+        ]
+    return names

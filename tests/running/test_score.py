@@ -26,7 +26,7 @@ import jaxsmooth as js
 from jaxsmooth.binding.bind import bind
 from jaxsmooth.running.batching.pool import Program, run_block
 from jaxsmooth.running.estimator.weights import Schedule
-from jaxsmooth.running.statistics.gradients import Louis, Score, information_pseudovalues
+from jaxsmooth.running.statistics.gradients import Louis, Score, information_blocks
 from jaxsmooth.toolbox.randomness import streams
 
 REFERENCE_SCORE = {"a": -25.25205, "q": 13.69756, "r": 5.49558}
@@ -141,7 +141,7 @@ def test_the_product_in_louis_identity_uses_distinct_replicates():
         return (np.outer(s.sum(0), s.sum(0)) - s.T @ s) / (len(s) * (len(s) - 1))
 
     expected = [5 * over_pairs(scores) - 4 * over_pairs(np.delete(scores, r, 0)) for r in range(5)]
-    found = information_pseudovalues(Louis(scores, np.zeros((5, 2, 2))))
+    found = information_blocks(Louis(scores, np.zeros((5, 2, 2))))[:, 0]
     np.testing.assert_allclose(found, expected)
     np.testing.assert_allclose(found.mean(0), over_pairs(scores))
 

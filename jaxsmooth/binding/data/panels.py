@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsmooth.binding.data import tables, times
 from jaxsmooth.binding.data.series import is_pandas
@@ -164,3 +165,9 @@ def _warn_if_time_is_outermost(index: Any) -> None:
             f"The outer level of the index, {outer.name!r}, looks like the time, but there is one "
             "series for each of its labels. Call swaplevel(), or name the levels as by= and time=."
         )
+
+
+def plain_label(value: Any) -> Any:
+    """A label as a value that can be hashed and stored."""
+    value = value.item() if isinstance(value, np.number) else value
+    return value if type(value) in (str, int, float, bool) else str(value)

@@ -21,8 +21,11 @@ class PanelProblem(Conditional):
     longest: int = dataclasses.field(default=0, metadata={"static": True})
 
     def series(self, index: int) -> Problem:
-        steps = self.steps if trees.is_traced(self.steps) else jax.device_get(self.steps)
-        return Problem(self.model, self.parameters, trees.row(steps, index))
+        steps, own = (
+            trees.row(rows if trees.is_traced(rows) else jax.device_get(rows), index)
+            for rows in (self.steps, self.parameters.own_arrays())
+        )
+        return Problem(self.model, self.parameters.for_one(own), steps)
 
     def one_series(self) -> Problem:
         return self.series(self.longest)
@@ -30,14 +33,13 @@ class PanelProblem(Conditional):
     def point_shape(self) -> Tree:
         return trees.stacked_shape(self.one_series().path_shape(), self.num_series)
 
-    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
-        """`function(problem, *rows)` for each series in turn, so that memory is that of one."""
-
+    def each_series(self, function: Callable[..., Tree], *rows: Tree, wide: bool = False) -> Tree:
         def of_series(given: Tree) -> Tree:
-            steps, guide, rows = given
-            return function(Problem(self.model, self.parameters, steps, guide), *rows)
+            own, steps, guide, rows = given
+            return function(Problem(self.model, self.parameters.for_one(own), steps, guide), *rows)
 
-        return lax.map(of_series, (self.steps, self.guide, rows))
+        given = self.parameters.own_arrays(), self.steps, self.guide, rows
+        return jax.vmap(of_series)(given) if wide else lax.map(of_series, given)
 
     def where(self, index: int, wording: str = " in series {}") -> str:
         return wording.format(self.names[index])

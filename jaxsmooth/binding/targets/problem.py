@@ -105,8 +105,11 @@ class Conditional(Target):
     def typical(self) -> Self:
         return self
 
-    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
-        """`function(problem, *rows)` for each series. Rows and results have `series_shape`."""
+    def each_series(self, function: Callable[..., Tree], *rows: Tree, wide: bool = False) -> Tree:
+        """`function(problem, *rows)` for each series. Rows and results have `series_shape`.
+
+        They go in turn, so that memory is that of one; or if `wide`, all at once.
+        """
         raise NotImplementedError
 
     def series(self, index: int) -> "Problem":
@@ -151,7 +154,7 @@ class Problem(Conditional):
     def point_shape(self) -> Tree:
         return self.path_shape()
 
-    def each_series(self, function: Callable[..., Tree], *rows: Tree) -> Tree:
+    def each_series(self, function: Callable[..., Tree], *rows: Tree, wide: bool = False) -> Tree:
         return function(self, *rows)
 
     def state_shape(self) -> Tree:

@@ -23,6 +23,7 @@ from jaxsmooth.running.guiding.search import find_guide, follow_guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Curvature, Score
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.randomness.streams import Purpose
 from jaxsmooth.toolbox.trees import host_ravel
 
@@ -107,6 +108,10 @@ class Ascent:
         return self.call.options.settings
 
     @functools.cached_property
+    def layout(self) -> Layout:
+        return self.space.parameters.layout(self.space.free, self.call.bound.problem.num_series)
+
+    @functools.cached_property
     def first_kernel(self) -> Kernel:
         plan, verdict = self.call.plan, self.call.verdict
         if plan.named or not plan.guided or verdict is None:
@@ -126,7 +131,7 @@ class Ascent:
         if self.call.request.derivatives < 2 or self.call.plan.kernels[0] != self.first_kernel:
             return False
         sweep = clock_for(self.call.replicator.problem).sweep(self.first_kernel, 1)
-        seconds = _USUAL_SWEEPS * _CURVATURE_COST * len(self.space.names) * sweep
+        seconds = _USUAL_SWEEPS * _CURVATURE_COST * self.space.size_in_one_series * sweep
         return self.call.plan.guided and seconds < COMPILE_SECONDS
 
     def start(self, z: np.ndarray) -> Progress:
@@ -210,7 +215,7 @@ class Ascent:
     def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
         if self.shares_program:
             each = trees.unravel(scores, with_curvature(self.call.replicator).value_shape()).score
-            scores = each.reshape(len(each), -1, len(at.z)).sum(1)
+            scores = self.layout.summed(each.reshape(len(each), *self.layout.places.shape))
         gradient = scores.mean(0, dtype=np.float64) * self.space.derivatives(at.z)[0]
         time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
         return Visit(at.z, gradient, time, unbiased=block is not None)

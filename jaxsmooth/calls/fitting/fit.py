@@ -88,7 +88,8 @@ def fit(
         num_steps: take exactly this many steps in all. By default, go on until the score settles.
         constraints: `js.positive`, `js.bounded(lower, upper)` or `js.fixed` by name, such as
             `{"sigma": js.positive}`. A name covers all leaves below it.
-        standard_errors: whether to estimate the information; by default, up to 30 parameters.
+        standard_errors: whether to estimate the information; by default, if each series sees up
+            to 30 parameters.
         pathwise: as in `js.score`.
         resume: an earlier `Fit` of this problem, or the `partial` of an error, to go on from.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
@@ -103,17 +104,18 @@ def fit(
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
     by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
-    optimizer, start = optimizer or default_optimizer(len(space.names)), space.start()
+    optimizer, start = optimizer or default_optimizer(space.size_in_one_series), space.start()
     check_optimizer(optimizer, space.tree(start))
     if standard_errors is None:
-        standard_errors = len(space.names) <= _MOST_PARAMETERS_FOR_STDERR
+        standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
     request = Request(derivatives=1 + standard_errors, pathwise=pathwise)
     call = examine(key, target, Score(space.free), each_step, request)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     labels = labels_of(ys, target.num_steps)
-    if not by_scores and fits_by_surface(call.facts, call.request):
+    has_own = space.size_in_one_series < len(space.names)
+    if not by_scores and fits_by_surface(call.facts, call.request, has_own):
         values_only = call.request._replace(derivatives=0)
         call = prepare(dataclasses.replace(call, request=values_only), final=False)
         return _by_surfaces(call, space, resume, labels)

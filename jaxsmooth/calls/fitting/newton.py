@@ -14,8 +14,9 @@ from jaxsmooth.calls.fitting.ascent import Ascent, with_curvature, with_guide_ne
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import tuner
 from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.gradients import Louis, information_pseudovalues
+from jaxsmooth.running.statistics.gradients import Louis, information_blocks
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Inverse
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
 # All in units of each parameter's standard error. A fit has converged when it is this near:
@@ -40,9 +41,8 @@ _BOUNDARY_STDERR = 2.0
 _LEAST_PUSH, _FAR_ON_LOG_SCALE = 0.3, 4.0
 # Near a bound the information is all noise, so only this many rounds are spent on the others.
 _BOUNDARY_ROUNDS = 2
-# Scaled eigenvalues of the information below the first mean that it is singular; none is used
-# below the second.
-_DEFINITE, _LEAST_EIGENVALUE = 1e-6, 1e-7
+# Scaled eigenvalues of the information below this mean that it is singular.
+_DEFINITE = 1e-6
 
 
 class Quadratic(NamedTuple):
@@ -108,7 +108,9 @@ def refine(
             not may_move or quadratic.distance <= _STAY or round_ >= _BOUNDARY_ROUNDS
         ):
             break
-        beyond_noise = np.abs(quadratic.step) - _SIGNIFICANT * quadratic.step_noise
+        # Among many entries, the largest is this many errors away by chance.
+        significant = max(_SIGNIFICANT, np.sqrt(2 * np.log(len(z))))
+        beyond_noise = np.abs(quadratic.step) - significant * quadratic.step_noise
         far = (beyond_noise > 0).any() and quadratic.distance > _STAY
         if allowed < _FEWEST or (not far and quadratic.shortfall <= 1):
             break
@@ -146,29 +148,18 @@ def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
 
 def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
     slope, bend = ascent.space.derivatives(z)
-    information = information_pseudovalues(replicates)
-    replicates = replicates._replace(
-        score=replicates.score.reshape(len(information), -1, len(z)).sum(1)
-    )
-    scores, root_count = replicates.score * slope, np.sqrt(len(replicates.score))
-    matrices = information * np.outer(slope, slope)
-    matrices -= (replicates.score * bend)[:, :, None] * np.eye(len(z))
-    matrices = (matrices + matrices.swapaxes(1, 2)) / 2
+    layout, blocks = ascent.layout, information_blocks(replicates)
+    slope, bend = slope[layout.places], bend[layout.places]
+    each = replicates.score.reshape(blocks.shape[:-1])
+    blocks = blocks * slope[..., None] * slope[:, None]
+    blocks -= (each * bend)[..., None] * np.eye(slope.shape[1])
+    blocks, each, root_count = (blocks + blocks.mT) / 2, each * slope, np.sqrt(len(each))
 
-    # Where a direction is convex, or lost in noise, a step should still go uphill and not far.
-    scale = np.sqrt(np.abs(np.einsum("rii->ri", matrices)).mean(0))
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(matrices.mean(0) / np.outer(scale, scale))
-    vectors /= scale[:, None]
-    noise = np.einsum("ia,rij,ja->ra", vectors, matrices, vectors).std(0, ddof=1) / root_count
-    covariance = (
-        vectors / np.maximum(np.abs(values), np.maximum(noise, _LEAST_EIGENVALUE)) @ vectors.T
-    )
-
-    step = covariance @ scores.mean(0)
-    step_noise = ((scores - matrices @ step) @ covariance).std(0, ddof=1) / root_count
-    variances = np.einsum("ai,rij,ja->ra", covariance, matrices, covariance)
-    relative = variances.std(0, ddof=1) / root_count / np.diag(covariance) / 2
+    inverse = Inverse.of(layout, blocks)
+    covariance, step, scores = inverse.dense(), inverse.times(each.mean(0)), layout.summed(each)
+    left = each - (blocks * step[layout.places][:, None]).sum(-1)
+    step_noise = inverse.times(left).std(0, ddof=1) / root_count
+    relative = inverse.sandwiched(blocks).std(0, ddof=1) / root_count / np.diag(covariance) / 2
     slopes = scores.mean(0), scores.std(0) / root_count
     edge = _on_boundary(
         ascent.space, z, start, np.sqrt(np.diag(covariance)), (step, step_noise), slopes
@@ -179,7 +170,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
         step_noise * ~edge,
         covariance,
         relative * ~edge,
-        bool(values.min() > _DEFINITE),
+        bool(inverse.least > _DEFINITE),
         edge,
     )
 

@@ -11,10 +11,12 @@ from scipy import stats
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.data.series import import_pandas
 from jaxsmooth.binding.parameters import HoldsParams
+from jaxsmooth.binding.per_series import marked
 from jaxsmooth.calls.fitting import storage
 from jaxsmooth.calls.fitting.ascent import Progress
 from jaxsmooth.calls.fitting.newton import NEAR, Quadratic
 from jaxsmooth.results import files
+from jaxsmooth.results.labels import shortened
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.trees import Tree, host_ravel
 
@@ -87,6 +89,9 @@ class Fit(HoldsParams):
     num_observations: int = 0
     data: np.ndarray | None = None
 
+    def as_given(self) -> Tree:
+        return marked(self.params, self.space.parameters.row_labels)
+
     @property
     def aic(self) -> float:
         """`2 d - 2 log_likelihood`, for `d` free parameters. Lower is better."""
@@ -125,7 +130,7 @@ class Fit(HoldsParams):
             [
                 f"Fit after {steps} steps: {'converged' if self.converged else 'NOT converged'}",
                 f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
-                *(rows if len(rows) <= 30 else [*rows[:10], f"  ... and {len(rows) - 10} more"]),
+                *("  ..." if row is None else rows[row] for row in shortened(self.stderr, 30)),
                 *[
                     f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
                     f"{self.log_likelihood_stderr:.2g}; AIC {self.aic:.1f}, BIC {self.bic:.1f}"

@@ -1,5 +1,6 @@
 """A `Fit` as plain values, and back. `docs/long-runs.md` has the format."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ def of_search(space: Space, progress: Progress) -> dict[str, Any]:
     return {
         "start": jax.tree.map(archive.storable, space.parameters.whole()),
         "free": list(space.free),
+        "own": space.parameters.own,
+        "series": space.parameters.series,
         "lower": space.lower,
         "upper": space.upper,
         "last": progress.z,
@@ -42,6 +45,10 @@ def search_from(content: dict[str, Any], like: Tree) -> tuple[Space, Progress]:
     ]
     bounds = zip(*(trees.unravel(content[side], free) for side in ("lower", "upper")), strict=True)
     constraints = [Constraint(free=False) if a is None else Constraint(a, b) for a, b in bounds]
-    space = Space(to_parameters(structure.unflatten(leaves)), structure.unflatten(constraints))
+    parameters = dataclasses.replace(
+        to_parameters(structure.unflatten(leaves)),
+        **{name: content.get(name, ()) for name in ("own", "series")},
+    )
+    space = Space(parameters, structure.unflatten(constraints))
     visits = tuple(Visit(*row) for row in zip(*content["visits"], strict=True))
     return space, Progress(content["last"], None, files.kernel_from(content), visits=visits)

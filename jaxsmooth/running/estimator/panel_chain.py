@@ -59,9 +59,11 @@ class PanelChain:
         states, values, faults = self.panel.each_series(
             of_series, indices, trees.swap_leading(states)
         )
-        if self.statistic.adds_over_series:
-            values = values.sum(0)
+        leaves = jax.tree.leaves(trees.unravel(values, value_shape(self.statistic, self.problem)))
+        if leaves:
+            pairs = zip(leaves, self.statistic.adds_over_series(self.panel), strict=False)
+            parts = [leaf.sum(0) if adds else leaf.swapaxes(0, 1) for leaf, adds in pairs]
+            values = jax.vmap(trees.ravel)(parts)
         else:
-            shape = value_shape(self.statistic, self.problem)
-            values = jax.vmap(trees.ravel, 1)(trees.unravel(values, shape))
+            values = values[0]
         return trees.swap_leading(states), values, self.panel.first_fault(faults)

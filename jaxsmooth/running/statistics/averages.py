@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import ClassVar
 
 import jax
@@ -26,14 +27,16 @@ class Statistic:
 
     #: Whether it is the draw itself, so that signed paths describe the same thing.
     holds_states: ClassVar[bool] = False
-    #: Whether a panel has the sum of its series' values, and not one for each.
-    adds_over_series: ClassVar[bool] = False
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
         return None
 
     def on_path(self, problem: Problem, path: Tree) -> Tree:
         return self(problem, lone_draw(path))
+
+    def adds_over_series(self, target: Target) -> Iterable[bool]:
+        """For each leaf, whether a panel has the sum of its series' values, or one for each."""
+        return itertools.repeat(False)
 
     def shape(self, problem: Problem) -> Tree:
         return _on_blank_path.eval_shape(self, problem.with_guide(None))
@@ -141,7 +144,10 @@ def value_shape(statistic: Statistic, target: Target) -> Tree:
     if statistic.holds_states:
         return target.point_shape()
     shape = statistic.shape(target.one_series())
-    return shape if statistic.adds_over_series else trees.stacked_shape(shape, *target.series_shape)
+    pairs = zip(jax.tree.leaves(shape), statistic.adds_over_series(target), strict=False)
+    return trees.like(
+        shape, [x if adds else trees.stacked_shape(x, *target.series_shape) for x, adds in pairs]
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

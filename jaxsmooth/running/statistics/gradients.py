@@ -9,8 +9,9 @@ With `l` the log density of a path and the data, and expectations under the smoo
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxsmooth.running.kernels.guided import GuidedDraws
 from jaxsmooth.running.statistics import at_draws, pathwise
 from jaxsmooth.running.statistics.averages import CHUNK_STATES, Statistic, transition_at
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.backend.platforms import sum_in_chunks
 from jaxsmooth.toolbox.trees import Tree
 
@@ -53,7 +55,9 @@ class Score(Statistic):
 
     free: tuple[bool, ...]
     route: Route = Route.DENSITIES
-    adds_over_series: ClassVar[bool] = True
+
+    def adds_over_series(self, target: Target) -> Iterable[bool]:
+        return [position not in target.parameters.own for position in np.flatnonzero(self.free)]
 
     def on_path(self, problem: Problem, path: Tree) -> Tree:
         return np.full(1, _STAND_IN)
@@ -137,9 +141,10 @@ class Louis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Curvature(Score):
-    """The two expectations of Louis' identity."""
+    """The two expectations of Louis' identity, over the entries that each series sees."""
 
-    adds_over_series: ClassVar[bool] = False
+    def adds_over_series(self, target: Target) -> Iterable[bool]:
+        return itertools.repeat(False)
 
     def on_path(self, problem: Problem, path: Tree) -> Tree:
         return np.full(2, _STAND_IN)
@@ -165,16 +170,28 @@ class Curvature(Score):
         return Louis(mean, hessian + square)
 
 
-def information_pseudovalues(replicates: Louis) -> Any:
+def information_pseudovalues(replicates: Louis, layout: Layout) -> Any:
     """Matrices `[R, P, P]` whose mean is unbiased and whose spread gives its standard error.
 
     The series of a panel are independent, so their informations add.
     """
+    blocks = information_blocks(replicates)
+    if not layout.is_own.any():
+        return blocks.sum(1)
+    shape = len(blocks), layout.size, layout.size
+    places = slice(None), layout.places[:, :, None], layout.places[:, None]
+    if trees.is_traced(blocks):
+        return jnp.zeros(shape).at[places].add(blocks)
+    np.add.at(whole := np.zeros(shape), places, blocks)
+    return whole
+
+
+def information_blocks(replicates: Louis) -> Any:
+    """Each series' part of those, as `[R, series, entry, entry]`."""
     if not trees.is_traced(replicates):
         replicates = Louis(*(np.asarray(part, np.float64) for part in replicates))
-    if replicates.score.ndim == 3:
-        return _pseudovalues(replicates).sum(1)
-    return _pseudovalues(replicates)
+    found = _pseudovalues(replicates)
+    return found if replicates.score.ndim == 3 else found[:, None]
 
 
 def _pseudovalues(replicates: Louis) -> Any:
