@@ -18,20 +18,24 @@ from jaxsmooth.binding.shapes import check_function, describe
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.calls import eager
 from jaxsmooth.calls.continuation import checkpoint_path
-from jaxsmooth.calls.preparation import examine
+from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import doubts
+from jaxsmooth.planning.parameters.framing.pilot import FramingPilot
 from jaxsmooth.planning.parameters.pilot import Pilot
+from jaxsmooth.planning.parameters.piloted import Piloted
 from jaxsmooth.planning.plan import plan
 from jaxsmooth.results.estimate import Estimate, Evidence
 from jaxsmooth.results.labels import labels_of
 from jaxsmooth.running.guiding import conflicts
+from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import statistic_of
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
 
 _NOT_TRACED = (
     "js.posterior cannot run under jit or vmap: its pilot makes choices. Call it from Python."
@@ -56,9 +60,10 @@ def posterior(
 ) -> Estimate:
     """Estimate posterior expectations of the parameters and the states together, without bias.
 
-    Each sweep draws parameters from a law that a pilot has fitted, runs one filter, and accepts
-    both by `prior * likelihood / law`. Two such chains are coupled as in `js.smooth`. It needs only
-    a simulator, uses the guide where there is one, and suits up to about ten parameters.
+    Two chains on both are coupled as in `js.smooth`. With up to ten parameters, a sweep draws them
+    all from a law that a pilot has fitted, and runs one filter; that needs only a simulator. A
+    smooth model of normal draws may have hundreds, which take Hamiltonian steps. Any other may
+    have `js.per_series` parameters for tens of series, which go block by block.
 
     The result's `mean` is `{"params": ..., "path": ...}`, and so are its `stderr` and its bands. It
     also has `log_evidence` and `to_arviz()`.
@@ -75,7 +80,8 @@ def posterior(
         inputs: as in `js.smooth`.
         constraints: as in `js.fit`. Declare every range that `prior` does not give.
         h: `(params, path) -> tree`, or a `js.Additive`, to average in place of both.
-        **options: as in `js.smooth`. A `kernel` must be `js.guided(N)` or `js.pimh(N)`.
+        **options: as in `js.smooth`. A `kernel` must be `js.guided(N)`, `js.pimh(N)` or an
+            earlier result's.
 
     Example:
         >>> result = js.posterior(
@@ -110,43 +116,69 @@ def posterior(
     call = examine(key, joint, statistic, parsed)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
-    if not isinstance(kernel := call.request.kernel, IndependenceKernel | None):
-        raise ValueError(
-            "js.posterior runs one whole filter a sweep, so kernel must be js.guided(N) or "
-            f"js.pimh(N), but is {kernel}."
-        )
-    doubts.check_size(space.names)
-    # A run and its repeat share one law, so a blind kernel counts only if the user named it.
-    named = kernel if call.plan.awaits_search else parsed.kernel
-    first = plan(call.facts, call.request._replace(kernel=named))
     call.announced()
-
-    parsed.reporter.say("Looking for the posterior, and compiling.")
-    pilot = Pilot(call.bound, joint, space, parsed.reporter)
-    sample = pilot.run(first.awaits_search, needs_guide=bool(kernel and kernel.uses_guide))
+    piloted = _piloted(call, joint, space)
+    request = call.request._replace(piloted=piloted.kernel)
     call = dataclasses.replace(
         call,
-        bound=call.bound.replace(problem=pilot.joint),
+        bound=call.bound.replace(problem=piloted.joint),
         facts=call.facts._replace(signature=np.append(call.facts.signature, prior_signature)),
-        request=call.request._replace(piloted=pilot.kernel),
-        verdict=pilot.verdict and pilot.verdict._replace(unevenness=0),
+        request=request._replace(kernel=piloted.kernel) if piloted.sample is None else request,
+        verdict=piloted.verdict and piloted.verdict._replace(unevenness=0),
     ).announced(call.plan.warnings)
     why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
-    share = sample.effective_size() / len(sample.z)
-    parsed.reporter.say(f"  {share:.0%} of the proposed parameters count{why}")
-    doubts.check_identified(sample, space.names)
-    if pilot.kernel.uses_guide:
-        conflicts.warn_of_start(pilot.joint.given_parameters)
-    result = estimate(call, labels_of(ys, target.num_steps)._replace(joint=True), started)
+    parsed.reporter.say(f"  {piloted.summary}{why}")
+    for warning in piloted.warnings:
+        warn(warning)
+    if piloted.sample is not None:
+        doubts.check_identified(piloted.sample, space.names)
+    if piloted.kernel.uses_guide:
+        conflicts.warn_of_start(piloted.joint.given_parameters)
+    labels = labels_of(ys, target.num_steps)._replace(joint=True, own=target.parameters.row_labels)
+    result = estimate(call, labels, started)
     pairs = zip(jax.tree.leaves(target.params), target.parameters.reals(), strict=True)
     others = to_parameters([leaf for leaf, real in pairs if real is None])
-    total = pilot.evidence
+    total = piloted.evidence
     evidence = Evidence(total.value, total.stderr, normalised, data_digest(target), others)
     result = dataclasses.replace(result, evidence=evidence)
     if path := checkpoint_path(parsed):
         eager.save(result, path)
-    doubts.check_tails(sample, result)
+    if piloted.sample is None:
+        doubts.check_meetings(result)
+    else:
+        doubts.check_tails(piloted.sample, result)
     return result
+
+
+def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
+    """Few parameters are proposed at once. Many follow their gradient, or else go by blocks."""
+    kernel, reporter = call.request.kernel, call.asked.reporter
+    layout = joint.parameters.layout(space.free, joint.num_series)
+    if isinstance(kernel, Blockwise):
+        kernel = kernel.filter
+    if not isinstance(kernel, IndependenceKernel | Hamiltonian | None):
+        raise ValueError(
+            "js.posterior runs whole filters, so kernel must be js.guided(N) or js.pimh(N), but is "
+            f"{kernel}."
+        )
+    reporter.say("Looking for the posterior, and compiling.")
+    framing = FramingPilot(call.bound, joint, space, reporter)
+    many = layout.own.size or layout.size > doubts.MOST_PARAMETERS
+    smooth = kernel is None and call.plan.awaits_search and not call.facts.tilts
+    if isinstance(kernel, Hamiltonian) or (many and smooth):
+        needed = kernel is not None or len(layout.shared) > doubts.MOST_PARAMETERS
+        if found := framing.hamiltonian(needed):
+            return found
+        if kernel is not None:
+            raise ValueError(f"{kernel} find no gradient to follow here. Leave kernel out.")
+    # A run and its repeat share one law, so a blind kernel counts only if the user named it.
+    named = kernel if call.plan.awaits_search or call.asked.kernel else None
+    seeks = plan(call.facts, call.request._replace(kernel=named)).awaits_search
+    doubts.check_size(len(layout.shared), "shared" if layout.own.size else "free")
+    if layout.own.size:
+        return framing.blockwise(kernel, seeks)
+    pilot = Pilot(call.bound, joint, space, reporter)
+    return pilot.run(seeks, needs_guide=bool(kernel and kernel.uses_guide))
 
 
 def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:

@@ -144,6 +144,8 @@ def examine(
     if not trees.is_traced(given):
         hosts.show_life(options.mesh)
     if options.kernel is not None:
+        if options.kernel.moves_parameters and not target.draws_parameters:
+            raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
         options.kernel.check(series)
     earlier = earlier_work(options)
     kernel = options.kernel or (earlier.kernel if earlier else None)

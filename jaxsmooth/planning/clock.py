@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.reading import costs, form
+from jaxsmooth.running.kernels.framed import Blockwise
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.whitening.frame import FramedProblem
 
 COMPILE_SECONDS = 6.0
 # Launching the operations of one step of a filter, a guided filter, and a move of the guide.
@@ -23,16 +25,18 @@ class Clock(NamedTuple):
     pair: float
     guided_particle: float
     guided_step: float
+    step: float
 
     def of_particle(self, kernel: Kernel) -> float:
         if kernel.uses_guide:
             return self.guided_particle
-        return self.free_particle if isinstance(kernel, IndependenceKernel) else self.particle
+        free = isinstance(kernel, IndependenceKernel | Blockwise)
+        return self.free_particle if free else self.particle
 
     def sweep(self, kernel: Kernel, chains: int) -> float:
         """Seconds for one single or coupled sweep."""
         filters, guided = kernel.coupled_cost if chains == 2 else 1, kernel.uses_guide
-        step = self.guided_step if guided else _STEP_SECONDS
+        step = self.guided_step if guided else self.step
         linear = step + kernel.num_particles * self.of_particle(kernel)
         return self.num_steps * (filters * linear + kernel.pairs_per_step(chains) * self.pair)
 
@@ -53,4 +57,10 @@ def clock_for(target: Target) -> Clock:
         follow = target.draws_parameters * _FOLLOW_STEP_SECONDS * state
         step = (step + follow) * (noise if tilts else 1)
     steps, free = target.num_series * target.num_steps, costs.filter_seconds(series)
-    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step)
+    blind_step = _STEP_SECONDS
+    if isinstance(target, FramedProblem) and target.noise is not None:
+        # A gradient is two passes, through all series at once.
+        steps, blind_step = 2 * int(target.pace.leaps + 3) * steps, step / target.num_series
+    elif isinstance(target, FramedProblem) and target.pace is not None:
+        steps *= 2
+    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, blind_step)

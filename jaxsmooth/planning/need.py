@@ -120,6 +120,8 @@ def _affordable(
 
 def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate, wait: float) -> float:
     """About how many sweeps are worth one independent draw from the target."""
+    if replicator.problem.memory is not None:
+        return float(replicator.problem.memory)
     share = _variance_share(replicator, kernel, pilot)
     # A rejection repeats the whole sweep, and also delays a meeting by one. A conditional filter
     # repeats itself as far as it cannot average over many paths.

@@ -27,7 +27,7 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
         )
     points = result.signed_paths.paths["params"]
     weights = np.ravel(result.signed_paths.weights) / result.num_replicates
-    names = trees.entry_names(trees.row(points, (0, 0)), "params")
+    names = trees.entry_names(trees.row(points, (0, 0)), "params", result.labels.own)
     values = host_ravel(points, 2).reshape(len(weights), -1)
     shown: list[int] = (
         np.flatnonzero(np.ptp(values, axis=0)).tolist()

@@ -255,7 +255,7 @@ class Estimate:
             lines.append('  The states are in mean["path"] and to_frame().')
         else:
             lines += table(columns, self._root if self.holds_states else "h", 8, self.labels)
-        if (evidence := self.evidence) is not None:
+        if (evidence := self.evidence) is not None and np.isfinite(evidence.value):
             caveat = "" if evidence.normalised else "; it rests on the constant of your prior"
             lines.append(
                 f"  log evidence {evidence.value:.2f}, MC stderr {evidence.stderr:.2g}{caveat}"
@@ -280,6 +280,12 @@ class Estimate:
             raise ValueError(
                 "This result has no evidence. js.posterior gives one when it finishes, also with "
                 "resume=."
+            )
+        if np.isnan(self.evidence.value):
+            raise ValueError(
+                "The evidence could not be estimated: with this many unknowns a few draws take "
+                "nearly all the weight. Compare models by the residuals and likelihoods of "
+                "js.filter, on rows that were held out."
             )
         return self.evidence
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.kernels.cpf import CPF, cpf
+from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
 from jaxsmooth.running.kernels.guided import Guided, GuidedBlocks, guided
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import PIMH, pimh
@@ -43,11 +44,15 @@ class StoredKernel(Kernel):
 
 
 _NAMES: dict[type, str] = {CPF: "cpf", PIMH: "pimh", Guided: "guided", GuidedBlocks: "guided"}
+_NAMES |= {Hamiltonian: "hamiltonian"}
 _MAKERS: dict[str, Any] = {"cpf": cpf, "pimh": pimh, "guided": guided, "own": StoredKernel}
+_MAKERS |= {"hamiltonian": Hamiltonian, "blockwise": lambda **inner: Blockwise(kernel_from(inner))}  # type: ignore[arg-type]
 
 
 def kernel_entries(kernel: Kernel) -> dict[str, Any]:
     """A kernel as plain values."""
+    if isinstance(kernel, Blockwise):
+        return {"kernel": "blockwise", "kernel_options": kernel_entries(kernel.filter)}
     if type(kernel) in _NAMES and dataclasses.is_dataclass(kernel):
         return {"kernel": _NAMES[type(kernel)], "kernel_options": dataclasses.asdict(kernel)}
     options = {"num_particles": int(kernel.num_particles), "description": _described(kernel)}

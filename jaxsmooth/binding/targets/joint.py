@@ -19,10 +19,11 @@ _STATIC = {"static": True}
 def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     """Values within their bounds, each rising with its `z`, and the log of each one's slope."""
     above, below = xp.isfinite(lower), xp.isfinite(upper)
+    free, z = z, xp.where(above | below, z, 0)  # An unused overflow would make gradients NaN.
     low, high = xp.where(above, lower, 0), xp.where(below, upper, 0)
     width, log_share = xp.where(above & below, high - low, 1), -xp.logaddexp(0, -z)
     kinds = [above & below, above, below]
-    values = [low + width * xp.exp(log_share), low + xp.exp(z), high - xp.exp(-z), z]
+    values = [low + width * xp.exp(log_share), low + xp.exp(z), high - xp.exp(-z), free]
     slopes = [xp.log(width) + 2 * log_share - z, z, -z, 0 * z]
 
     def chosen(options: list[Any]) -> Any:

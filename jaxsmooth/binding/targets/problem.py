@@ -37,6 +37,8 @@ class Target:
     #: Whether each sweep draws parameters too, and then the largest kurtosis among them.
     draws_parameters: ClassVar[bool] = False
     kurtosis: Any = 0.0
+    #: How many sweeps are worth one independent draw, if a pilot has measured that.
+    memory: Any = None
 
     @property
     def num_steps(self) -> int:

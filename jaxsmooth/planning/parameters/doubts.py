@@ -4,13 +4,17 @@ import itertools
 
 import numpy as np
 
+from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.parameters.adaptation import Sample
+from jaxsmooth.planning.parameters.framing.walks import Walk
 from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.places import listed
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
+from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.warn import warn
 
 # An independent proposal wastes more draws with each parameter, and beyond this, most of them.
-_MOST_PARAMETERS = 10
+MOST_PARAMETERS = 10
 # With a larger tail index, or a smaller share of effective draws, averages converge too slowly for
 # any affordable run to show their error (Vehtari et al., arXiv:1507.02646).
 _HEAVY_INDEX, _LEAST_EFFECTIVE = 0.7, 0.05
@@ -23,14 +27,21 @@ _LONGEST_WAIT = 15
 _LEAST_SHARE, _LEAST_TILT = 0.12, 0.25
 # A parameter is named if it makes this much of such a direction.
 _NAMED_LOADING = 0.3
+# Trajectories diverge if this share of a pilot's do. They show a funnel if they begin so many
+# standard deviations to one side of some parameter's mean.
+_DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
+# A chain mixes slowly if a pilot's is worth fewer independent draws than this.
+_FEWEST_DRAWS = 3
+# A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
+_LONGEST_IN_RANGES = 10
 
 
-def check_size(names: list[str]) -> None:
-    if len(names) > _MOST_PARAMETERS:
+def check_size(count: int, kind: str) -> None:
+    if count > MOST_PARAMETERS:
         warn(
-            f"There are {len(names)} free parameters, and this method suits up to about "
-            f"{_MOST_PARAMETERS}: with too many, the chains meet slowly and the intervals cannot "
-            "be trusted. Hold some with js.fixed, or use js.fit."
+            f"There are {count} {kind} parameters, and with no gradient to follow this method "
+            f"suits up to about {MOST_PARAMETERS}: with too many, the chains meet slowly and the "
+            "intervals cannot be trusted. Hold some with js.fixed, or use js.fit."
         )
 
 
@@ -90,3 +101,52 @@ def check_tails(sample: Sample, result: Estimate) -> None:
             "modes: reparameterise, or tighten the prior. If the filter is noisy, give more "
             f"particles than {result.kernel} has."
         )
+
+
+def check_meetings(result: Estimate) -> None:
+    """For chains that draw together first, and so wait a while before any meet."""
+    waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
+    low, middle, high = np.quantile(waits, [0.25, 0.5, 0.75])
+    if waits.max() > middle + _LONGEST_IN_RANGES * max(high - low + 1, middle / 2):
+        warn(
+            "The meeting times have a heavy tail, so the intervals cannot be trusted: half the "
+            f"pairs met within {middle:.0f} sweeps, and one took {waits.max()}. The posterior may "
+            "have a funnel or several modes: reparameterise, or tighten the prior."
+        )
+
+
+def diverges(walk: Walk) -> bool:
+    return bool(walk.sweeps.diverged.mean() > _DIVERGENT_SHARE)
+
+
+def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) -> list[str]:
+    """Warnings of divergent steps, and of chains that hardly move."""
+    warnings, diverged = [], walk.sweeps.diverged
+    if diverges(walk):
+        z = walk.z[..., layout.shared].astype(np.float64)
+        sides = (z[diverged].mean(0) - z.mean((0, 1))) / (z.std((0, 1)) + 1e-300)
+        cause = "The posterior may have a funnel or a hard limit: declare limits in constraints="
+        if np.abs(sides).max(initial=0) > _ONE_SIDED:
+            index = np.abs(sides).argmax()
+            side = "small" if sides[index] < 0 else "large"
+            name = names[layout.shared[index]]
+            cause = f"They do so where {name} is {side}, as in a funnel: keep it from there"
+        warnings.append(
+            f"{diverged.mean():.1%} of the pilot's Hamiltonian steps were divergent, so part of the "
+            f"posterior may be missed, and the intervals cannot be trusted. {cause}, or "
+            "reparameterise."
+        )
+    if (slow := np.flatnonzero(memories > walk.z.shape[1] / _FEWEST_DRAWS)).size:
+        warnings.append(
+            f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
+            "intervals cannot be trusted. The posterior may have a funnel, a curved ridge or "
+            "several modes: reparameterise, or tighten the prior."
+        )
+    return warnings
+
+
+def of_rival_paths(verdict: Verdict) -> str:
+    return (
+        f"The states may have rival modes: {verdict.where}{verdict.doubt.reason}. Hamiltonian "
+        "steps stay about one, so the result may describe that one alone."
+    )

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
@@ -18,6 +17,7 @@ from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.parameters import adaptation
 from jaxsmooth.planning.parameters.adaptation import Sample
+from jaxsmooth.planning.parameters.piloted import Piloted, evidence_from
 from jaxsmooth.reading import quick
 from jaxsmooth.results.filtering.pooling import Total
 from jaxsmooth.running.batching.replicator import Replicator
@@ -66,10 +66,8 @@ class Pilot:
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
     verdict: Verdict | None = None
     rounds: int = 0
-    evidence: Total = Total(np.nan, np.nan)  # noqa: RUF009
 
-    def run(self, seeks_guide: bool, needs_guide: bool) -> Sample:
-        """Adapt, and return the last draws. `joint` then holds the law and any guide."""
+    def run(self, seeks_guide: bool, needs_guide: bool) -> Piloted:
         z = self.space.start()
         scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
         self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
@@ -91,7 +89,7 @@ class Pilot:
             self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
         return self._concluded(sample)
 
-    def _cheaply(self) -> Sample | None:
+    def _cheaply(self) -> Piloted | None:
         """Adapt with blind filters, unless they must be so large that a guide repays compiling."""
         first_law, clock = self.law, clock_for(self.joint)
 
@@ -108,10 +106,11 @@ class Pilot:
         self.law = first_law
         return None
 
-    def _concluded(self, sample: Sample) -> Sample:
-        self.evidence = self._evidence(sample)
-        self.joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
-        return sample
+    def _concluded(self, sample: Sample) -> Piloted:
+        evidence = self._evidence(sample)
+        joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
+        summary = f"{sample.effective_size() / len(sample.z):.0%} of the proposed parameters count"
+        return Piloted(joint, self.kernel, self.verdict, evidence, summary, (), sample)
 
     def _evidence(self, sample: Sample) -> Total:
         """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
@@ -121,8 +120,7 @@ class Pilot:
         count = int(max(min(wanted, affordable), len(sample.z)))
         joint = dataclasses.replace(joint, law=self.law)
         logs = adaptation.draw(self.replicator, kernel, joint, count, 0).log_weights
-        stderr = stats.sem(special.softmax(logs) * len(logs))
-        return Total(float(special.logsumexp(logs, b=1 / len(logs))), float(stderr))
+        return evidence_from(logs)
 
     def _adapt(self, goes_on: Callable[[], bool] = lambda: True) -> Sample:
         count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)

@@ -13,14 +13,15 @@ from jaxsmooth.binding.targets.joint import JointProblem, real_params
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.estimator.path_chains import IndependenceChain
 from jaxsmooth.running.guiding.mode import follow
-from jaxsmooth.running.kernels.independence import sample_paths
+from jaxsmooth.running.kernels.independence import IndependenceKernel, sample_paths
+from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
 # The law's tails reach values at which a model overflows. Beyond this many standard deviations of
 # each entry a NaN counts as no posterior mass; any nearer, it is a fault.
-_REMOTE = 4.0
+REMOTE = 4.0
 # The exponential of a Student draw has no mean, so chains start within this many.
 _FURTHEST_START = 3.0
 
@@ -56,10 +57,7 @@ class JointChain(IndependenceChain):
 
         def of_series(problem: Problem, index: Array) -> Tree:
             own = streams.for_series(key, index)
-            found = self.kernel.propose(own, problem.with_guide(problem.guide and follow(problem)))
-            points = sample_paths(own, found.draws, self.num_points)
-            value = self.statistic(problem, found.draws)
-            return found.log_scale + found.log_weight, found.fault, value, points
+            return filtered(self.kernel, self.statistic, own, problem, self.num_points)
 
         log_likelihoods, faults, value, points = target.each_series(
             of_series, target.series_indices()
@@ -70,8 +68,17 @@ class JointChain(IndependenceChain):
         repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_points, *x.shape)), params)
         value = {"params": params, "path": value} if self.statistic.holds_states else value
         fault = status.either(fault_if(~(log_prior < jnp.inf), Status.BAD_PRIOR), fault)
-        remote = law.squared_distances(z)[0] > _REMOTE**2 * len(z)
+        remote = law.squared_distances(z)[0] > REMOTE**2 * len(z)
         void = (log_prior == -jnp.inf) | (remote & (fault.status != Status.OK))
         fault = status.either(fault_if(void, Status.IMPOSSIBLE_OBSERVATION), fault)
         points = {"params": repeated, "path": points}
         return Weighed(z, log_likelihood, log_prior, law.log_density(z), fault, value, points)
+
+
+def filtered(
+    kernel: IndependenceKernel, statistic: Statistic, key: Array, problem: Problem, count: int
+) -> tuple[Array, Fault, Tree, Tree]:
+    """One filter's log-likelihood, fault, statistic and `count` paths. Any guide follows first."""
+    found = kernel.propose(key, problem.with_guide(problem.guide and follow(problem)))
+    value, points = statistic(problem, found.draws), sample_paths(key, found.draws, count)
+    return found.log_scale + found.log_weight, found.fault, value, points

@@ -40,12 +40,12 @@ class PanelChain:
         return jax.vmap(self.single.met, 1)(pair).all()
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
     ) -> tuple[Any, Array, Fault]:
         def of_series(problem: Problem, index: Array, own: Any) -> tuple[Any, Array, Fault]:
             chain = dataclasses.replace(self.single, problem=problem)
             moved, values, fault = chain.advance(
-                streams.for_series(key, index), own, started, wanted, renews
+                streams.for_series(key, index), own, started, wanted, renews, moves
             )
             if len(values) == 2:
                 # A series that has met must stay met while it waits for the others.

@@ -43,7 +43,7 @@ class PathChain:
         return trees.equal(trees.row(pair, 0), trees.row(pair, 1))
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
     ) -> tuple[Any, Array, Fault]:
         states, info = self.kernel.sweep(key, self.problem, states, started, wanted)
         values = lax.cond(
@@ -53,7 +53,7 @@ class PathChain:
             info.draws,
         )
         fault = status.either(
-            trees.row(info.fault, 0), _path_fault(states.path), _value_fault(values)
+            trees.row(info.fault, 0), _path_fault(states.path), value_fault(values)
         )
         return states, values, fault
 
@@ -94,7 +94,7 @@ class IndependenceChain:
         return (pair.tag[0] == pair.tag[1]).all()
 
     def advance(
-        self, key: Array, states: Held, started: Any, wanted: Any, renews: Any = False
+        self, key: Array, states: Held, started: Any, wanted: Any, renews: Any, moves: Any
     ) -> tuple[Held, Array, Fault]:
         log_weight, value, points, fault, may_start = self.propose(key)
         log_ratios = log_weight - states.log_weight
@@ -106,7 +106,7 @@ class IndependenceChain:
         accepted, fault = accept(key, log_ratios, fault, started)
         proposed = Held(log_weight, to_words(key), value, points)
         states = trees.select(accepted, trees.stack(proposed), states)
-        return states, states.value, status.either(fault, _value_fault(states.value))
+        return states, states.value, status.either(fault, value_fault(states.value))
 
     def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
         """A new filter's log weight, `h`, points and fault, and whether a chain may start there."""
@@ -130,5 +130,5 @@ def _path_fault(paths: Tree) -> Fault:
     return fault_if(~finite.all(), Status.BAD_STATE, finite.argmin())
 
 
-def _value_fault(values: Array) -> Fault:
+def value_fault(values: Array) -> Fault:
     return fault_if(~jnp.isfinite(values).all(), Status.BAD_VALUE)

@@ -63,11 +63,12 @@ class Chain(Protocol):
         """Whether two states are equal."""
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any = False
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
     ) -> tuple[Any, Array, Fault]:
         """New states (initial ones, unless `started`), and `h` of each if it is `wanted`.
 
-        If `renews`, the second state becomes the proposal, unless that is impossible.
+        If `renews`, the second state becomes the proposal, unless that is impossible. Only the
+        states that `moves` marks are kept.
         """
 
 
@@ -174,10 +175,15 @@ class Estimator:
         # Known when compiling, this spares a coupled sweep the code that starts a chain.
         started = (chains == 2 and not chain.shares_sweep) or run.t >= 0
         states = trees.row(run.pair, slice(chains))
-        states, values, fault = chain.advance(run.key, states, started, turn.counts, turn.renews)
+        states, values, fault = chain.advance(
+            run.key, states, started, turn.counts, turn.renews, turn.moves
+        )
         pair = trees.select(turn.moves, states, run.pair)
         sums = run.sums.add(values[0], values[-1], turn)
-        return self._conclude(run, pair, sums, fault, chain.coupled_cost if chains == 2 else 1)
+        cost = (
+            jnp.minimum(chain.coupled_cost, turn.moves.sum(dtype=jnp.int32)) if chains == 2 else 1
+        )
+        return self._conclude(run, pair, sums, fault, cost)
 
     def finish(self, run: Run) -> Replicate:
         """`H`: the average plus its correction."""
@@ -200,7 +206,7 @@ class Estimator:
         moves = jnp.stack([t >= 0, together | starts_y])
         return _Turn(moves, together, renews, average_weight(self.schedule, t), v)
 
-    def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: int) -> Run:
+    def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: Any) -> Run:
         """Go on to the next time, unless this was a start that died and may be drawn again."""
         moved = self._compare(run._replace(t=run.t + 1, pair=pair, sums=sums, fault=fault))
         died = (moved.t <= 0) & (fault.status == Status.IMPOSSIBLE_OBSERVATION)

@@ -80,6 +80,8 @@ class Kernel:
     #: Whether the lagged chain starts from a filter that is proposed to the other. `pimh` could,
     #: but that would change the random streams of stored results.
     recycles: ClassVar[bool] = False
+    #: Whether it is one of those that `js.posterior` makes for many parameters.
+    moves_parameters: ClassVar[bool] = False
 
     @property
     def offers(self) -> Offers:

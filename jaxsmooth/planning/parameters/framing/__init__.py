@@ -1,0 +1,1 @@
+"""The pilot of a posterior over many parameters."""

@@ -1,0 +1,231 @@
+"""Finding a frame, by Newton's method on a quadratic for each series' log-likelihood.
+
+Each round measures the quadratics. With them and the true prior, it fits a normal law to the shared
+parameters by its mean slope and curvature. The mode would not do: that of a hierarchy has no spread.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.running.whitening.frame import Frame, FramedProblem
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Inverse, Layout
+
+MOST_ROUNDS = 80
+_FITS_IN_A_ROUND, _HALVINGS = 12, 8
+# In standard deviations: a round or a fit that moves less than its number has ended.
+_NEAR, _FITTED = 0.3, 0.05
+# The first scale is this on the log scale, and this share of a large unconstrained value.
+_FIRST_SCALE = 0.3
+# On the log scale: the longest move of a round, and the widest law.
+_LONGEST_MOVE, _WIDEST = 1.0, 2.0
+# A fit may widen the law by this factor, and goes this share of the way to the curvature it finds.
+_MOST_GROWTH, _DAMPING = 2.0, 0.7
+# The likelihood is given this share of the last precision, so that one which is flat has a scale.
+_LEAST_SHARE = 0.02
+# A move stands if its quadratics overstate the gain by less than this share of their terms, or
+# this much.
+_MOST_MISSED, _SLACK = 0.25, 2.0
+# Widths are at least so many roundings.
+_ROUNDINGS = 256
+
+
+class Expansion(NamedTuple):
+    """Each series' log-likelihood, with its slopes and minus its Hessian in the entries it sees.
+
+    `noise` is the deviation of the values' sum, and `found` anything that a next round starts from.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    noise: float
+    found: Any
+
+
+class Guess(NamedTuple):
+    """A normal law for the shared entries of `z`, and a deviation for each of the others."""
+
+    z: np.ndarray
+    root: np.ndarray
+    width: np.ndarray
+
+    @classmethod
+    def first(cls, layout: Layout, z: np.ndarray, constrained: np.ndarray) -> "Guess":
+        scales = _FIRST_SCALE * np.where(constrained, 1, np.maximum(1, np.abs(z)))
+        return cls(z, np.diag(scales[layout.shared]), scales[layout.own])
+
+    def scales(self, layout: Layout) -> np.ndarray:
+        return layout.joined(np.linalg.norm(self.root, axis=1), self.width)
+
+
+class Approximation(NamedTuple):
+    """`log_mass` bounds the log evidence, up to a constant."""
+
+    guess: Guess
+    frame: Frame
+    expansion: Expansion
+    log_mass: float
+    settled: bool
+
+
+#: At a guess, given what the last round found; `None` where the model fails.
+Measure = Callable[[Guess, Any], Expansion | None]
+
+
+class _Quadratic(NamedTuple):
+    """The panel's log-likelihood about `z`, made concave: the terms of a `Frame`, and the rest."""
+
+    z: Any
+    slope: Any
+    precision: Any
+    follows: Any
+    shared_slope: Any
+    shared_precision: Any
+
+    @classmethod
+    def of(cls, layout: Layout, guess: Guess, found: Expansion) -> "_Quadratic":
+        is_own, inverse_root = layout.is_own, np.linalg.inv(guess.root)
+        own, blocks = np.flatnonzero(is_own), found.curvatures.copy()
+        blocks[:, own, own] += _LEAST_SHARE / guess.width**2
+        blocks[0][np.ix_(~is_own, ~is_own)] += _LEAST_SHARE * inverse_root.T @ inverse_root
+        inverse = Inverse.of(layout, blocks[None])
+        return cls(
+            guess.z,
+            found.slopes[:, is_own],
+            np.linalg.inv(inverse.own),
+            inverse.lift[:, is_own],
+            np.einsum("se,sea->a", found.slopes, inverse.lift),
+            np.linalg.inv(inverse.shared),
+        )
+
+    def terms(self, layout: Layout, z: Any) -> tuple[Any, Any, Any, Any]:
+        """At `z`: the linear and the quadratic term, and how far the two slopes have fallen."""
+        shared, own = (z - self.z)[layout.shared], (z - self.z)[layout.own]
+        own = own - (self.follows * shared[None, None]).sum(-1)
+        fall, shared_fall = (self.precision * own[:, None]).sum(-1), self.shared_precision @ shared
+        linear = (self.slope * own).sum() + self.shared_slope @ shared
+        return linear, ((fall * own).sum() + shared_fall @ shared) / 2, fall, shared_fall
+
+    def about(self, layout: Layout, z: np.ndarray) -> "_Quadratic":
+        *_, fall, shared_fall = self.terms(layout, z)
+        return self._replace(
+            z=z, slope=self.slope - fall, shared_slope=self.shared_slope - shared_fall
+        )
+
+    def frame(self, guess: Guess) -> Frame:
+        return _rounded(Frame(self.z, guess.root, guess.width, *self[1:4]))
+
+
+def approximate(
+    joint: FramedProblem,
+    constrained: np.ndarray,
+    measure: Measure,
+    guess: Guess,
+    first: Expansion,
+    rounds: int = MOST_ROUNDS,
+    is_known: Callable[[np.ndarray], bool] = lambda z: False,
+) -> Approximation:
+    """From a guess and its `first` expansion. It gives up on coming where `is_known`."""
+    layout, found, settled = joint.layout, first, False
+    for left in range(rounds, -1, -1):
+        quadratic = _Quadratic.of(layout, guess, found)
+        new, log_mass = _fitted(joint, constrained, quadratic, guess)
+        if settled or not left or is_known(guess.z):
+            break
+        step = new.z - guess.z
+        step /= max(1, np.abs(step * constrained).max() / _LONGEST_MOVE)
+        # Noisy values move the largest of many entries by chance.
+        distances = np.abs(step) / new.scales(layout)
+        near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
+        for halvings in range(_HALVINGS):
+            tried = new._replace(z=guess.z + step / 2**halvings)
+            there = measure(tried, found.found)
+            if there and _is_foretold(quadratic.terms(layout, tried.z)[:2], found, there):
+                change = np.abs(np.log(new.scales(layout) / guess.scales(layout))).max()
+                guess, found, settled = tried, there, near and change < np.log(_MOST_GROWTH)
+                break
+        else:
+            settled = near
+            break
+    frame = quadratic.about(layout, new.z).frame(new)
+    return Approximation(new, frame, found, log_mass + np.nansum(found.values), settled)
+
+
+def _is_foretold(terms: tuple[Any, ...], before: Expansion, after: Expansion) -> bool:
+    linear, square = terms
+    missed = linear - square - np.nansum(after.values - before.values)
+    noise = np.hypot(before.noise, after.noise)
+    return bool(missed < _MOST_MISSED * (abs(linear) + square) + _SLACK * (1 + noise))
+
+
+def _fitted(
+    joint: FramedProblem, constrained: np.ndarray, quadratic: _Quadratic, guess: Guess
+) -> tuple[Guess, float]:
+    """The law under these quadratics, as far as a round may move; and its log mass."""
+    layout, start, log_mass = joint.layout, guess.z, -np.inf
+    (w, u), limited = _design(len(guess.root), guess.width.shape), constrained[layout.shared]
+    for _ in range(_FITS_IN_A_ROUND):
+        local = quadratic.about(layout, guess.z)
+        given = joint.in_frame(local.frame(guess)), _rounded(local), *_rounded((w, u))
+        values, forces, z = (np.asarray(x, np.float64) for x in _forces(*given))
+        if not np.isfinite(values.sum() + forces.sum()):
+            guess = guess._replace(root=guess.root / 2, width=guess.width / 2)
+            continue
+        linear, square, *_ = quadratic.terms(layout, guess.z)
+        log_mass = linear - square + values.mean() + np.linalg.slogdet(guess.root)[1]
+        bend = -forces.T @ w / len(w)
+        bends, axes = np.linalg.eigh((bend + bend.T) / 2)
+        bends = np.maximum(np.abs(bends), _MOST_GROWTH**-2)
+        white = axes @ (forces.mean(0) @ axes / bends)
+        step, root = guess.root @ white, guess.root @ axes * bends ** (-_DAMPING / 2)
+        root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / _WIDEST)[:, None]
+        reach = np.abs(step * limited).max(initial=0) / _LONGEST_MOVE
+        own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
+        width = np.maximum(width, _ROUNDINGS * np.finfo(trees.real_dtype()).eps * np.abs(own))
+        shifts = np.append(white, (own - guess.z[layout.own]) / width)
+        centre = layout.joined(guess.z[layout.shared] + step / max(1, reach), own)
+        guess = Guess(centre, root, width)
+        ended = np.abs(np.append(shifts, np.log(bends) / 4)).max() < _FITTED
+        if (
+            ended
+            or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= _LONGEST_MOVE
+        ):
+            break
+    return guess, float(log_mass)
+
+
+@functools.cache
+def _design(size: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Fixed draws of `w` and `u`, with exact moments. Each comes with every choice of signs."""
+    rng, count = np.random.default_rng(0), size + 12
+    w = np.linalg.qr(rng.normal(size=(count, size)))[0] * np.sqrt(count)
+    u = rng.normal(size=(count, *shape))
+    u /= np.sqrt((u**2).mean(0))
+    return np.concatenate([w, -w, w, -w]), np.concatenate([u, u, -u, -u])
+
+
+@jax.jit
+def _forces(
+    joint: FramedProblem, quadratic: _Quadratic, w: Array, u: Array
+) -> tuple[Array, Array, Array]:
+    """At each draw: the log density under the quadratics, its slope in `w`, and `z`."""
+
+    def log_density(w: Array, u: Array) -> tuple[Array, Array]:
+        z, log_jacobian = joint.place(w, u)
+        linear, square, *_ = quadratic.terms(joint.layout, z)
+        return joint.at(z)[1] + log_jacobian + linear - square, z
+
+    (values, z), forces = jax.vmap(jax.value_and_grad(log_density, has_aux=True))(w, u)
+    return values, forces, jnp.asarray(z)
+
+
+def _rounded(tree: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x: np.asarray(x, trees.real_dtype()), tree)

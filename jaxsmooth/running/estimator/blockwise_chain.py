@@ -1,0 +1,169 @@
+"""Coupled blocked Gibbs steps (Ceriani, Pandolfi and Zanella, arXiv:2410.08939), for simulators.
+
+A state holds the key of each series' filter, whose likelihood is then a function of the state. A
+sweep offers each series a new `u` and key, and then all a new `w` at the same keys, which cancels
+part of the filters' noise. No offer depends on the state, and both chains get the same.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding import status
+from jaxsmooth.binding.status import Fault, Status, fault_if
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.running.estimator.framed_chain import START_SPREAD, FramedChain, Sweep, for_movers
+from jaxsmooth.running.estimator.joint_chain import REMOTE, filtered
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import from_words
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.randomness.mixture import DEGREES
+from jaxsmooth.toolbox.randomness.streams import Use
+from jaxsmooth.toolbox.trees import Tree
+
+
+class Position(NamedTuple):
+    w: Array
+    u: Array
+    words: Array
+
+
+class State(NamedTuple):
+    """A series whose filter died has a log-likelihood of `-inf`, and takes any offer that lives."""
+
+    position: Position
+    z: Array
+    log_jacobian: Array
+    log_likelihoods: Array
+    value: Tree
+    path: Tree
+
+    @property
+    def w(self) -> Array:
+        return self.position.w
+
+    @property
+    def log_density(self) -> Array:
+        """But for the prior."""
+        return self.log_jacobian + self.log_likelihoods.sum(-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockwiseChain(FramedChain):
+    def blank(self) -> State:
+        problem, count = self.problem, self.problem.num_series
+        frame, series = problem.frame, problem.one_series()
+        position = Position(
+            jnp.zeros(len(frame.root)), jnp.zeros_like(frame.width), jnp.zeros((count, 2), "uint32")
+        )
+        shape = series.path_shape() if self.statistic.holds_states else self.statistic.shape(series)
+        value = jax.tree.map(lambda x: jnp.zeros((count, *x.shape)), shape)
+        numbers = jnp.zeros_like(frame.centre), jnp.zeros(()), jnp.zeros(count)
+        return State(position, *numbers, value, trees.zeros(series.path_shape(), count))
+
+    def of_series(self, state: State) -> Tree:
+        return state.value
+
+    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Sweep]:
+        offer, log_offer = self._offer(key, started)
+
+        def move(turn: Array, carry: tuple[State, Sweep]) -> tuple[State, Sweep]:
+            own = turn == 0
+            uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (count,))
+
+            def of_chain(state: State) -> tuple[State, Fault, Array]:
+                held = state.position
+                w = jnp.where(own & started, held.w, offer.w)
+                new, fault = self._at(Position(w, *trees.select(own, offer[1:], held[1:])))
+                moved, chance = lax.cond(
+                    own, self._take_own, self._take_shared, state, new, jnp.log(uniforms)
+                )
+                return trees.select(started, moved, new), fault, chance
+
+            new, faults, chances = for_movers(of_chain, moves, carry[0])
+            new = trees.select(started, new, trees.row(new, jnp.zeros(len(moves), int)))
+            fault = status.either(carry[1].fault, status.earliest(faults))
+            weight = new.log_density[0] + self.problem.at(new.z[0])[1] - log_offer
+            sweep = Sweep(fault, chances[0], jnp.array(False), weight)
+            return trees.select(moves | ~started, new, carry[0]), sweep
+
+        zero, count = jnp.zeros(()), self.problem.num_series
+        none = Sweep(status.no_fault(), zero, jnp.array(False), zero)
+        turns = 1 + jnp.int32(started & bool(len(offer.w)))
+        return lax.fori_loop(jnp.int32(0), turns, move, (states, none))
+
+    def _offer(self, key: Array, started: Any) -> tuple[Position, Array]:
+        """Or a start; and its log density, if it is from the laws."""
+        (count, size), law = self.problem.frame.width.shape, self.problem.law
+        w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
+        normals = jax.random.normal(streams.within_sweep(key, Use.MOVE), (count, size + DEGREES))
+        u = normals[:, :size] / jnp.sqrt((normals[:, size:] ** 2).mean(1, keepdims=True))
+        u = jnp.where(self.problem.pace.apart & ~started, START_SPREAD * normals[:, :size], u)
+        w = jnp.where(started, law.draw(streams.for_series(key, 0)), w)
+        words = jax.random.bits(streams.within_sweep(key, Use.RESAMPLE), (count, 2), jnp.uint32)
+        return Position(w, u, words), log_w + _log_student(u).sum()
+
+    def _at(self, position: Position) -> tuple[State, Fault]:
+        """As in `JointChain`, a fault far out in the laws' tails counts as no posterior mass."""
+        z, log_jacobian = self.problem.place(*position[:2])
+        target, log_prior = self.problem.at(z)
+
+        def of_series(problem: Problem, words: Array) -> Tree:
+            return filtered(self.kernel.filter, self.statistic, from_words(words), problem, 1)
+
+        logs, faults, value, points = target.each_series(of_series, position.words)
+        dead = faults.status != Status.OK
+        far_w = self.problem.law.squared_distances(position.w)[0] > REMOTE**2 * len(position.w)
+        void = far_w | (log_prior == -jnp.inf) | ((position.u**2).mean(1) > REMOTE**2)
+        counts = ~void & (faults.status != Status.IMPOSSIBLE_OBSERVATION)
+        fault = target.first_fault(fault_if(counts, faults.status, faults.time))
+        fault = status.either(
+            fault_if(~(log_prior < jnp.inf) & ~void.any(), Status.BAD_PRIOR), fault
+        )
+        value = jax.tree.map(lambda x: x.astype(trees.real_dtype()), value)
+        rest = value, trees.row(points, (slice(None), 0))
+        rest = trees.select(
+            dead, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rest), rest
+        )
+        return State(position, z, log_jacobian, jnp.where(dead, -jnp.inf, logs), *rest), fault
+
+    def _take_own(self, old: State, new: State, log_uniforms: Array) -> tuple[State, Array]:
+        """One series after another, since the prior may tie them together."""
+        ratios = new.log_likelihoods - old.log_likelihoods
+        ratios += _log_student(old.position.u) - _log_student(new.position.u)
+
+        def take(carry: tuple[Array, Array], given: Any) -> Any:
+            (z, log_prior), (places, ratio, log_uniform) = carry, given
+            tried = z.at[places].set(new.z[places])
+            found = self.problem.at(tried)[1]
+            change = jnp.where(log_prior > -jnp.inf, found - log_prior, 0)
+            takes = log_uniform < ratio + change
+            return trees.select(takes, (tried, found), carry), takes
+
+        given = jnp.asarray(self.problem.layout.own), ratios, log_uniforms
+        (z, _), takes = lax.scan(take, (old.z, self.problem.at(old.z)[1]), given)
+        position = Position(old.w, *trees.select(takes, new.position[1:], old.position[1:]))
+        rest = trees.select(takes, new[3:], old[3:])
+        return State(position, z, old.log_jacobian, *rest), takes.mean(dtype=z.dtype)
+
+    def _take_shared(self, old: State, new: State, log_uniforms: Array) -> tuple[State, Array]:
+        def rest(state: State) -> Array:
+            log_prior = self.problem.at(state.z)[1]
+            return log_prior + state.log_jacobian - self.problem.law.log_density(state.w)
+
+        # Series that are dead either way have no say, so that a poor start can move.
+        both = (new.log_likelihoods == -jnp.inf) & (old.log_likelihoods == -jnp.inf)
+        ratio = jnp.where(both, 0, new.log_likelihoods - old.log_likelihoods).sum()
+        takes = log_uniforms[0] < ratio + rest(new) - rest(old)
+        return trees.select(takes, new, old), takes.astype(ratio.dtype)
+
+
+def _log_student(u: Array) -> Array:
+    size = u.shape[1]
+    constant = math.lgamma((DEGREES + size) / 2) - math.lgamma(DEGREES / 2)
+    constant -= size * math.log(DEGREES * math.pi) / 2
+    return constant - (DEGREES + size) / 2 * jnp.log1p((u**2).sum(1) / DEGREES)

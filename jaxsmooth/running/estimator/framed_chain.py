@@ -1,0 +1,98 @@
+"""What the chains on a frame share. Each sweeps whichever of two states it is asked to."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding import status
+from jaxsmooth.binding.status import Fault
+from jaxsmooth.binding.targets.joint import real_params
+from jaxsmooth.running.estimator.path_chains import value_fault
+from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.running.whitening.frame import FramedProblem
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.trees import Tree
+
+# Chains start this many times as widely as the frame expects the posterior to be.
+START_SPREAD = 2.0
+
+
+class Sweep(NamedTuple):
+    """What a pilot learns of the first chain. `log_weight` is a start's, over its law's density."""
+
+    fault: Fault
+    acceptance: Array
+    diverged: Array
+    log_weight: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class FramedChain:
+    """A state has a `position`, which decides the rest, its `w` and `z`, and a `path`."""
+
+    kernel: Any
+    statistic: Statistic
+    problem: FramedProblem
+    value_size: int
+    shares_sweep: ClassVar[bool] = True
+    recycles: ClassVar[bool] = False
+    coupled_cost: ClassVar[int] = 2
+
+    def blank(self) -> Any:
+        raise NotImplementedError
+
+    def sweep(self, key: Array, states: Any, started: Any, moves: Array) -> tuple[Any, Sweep]:
+        """Unless `started`, every chain takes the same new start."""
+        raise NotImplementedError
+
+    def of_series(self, state: Any) -> Tree:
+        """The statistic of each series."""
+        raise NotImplementedError
+
+    def points(self, states: Any) -> Tree:
+        points = {"params": jax.vmap(self._params)(states.z), "path": states.path}
+        return trees.row(points, (slice(None), None))
+
+    def met(self, pair: Any) -> Array:
+        return trees.equal(trees.row(pair.position, 0), trees.row(pair.position, 1))
+
+    def advance(
+        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
+    ) -> tuple[Any, Array, Fault]:
+        def value(state: Any) -> Array:
+            found = self.of_series(state)
+            joint = {"params": self._params(state.z), "path": found}
+            return trees.ravel(joint if self.statistic.holds_states else found)
+
+        moves = jnp.where(started, moves, jnp.arange(len(moves)) == 0)
+        states, sweep = self.sweep(key, states, started, moves)
+        values = jnp.where((moves | ~started)[:, None], jax.vmap(value)(states), 0)
+        return states, values, status.either(sweep.fault, value_fault(values))
+
+    def shared_start(self, key: Array) -> tuple[Array, Array]:
+        """`w`, and its log density if it is from the law."""
+        law = self.problem.law
+        wide = jax.random.normal(streams.branch(key, 0), law.centres.shape[1:])
+        w = jnp.where(
+            self.problem.pace.apart, START_SPREAD * wide, law.draw(streams.branch(key, 1))
+        )
+        return w, law.log_density(w)
+
+    def _params(self, z: Array) -> Tree:
+        return real_params(self.problem.at(z)[0])
+
+
+def for_movers(function: Callable[..., Tree], moves: Array, *rows: Tree) -> Tree:
+    """`function` of each chain's rows, compiled once; zeros for a chain that does not move."""
+    function = jax.jit(function)
+    shapes = function.eval_shape(*trees.row(rows, 0))
+
+    def of_chain(given: Tree) -> Tree:
+        return lax.cond(given[0], lambda: function(*given[1]), lambda: trees.zeros(shapes))
+
+    return lax.map(of_chain, (moves, rows))

@@ -1,0 +1,152 @@
+"""Coupled Hamiltonian chains (Heng and Jacob, arXiv:1709.00404), on the parameters and the noise.
+
+A sweep is a trajectory and then a single leapfrog step. The trajectories share their momentum, so
+the chains draw together. The single step is a Langevin proposal, whose two laws are coupled by
+reflection (Bou-Rabee, Eberle and Zimmer, 2020), so chains that are near may meet.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.binding.status import Status, fault_if
+from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.reading import form
+from jaxsmooth.running.estimator.framed_chain import START_SPREAD, FramedChain, Sweep, for_movers
+from jaxsmooth.running.whitening import noise
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.platforms import flat_normals
+from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.randomness.streams import Use
+from jaxsmooth.toolbox.trees import Tree
+
+# A trajectory whose energy rises this much has diverged.
+_DIVERGENT = 50.0
+# The step varies by this share, and the number of steps by the second, so that nothing resonates.
+_STEP_JITTER, _LENGTH_JITTER = 0.2, 0.4
+# So often a step is cut to this share, which frees a chain from where the usual one is unstable.
+_CUT_CHANCE, _CUT = 0.1, 0.25
+
+
+class State(NamedTuple):
+    position: Array
+    log_density: Array
+    force: Array
+    w: Array
+    z: Array
+    path: Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class HamiltonianChain(FramedChain):
+    """The position is `w`, `u` and the white noise, as one vector."""
+
+    def blank(self) -> State:
+        vector = jnp.zeros(trees.size(self._parts()))
+        w, z = jnp.zeros(self._parts()[0].shape), jnp.zeros_like(self.problem.frame.centre)
+        path = trees.zeros(self.problem.given_parameters.point_shape())
+        return State(vector, jnp.zeros(()), vector, w, z, path)
+
+    def of_series(self, state: State) -> Tree:
+        if self.statistic.holds_states:
+            return state.path
+        return self.problem.at(state.z)[0].each_series(self.statistic.on_path, state.path)
+
+    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Sweep]:
+        pace, size = self.problem.pace, states.position.shape[1]
+
+        def move(turn: Array, carry: tuple[State, Sweep]) -> tuple[State, Sweep]:
+            states, single = carry[0], turn == 1
+            momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
+            uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (5,))
+            step = pace.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
+            step *= started * jnp.where(uniforms[1] < _CUT_CHANCE, _CUT, 1)
+            leaps = jnp.ceil(pace.leaps * (1 + _LENGTH_JITTER * (2 * uniforms[2] - 1)))
+            leaps = jnp.where(single | ~started, 1, leaps).astype(jnp.int32)
+            other, merges = _reflected(states, step, momentum, uniforms[3])
+            second = jnp.arange(len(moves)) == 1
+            momenta = jnp.where((second & single)[:, None], other[None], momentum[None])
+            start, log_start = self._start(key, momentum)
+            states = states._replace(position=jnp.where(started, states.position, start[None]))
+
+            ends, gains = for_movers(
+                lambda state, own: self._leapfrog(state, own, step, leaps), moves, states, momenta
+            )
+            copies = ~started | (single & merges & moves.all())
+            ends = trees.select(copies, trees.row(ends, slice(1)), ends)
+            accepted = ~started | (moves & (jnp.log(uniforms[4]) < gains))
+            chance = jnp.exp(jnp.minimum(jnp.nan_to_num(gains[0], nan=-jnp.inf), 0))
+            dead = ~started & ~jnp.isfinite(ends.log_density[0])
+            sweep = Sweep(
+                fault_if(dead, Status.IMPOSSIBLE_OBSERVATION),
+                chance,
+                ~(gains[0] > -_DIVERGENT),
+                ends.log_density[0] - log_start,
+            )
+            return trees.select(accepted, ends, states), trees.select(single, carry[1], sweep)
+
+        zero = jnp.zeros(())
+        none = Sweep(fault_if(False, Status.OK), zero, jnp.array(False), zero)
+        return lax.fori_loop(jnp.int32(0), 1 + jnp.int32(started), move, (states, none))
+
+    def _parts(self) -> Tree:
+        frame, real = self.problem.frame, trees.real_dtype()
+        w, u = (jax.ShapeDtypeStruct(x, real) for x in (frame.root.shape[:1], frame.width.shape))
+        return w, u, noise.white_shape(self.problem.noise)
+
+    def _start(self, key: Array, normals: Array) -> tuple[Array, Array]:
+        """And its log density, but for the constant of the noise, which the target omits too."""
+        w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
+        _, u, white = trees.unravel(normals, self._parts())
+        log_rest = -((normals[len(w) :] ** 2).sum() + u.size * math.log(2 * math.pi)) / 2
+        u *= jnp.where(self.problem.pace.apart, START_SPREAD, 1)
+        return trees.ravel((w, u, white)), log_w + log_rest
+
+    def _log_density(self, position: Array) -> tuple[Array, tuple[Array, Array, Tree]]:
+        w, u, white = trees.unravel(position, self._parts())
+        z, log_jacobian = self.problem.place(w, u)
+        target, log_prior = self.problem.at(z)
+
+        def of_series(problem: Problem, own: noise.NoiseMap, white: noise.White) -> Tree:
+            value, states = noise.roll_out(problem, self.problem.free, own, white)
+            return value, form.as_state(problem, states)
+
+        values, path = target.each_series(of_series, self.problem.noise, white, wide=True)
+        return log_prior + log_jacobian + values.sum(), (w, z, path)
+
+    def _leapfrog(
+        self, state: State, momentum: Array, step: Array, leaps: Array
+    ) -> tuple[State, Array]:
+        """The end of a trajectory, and the log of its chance of acceptance."""
+
+        def leap(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            position, speed, force = carry
+            speed += step / 2 * force
+            position += step * speed
+            force = jax.grad(self._log_density, has_aux=True)(position)[0]
+            # Any function of the position keeps a trajectory reversible.
+            force = jnp.where(jnp.isfinite(force), force, 0)
+            return position, speed + step / 2 * force, force
+
+        first = state.position, momentum, state.force
+        position, speed, force = lax.fori_loop(jnp.int32(0), leaps, leap, first)
+        value, rest = self._log_density(position)
+        value = jnp.where(value < jnp.inf, value, -jnp.inf)
+        gain = value - state.log_density - ((speed - momentum) * (speed + momentum)).sum() / 2
+        return State(position, value, force, *rest), gain
+
+
+def _reflected(states: State, step: Array, momentum: Array, uniform: Array) -> tuple[Array, Array]:
+    """A standard normal momentum for the last chain, and whether one step then meets the first."""
+    gap = (states.position[0] - states.position[-1]) / step
+    gap += step / 2 * (states.force[0] - states.force[-1])
+    along, square = (gap * momentum).sum(), (gap**2).sum()
+    merges = jnp.log(uniform) < -along - square / 2
+    mirrored = momentum - 2 * along / square * gap
+    return jnp.where(
+        merges, momentum + gap, jnp.where(square < jnp.inf, mirrored, momentum)
+    ), merges

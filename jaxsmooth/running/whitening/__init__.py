@@ -1,0 +1,1 @@
+"""Coordinates in which a posterior over many unknowns is nearly standard normal."""

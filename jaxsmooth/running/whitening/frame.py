@@ -1,0 +1,97 @@
+"""The parameters as a function of a vector `w` for the shared ones, and one `u` for each series.
+
+Given the shared parameters, a series' own have about the product of two normal laws: one for its
+likelihood, which a pilot found, and one for the prior there, which is read afresh each time. So `u`
+is centred where the data are strong and not where the prior is, and a spread near zero makes no
+funnel. Any such map is a change of variables: its errors cost time, not bias.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.binding.targets.problem import Conditional
+from jaxsmooth.toolbox.arrow import Layout
+from jaxsmooth.toolbox.backend.matrices import invert_triangle, lower_root, times
+
+
+class Frame(NamedTuple):
+    """About `centre`, a `z`. The shared entries move by `root w`.
+
+    With `r` a series' own move, less `follows` times the shared one, its log-likelihood gains about
+    `slope . r - r' precision r / 2`. The prior is read at `width` either side of the centre.
+    """
+
+    centre: Any
+    root: Any
+    width: Any
+    slope: Any
+    precision: Any
+    follows: Any
+
+
+class Pace(NamedTuple):
+    """The usual size and number of leapfrog steps. Chains start `apart`, or else from the law."""
+
+    step: Any
+    leaps: Any
+    apart: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FramedProblem(JointProblem):
+    """Its `law` is that of `w`. Under a Hamiltonian kernel, `noise` has each series' `NoiseMap`."""
+
+    frame: Any = None
+    noise: Any = None
+    pace: Any = None
+    memory: Any = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.parameters.layout(self.free, self.num_series)
+
+    def typical(self) -> Conditional:
+        return self.given_parameters if self.frame is None else self.at(self.frame.centre)[0]
+
+    def in_frame(self, frame: Frame) -> "FramedProblem":
+        return dataclasses.replace(self, frame=frame)
+
+    def place(self, w: Array, u: Array) -> tuple[Array, Array]:
+        """`z`, and the log Jacobian of `u`. That of `w` is constant."""
+        layout, frame = self.layout, self.frame
+        moved = times(frame.root, w)
+        shared, own = frame.centre[layout.shared] + moved, frame.centre[layout.own]
+        if not own.size:
+            return shared, jnp.zeros(())
+        order = np.argsort(np.append(layout.shared, layout.own))
+
+        def joined(own: Array) -> Array:
+            return jnp.append(shared, own)[order]
+
+        size = own.shape[1]
+        nudges = np.kron([[1], [-1]], np.eye(size))[:, None] * frame.width[None]
+        forces = jax.vmap(jax.grad(lambda own: self.at(joined(own))[1]))(own[None] + nudges)
+        forces = jnp.where(jnp.isfinite(forces), forces, 0)
+        bends = (forces[size:] - forces[:size]).swapaxes(0, 1) / (2 * frame.width[..., None])
+        followed = (frame.follows * moved[None, None]).sum(-1)
+        pulls = frame.slope + forces.mean(0) + jax.vmap(times)(frame.precision, followed)
+        gaps, log_scales = jax.vmap(_own_move)(frame.precision, bends, pulls, u)
+        return joined(own + gaps), log_scales.sum()
+
+
+def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Array, Array]:
+    """A prior that is convex here, as a Student's is in its tails, adds no precision."""
+    if len(u) == 1:
+        bend = jnp.maximum(bend, 0)
+    else:
+        bend = (bend + bend.T) / 2
+        bend *= jnp.isfinite(lower_root(lax.stop_gradient(bend + precision / 2))).all()
+    inverse = invert_triangle(lower_root(precision + bend).T)
+    return times(inverse, times(inverse.T, pull) + u), jnp.log(jnp.diag(inverse)).sum()
