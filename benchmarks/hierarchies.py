@@ -33,8 +33,8 @@ def report(case: cases.Case, seed: int, exact: cases.Exact, error: Any = 0) -> t
     off = np.abs(mean - flat(exact.mean)) / np.hypot(stderr, error)
     paths = flat(result.stderr["path"]) / flat(result.posterior_sd()["path"]).clip(1e-9)
     lines = [
-        f"{seconds:.0f} s; worst error {np.max(stderr / flat(exact.sd)):.1%} of the sd, and for the "
-        f"states {np.median(paths):.1%} as a rule; off by at most {off.max():.1f} standard errors, "
+        f"{seconds:.0f} s; worst error {np.max(stderr / flat(exact.sd)):.1%} of the sd, and for "
+        f"the states {np.median(paths):.1%} as a rule; off by at most {off.max():.1f} standard errors, "
         f"of {len(off)}",
         *repr(result).splitlines()[:2],
         *doubts,
@@ -46,7 +46,11 @@ def report(case: cases.Case, seed: int, exact: cases.Exact, error: Any = 0) -> t
 
 
 def against_exact(name: str, seed: int) -> str:
-    made = {"levels": cases.levels, "no-spread": lambda: cases.levels(spread=0), "farms": cases.farms}
+    made = {
+        "levels": cases.levels,
+        "no-spread": lambda: cases.levels(spread=0),
+        "farms": cases.farms,
+    }
     case, exact = made[name]()
     return report(case, seed, exact)[0]
 

@@ -106,16 +106,22 @@ def levels(count: int = 100, steps: int = 10, spread: float = 1.0) -> tuple[Case
         precision = count / between + 0.01
         centre, kept = own.sum() / between / precision, spreads**2 / between
         log_mass = within + own @ own / between - precision * centre**2 + np.log(100 * precision)
-        log_mass += count * (np.linalg.slogdet(2 * np.pi * covariance)[1] + np.log(weight * between))
+        log_mass += count * (
+            np.linalg.slogdet(2 * np.pi * covariance)[1] + np.log(weight * between)
+        )
         log_mass = -log_mass / 2 + stats.halfnorm.logpdf(spreads)
         log_mass += stats.norm.logpdf(np.log([sigma, noise]), -0.5, 0.5).sum()
-        means = np.column_stack([centre, spreads, np.outer(kept, own) + ((1 - kept) * centre)[:, None]])
+        means = np.column_stack(
+            [centre, spreads, np.outer(kept, own) + ((1 - kept) * centre)[:, None]]
+        )
         variances = np.column_stack(
             [1 / precision, 0 * kept, *[kept / weight + (1 - kept) ** 2 / precision] * count]
         )
         shares = special.softmax(log_mass)
         first, second = shares @ means, shares @ (means**2 + variances)
-        rows.append([special.logsumexp(log_mass), sigma, noise, *first, sigma**2, noise**2, *second])
+        rows.append(
+            [special.logsumexp(log_mass), sigma, noise, *first, sigma**2, noise**2, *second]
+        )
     log_mass, moments = np.array(rows)[:, 0], np.array(rows)[:, 1:]
     first, second = (special.softmax(log_mass) @ moments).reshape(2, -1)
     names = ("sigma", "noise", "centre", "spread")
@@ -131,13 +137,17 @@ def counts(count: int = 50, steps: int = 40) -> Case:
     ys = rng.poisson(np.exp(rng.normal(1.5, 0.7, (count, 1)) + wiggles(rng, count, steps, 0.3)))
     start = {"centre": 0.0, "spread": 1.0, "sigma": 0.5, "phi": 0.0, "level": js.per_series(0.0)}
     limits = {"spread": js.positive, "sigma": js.positive, "phi": js.bounded(-1, 1)}
-    return Case(COUNTS, start, js.panel(list(ys)), {"log_prior": counts_prior, "constraints": limits})
+    return Case(
+        COUNTS, start, js.panel(list(ys)), {"log_prior": counts_prior, "constraints": limits}
+    )
 
 
 def covariates(count: int = 40, steps: int = 400) -> Case:
     rng = np.random.default_rng(2)
     inputs = 0.8 * rng.normal(size=(steps, count)) + 0.6 * rng.normal(size=(steps, 1))
-    ys = rng.poisson(np.exp(2 + inputs @ rng.normal(0, 0.1, count) + wiggles(rng, 1, steps, 0.3)[0]))
+    ys = rng.poisson(
+        np.exp(2 + inputs @ rng.normal(0, 0.1, count) + wiggles(rng, 1, steps, 0.3)[0])
+    )
     start = {"level": 0.0, "slopes": np.zeros(count), "sigma": 0.5, "phi": 0.0}
     limits = {"sigma": js.positive, "phi": js.bounded(-1, 1)}
     options = {"log_prior": regression_prior, "constraints": limits, "inputs": inputs}
@@ -215,7 +225,9 @@ def farms(ys: Any = FARMS, size: int = 25) -> tuple[Case, Exact]:
     for centre, spread in itertools.product(centres, spreads):
         logs = np.clip(centre + spread * white, betas[0], betas[-1])
         sums = np.tensordot(weights * np.exp(np.outer([0, 1, 2], logs)), np.exp(curve(logs)), 1)
-        mass = sums[0].prod(1) * stats.norm.pdf(gammas) * np.exp(-(centre**2 + spread**2) / 2) / np.pi
+        mass = (
+            sums[0].prod(1) * stats.norm.pdf(gammas) * np.exp(-(centre**2 + spread**2) / 2) / np.pi
+        )
         values = np.column_stack([np.exp(gammas), np.tile([centre, spread], (len(gammas), 1))])
         own = sums[1:] / np.maximum(sums[0], 1e-300)
         moments = np.column_stack([values, own[0], values**2, own[1]])

@@ -22,7 +22,8 @@ from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import doubts
-from jaxsmooth.planning.parameters.framing.pilot import FramingPilot
+from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
+from jaxsmooth.planning.parameters.framing.searching import Search
 from jaxsmooth.planning.parameters.pilot import Pilot
 from jaxsmooth.planning.parameters.piloted import Piloted
 from jaxsmooth.planning.plan import plan
@@ -113,7 +114,7 @@ def posterior(
     prior_signature = _check_prior(log_prior, space)
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
-    call = examine(key, joint, statistic, parsed)
+    call = examine(key, joint, statistic, parsed, seeks=not _are_many(joint))
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     call.announced()
@@ -162,12 +163,11 @@ def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
             f"{kernel}."
         )
     reporter.say("Looking for the posterior, and compiling.")
-    framing = FramingPilot(call.bound, joint, space, reporter)
-    many = layout.own.size or layout.size > doubts.MOST_PARAMETERS
+    search = Search(call.bound, joint, space, reporter)
     smooth = kernel is None and call.plan.awaits_search and not call.facts.tilts
-    if isinstance(kernel, Hamiltonian) or (many and smooth):
+    if isinstance(kernel, Hamiltonian) or (smooth and _are_many(joint)):
         needed = kernel is not None or len(layout.shared) > doubts.MOST_PARAMETERS
-        if found := framing.hamiltonian(needed):
+        if found := hamiltonian.pilot(search, needed):
             return found
         if kernel is not None:
             raise ValueError(f"{kernel} find no gradient to follow here. Leave kernel out.")
@@ -176,9 +176,14 @@ def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
     seeks = plan(call.facts, call.request._replace(kernel=named)).awaits_search
     doubts.check_size(len(layout.shared), "shared" if layout.own.size else "free")
     if layout.own.size:
-        return framing.blockwise(kernel, seeks)
+        return blockwise.pilot(search, kernel, seeks)
     pilot = Pilot(call.bound, joint, space, reporter)
     return pilot.run(seeks, needs_guide=bool(kernel and kernel.uses_guide))
+
+
+def _are_many(joint: JointProblem) -> bool:
+    layout = joint.parameters.layout(joint.free, joint.num_series)
+    return bool(layout.own.size) or layout.size > doubts.MOST_PARAMETERS
 
 
 def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:

@@ -16,6 +16,8 @@ from jaxsmooth.toolbox import trees
 
 # The median Monte Carlo error aimed at, as a share of the posterior standard deviation.
 WANTED_ERROR = 0.02
+# The same for the slowest of many parameters, and the most that a long run may add to its variance.
+_SLOWEST_ERROR, _SLOWEST_EXCESS = 0.03, 1.5
 # Enough replicates for smooth bands, and the fewest whose Student intervals are honest.
 _REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
 # Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
@@ -92,9 +94,13 @@ def sized(
     def seconds(count: int, sweeps: float) -> float:
         return count * clock.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
 
-    wanted = _inefficiency(replicator, kernel, pilot, max(waits.mean(), 0)) / WANTED_ERROR**2
+    if target.memory is None:
+        wanted = _inefficiency(replicator, kernel, pilot, max(waits.mean(), 0)) / WANTED_ERROR**2
+    else:
+        wanted = float(target.memory) / _SLOWEST_ERROR**2
+    excess = _MOST_EXCESS if target.memory is None else _SLOWEST_EXCESS
     count, sweeps = _affordable(
-        wanted, LONG_MULTIPLE * (_APART + usual), float(target.kurtosis), seconds
+        wanted, LONG_MULTIPLE * (_APART + usual), float(target.kurtosis), excess, seconds
     )
     m, lag = last(count, sweeps), settings.lag
     if starts_right and given.lag is None:
@@ -105,13 +111,13 @@ def sized(
 
 
 def _affordable(
-    sweeps: float, span: int, kurtosis: float, seconds: Callable[[int, float], float]
+    sweeps: float, span: int, kurtosis: float, excess: float, seconds: Callable[[int, float], float]
 ) -> tuple[int, float]:
     """The replicates and the sweeps in all, for so many wanted at an efficient `span` each."""
     count = int(np.clip(sweeps / span, _REPLICATES, _MOST_REPLICATES))
     if count == _REPLICATES and seconds(count, sweeps) > _SHORT_SECONDS:
         count = _FEWEST_REPLICATES
-    sweeps /= np.clip(seconds(count, sweeps) / _RUN_SECONDS, 1, _MOST_EXCESS)
+    sweeps /= np.clip(seconds(count, sweeps) / _RUN_SECONDS, 1, excess)
     # A long-tailed marginal needs more draws for its spread than for its mean.
     growth = min((kurtosis - 1) / 4, _TAIL_SECONDS / seconds(count, sweeps))
     growth = np.clip(growth, 1, _MOST_FOR_TAILS / count)
@@ -120,8 +126,6 @@ def _affordable(
 
 def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate, wait: float) -> float:
     """About how many sweeps are worth one independent draw from the target."""
-    if replicator.problem.memory is not None:
-        return float(replicator.problem.memory)
     share = _variance_share(replicator, kernel, pilot)
     # A rejection repeats the whole sweep, and also delays a meeting by one. A conditional filter
     # repeats itself as far as it cannot average over many paths.

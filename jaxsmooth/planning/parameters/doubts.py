@@ -31,7 +31,7 @@ _NAMED_LOADING = 0.3
 # standard deviations to one side of some parameter's mean.
 _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
 # A chain mixes slowly if a pilot's is worth fewer independent draws than this.
-_FEWEST_DRAWS = 3
+_FEWEST_DRAWS = 2
 # A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
 _LONGEST_IN_RANGES = 10
 
@@ -116,14 +116,14 @@ def check_meetings(result: Estimate) -> None:
 
 
 def diverges(walk: Walk) -> bool:
-    return bool(walk.sweeps.diverged.mean() > _DIVERGENT_SHARE)
+    return bool(walk.notes.diverged.mean() > _DIVERGENT_SHARE)
 
 
 def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) -> list[str]:
     """Warnings of divergent steps, and of chains that hardly move."""
-    warnings, diverged = [], walk.sweeps.diverged
+    warnings, diverged = [], walk.notes.diverged
     if diverges(walk):
-        z = walk.z[..., layout.shared].astype(np.float64)
+        z = walk.notes.z[..., layout.shared].astype(np.float64)
         sides = (z[diverged].mean(0) - z.mean((0, 1))) / (z.std((0, 1)) + 1e-300)
         cause = "The posterior may have a funnel or a hard limit: declare limits in constraints="
         if np.abs(sides).max(initial=0) > _ONE_SIDED:
@@ -132,11 +132,11 @@ def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) 
             name = names[layout.shared[index]]
             cause = f"They do so where {name} is {side}, as in a funnel: keep it from there"
         warnings.append(
-            f"{diverged.mean():.1%} of the pilot's Hamiltonian steps were divergent, so part of the "
-            f"posterior may be missed, and the intervals cannot be trusted. {cause}, or "
+            f"{diverged.mean():.1%} of the pilot's Hamiltonian steps were divergent, so part of "
+            f"the posterior may be missed, and the intervals cannot be trusted. {cause}, or "
             "reparameterise."
         )
-    if (slow := np.flatnonzero(memories > walk.z.shape[1] / _FEWEST_DRAWS)).size:
+    if (slow := np.flatnonzero(memories > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
         warnings.append(
             f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
             "intervals cannot be trusted. The posterior may have a funnel, a curved ridge or "

@@ -20,6 +20,7 @@ from jaxsmooth.running.batching.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANE
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import Schedule
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, on_one_thread
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
@@ -51,7 +52,8 @@ def run_blocks(
         shared, start = idle.get(), time.perf_counter()
         try:
             with settings():
-                results = jax.device_get(run_block(program, *shared, padded.astype(np.int32))[0])
+                found = _compiled(program)(program, *shared, padded.astype(np.int32))
+                results = jax.device_get(found[0])
         finally:
             idle.put(shared)
         kept = jax.tree.map(np.copy, trees.row(results, slice(len(block))))
@@ -62,6 +64,16 @@ def run_blocks(
         with ThreadPoolExecutor(others) as threads:
             list(threads.map(work, [indices[:0]] * others))
     return _in_order(work, program, len(workers), indices, watch)
+
+
+def compile_blocks(program: Program, key: Array, problem: Target) -> None:
+    """Start compiling what `run_blocks` runs on the default device."""
+    rest = Schedule(*np.zeros(4, np.int32)), np.zeros(program.capacity, np.int32)
+    compile_ahead(_compiled(program), program, key, problem, *rest)
+
+
+def _compiled(program: Program) -> Any:
+    return on_one_thread(run_block, 0) if program.kernel.moves_parameters else run_block
 
 
 def _in_order(

@@ -77,6 +77,12 @@ class Replicator:
         sizes = self.paths_kept(kernel), self.expected_replicates
         return resources.lay_out(kernel, self.statistic, self.problem, *sizes, self.resources)
 
+    def compile_ahead(self, kernel: Kernel) -> None:
+        """For a run that will follow. The target must have any guide that the kernel uses."""
+        program, workers = self.lay_out(kernel)
+        if workers[0] is None:
+            blocks.compile_blocks(program, self.key, kernel.prepare(self.problem))
+
     def in_blocks(
         self, settings: Settings, indices: np.ndarray, *stream: int
     ) -> Generator[tuple[np.ndarray, Replicate], None, None]:

@@ -38,6 +38,7 @@ class State(NamedTuple):
     position: Position
     z: Array
     log_jacobian: Array
+    sweep: Sweep
     log_likelihoods: Array
     value: Tree
     path: Tree
@@ -62,39 +63,37 @@ class BlockwiseChain(FramedChain):
         )
         shape = series.path_shape() if self.statistic.holds_states else self.statistic.shape(series)
         value = jax.tree.map(lambda x: jnp.zeros((count, *x.shape)), shape)
-        numbers = jnp.zeros_like(frame.centre), jnp.zeros(()), jnp.zeros(count)
+        numbers = jnp.zeros_like(frame.centre), jnp.zeros(()), Sweep.blank(), jnp.zeros(count)
         return State(position, *numbers, value, trees.zeros(series.path_shape(), count))
 
     def of_series(self, state: State) -> Tree:
         return state.value
 
-    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Sweep]:
+    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Fault]:
         offer, log_offer = self._offer(key, started)
 
-        def move(turn: Array, carry: tuple[State, Sweep]) -> tuple[State, Sweep]:
+        def move(turn: Array, carry: tuple[State, Fault]) -> tuple[State, Fault]:
             own = turn == 0
             uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (count,))
 
-            def of_chain(state: State) -> tuple[State, Fault, Array]:
+            def of_chain(state: State) -> tuple[State, Fault]:
                 held = state.position
                 w = jnp.where(own & started, held.w, offer.w)
                 new, fault = self._at(Position(w, *trees.select(own, offer[1:], held[1:])))
                 moved, chance = lax.cond(
                     own, self._take_own, self._take_shared, state, new, jnp.log(uniforms)
                 )
-                return trees.select(started, moved, new), fault, chance
+                weight = new.log_density + self.problem.at(new.z)[1] - log_offer
+                sweep = Sweep(chance, jnp.array(False), weight)
+                return trees.select(started, moved, new)._replace(sweep=sweep), fault
 
-            new, faults, chances = for_movers(of_chain, moves, carry[0])
+            new, faults = for_movers(of_chain, moves, carry[0])
             new = trees.select(started, new, trees.row(new, jnp.zeros(len(moves), int)))
-            fault = status.either(carry[1].fault, status.earliest(faults))
-            weight = new.log_density[0] + self.problem.at(new.z[0])[1] - log_offer
-            sweep = Sweep(fault, chances[0], jnp.array(False), weight)
-            return trees.select(moves | ~started, new, carry[0]), sweep
+            fault = status.either(carry[1], status.earliest(faults))
+            return trees.select(moves | ~started, new, carry[0]), fault
 
-        zero, count = jnp.zeros(()), self.problem.num_series
-        none = Sweep(status.no_fault(), zero, jnp.array(False), zero)
-        turns = 1 + jnp.int32(started & bool(len(offer.w)))
-        return lax.fori_loop(jnp.int32(0), turns, move, (states, none))
+        count, turns = self.problem.num_series, 1 + jnp.int32(started & bool(len(offer.w)))
+        return lax.fori_loop(jnp.int32(0), turns, move, (states, status.no_fault()))
 
     def _offer(self, key: Array, started: Any) -> tuple[Position, Array]:
         """Or a start; and its log density, if it is from the laws."""
@@ -102,7 +101,7 @@ class BlockwiseChain(FramedChain):
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
         normals = jax.random.normal(streams.within_sweep(key, Use.MOVE), (count, size + DEGREES))
         u = normals[:, :size] / jnp.sqrt((normals[:, size:] ** 2).mean(1, keepdims=True))
-        u = jnp.where(self.problem.pace.apart & ~started, START_SPREAD * normals[:, :size], u)
+        u = jnp.where(self.problem.pace.walks & ~started, START_SPREAD * normals[:, :size], u)
         w = jnp.where(started, law.draw(streams.for_series(key, 0)), w)
         words = jax.random.bits(streams.within_sweep(key, Use.RESAMPLE), (count, 2), jnp.uint32)
         return Position(w, u, words), log_w + _log_student(u).sum()
@@ -129,7 +128,8 @@ class BlockwiseChain(FramedChain):
         rest = trees.select(
             dead, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rest), rest
         )
-        return State(position, z, log_jacobian, jnp.where(dead, -jnp.inf, logs), *rest), fault
+        logs = jnp.where(dead, -jnp.inf, logs)
+        return State(position, z, log_jacobian, Sweep.blank(), logs, *rest), fault
 
     def _take_own(self, old: State, new: State, log_uniforms: Array) -> tuple[State, Array]:
         """One series after another, since the prior may tie them together."""
@@ -147,8 +147,8 @@ class BlockwiseChain(FramedChain):
         given = jnp.asarray(self.problem.layout.own), ratios, log_uniforms
         (z, _), takes = lax.scan(take, (old.z, self.problem.at(old.z)[1]), given)
         position = Position(old.w, *trees.select(takes, new.position[1:], old.position[1:]))
-        rest = trees.select(takes, new[3:], old[3:])
-        return State(position, z, old.log_jacobian, *rest), takes.mean(dtype=z.dtype)
+        rest = trees.select(takes, new[4:], old[4:])
+        return State(position, z, old.log_jacobian, old.sweep, *rest), takes.mean(dtype=z.dtype)
 
     def _take_shared(self, old: State, new: State, log_uniforms: Array) -> tuple[State, Array]:
         def rest(state: State) -> Array:

@@ -20,20 +20,36 @@ from jaxsmooth.toolbox.trees import Tree
 
 # Chains start this many times as widely as the frame expects the posterior to be.
 START_SPREAD = 2.0
+#: A replicate keeps the notes of so many of its last sweeps.
+NOTED = 64
 
 
 class Sweep(NamedTuple):
-    """What a pilot learns of the first chain. `log_weight` is a start's, over its law's density."""
+    """How the first chain's sweep went. `log_weight` is a start's, over its law's density."""
 
-    fault: Fault
     acceptance: Array
     diverged: Array
     log_weight: Array
 
+    @classmethod
+    def blank(cls) -> "Sweep":
+        return cls(jnp.zeros(()), jnp.array(False), jnp.zeros(()))
+
+
+class Notes(NamedTuple):
+    """What a pilot learns of a sweep. A state is `alive` if it has posterior mass."""
+
+    w: Any
+    z: Any
+    alive: Any
+    acceptance: Any
+    diverged: Any
+    log_weight: Any
+
 
 @dataclasses.dataclass(frozen=True)
 class FramedChain:
-    """A state has a `position`, which decides the rest, its `w` and `z`, and a `path`."""
+    """A state has a `position`, which decides the rest, its `w`, `z`, `path` and `sweep`."""
 
     kernel: Any
     statistic: Statistic
@@ -42,11 +58,12 @@ class FramedChain:
     shares_sweep: ClassVar[bool] = True
     recycles: ClassVar[bool] = False
     coupled_cost: ClassVar[int] = 2
+    noted: ClassVar[int] = NOTED
 
     def blank(self) -> Any:
         raise NotImplementedError
 
-    def sweep(self, key: Array, states: Any, started: Any, moves: Array) -> tuple[Any, Sweep]:
+    def sweep(self, key: Array, states: Any, started: Any, moves: Array) -> tuple[Any, Fault]:
         """Unless `started`, every chain takes the same new start."""
         raise NotImplementedError
 
@@ -57,6 +74,9 @@ class FramedChain:
     def points(self, states: Any) -> Tree:
         points = {"params": jax.vmap(self._params)(states.z), "path": states.path}
         return trees.row(points, (slice(None), None))
+
+    def notes(self, state: Any) -> Notes:
+        return Notes(state.w, state.z, jnp.isfinite(state.log_density), *state.sweep)
 
     def met(self, pair: Any) -> Array:
         return trees.equal(trees.row(pair.position, 0), trees.row(pair.position, 1))
@@ -69,17 +89,20 @@ class FramedChain:
             joint = {"params": self._params(state.z), "path": found}
             return trees.ravel(joint if self.statistic.holds_states else found)
 
+        walks = self.problem.pace.walks
+        started &= walks
         moves = jnp.where(started, moves, jnp.arange(len(moves)) == 0)
-        states, sweep = self.sweep(key, states, started, moves)
+        states, fault = self.sweep(key, states, started, moves)
         values = jnp.where((moves | ~started)[:, None], jax.vmap(value)(states), 0)
-        return states, values, status.either(sweep.fault, value_fault(values))
+        fault = status.either(fault, value_fault(values))
+        return states, values, trees.select(walks, fault, status.no_fault())
 
     def shared_start(self, key: Array) -> tuple[Array, Array]:
         """`w`, and its log density if it is from the law."""
         law = self.problem.law
         wide = jax.random.normal(streams.branch(key, 0), law.centres.shape[1:])
         w = jnp.where(
-            self.problem.pace.apart, START_SPREAD * wide, law.draw(streams.branch(key, 1))
+            self.problem.pace.walks, START_SPREAD * wide, law.draw(streams.branch(key, 1))
         )
         return w, law.log_density(w)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding.status import Status, fault_if
+from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.reading import form
 from jaxsmooth.running.estimator.framed_chain import START_SPREAD, FramedChain, Sweep, for_movers
@@ -39,6 +39,7 @@ class State(NamedTuple):
     w: Array
     z: Array
     path: Tree
+    sweep: Sweep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,18 +50,18 @@ class HamiltonianChain(FramedChain):
         vector = jnp.zeros(trees.size(self._parts()))
         w, z = jnp.zeros(self._parts()[0].shape), jnp.zeros_like(self.problem.frame.centre)
         path = trees.zeros(self.problem.given_parameters.point_shape())
-        return State(vector, jnp.zeros(()), vector, w, z, path)
+        return State(vector, jnp.zeros(()), vector, w, z, path, Sweep.blank())
 
     def of_series(self, state: State) -> Tree:
         if self.statistic.holds_states:
             return state.path
         return self.problem.at(state.z)[0].each_series(self.statistic.on_path, state.path)
 
-    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Sweep]:
+    def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Fault]:
         pace, size = self.problem.pace, states.position.shape[1]
 
-        def move(turn: Array, carry: tuple[State, Sweep]) -> tuple[State, Sweep]:
-            states, single = carry[0], turn == 1
+        def move(turn: Array, states: State) -> State:
+            single = turn == 1
             momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
             uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (5,))
             step = pace.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
@@ -79,19 +80,14 @@ class HamiltonianChain(FramedChain):
             copies = ~started | (single & merges & moves.all())
             ends = trees.select(copies, trees.row(ends, slice(1)), ends)
             accepted = ~started | (moves & (jnp.log(uniforms[4]) < gains))
-            chance = jnp.exp(jnp.minimum(jnp.nan_to_num(gains[0], nan=-jnp.inf), 0))
-            dead = ~started & ~jnp.isfinite(ends.log_density[0])
-            sweep = Sweep(
-                fault_if(dead, Status.IMPOSSIBLE_OBSERVATION),
-                chance,
-                ~(gains[0] > -_DIVERGENT),
-                ends.log_density[0] - log_start,
-            )
-            return trees.select(accepted, ends, states), trees.select(single, carry[1], sweep)
+            chances = jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
+            sweep = Sweep(chances, ~(gains > -_DIVERGENT), ends.log_density - log_start)
+            sweep = trees.select(single, states.sweep, sweep)
+            return trees.select(accepted, ends, states)._replace(sweep=sweep)
 
-        zero = jnp.zeros(())
-        none = Sweep(fault_if(False, Status.OK), zero, jnp.array(False), zero)
-        return lax.fori_loop(jnp.int32(0), 1 + jnp.int32(started), move, (states, none))
+        states = lax.fori_loop(jnp.int32(0), 1 + jnp.int32(started), move, states)
+        dead = ~started & ~jnp.isfinite(states.log_density[0])
+        return states, fault_if(dead, Status.IMPOSSIBLE_OBSERVATION)
 
     def _parts(self) -> Tree:
         frame, real = self.problem.frame, trees.real_dtype()
@@ -103,7 +99,7 @@ class HamiltonianChain(FramedChain):
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
         _, u, white = trees.unravel(normals, self._parts())
         log_rest = -((normals[len(w) :] ** 2).sum() + u.size * math.log(2 * math.pi)) / 2
-        u *= jnp.where(self.problem.pace.apart, START_SPREAD, 1)
+        u *= jnp.where(self.problem.pace.walks, START_SPREAD, 1)
         return trees.ravel((w, u, white)), log_w + log_rest
 
     def _log_density(self, position: Array) -> tuple[Array, tuple[Array, Array, Tree]]:
@@ -137,7 +133,7 @@ class HamiltonianChain(FramedChain):
         value, rest = self._log_density(position)
         value = jnp.where(value < jnp.inf, value, -jnp.inf)
         gain = value - state.log_density - ((speed - momentum) * (speed + momentum)).sum() / 2
-        return State(position, value, force, *rest), gain
+        return State(position, value, force, *rest, state.sweep), gain
 
 
 def _reflected(states: State, step: Array, momentum: Array, uniform: Array) -> tuple[Array, Array]:

@@ -28,6 +28,7 @@ class PathChain:
     value_size: int
     shares_sweep: ClassVar[bool] = False
     recycles: ClassVar[bool] = False
+    noted: ClassVar[int] = 0
 
     @property
     def coupled_cost(self) -> int:
@@ -78,6 +79,7 @@ class IndependenceChain:
     num_points: int
     shares_sweep: ClassVar[bool] = True
     coupled_cost: ClassVar[int] = 1
+    noted: ClassVar[int] = 0
 
     @property
     def recycles(self) -> bool:

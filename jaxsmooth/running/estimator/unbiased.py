@@ -11,6 +11,7 @@ Where proposals are independent of the state, `Y` can start from the one that `X
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,6 +53,10 @@ class Chain(Protocol):
     @property
     def recycles(self) -> bool:
         """Whether `Y` starts from a proposal made to `X`. The chains must share a sweep."""
+
+    @property
+    def noted(self) -> int:
+        """For how many of its last sweeps a replicate keeps `notes(X)`, which a pilot reads."""
 
     def blank(self) -> Any:
         """One unstacked state of the right shape."""
@@ -113,6 +118,7 @@ class Run(NamedTuple):
     cost: Array
     fault: Fault
     atoms: atoms.Atoms | None
+    notes: Tree
 
     @property
     def key(self) -> Array:
@@ -134,6 +140,7 @@ class Replicate(NamedTuple):
     fault: Fault
     points: Tree
     weights: Any
+    notes: Tree = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +163,8 @@ class Estimator:
             atom_key = streams.within_sweep(key, Use.ATOMS, 1)
             kept = atoms.empty(atom_key, point, self.num_atoms, self.schedule)
         sums = Sums(zero, jnp.array(False), zero, zero)
-        return Run(to_words(key), t, trees.stack(blank, blank), tau, sums, cost, fault, kept)
+        notes = trees.zeros(self._notes(blank), self.chain.noted)
+        return Run(to_words(key), t, trees.stack(blank, blank), tau, sums, cost, fault, kept, notes)
 
     def wants_single(self, run: Run) -> Array:
         ahead = (run.meeting_time != NOT_MET) & (run.t < self.schedule.m)
@@ -179,7 +187,9 @@ class Estimator:
             run.key, states, started, turn.counts, turn.renews, turn.moves
         )
         pair = trees.select(turn.moves, states, run.pair)
-        sums = run.sums.add(values[0], values[-1], turn)
+        sums, slot = run.sums.add(values[0], values[-1], turn), (run.t + 1) % max(chain.noted, 1)
+        new = self._notes(trees.row(pair, 0))
+        run = run._replace(notes=jax.tree.map(lambda a, b: a.at[slot].set(b), run.notes, new))
         cost = (
             jnp.minimum(chain.coupled_cost, turn.moves.sum(dtype=jnp.int32)) if chains == 2 else 1
         )
@@ -192,7 +202,11 @@ class Estimator:
             run.fault.status == Status.OK, origin + (average + correction), jnp.nan
         )
         kept = (None, None) if run.atoms is None else (run.atoms.points, run.atoms.weights())
-        return Replicate(estimate, origin + average, run.meeting_time, run.cost, run.fault, *kept)
+        numbers = run.meeting_time, run.cost, run.fault
+        return Replicate(estimate, origin + average, *numbers, *kept, run.notes)
+
+    def _notes(self, state: Any) -> Tree:
+        return self.chain.notes(state) if self.chain.noted else None  # type: ignore[attr-defined]
 
     def _turn(self, run: Run) -> _Turn:
         t, lag, recycles = run.t + 1, self.schedule.lag, self.chain.recycles

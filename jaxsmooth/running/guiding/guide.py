@@ -13,6 +13,7 @@ from jax import Array
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import steering
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, times
 
 # A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
@@ -76,6 +77,13 @@ class Stage:
                 return self.packed[..., start:stop].reshape(self.packed.shape[:-1] + shape)
             start = stop
         raise AttributeError(name)
+
+    def having(self, **fields: Any) -> "Stage":
+        """With other values of these fields, on the host."""
+        copy = dataclasses.replace(self, packed=np.array(self.packed))
+        for name, values in fields.items():
+            getattr(copy, name)[...] = values
+        return copy
 
     @property
     def tilts(self) -> bool:
@@ -215,6 +223,7 @@ def blind(problem: Problem) -> Guide:
     return Guide(stage(0, state, start, width), rest, zero, zero, zero, jnp.int32(Doubt.NONE))
 
 
+@run_once
 def without_steering(target: Conditional) -> Guide:
     """For each series, a guide under which every step draws from the model's own laws."""
     one = blind(target.one_series())._replace(defence=jnp.ones(()))

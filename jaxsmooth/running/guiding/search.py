@@ -38,7 +38,7 @@ def find_guide(target: Conditional, refit: bool = True) -> Guide:
     search, schedule = _sized(target, refit)
     guide, evidence = search(target.with_guide(None), schedule)
     if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
-        evidence = evidence._replace(faithful=_each_is_faithful(target.with_guide(None)))
+        evidence = evidence._replace(faithful=each_is_faithful(target.with_guide(None)))
     verdict = judged(trees.on_host(evidence), schedule, target.num_steps, guide.rest.tilts)
     return guide._replace(**trees.to_device(verdict))
 
@@ -78,7 +78,7 @@ def _search_each(target: Conditional, schedule: Trial) -> tuple[Guide, Evidence]
 
 
 @run_once
-def _each_is_faithful(target: Conditional) -> Array:
+def each_is_faithful(target: Conditional) -> Array:
     return target.each_series(fidelity.is_faithful)
 
 

@@ -36,11 +36,11 @@ class Frame(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """The usual size and number of leapfrog steps. Chains start `apart`, or else from the law."""
+    """The usual size and number of leapfrog steps. Unless a chain `walks`, it draws afresh."""
 
     step: Any
     leaps: Any
-    apart: Any
+    walks: Any
 
 
 @jax.tree_util.register_dataclass

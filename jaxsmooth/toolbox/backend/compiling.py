@@ -37,6 +37,17 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     return wrapped
 
 
+@functools.cache
+def on_one_thread(jitted: Any, *static_argnums: int) -> Any:
+    """For many small sums in a loop, which newer versions of XLA hand to a pool of threads."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return jitted
+    return jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
+
+
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
     """The value of a brief function of NumPy arrays, even while another is being traced."""
     options = _QUICKLY if jax.default_backend() == "cpu" else None

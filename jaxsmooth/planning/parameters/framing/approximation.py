@@ -1,7 +1,7 @@
 """Finding a frame, by Newton's method on a quadratic for each series' log-likelihood.
 
 Each round measures the quadratics. With them and the true prior, it fits a normal law to the shared
-parameters by its mean slope and curvature. The mode would not do: that of a hierarchy has no spread.
+parameters by its mean slope and curvature. A hierarchy's mode would not do, since it has no spread.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jax import Array
 from jaxsmooth.running.whitening.frame import Frame, FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse, Layout
+from jaxsmooth.toolbox.backend.compiling import compile_ahead
 
 MOST_ROUNDS = 80
 _FITS_IN_A_ROUND, _HALVINGS = 12, 8
@@ -39,14 +40,15 @@ _ROUNDINGS = 256
 class Expansion(NamedTuple):
     """Each series' log-likelihood, with its slopes and minus its Hessian in the entries it sees.
 
-    `noise` is the deviation of the values' sum, and `found` anything that a next round starts from.
+    `noise` is the deviation of the values' sum. Derivatives come with a guide and its map.
     """
 
     values: np.ndarray
     slopes: np.ndarray
     curvatures: np.ndarray
     noise: float
-    found: Any
+    guide: Any = None
+    noise_map: Any = None
 
 
 class Guess(NamedTuple):
@@ -75,7 +77,7 @@ class Approximation(NamedTuple):
     settled: bool
 
 
-#: At a guess, given what the last round found; `None` where the model fails.
+#: At a guess, given the last guide or else the last noise; `None` where the model fails.
 Measure = Callable[[Guess, Any], Expansion | None]
 
 
@@ -146,7 +148,7 @@ def approximate(
         near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
         for halvings in range(_HALVINGS):
             tried = new._replace(z=guess.z + step / 2**halvings)
-            there = measure(tried, found.found)
+            there = measure(tried, found.guide or found.noise)
             if there and _is_foretold(quadratic.terms(layout, tried.z)[:2], found, there):
                 change = np.abs(np.log(new.scales(layout) / guess.scales(layout))).max()
                 guess, found, settled = tried, there, near and change < np.log(_MOST_GROWTH)
@@ -170,10 +172,9 @@ def _fitted(
 ) -> tuple[Guess, float]:
     """The law under these quadratics, as far as a round may move; and its log mass."""
     layout, start, log_mass = joint.layout, guess.z, -np.inf
-    (w, u), limited = _design(len(guess.root), guess.width.shape), constrained[layout.shared]
+    w, limited = _design(len(guess.root), guess.width.shape)[0], constrained[layout.shared]
     for _ in range(_FITS_IN_A_ROUND):
-        local = quadratic.about(layout, guess.z)
-        given = joint.in_frame(local.frame(guess)), _rounded(local), *_rounded((w, u))
+        given = _to_fit(joint, quadratic, guess)
         values, forces, z = (np.asarray(x, np.float64) for x in _forces(*given))
         if not np.isfinite(values.sum() + forces.sum()):
             guess = guess._replace(root=guess.root / 2, width=guess.width / 2)
@@ -199,6 +200,21 @@ def _fitted(
         ):
             break
     return guess, float(log_mass)
+
+
+def compile_fits(joint: FramedProblem, guess: Guess) -> Frame:
+    """Ahead of their use; and return a frame of the right shape."""
+    layout = joint.layout
+    flat = np.zeros(layout.places.shape), np.zeros(layout.places.shape + layout.is_own.shape)
+    given = _to_fit(joint, _Quadratic.of(layout, guess, Expansion(flat[0], *flat, 0)), guess)
+    compile_ahead(_forces, *given)
+    return given[0].frame
+
+
+def _to_fit(joint: FramedProblem, quadratic: _Quadratic, guess: Guess) -> tuple[Any, ...]:
+    local = quadratic.about(joint.layout, guess.z)
+    design = _design(len(guess.root), guess.width.shape)
+    return joint.in_frame(local.frame(guess)), _rounded(local), *_rounded(design)
 
 
 @functools.cache

@@ -1,0 +1,110 @@
+"""The pilot of blocked steps: the frame, the filter, and the law of the shared parameters."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.status import Status
+from jaxsmooth.planning import candidates
+from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.parameters import adaptation
+from jaxsmooth.planning.parameters.framing.approximation import Guess
+from jaxsmooth.planning.parameters.framing.regression import Regression
+from jaxsmooth.planning.parameters.framing.searching import Search
+from jaxsmooth.planning.parameters.framing.walks import Walk, Walker
+from jaxsmooth.planning.parameters.piloted import Piloted
+from jaxsmooth.running.batching import resources
+from jaxsmooth.running.kernels.framed import Blockwise
+from jaxsmooth.running.kernels.pimh import pimh
+from jaxsmooth.running.whitening.frame import FramedProblem
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.randomness import streams
+
+# The variance of the panel's log-likelihood to aim for, from so many filters.
+_WANTED_VARIANCE, _NOISE_RUNS = 0.8, 48
+_FIRST_PARTICLES, _FEWEST_PARTICLES = 256, 32
+# The frame is found again by a filter that is more than this many times as large as the first.
+_OUTGROWN = 8
+# Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
+# made longer than the second.
+_CHEAP_FILTER, _LONGEST_FILTER = 0.1, 0.5
+# Chains, burn-in and sweeps kept: to fit the law, which is done twice, and to judge.
+_FITTING, _JUDGING = (4, 12, 32), (6, 16, 64)
+# The earlier law counts as so many moves for each of its entries.
+_PRIOR_MOVES = 4
+
+
+def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
+    """With the `named` filter, if there is one."""
+    key = streams.branch(search.replicator.key, streams.Purpose.PARAMETER_LAW, 0)
+    workers, first = len(resources.devices(search.replicator.resources)), pimh(_FIRST_PARTICLES)
+    with search.reporter.counter("rounds", None) as bar:
+        measure, verdict = Regression(key, search.joint, first, workers, bar.update), None
+        found = search.approximated(measure, search.first_guess(), None)
+        guess = found.guess if found else search.first_guess()
+        chosen = _sized(measure, guess)
+        costly = found is None or _seconds(measure, chosen) > _CHEAP_FILTER
+        if seeks_guide and (named or costly):
+            guide, verdict = search.seek(guess.z)
+            if guide is not None and not verdict.doubt:
+                measure.joint = measure.joint.with_guide(guide.unjudged())
+                summed = verdict._replace(unevenness=float(np.sum(np.asarray(guide.unevenness))))
+                chosen = candidates.whole_filter(summed, cheap=_FEWEST_PARTICLES)
+            elif named:
+                raise ValueError(
+                    f"{named} cannot be used, since {verdict.where}{verdict.doubt.reason}. Leave "
+                    "kernel out."
+                )
+        if not found or chosen.uses_guide or chosen.num_particles > _OUTGROWN * _FIRST_PARTICLES:
+            measure.kernel = chosen
+            if (found := search.approximated(measure, guess, None)) is None:
+                raise _failure(measure, guess)
+            chosen = chosen if chosen.uses_guide else _sized(measure, found.guess)
+        cheap = _seconds(measure, measure.kernel) < _CHEAP_FILTER
+        found, warnings = search.among_rivals(found, measure, None, int(cheap))
+    walker = Walker(search.replicator, Blockwise(named or chosen))
+    search.reporter.say(f"  tuning {walker.kernel}")
+    joint = walker.kernel.prepare(search.framed(found.frame).with_guide(measure.joint.guide))
+    for _ in range(2):
+        joint = _with_law(joint, walker.walk(joint, *_FITTING))
+    if not (walk := walker.walk(joint, *_JUDGING)).notes.alive[:, -1].all():
+        raise _failure(measure, found.guess)
+    piloted = search.concluded(walker, joint, walk)
+    return piloted._replace(verdict=verdict, warnings=(*warnings, *piloted.warnings))
+
+
+def _with_law(joint: FramedProblem, walk: Walk) -> FramedProblem:
+    """Fitted to the chains' draws, as far as they moved."""
+    centre, root = (np.asarray(x[0], np.float64) for x in (joint.law.centres, joint.law.roots))
+    (mean, covariance), moves = walk.moments(), walk.notes.acceptance.sum()
+    share = moves / (moves + _PRIOR_MOVES * (len(centre) + 1))
+    part = centre + share * (mean - centre), share * covariance + (1 - share) * root @ root.T
+    return dataclasses.replace(joint, law=adaptation.law_of([part] * 2))
+
+
+def _sized(measure: Regression, guess: Guess) -> Any:
+    """The blind filter that is quiet enough here. One that dies counts as a large variance."""
+    logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
+    alive, size = np.isfinite(logs), measure.kernel.num_particles
+    each = np.ma.masked_array(logs, ~alive).var(0).filled(0)
+    variance = (each + _NOISE_RUNS / np.maximum(alive.sum(0), 1) - 1).sum()
+    most = size * max(_LONGEST_FILTER / _seconds(measure, measure.kernel), 1)
+    wanted = np.clip(size * variance / _WANTED_VARIANCE, _FEWEST_PARTICLES, most)
+    return pimh(2 ** round(math.log2(wanted)))
+
+
+def _seconds(measure: Regression, kernel: Any) -> float:
+    return clock_for(measure.joint).sweep(kernel, 1)
+
+
+def _failure(measure: Regression, guess: Guess) -> failures.SmoothingError:
+    code, time = trees.row(measure.filters(guess.z[None])[1], 0)
+    code = code or Status.IMPOSSIBLE_OBSERVATION
+    return failures.SmoothingError(
+        f"Nearly every filter of the pilot failed. {failures.explain(code, time, measure.joint)} "
+        "A start nearer to the data, or constraints= that match the prior's range, may help.",
+        Status(code),
+    )

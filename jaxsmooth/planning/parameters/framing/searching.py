@@ -1,0 +1,115 @@
+"""What the pilots of both kernels share: finding the frame, and summing up."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.targets.joint import JointProblem
+from jaxsmooth.planning import guides
+from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.planning.parameters import adaptation, doubts
+from jaxsmooth.planning.parameters.framing import rivals
+from jaxsmooth.planning.parameters.framing.approximation import (
+    Approximation,
+    Guess,
+    Measure,
+    approximate,
+)
+from jaxsmooth.planning.parameters.framing.walks import Walk, Walker
+from jaxsmooth.planning.parameters.piloted import Piloted, evidence_from
+from jaxsmooth.results.filtering.pooling import Total
+from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.running.estimator.framed_chain import NOTED
+from jaxsmooth.running.guiding.guide import Guide
+from jaxsmooth.running.whitening.frame import Frame, FramedProblem, Pace
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.progress import Reporter
+
+# Draws for the evidence take up to this long, within these numbers of chains. With fewer effective
+# ones there is no telling its error.
+_EVIDENCE_SECONDS, _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = 4.0, (8, 24), 30
+
+
+@dataclasses.dataclass
+class Search:
+    """It is the same for a run and its repeat."""
+
+    replicator: Replicator
+    given: JointProblem
+    space: Space
+    reporter: Reporter
+
+    @functools.cached_property
+    def joint(self) -> FramedProblem:
+        given = self.given
+        return FramedProblem(
+            given.given_parameters, given.bounds, None, given.log_prior, given.free
+        )
+
+    def first_guess(self) -> Guess:
+        return Guess.first(self.joint.layout, self.space.start(), self.space.constrained)
+
+    def approximated(
+        self, measure: Measure, guess: Guess, last: Any, *limits: Any
+    ) -> Approximation | None:
+        if (first := measure(guess, last)) is None:
+            return None
+        return approximate(self.joint, self.space.constrained, measure, guess, first, *limits)
+
+    def among_rivals(
+        self, found: Approximation, measure: Measure, last: Any, starts: int
+    ) -> tuple[Approximation, list[str]]:
+        def search(guess: Guess, is_known: Callable[[np.ndarray], bool]) -> Approximation | None:
+            return self.approximated(measure, guess, last, rivals.ROUNDS, is_known)
+
+        return rivals.best_mode(self.joint, self.space, found, search, starts)
+
+    def seek(self, z: np.ndarray) -> tuple[Guide | None, Verdict]:
+        target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
+        return guides.seek(target, self.replicator.resources, refit=False)
+
+    def framed(self, frame: Frame, noise: Any = None) -> FramedProblem:
+        size, zero = len(frame.root), trees.real_dtype().type(0)
+        return dataclasses.replace(
+            self.joint,
+            law=adaptation.law_of([(np.zeros(size), np.eye(size))] * 2),
+            frame=frame,
+            noise=noise,
+            pace=Pace(zero, zero, np.True_),
+            memory=np.float32(1),
+            kurtosis=np.float32(0),
+        )
+
+    def concluded(
+        self, walker: Walker, joint: FramedProblem, walk: Walk, log_scale: float = 0
+    ) -> Piloted:
+        memories, layout = walk.memories(), joint.layout
+        memory = max(_nearly_largest(memories[part]) for part in (layout.shared, layout.own))
+        return Piloted(
+            dataclasses.replace(joint, memory=np.float32(memory)),
+            walker.kernel,
+            None,
+            _evidence(walker, joint, log_scale),
+            f"{walk.notes.acceptance.mean():.0%} of the moves are taken",
+            tuple(doubts.of_walk(walk, memories, self.space.names, layout)),
+        )
+
+
+def _nearly_largest(estimates: np.ndarray) -> float:
+    """The largest of many noisy estimates overstates them all, so one in twenty is passed over."""
+    return float(np.sort(estimates, None)[-1 - estimates.size // 20]) if estimates.size else 1.0
+
+
+def _evidence(walker: Walker, joint: FramedProblem, log_scale: float) -> Total:
+    each = NOTED * clock_for(joint).sweep(walker.kernel, 1) / 2
+    logs = walker.log_weights(joint, int(np.clip(_EVIDENCE_SECONDS / each, *_EVIDENCE_CHAINS)))
+    if logs.max() == -np.inf or (special.softmax(logs) ** 2).sum() > 1 / _FEWEST_EFFECTIVE:
+        return Total(np.nan, np.nan)
+    log_root = np.linalg.slogdet(np.asarray(joint.frame.root, np.float64))[1]
+    return evidence_from(logs + log_scale + log_root)
