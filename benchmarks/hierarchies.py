@@ -34,8 +34,8 @@ def report(case: cases.Case, seed: int, exact: cases.Exact, error: Any = 0) -> t
     paths = flat(result.stderr["path"]) / flat(result.posterior_sd()["path"]).clip(1e-9)
     lines = [
         f"{seconds:.0f} s; worst error {np.max(stderr / flat(exact.sd)):.1%} of the sd, and for "
-        f"the states {np.median(paths):.1%} as a rule; off by at most {off.max():.1f} standard errors, "
-        f"of {len(off)}",
+        f"the states {np.median(paths):.1%} as a rule; off by at most {off.max():.1f} standard "
+        f"errors, of {len(off)}",
         *repr(result).splitlines()[:2],
         *doubts,
     ]

@@ -59,8 +59,8 @@ def clock_for(target: Target) -> Clock:
     steps, free = target.num_series * target.num_steps, costs.filter_seconds(series)
     blind_step = _STEP_SECONDS
     if isinstance(target, FramedProblem) and target.noise is not None:
-        # A gradient is two passes, through all series at once.
-        steps, blind_step = 2 * int(target.pace.leaps + 3) * steps, step / target.num_series
+        # A gradient is four passes, through all series at once.
+        steps, blind_step = 4 * int(target.pace.leaps + 3) * steps, step / target.num_series
     elif isinstance(target, FramedProblem) and target.pace is not None:
         steps *= 2
     return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, blind_step)

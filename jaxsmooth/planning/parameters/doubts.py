@@ -31,7 +31,7 @@ _NAMED_LOADING = 0.3
 # standard deviations to one side of some parameter's mean.
 _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
 # A chain mixes slowly if a pilot's is worth fewer independent draws than this.
-_FEWEST_DRAWS = 2
+_FEWEST_DRAWS = 1.3
 # A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
 _LONGEST_IN_RANGES = 10
 

@@ -20,7 +20,7 @@ from jaxsmooth.running.batching.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANE
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import Schedule
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead, on_one_thread
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
@@ -73,7 +73,7 @@ def compile_blocks(program: Program, key: Array, problem: Target) -> None:
 
 
 def _compiled(program: Program) -> Any:
-    return on_one_thread(run_block, 0) if program.kernel.moves_parameters else run_block
+    return of_small_arrays(run_block, 0) if program.kernel.moves_parameters else run_block
 
 
 def _in_order(

@@ -117,7 +117,9 @@ class BlockwiseChain(FramedChain):
         logs, faults, value, points = target.each_series(of_series, position.words)
         dead = faults.status != Status.OK
         far_w = self.problem.law.squared_distances(position.w)[0] > REMOTE**2 * len(position.w)
-        void = far_w | (log_prior == -jnp.inf) | ((position.u**2).mean(1) > REMOTE**2)
+        void = (
+            far_w | (log_prior + log_jacobian == -jnp.inf) | ((position.u**2).mean(1) > REMOTE**2)
+        )
         counts = ~void & (faults.status != Status.IMPOSSIBLE_OBSERVATION)
         fault = target.first_fault(fault_if(counts, faults.status, faults.time))
         fault = status.either(

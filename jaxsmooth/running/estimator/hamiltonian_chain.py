@@ -28,8 +28,10 @@ from jaxsmooth.toolbox.trees import Tree
 _DIVERGENT = 50.0
 # The step varies by this share, and the number of steps by the second, so that nothing resonates.
 _STEP_JITTER, _LENGTH_JITTER = 0.2, 0.4
-# So often a step is cut to this share, which frees a chain from where the usual one is unstable.
-_CUT_CHANCE, _CUT = 0.1, 0.25
+# So often a step is cut, by any amount, which frees a chain from where the usual one is unstable.
+_CUT_CHANCE = 0.15
+# A force is held within this, so that a chain far out comes in and does not overshoot.
+_STRONGEST = 20.0
 
 
 class State(NamedTuple):
@@ -65,7 +67,7 @@ class HamiltonianChain(FramedChain):
             momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
             uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (5,))
             step = pace.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
-            step *= started * jnp.where(uniforms[1] < _CUT_CHANCE, _CUT, 1)
+            step *= started * jnp.minimum(uniforms[1] / _CUT_CHANCE + 0.01, 1) ** 2
             leaps = jnp.ceil(pace.leaps * (1 + _LENGTH_JITTER * (2 * uniforms[2] - 1)))
             leaps = jnp.where(single | ~started, 1, leaps).astype(jnp.int32)
             other, merges = _reflected(states, step, momentum, uniforms[3])
@@ -107,11 +109,12 @@ class HamiltonianChain(FramedChain):
         z, log_jacobian = self.problem.place(w, u)
         target, log_prior = self.problem.at(z)
 
-        def of_series(problem: Problem, own: noise.NoiseMap, white: noise.White) -> Tree:
-            value, states = noise.roll_out(problem, self.problem.free, own, white)
+        def of_series(problem: Problem, *given: Any) -> Tree:
+            value, states = noise.roll_out(problem, *given)
             return value, form.as_state(problem, states)
 
-        values, path = target.each_series(of_series, self.problem.noise, white, wide=True)
+        entries = z[self.problem.layout.places].reshape(self.problem.noise.centre.shape)
+        values, path = target.each_series(of_series, entries, self.problem.noise, white, wide=True)
         return log_prior + log_jacobian + values.sum(), (w, z, path)
 
     def _leapfrog(
@@ -119,21 +122,18 @@ class HamiltonianChain(FramedChain):
     ) -> tuple[State, Array]:
         """The end of a trajectory, and the log of its chance of acceptance."""
 
-        def leap(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            position, speed, force = carry
-            speed += step / 2 * force
-            position += step * speed
-            force = jax.grad(self._log_density, has_aux=True)(position)[0]
+        def leap(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            speed = carry[1] + step / 2 * carry[0].force
+            position = carry[0].position + step * speed
+            (value, rest), force = jax.value_and_grad(self._log_density, has_aux=True)(position)
             # Any function of the position keeps a trajectory reversible.
-            force = jnp.where(jnp.isfinite(force), force, 0)
-            return position, speed + step / 2 * force, force
+            force = jnp.clip(jnp.nan_to_num(force), -_STRONGEST, _STRONGEST)
+            value = jnp.where(value < jnp.inf, value, -jnp.inf)
+            return State(position, value, force, *rest, state.sweep), speed + step / 2 * force
 
-        first = state.position, momentum, state.force
-        position, speed, force = lax.fori_loop(jnp.int32(0), leaps, leap, first)
-        value, rest = self._log_density(position)
-        value = jnp.where(value < jnp.inf, value, -jnp.inf)
-        gain = value - state.log_density - ((speed - momentum) * (speed + momentum)).sum() / 2
-        return State(position, value, force, *rest, state.sweep), gain
+        end, speed = lax.fori_loop(jnp.int32(0), leaps, leap, (state, momentum))
+        kinetic = ((speed - momentum) * (speed + momentum)).sum() / 2
+        return end, end.log_density - state.log_density - kinetic
 
 
 def _reflected(states: State, step: Array, momentum: Array, uniform: Array) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def log_densities(problem: Problem, values: list[Any], paths: Path) -> Array:
     guide, bare = problem.guide, problem.with_guide(None)
     moved, own = bare.at(values), lax.stop_gradient(values)
     changes = jax.tree.map(lambda value, held: _FOLLOWED * (value - held), values, own)
-    _, (first, later) = jax.jvp(lambda v: guide_at(bare.at(v), guide), (own,), (changes,))
+    _, (first, later) = jax.jvp(lambda v: _guide_at(bare.at(v), guide), (own,), (changes,))
     each = jax.vmap(times, (None, 0))
 
     def redraw(
@@ -79,7 +79,7 @@ def log_densities(problem: Problem, values: list[Any], paths: Path) -> Array:
     return log_prior + lax.scan(advance, gaps, given)[1].sum(0)
 
 
-def guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
+def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
     """The backward pass to first order in the parameters, for time 0 and for the others."""
 
     def update(

@@ -17,7 +17,11 @@ from jax import Array, lax
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.toolbox.arrow import Layout
-from jaxsmooth.toolbox.backend.matrices import invert_triangle, lower_root, times
+from jaxsmooth.toolbox.backend.matrices import inverse_root, times
+
+# Where `u` moves a value by fewer roundings than this, there is no posterior mass. Values that all
+# round to their prior's centre would otherwise make a spike.
+_FINEST = 4
 
 
 class Frame(NamedTuple):
@@ -82,8 +86,11 @@ class FramedProblem(JointProblem):
         bends = (forces[size:] - forces[:size]).swapaxes(0, 1) / (2 * frame.width[..., None])
         followed = (frame.follows * moved[None, None]).sum(-1)
         pulls = frame.slope + forces.mean(0) + jax.vmap(times)(frame.precision, followed)
-        gaps, log_scales = jax.vmap(_own_move)(frame.precision, bends, pulls, u)
-        return joined(own + gaps), log_scales.sum()
+        gaps, scales = jax.vmap(_own_move)(frame.precision, bends, pulls, u)
+        limited = (jnp.isfinite(self.bounds[0]) | jnp.isfinite(self.bounds[1]))[layout.own]
+        sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
+        resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
+        return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
 
 
 def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Array, Array]:
@@ -92,6 +99,6 @@ def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Arr
         bend = jnp.maximum(bend, 0)
     else:
         bend = (bend + bend.T) / 2
-        bend *= jnp.isfinite(lower_root(lax.stop_gradient(bend + precision / 2))).all()
-    inverse = invert_triangle(lower_root(precision + bend).T)
-    return times(inverse, times(inverse.T, pull) + u), jnp.log(jnp.diag(inverse)).sum()
+        bend *= jnp.isfinite(inverse_root(lax.stop_gradient(bend + precision / 2))).all()
+    inverse = inverse_root(precision + bend)
+    return times(inverse, times(inverse.T, pull) + u), jnp.diag(inverse)

@@ -38,14 +38,18 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
 
 
 @functools.cache
-def on_one_thread(jitted: Any, *static_argnums: int) -> Any:
-    """For many small sums in a loop, which newer versions of XLA hand to a pool of threads."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+def of_small_arrays(jitted: Any, *static_argnums: int) -> Any:
+    """For a long program on small arrays, which repays neither threads nor full optimisation.
+
+    Only newer versions of XLA have those threads, and older ones need the optimisation.
+    """
+    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return jitted
-    return jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
+    quick = jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
+    return quick if jax.default_backend() == "cpu" else jitted
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:

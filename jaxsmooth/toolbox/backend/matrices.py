@@ -50,6 +50,19 @@ def invert_triangle(upper: Array) -> Array:
     )
 
 
+def inverse_root(precision: Array) -> Array:
+    """The upper triangular `S` with `S S'` the inverse; NaN unless the matrix is positive."""
+    size = len(precision)
+    if size > _SMALL:
+        return invert_triangle(jnp.linalg.cholesky(precision).T)
+    columns: list[Array] = []
+    for column in jnp.eye(size):  # Gram-Schmidt, in the inner product that the matrix gives.
+        for earlier in columns:
+            column -= dot(earlier, times(precision, column)) * earlier
+        columns.append(column * lax.rsqrt(dot(column, times(precision, column))))
+    return jnp.stack(columns, 1)
+
+
 def lower_root(covariance: Array) -> Array:
     """The Cholesky factor, with a zero column wherever a singular matrix has no pivot."""
     size = len(covariance)

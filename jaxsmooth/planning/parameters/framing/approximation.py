@@ -16,7 +16,7 @@ from jax import Array
 from jaxsmooth.running.whitening.frame import Frame, FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse, Layout
-from jaxsmooth.toolbox.backend.compiling import compile_ahead
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 
 MOST_ROUNDS = 80
 _FITS_IN_A_ROUND, _HALVINGS = 12, 8
@@ -175,7 +175,7 @@ def _fitted(
     w, limited = _design(len(guess.root), guess.width.shape)[0], constrained[layout.shared]
     for _ in range(_FITS_IN_A_ROUND):
         given = _to_fit(joint, quadratic, guess)
-        values, forces, z = (np.asarray(x, np.float64) for x in _forces(*given))
+        values, forces, z = (np.asarray(x, np.float64) for x in of_small_arrays(_forces)(*given))
         if not np.isfinite(values.sum() + forces.sum()):
             guess = guess._replace(root=guess.root / 2, width=guess.width / 2)
             continue
@@ -207,7 +207,7 @@ def compile_fits(joint: FramedProblem, guess: Guess) -> Frame:
     layout = joint.layout
     flat = np.zeros(layout.places.shape), np.zeros(layout.places.shape + layout.is_own.shape)
     given = _to_fit(joint, _Quadratic.of(layout, guess, Expansion(flat[0], *flat, 0)), guess)
-    compile_ahead(_forces, *given)
+    compile_ahead(of_small_arrays(_forces), *given)
     return given[0].frame
 
 

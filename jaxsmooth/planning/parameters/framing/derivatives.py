@@ -1,7 +1,6 @@
-"""Each series' log-likelihood to second order, by derivatives at fixed white noise."""
+"""Each series' log-likelihood to second order, by the derivatives of Laplace's approximation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,76 +9,78 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.constraints import Space
-from jaxsmooth.binding.targets.problem import Conditional, Problem
+from jaxsmooth.binding.targets.joint import constrain
+from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.planning.parameters.framing.approximation import Expansion, Guess
 from jaxsmooth.running.guiding import mode
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.whitening import noise
+from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead
-
-# They are averaged over so many opposite pairs of noise.
-_PAIRS = 2
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 
 
 @dataclasses.dataclass(frozen=True)
 class Derivatives:
     """About the guide at each point, which follows on from the last one."""
 
-    target: Conditional
-    space: Space
+    joint: FramedProblem
     report: Callable[[], Any]
 
-    def compile_ahead(self, guide: Guide) -> noise.NoiseMap:
+    def compile_ahead(self, guess: Guess, guide: Guide) -> noise.NoiseMap:
         """And return a blank map."""
-        given = self._given(self.space.start(), guide)
-        compile_ahead(_derive, *given)
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), _derive.eval_shape(*given)[1])
+        given = self._given(guess, guide)
+        compile_ahead(program := of_small_arrays(_derive), *given)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.eval_shape(*given)[1])
 
     def __call__(self, guess: Guess, last: Guide) -> Expansion | None:
         self.report()
-        guide, own, *numbers = _derive(*self._given(guess.z, last))
-        scale, value, slopes, hessians = (np.asarray(x, np.float64) for x in numbers)
-        places = self.target.parameters.layout(self.space.free, self.target.num_series).places
-        slope, bend = (x[places] for x in self.space.derivatives(guess.z))
-        slopes, hessians = slopes.reshape(places.shape), hessians.reshape(*places.shape, -1)
+        guide, own, *numbers = jax.device_get(of_small_arrays(_derive)(*self._given(guess, last)))
+        series = self.joint.num_series
+        scale, value, slopes, hessians = (
+            np.reshape(x, (series, -1)).astype(float) for x in numbers
+        )
         if not np.isfinite(value.sum() + slopes.sum() + hessians.sum()):
             return None
-        hessians = (hessians + hessians.mT) / 2 * slope[..., None] * slope[:, None]
-        hessians += (slopes * bend)[..., None] * np.eye(places.shape[1])
-        return Expansion(np.ravel(scale + value), slopes * slope, -hessians, 0.0, guide, own)
-
-    def _given(self, z: np.ndarray, guide: Guide) -> tuple[Any, ...]:
-        target = self.target.at(self.space.split(self.space.values(z)))
-        shape = *target.series_shape, _PAIRS
-        rng, real = np.random.default_rng(0), trees.real_dtype()
-        white = noise.White(
-            rng.normal(size=(*shape, guide.first.sizes[2])).astype(real),
-            rng.normal(size=(*shape, target.num_steps, guide.rest.sizes[2])).astype(real),
+        hessians = hessians.reshape(*slopes.shape, -1)
+        return Expansion(
+            np.ravel(scale + value), slopes, -(hessians + hessians.mT) / 2, 0, guide, own
         )
-        axis = len(target.series_shape)
-        white = jax.tree.map(lambda x: np.concatenate([x, -x], axis), white)
-        return target.with_guide(guide), white, self.space.free
+
+    def _given(self, guess: Guess, guide: Guide) -> tuple[Any, ...]:
+        return self.joint.with_guide(guide), guess.z.astype(trees.real_dtype())
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _derive(target: Conditional, white: noise.White, free: tuple[bool, ...]) -> Any:
-    def of_series(problem: Problem, white: noise.White) -> Any:
+@jax.jit
+def _derive(joint: FramedProblem, z: Array) -> Any:
+    target, places = joint.at(z)[0], joint.layout.places
+    entries, *bounds = (x[places].reshape(*target.series_shape, -1) for x in (z, *joint.bounds))
+
+    def of_series(problem: Problem, entries: Array, bounds: list[Array]) -> Any:
         guide, bare = mode.follow(problem), problem.with_guide(None)
-        own, values = noise.noise_map(bare.with_guide(guide), free), noise.free_values(bare, free)
+        own = noise.noise_map(bare.with_guide(guide), entries)
+        leaves = [
+            x if free else None for x, free in zip(bare.parameters.arrays, joint.free, strict=True)
+        ]
 
-        def mean(vector: Array) -> Array:
-            there = bare.at(trees.unravel(vector, values))
-            return jax.vmap(lambda e: noise.roll_out(there, free, own, e)[0])(white).mean()
+        def at_mode(entries: Array, own: noise.NoiseMap) -> tuple[Array, Array]:
+            there = bare.at(trees.unravel(constrain(jnp, entries, *bounds)[0], leaves))
+            return noise.roll_out(there, entries, own, trees.zeros(noise.white_shape(own)))
 
-        def slopes(vector: Array) -> tuple[Array, Any]:
-            found = jax.value_and_grad(mean)(vector)
-            return found[1], found
+        def slopes(entries: Array, own: noise.NoiseMap) -> tuple[Any, Any]:
+            (value, states), slope = jax.value_and_grad(at_mode, has_aux=True)(entries, own)
+            return (slope, states), (value, slope)
 
-        hessian, (value, slope) = jax.jacfwd(slopes, has_aux=True)(own.values)
+        def measure(own: noise.NoiseMap, _: None) -> tuple[noise.NoiseMap, Any]:
+            (hessian, drift), found = jax.jacfwd(slopes, has_aux=True)(entries, own)
+            drift = jnp.moveaxis(drift, -1, 0)
+            return own._replace(drift=jnp.where(jnp.isfinite(drift), drift, 0)), (*found, hessian)
+
+        # The first pass finds the drift, and the second uses it.
+        own, found = jax.lax.scan(measure, own, length=2)
+        value, slope, hessian = trees.row(found, 1)
         # A guide that was lost has no scale.
         value = jnp.where((guide.log_scale == 0) & problem.steps.observed.any(), jnp.nan, value)
         return guide, own, guide.log_scale, value, slope, hessian
 
-    return target.each_series(of_series, white)
+    return target.each_series(of_series, entries, bounds)

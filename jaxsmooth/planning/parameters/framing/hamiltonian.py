@@ -45,8 +45,8 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
         return None
     blind, guess = trees.on_host(without_steering(target)), search.first_guess()
     with search.reporter.counter("rounds", None) as bar:
-        measure = Derivatives(target, search.space, bar.update)
-        noise = measure.compile_ahead(blind)
+        measure = Derivatives(search.joint, bar.update)
+        noise = measure.compile_ahead(guess, blind)
         frame = compile_fits(search.joint, guess)
         search.replicator.replace(problem=search.framed(frame, noise)).compile_ahead(walker.kernel)
         if not np.all(np.asarray(each_is_faithful(target))):
@@ -64,15 +64,17 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
         found = (guide and search.approximated(measure, found.guess, guide)) or found
     search.reporter.say(f"  tuning {walker.kernel}")
     joint, walk = _paced(walker, search.framed(found.frame, found.expansion.noise_map))
-    scale = float(np.sum(trees.on_host(found.expansion.guide).log_scale, dtype=np.float64))
+    scale = float(np.sum(found.expansion.guide.log_scale, dtype=np.float64))
     piloted = search.concluded(walker, joint, walk, scale)
     return piloted._replace(warnings=(*warnings, *piloted.warnings))
 
 
 def _map_bytes(joint: FramedProblem) -> int:
     state, _, draws = form.sizes(joint.one_series())
-    entries = joint.num_steps * joint.layout.places.size * draws * (state + draws + 2)
-    return 4 * entries * trees.real_dtype().itemsize
+    entries = (
+        joint.num_steps * (joint.layout.places.shape[1] + joint.num_series) * (state + draws) ** 2
+    )
+    return 8 * entries * trees.real_dtype().itemsize
 
 
 def _has_one_mode(measure: Derivatives, found: Approximation, blind: Guide) -> bool:
@@ -83,8 +85,8 @@ def _has_one_mode(measure: Derivatives, found: Approximation, blind: Guide) -> b
             white = [rng.normal(size=stage.noise.shape) for stage in blind[:2]]
         first, rest = (s.having(noise=scale * e) for s, e in zip(blind[:2], white, strict=True))
         if there := measure(found.guess, blind._replace(first=first, rest=rest)):
-            stages.append(trees.on_host(there.guide.rest))
-    own = trees.on_host(found.expansion.guide.rest)
+            stages.append(there.guide.rest)
+    own = found.expansion.guide.rest
     gaps = [(own.root @ (x.noise + x.shift - own.noise - own.shift)[..., None]) for x in stages]
     moved = [own.root @ own.gain @ (x.previous - own.previous)[..., None] for x in stages]
     return len(stages) > 1 and bool(np.abs(np.subtract(gaps, moved)).max() < _APART)
@@ -92,7 +94,7 @@ def _has_one_mode(measure: Derivatives, found: Approximation, blind: Guide) -> b
 
 def _on_log_scales(guide: Guide) -> Guide:
     """An entry of the state that is always positive is taken to be nearer normal in logs."""
-    rest = trees.on_host(guide.rest)
+    rest = guide.rest
     positive = rest.uses_logs & (rest.previous > 0).all(-2, keepdims=True)
     return guide._replace(rest=rest.having(on_log_scale=positive))
 

@@ -33,7 +33,7 @@ from jaxsmooth.toolbox.progress import Reporter
 
 # Draws for the evidence take up to this long, within these numbers of chains. With fewer effective
 # ones there is no telling its error.
-_EVIDENCE_SECONDS, _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = 4.0, (8, 24), 30
+_EVIDENCE_SECONDS, _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = 4.0, (8, 24), 100
 
 
 @dataclasses.dataclass
