@@ -17,18 +17,21 @@ from jax import Array, lax
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.toolbox.arrow import Layout
-from jaxsmooth.toolbox.backend.matrices import inverse_root, times
+from jaxsmooth.toolbox.backend.matrices import inverse_root, product
 
 # Where `u` moves a value by fewer roundings than this, there is no posterior mass. Values that all
 # round to their prior's centre would otherwise make a spike.
 _FINEST = 4
+# On the log scale, a precision changes by less than this.
+_MOST_GROWTH = 4.0
 
 
 class Frame(NamedTuple):
     """About `centre`, a `z`. The shared entries move by `root w`.
 
     With `r` a series' own move, less `follows` times the shared one, its log-likelihood gains about
-    `slope . r - r' precision r / 2`. The prior is read at `width` either side of the centre.
+    `slope . r - r' precision r / 2`. The log of that gain's size has the slope `growth` in the
+    shared move. The prior is read at `width` either side of the centre.
     """
 
     centre: Any
@@ -37,6 +40,7 @@ class Frame(NamedTuple):
     slope: Any
     precision: Any
     follows: Any
+    growth: Any
 
 
 class Pace(NamedTuple):
@@ -70,7 +74,7 @@ class FramedProblem(JointProblem):
     def place(self, w: Array, u: Array) -> tuple[Array, Array]:
         """`z`, and the log Jacobian of `u`. That of `w` is constant."""
         layout, frame = self.layout, self.frame
-        moved = times(frame.root, w)
+        moved = product(frame.root, w)
         shared, own = frame.centre[layout.shared] + moved, frame.centre[layout.own]
         if not own.size:
             return shared, jnp.zeros(())
@@ -85,8 +89,10 @@ class FramedProblem(JointProblem):
         forces = jnp.where(jnp.isfinite(forces), forces, 0)
         bends = (forces[size:] - forces[:size]).swapaxes(0, 1) / (2 * frame.width[..., None])
         followed = (frame.follows * moved[None, None]).sum(-1)
-        pulls = frame.slope + forces.mean(0) + jax.vmap(times)(frame.precision, followed)
-        gaps, scales = jax.vmap(_own_move)(frame.precision, bends, pulls, u)
+        factors = jnp.exp(_MOST_GROWTH * jnp.tanh(product(frame.growth, moved) / _MOST_GROWTH))
+        pulls = factors[:, None] * (frame.slope + jax.vmap(product)(frame.precision, followed))
+        precisions = factors[:, None, None] * frame.precision
+        gaps, scales = jax.vmap(_own_move)(precisions, bends, pulls + forces.mean(0), u)
         limited = (jnp.isfinite(self.bounds[0]) | jnp.isfinite(self.bounds[1]))[layout.own]
         sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
         resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
@@ -101,4 +107,4 @@ def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Arr
         bend = (bend + bend.T) / 2
         bend *= jnp.isfinite(inverse_root(lax.stop_gradient(bend + precision / 2))).all()
     inverse = inverse_root(precision + bend)
-    return times(inverse, times(inverse.T, pull) + u), jnp.diag(inverse)
+    return product(inverse, product(inverse.T, pull) + u), jnp.diag(inverse)

@@ -20,7 +20,7 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import mode
 from jaxsmooth.running.guiding.guide import Stage, deviation
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.matrices import inverse_root, times
+from jaxsmooth.toolbox.backend.matrices import inverse_root, product
 from jaxsmooth.toolbox.trees import Tree
 
 # An observation keeps this share of its curvature, so that the root of that has a slope.
@@ -64,7 +64,7 @@ class _Rule(NamedTuple):
 def noise_map(problem: Problem, centre: Array) -> NoiseMap:
     """About the problem's guide, with no drift yet."""
     guide, steps, seen = problem.guide, problem.steps, problem.steps.observed
-    curvatures = jax.vmap(lambda root: times(root.T, root))(guide.rest.observation_root)
+    curvatures = jax.vmap(lambda root: product(root.T, root))(guide.rest.observation_root)
     sizes = jnp.diagonal(curvatures, 0, 1, 2)
     scales = jnp.where(sizes > 0, lax.rsqrt(sizes), 0)
     # Masking alone would leave the gradient of a missing row NaN.
@@ -94,12 +94,12 @@ def roll_out(problem: Problem, entries: Array, own: NoiseMap, white: White) -> t
 
     def advance(x: Array, given: Any) -> tuple[Array, tuple[Array, Array]]:
         centre, gain, previous, logs, step = given
-        z = centre + times(gain, deviation(x, previous, logs))
+        z = centre + product(gain, deviation(x, previous, logs))
         x = form.move(problem, x, z, step)
         return x, (x, z)
 
-    first_noise = first.centre + times(first.spread, white.first)
-    centres = rest.centre + jax.vmap(times)(rest.spread, white.rest)
+    first_noise = first.centre + product(first.spread, white.first)
+    centres = rest.centre + jax.vmap(product)(rest.spread, white.rest)
     start = form.start(problem, first_noise)
     logs = own.rest.on_log_scale if own.rest.uses_logs else None
     states, noise = lax.scan(advance, start, (centres, rest.gain, path[:-1], logs, problem.steps))[
@@ -135,16 +135,16 @@ def _rules(problem: Problem, own: NoiseMap, path: Array) -> tuple[_Rule, _Rule]:
     def back(later: tuple[Array, Array], given: Any) -> Any:
         z, by_x, by_z, gap, slope, bend = given
         bend += later[0]
-        slope += later[1] + times(bend, gap)
-        precision = jnp.eye(len(z)) + times(by_z.T, times(bend, by_z))
+        slope += later[1] + product(bend, gap)
+        precision = jnp.eye(len(z)) + product(by_z.T, product(bend, by_z))
         jitter = _ROUNDINGS * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
-        spread, pushed = inverse_root(precision * (1 + jitter)), z + times(by_z.T, slope)
-        covariance = times(spread, spread.T)
-        gain = -times(covariance, times(by_z.T, times(bend, by_x)))
-        closed = by_x + times(by_z, gain)
-        bend = times(closed.T, times(bend, closed)) + times(gain.T, gain)
-        slope = times(by_x.T, slope) + times(gain.T, pushed)
-        return (bend, slope), _Rule(z - times(covariance, pushed), gain, spread)
+        spread, pushed = inverse_root(precision * (1 + jitter)), z + product(by_z.T, slope)
+        covariance = product(spread, spread.T)
+        gain = -product(covariance, product(by_z.T, product(bend, by_x)))
+        closed = by_x + product(by_z, gain)
+        bend = product(closed.T, product(bend, closed)) + product(gain.T, gain)
+        slope = product(by_x.T, slope) + product(gain.T, pushed)
+        return (bend, slope), _Rule(z - product(covariance, pushed), gain, spread)
 
     *terms, sizes = jax.vmap(local)(path[:-1], path[1:], own.rest.noise, problem.steps, own.sound)
     scales, size = jnp.sqrt(sizes + own.floors), path.shape[1]

@@ -52,15 +52,16 @@ def invert_triangle(upper: Array) -> Array:
 
 def inverse_root(precision: Array) -> Array:
     """The upper triangular `S` with `S S'` the inverse; NaN unless the matrix is positive."""
-    size = len(precision)
-    if size > _SMALL:
-        return invert_triangle(jnp.linalg.cholesky(precision).T)
-    columns: list[Array] = []
-    for column in jnp.eye(size):  # Gram-Schmidt, in the inner product that the matrix gives.
-        for earlier in columns:
-            column -= dot(earlier, times(precision, column)) * earlier
-        columns.append(column * lax.rsqrt(dot(column, times(precision, column))))
-    return jnp.stack(columns, 1)
+    if len(precision) == 1:
+        return lax.rsqrt(precision)
+    return invert_triangle(jnp.linalg.cholesky(precision).T)
+
+
+def product(matrix: Array, other: Array) -> Array:
+    """As `times`, for code that is differentiated: its terms would take long to compile."""
+    if not 1 < matrix.shape[1] <= _SMALL:
+        return times(matrix, other)
+    return ((matrix if other.ndim == 1 else matrix[..., None]) * other[None]).sum(1)
 
 
 def lower_root(covariance: Array) -> Array:

@@ -40,7 +40,8 @@ _ROUNDINGS = 256
 class Expansion(NamedTuple):
     """Each series' log-likelihood, with its slopes and minus its Hessian in the entries it sees.
 
-    `noise` is the deviation of the values' sum. Derivatives come with a guide and its map.
+    `noise` is the deviation of the values' sum. Derivatives come with a guide, its map, and the
+    slope in each shared entry of the curvature along the guess's `offset`.
     """
 
     values: np.ndarray
@@ -49,19 +50,24 @@ class Expansion(NamedTuple):
     noise: float
     guide: Any = None
     noise_map: Any = None
+    stiffening: Any = 0
 
 
 class Guess(NamedTuple):
-    """A normal law for the shared entries of `z`, and a deviation for each of the others."""
+    """A normal law for the shared entries of `z`, and a deviation for each of the others.
+
+    `offset` is a typical distance of those from their mean, given the shared ones.
+    """
 
     z: np.ndarray
     root: np.ndarray
     width: np.ndarray
+    offset: np.ndarray
 
     @classmethod
     def first(cls, layout: Layout, z: np.ndarray, constrained: np.ndarray) -> "Guess":
         scales = _FIRST_SCALE * np.where(constrained, 1, np.maximum(1, np.abs(z)))
-        return cls(z, np.diag(scales[layout.shared]), scales[layout.own])
+        return cls(z, np.diag(scales[layout.shared]), scales[layout.own], 0 * z[layout.own])
 
     def scales(self, layout: Layout) -> np.ndarray:
         return layout.joined(np.linalg.norm(self.root, axis=1), self.width)
@@ -90,6 +96,7 @@ class _Quadratic(NamedTuple):
     follows: Any
     shared_slope: Any
     shared_precision: Any
+    growth: Any
 
     @classmethod
     def of(cls, layout: Layout, guess: Guess, found: Expansion) -> "_Quadratic":
@@ -98,13 +105,16 @@ class _Quadratic(NamedTuple):
         blocks[:, own, own] += _LEAST_SHARE / guess.width**2
         blocks[0][np.ix_(~is_own, ~is_own)] += _LEAST_SHARE * inverse_root.T @ inverse_root
         inverse = Inverse.of(layout, blocks[None])
+        precision = np.linalg.inv(inverse.own)
+        along = np.einsum("sk,skj,sj->s", guess.offset, precision, guess.offset)[:, None]
         return cls(
             guess.z,
             found.slopes[:, is_own],
-            np.linalg.inv(inverse.own),
+            precision,
             inverse.lift[:, is_own],
             np.einsum("se,sea->a", found.slopes, inverse.lift),
             np.linalg.inv(inverse.shared),
+            found.stiffening / np.where(along > 0, along, np.inf) * np.ones(len(guess.root)),
         )
 
     def terms(self, layout: Layout, z: Any) -> tuple[Any, Any, Any, Any]:
@@ -121,8 +131,8 @@ class _Quadratic(NamedTuple):
             z=z, slope=self.slope - fall, shared_slope=self.shared_slope - shared_fall
         )
 
-    def frame(self, guess: Guess) -> Frame:
-        return _rounded(Frame(self.z, guess.root, guess.width, *self[1:4]))
+    def frame(self, guess: Guess, grows: bool = True) -> Frame:
+        return _rounded(Frame(self.z, guess.root, guess.width, *self[1:4], grows * self.growth))
 
 
 def approximate(
@@ -136,6 +146,7 @@ def approximate(
 ) -> Approximation:
     """From a guess and its `first` expansion. It gives up on coming where `is_known`."""
     layout, found, settled = joint.layout, first, False
+    gain, last = 1.0, 0 * guess.z
     for left in range(rounds, -1, -1):
         quadratic = _Quadratic.of(layout, guess, found)
         new, log_mass = _fitted(joint, constrained, quadratic, guess)
@@ -143,13 +154,19 @@ def approximate(
             break
         step = new.z - guess.z
         step /= max(1, np.abs(step * constrained).max() / _LONGEST_MOVE)
+        # Moves that swing back and forth are damped.
+        swings = step @ (last / new.scales(layout) ** 2) < 0
+        gain = gain / 2 if swings else min(1.5 * gain, 1)
+        step = last = gain * step
         # Noisy values move the largest of many entries by chance.
         distances = np.abs(step) / new.scales(layout)
         near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
         for halvings in range(_HALVINGS):
             tried = new._replace(z=guess.z + step / 2**halvings)
             there = measure(tried, found.guide or found.noise)
-            if there and _is_foretold(quadratic.terms(layout, tried.z)[:2], found, there):
+            if there and _is_foretold(
+                layout, quadratic.terms(layout, tried.z), guess, found, there
+            ):
                 change = np.abs(np.log(new.scales(layout) / guess.scales(layout))).max()
                 guess, found, settled = tried, there, near and change < np.log(_MOST_GROWTH)
                 break
@@ -160,9 +177,14 @@ def approximate(
     return Approximation(new, frame, found, log_mass + np.nansum(found.values), settled)
 
 
-def _is_foretold(terms: tuple[Any, ...], before: Expansion, after: Expansion) -> bool:
-    linear, square = terms
+def _is_foretold(
+    layout: Layout, terms: tuple[Any, ...], guess: Guess, before: Expansion, after: Expansion
+) -> bool:
+    """The slopes are those of the mean over the offset, so the values must be too."""
+    linear, square, *_ = terms
+    change = (after.curvatures - before.curvatures)[:, layout.is_own][..., layout.is_own]
     missed = linear - square - np.nansum(after.values - before.values)
+    missed += np.einsum("sk,skj,sj", guess.offset, change, guess.offset) / 2 * (not after.noise)
     noise = np.hypot(before.noise, after.noise)
     return bool(missed < _MOST_MISSED * (abs(linear) + square) + _SLACK * (1 + noise))
 
@@ -192,7 +214,7 @@ def _fitted(
         width = np.maximum(width, _ROUNDINGS * np.finfo(trees.real_dtype()).eps * np.abs(own))
         shifts = np.append(white, (own - guess.z[layout.own]) / width)
         centre = layout.joined(guess.z[layout.shared] + step / max(1, reach), own)
-        guess = Guess(centre, root, width)
+        guess = Guess(centre, root, width, (z[0] - z[len(z) // 2])[layout.own] / 2)
         ended = np.abs(np.append(shifts, np.log(bends) / 4)).max() < _FITTED
         if (
             ended
@@ -214,16 +236,20 @@ def compile_fits(joint: FramedProblem, guess: Guess) -> Frame:
 def _to_fit(joint: FramedProblem, quadratic: _Quadratic, guess: Guess) -> tuple[Any, ...]:
     local = quadratic.about(joint.layout, guess.z)
     design = _design(len(guess.root), guess.width.shape)
-    return joint.in_frame(local.frame(guess)), _rounded(local), *_rounded(design)
+    return joint.in_frame(local.frame(guess, grows=False)), _rounded(local), *_rounded(design)
 
 
 @functools.cache
 def _design(size: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Fixed draws of `w` and `u`, with exact moments. Each comes with every choice of signs."""
+    """Fixed draws of `w` and `u`, with exact moments. Each comes with every choice of signs.
+
+    The first is at `w = 0`, and its `u` gives the offset.
+    """
     rng, count = np.random.default_rng(0), size + 12
-    w = np.linalg.qr(rng.normal(size=(count, size)))[0] * np.sqrt(count)
+    w = np.linalg.qr(rng.normal(size=(count - 1, size)))[0] * np.sqrt(count)
+    w = np.vstack([np.zeros(size), w])
     u = rng.normal(size=(count, *shape))
-    u /= np.sqrt((u**2).mean(0))
+    u[0], u[1:] = np.sign(u[0]), u[1:] / np.sqrt((u[1:] ** 2).mean(0))
     return np.concatenate([w, -w, w, -w]), np.concatenate([u, u, -u, -u])
 
 

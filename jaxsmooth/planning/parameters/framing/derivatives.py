@@ -34,7 +34,27 @@ class Derivatives:
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.eval_shape(*given)[1])
 
     def __call__(self, guess: Guess, last: Guide) -> Expansion | None:
+        """The mean at either side of the guess.
+
+        At its centre alone, a variance would be too small by what the series' own entries fit.
+        """
         self.report()
+        if not guess.offset.any():
+            return self.at(guess, last)
+        layout = self.joint.layout
+        move, offset = layout.joined(0 * guess.z[layout.shared], guess.offset), guess.offset
+        up, down = (self.at(guess._replace(z=guess.z + side * move), last) for side in (1, -1))
+        if up is None or down is None:
+            return None
+        values, slopes, curvatures = ((a + b) / 2 for a, b in zip(up[:3], down[:3], strict=True))
+        values += (
+            np.einsum("se,sef,sf->s", move[layout.places], curvatures, move[layout.places]) / 2
+        )
+        change = (up.curvatures - down.curvatures)[:, layout.is_own][..., ~layout.is_own]
+        stiffening = np.einsum("sk,ska->sa", offset, change) / 2
+        return Expansion(values, slopes, curvatures, 0, up.guide, up.noise_map, stiffening)
+
+    def at(self, guess: Guess, last: Guide) -> Expansion | None:
         guide, own, *numbers = jax.device_get(of_small_arrays(_derive)(*self._given(guess, last)))
         series = self.joint.num_series
         scale, value, slopes, hessians = (
@@ -57,8 +77,11 @@ def _derive(joint: FramedProblem, z: Array) -> Any:
     entries, *bounds = (x[places].reshape(*target.series_shape, -1) for x in (z, *joint.bounds))
 
     def of_series(problem: Problem, entries: Array, bounds: list[Array]) -> Any:
-        guide, bare = mode.follow(problem), problem.with_guide(None)
-        own = noise.noise_map(bare.with_guide(guide), entries)
+        guide, bare, own = (
+            problem.guide,
+            problem.with_guide(None),
+            noise.noise_map(problem, entries),
+        )
         leaves = [
             x if free else None for x, free in zip(bare.parameters.arrays, joint.free, strict=True)
         ]
@@ -83,4 +106,5 @@ def _derive(joint: FramedProblem, z: Array) -> Any:
         value = jnp.where((guide.log_scale == 0) & problem.steps.observed.any(), jnp.nan, value)
         return guide, own, guide.log_scale, value, slope, hessian
 
-    return target.each_series(of_series, entries, bounds)
+    followed = target.with_guide(target.each_series(mode.follow))
+    return followed.each_series(of_series, entries, bounds, wide=True)

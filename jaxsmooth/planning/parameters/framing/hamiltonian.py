@@ -54,26 +54,25 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
         if (found := search.approximated(measure, guess, blind)) is None:
             return None
         found, warnings = search.among_rivals(found, measure, blind, rivals.RANDOM_STARTS)
-        guide: Guide | None = _on_log_scales(found.expansion.guide)
+        guide = found.expansion.guide
         if not _has_one_mode(measure, found, blind):
             guide, verdict = search.seek(found.guess.z)
             if verdict.doubt in _OTHER_MODES:
                 if not needed:
                     return None
                 warnings.append(doubts.of_rival_paths(verdict))
-        found = (guide and search.approximated(measure, found.guess, guide)) or found
+            found = (guide and search.approximated(measure, found.guess, guide)) or found
+        there = measure.at(found.guess, _on_log_scales(found.expansion.guide)) or found.expansion
     search.reporter.say(f"  tuning {walker.kernel}")
-    joint, walk = _paced(walker, search.framed(found.frame, found.expansion.noise_map))
-    scale = float(np.sum(found.expansion.guide.log_scale, dtype=np.float64))
+    joint, walk = _paced(walker, search.framed(found.frame, there.noise_map))
+    scale = float(np.sum(there.guide.log_scale, dtype=np.float64))
     piloted = search.concluded(walker, joint, walk, scale)
     return piloted._replace(warnings=(*warnings, *piloted.warnings))
 
 
 def _map_bytes(joint: FramedProblem) -> int:
     state, _, draws = form.sizes(joint.one_series())
-    entries = (
-        joint.num_steps * (joint.layout.places.shape[1] + joint.num_series) * (state + draws) ** 2
-    )
+    entries = joint.num_steps * joint.layout.places.size * (state + draws) ** 2
     return 8 * entries * trees.real_dtype().itemsize
 
 
@@ -84,12 +83,14 @@ def _has_one_mode(measure: Derivatives, found: Approximation, blind: Guide) -> b
         if scale >= 0:
             white = [rng.normal(size=stage.noise.shape) for stage in blind[:2]]
         first, rest = (s.having(noise=scale * e) for s, e in zip(blind[:2], white, strict=True))
-        if there := measure(found.guess, blind._replace(first=first, rest=rest)):
+        if there := measure.at(found.guess, blind._replace(first=first, rest=rest)):
             stages.append(there.guide.rest)
-    own = found.expansion.guide.rest
+    if len(stages) < 2 or not (centre := measure.at(found.guess, found.expansion.guide)):
+        return False
+    own = centre.guide.rest
     gaps = [(own.root @ (x.noise + x.shift - own.noise - own.shift)[..., None]) for x in stages]
     moved = [own.root @ own.gain @ (x.previous - own.previous)[..., None] for x in stages]
-    return len(stages) > 1 and bool(np.abs(np.subtract(gaps, moved)).max() < _APART)
+    return bool(np.abs(np.subtract(gaps, moved)).max() < _APART)
 
 
 def _on_log_scales(guide: Guide) -> Guide:
