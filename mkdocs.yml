@@ -14,6 +14,7 @@ nav:
   - posterior.md
   - forecasts.md
   - panels.md
+  - hierarchies.md
   - long-runs.md
   - errors.md
   - performance.md

@@ -92,7 +92,9 @@ def run_chain(
     chain = chain_for(problem, kernel, statistic, 0)
 
     def iterate(state: Any, index: Array) -> Any:
-        state, values, fault = chain.advance(streams.branch(key, index), state, index > 0, True)
+        state, values, fault = chain.advance(
+            streams.branch(key, index), state, index > 0, True, False, True
+        )
         return state, (values[0], fault)
 
     _, (values, faults) = lax.scan(iterate, trees.stack(chain.blank()), jnp.arange(count + 1))

@@ -7,60 +7,10 @@ import numpy as np
 from jaxsmooth.calls import smoothing
 from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.plot.axes import axes_or_new, position
-from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.profiles import Profile, signed_root
-from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
-from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import host_ravel
-
-
-def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any = None) -> Any:
-    """Each free parameter's density after `js.posterior`, with its mean and 95% band.
-
-    It returns one `Axes` for one `parameter`, and else an array of them, which `ax` may give.
-    """
-    if not result.labels.joint or result.signed_paths is None:
-        raise ValueError(
-            "marginals needs a result of js.posterior that kept paths, as it does by default."
-        )
-    points = result.signed_paths.paths["params"]
-    weights = np.ravel(result.signed_paths.weights) / result.num_replicates
-    names = trees.entry_names(trees.row(points, (0, 0)), "params", result.labels.own)
-    values = host_ravel(points, 2).reshape(len(weights), -1)
-    shown: list[int] = (
-        np.flatnonzero(np.ptp(values, axis=0)).tolist()
-        if parameter is None
-        else [position(parameter, names)]
-    )
-    axes = np.ravel(axes_or_new(ax, len(shown)))
-    if len(axes) < len(shown):
-        raise ValueError(
-            f"ax needs {len(shown)} axes, one for each free parameter, but has {len(axes)}."
-        )
-    bands = signed_paths.quantiles(SignedPaths(values[None], weights[None]), (0.025, 0.975))
-    for own, index in zip(axes, shown, strict=False):
-        low, high = np.quantile(values[:, index], [0.001, 0.999])
-        edges = np.linspace(low, high, 31)
-        density = np.maximum(
-            np.histogram(values[:, index], edges, weights=weights)[0], 0
-        ) / np.diff(edges)
-        own.stairs(density, edges, fill=True, alpha=0.4)
-        own.axvline(weights @ values[:, index], color="C0", label="mean")
-        own.vlines(
-            bands[:, index],
-            0,
-            1,
-            colors="C0",
-            linestyles=":",
-            label="95% band",
-            transform=own.get_xaxis_transform(),
-        )
-        own.set(xlabel=names[index], yticks=[])
-    axes[0].set(ylabel="posterior density")
-    axes[0].legend()
-    return axes if parameter is None else axes[0]
 
 
 def weights(source: Any, *, ax: Any = None) -> Any:

@@ -39,8 +39,8 @@ def convert(signed: SignedPaths, labels: Labels, iterations: int) -> Any:
         coords["time"] = index.to_timestamp() if hasattr(index, "to_timestamp") else index
     if labels.series:
         coords["series"] = [name for name, *_ in labels.series]
-    axes, dims = ["series"] * bool(labels.series) + ["time"], {}
-    dims |= {
+    axes = ["series"] * bool(labels.series) + ["time"]
+    dims = {
         name or "params": ["series"] for name, _ in labels.own if (name or "params") in variables
     }
     for place, leaf in jax.tree.leaves_with_path(path):

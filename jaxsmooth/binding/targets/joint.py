@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class JointProblem(Target):
         *data, padding = super().identifying()
         return [*data, self.bounds, padding]
 
-    def with_guide(self, guide: Any) -> "JointProblem":
+    def with_guide(self, guide: Any) -> Self:
         return dataclasses.replace(self, given_parameters=self.given_parameters.with_guide(guide))
 
     def at(self, z: Array) -> tuple[Conditional, Array]:

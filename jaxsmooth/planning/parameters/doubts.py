@@ -30,6 +30,9 @@ _NAMED_LOADING = 0.3
 # Trajectories diverge if this share of a pilot's do. They show a funnel if they begin so many
 # standard deviations to one side of some parameter's mean.
 _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
+# Among so many shared parameters, a quarter may narrow by this factor between the lowest and the
+# highest tenth of another.
+_FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
 # A chain mixes slowly if a pilot's is worth fewer independent draws than this.
 _FEWEST_DRAWS = 1.3
 # A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
@@ -120,7 +123,7 @@ def diverges(walk: Walk) -> bool:
 
 
 def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) -> list[str]:
-    """Warnings of divergent steps, and of chains that hardly move."""
+    """Warnings of divergent steps, of a funnel, and of chains that hardly move."""
     warnings, diverged = [], walk.notes.diverged
     if diverges(walk):
         z = walk.notes.z[..., layout.shared].astype(np.float64)
@@ -136,6 +139,13 @@ def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) 
             f"the posterior may be missed, and the intervals cannot be trusted. {cause}, or "
             "reparameterise."
         )
+    if (index := _neck(walk.notes.z[..., layout.shared])) is not None:
+        name = names[layout.shared[index]]
+        warnings.append(
+            f"The posterior is a funnel: other parameters narrow with {name}, and the chains may "
+            "miss its neck, so the intervals cannot be trusted. Let those be standard, and "
+            f"multiply them by {name} in the model."
+        )
     if (slow := np.flatnonzero(memories > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
         warnings.append(
             f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
@@ -143,6 +153,17 @@ def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) 
             "several modes: reparameterise, or tighten the prior."
         )
     return warnings
+
+
+def _neck(draws: np.ndarray) -> int | None:
+    """The entry toward one end of which the others are far narrower than toward the other."""
+    if draws.shape[-1] < _FEWEST_IN_A_FUNNEL:
+        return None
+    z = draws.reshape(-1, draws.shape[-1]).astype(np.float64)
+    ends = np.argsort(z, 0)[np.r_[: len(z) // 10, -(len(z) // 10) : 0]].T.reshape(z.shape[1], 2, -1)
+    spreads = np.log(np.array([z[rows].std(1) for rows in ends]) + 1e-300)
+    narrowing = np.abs(np.quantile(spreads[:, 0] - spreads[:, 1], [0.25, 0.75], axis=1)).max(0)
+    return int(narrowing.argmax()) if narrowing.max() > np.log(_NARROWING) else None
 
 
 def of_rival_paths(verdict: Verdict) -> str:

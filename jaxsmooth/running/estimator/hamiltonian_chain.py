@@ -125,11 +125,13 @@ class HamiltonianChain(FramedChain):
         def leap(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             speed = carry[1] + step / 2 * carry[0].force
             position = carry[0].position + step * speed
-            (value, rest), force = jax.value_and_grad(self._log_density, has_aux=True)(position)
+            (value, (w, z, path)), force = jax.value_and_grad(self._log_density, has_aux=True)(
+                position
+            )
             # Any function of the position keeps a trajectory reversible.
             force = jnp.clip(jnp.nan_to_num(force), -_STRONGEST, _STRONGEST)
             value = jnp.where(value < jnp.inf, value, -jnp.inf)
-            return State(position, value, force, *rest, state.sweep), speed + step / 2 * force
+            return State(position, value, force, w, z, path, state.sweep), speed + step / 2 * force
 
         end, speed = lax.fori_loop(jnp.int32(0), leaps, leap, (state, momentum))
         kinetic = ((speed - momentum) * (speed + momentum)).sum() / 2

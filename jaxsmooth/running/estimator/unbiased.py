@@ -203,7 +203,7 @@ class Estimator:
         )
         kept = (None, None) if run.atoms is None else (run.atoms.points, run.atoms.weights())
         numbers = run.meeting_time, run.cost, run.fault
-        return Replicate(estimate, origin + average, *numbers, *kept, run.notes)
+        return Replicate(estimate, origin + average, *numbers, kept[0], kept[1], run.notes)
 
     def _notes(self, state: Any) -> Tree:
         return self.chain.notes(state) if self.chain.noted else None  # type: ignore[attr-defined]

@@ -80,7 +80,7 @@ class Stage:
 
     def having(self, **fields: Any) -> "Stage":
         """With other values of these fields, on the host."""
-        copy = dataclasses.replace(self, packed=np.array(self.packed))
+        copy = dataclasses.replace(self, packed=np.array(self.packed))  # type: ignore[arg-type]
         for name, values in fields.items():
             getattr(copy, name)[...] = values
         return copy

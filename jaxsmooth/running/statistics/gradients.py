@@ -179,7 +179,7 @@ def information_pseudovalues(replicates: Louis, layout: Layout) -> Any:
     if not layout.is_own.any():
         return blocks.sum(1)
     shape = len(blocks), layout.size, layout.size
-    places = slice(None), layout.places[:, :, None], layout.places[:, None]
+    places: Any = slice(None), layout.places[:, :, None], layout.places[:, None]
     if trees.is_traced(blocks):
         return jnp.zeros(shape).at[places].add(blocks)
     np.add.at(whole := np.zeros(shape), places, blocks)

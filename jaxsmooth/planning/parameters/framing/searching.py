@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -90,7 +91,9 @@ class Search:
         self, walker: Walker, joint: FramedProblem, walk: Walk, log_scale: float = 0
     ) -> Piloted:
         memories, layout = walk.memories(), joint.layout
-        memory = max(_nearly_largest(memories[part]) for part in (layout.shared, layout.own))
+        memory = max(
+            map(_nearly_largest, jax.tree.leaves(trees.unravel(memories, self.space.leaves)))
+        )
         return Piloted(
             dataclasses.replace(joint, memory=np.float32(memory)),
             walker.kernel,
@@ -102,7 +105,7 @@ class Search:
 
 
 def _nearly_largest(estimates: np.ndarray) -> float:
-    """The largest of many noisy estimates overstates them all, so one in twenty is passed over."""
+    """The largest of an array's noisy estimates overstates them, so one in twenty is left out."""
     return float(np.sort(estimates, None)[-1 - estimates.size // 20]) if estimates.size else 1.0
 
 
