@@ -55,6 +55,21 @@ def against_exact(name: str, seed: int) -> str:
     return report(case, seed, exact)[0]
 
 
+def many_farms(seed: int) -> str:
+    """Thirty simulated outbreaks, with no exact answer."""
+    model, rates = (
+        js.models.sir(60, infected=3, substeps=2),
+        np.random.default_rng(5).lognormal(0, 0.3, 30),
+    )
+    ys = [
+        np.asarray(js.simulate(jax.random.key(index), model, {"beta": rate, "gamma": 0.35}, 10)[1])
+        for index, rate in enumerate(rates)
+    ]
+    result, seconds, doubts = watched(cases.outbreaks(model, ys), seed)
+    errors = flat(result.stderr["params"]) / flat(result.posterior_sd()["params"])
+    return f"{seconds:.0f} s; worst error {errors.max():.1%} of the sd; {doubts}\n{result}"
+
+
 def nuts_run(name: str, centred: tuple[bool, bool], count: int) -> tuple[float, cases.Exact, Any]:
     """The wait for the wanted draws of the slowest parameter; the moments, and their errors."""
     from benchmarks import nuts
@@ -101,13 +116,17 @@ def coverage(keys: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["levels", "no-spread", "counts", "covariates", "farms"]
-    parser.add_argument("cases", nargs="*", default=usual, help=f"of {usual}, or coverage")
+    parser.add_argument(
+        "cases", nargs="*", default=usual, help=f"of {usual}, many-farms or coverage"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keys", type=int, default=100)
     given = parser.parse_args()
     for name in given.cases:
         if name == "coverage":
             found = coverage(given.keys)
+        elif name == "many-farms":
+            found = in_fresh_process(many_farms, given.seed)
         elif name in ("counts", "covariates"):
             found = beside_nuts(name, given.seed)
         else:

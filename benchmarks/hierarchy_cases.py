@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm, poisson
 from scipy import special, stats
+from scipy.interpolate import CubicSpline
 
 import jaxsmooth as js
 from benchmarks.epidemics import FARMS
@@ -206,16 +207,16 @@ def farm_likelihoods(ys: np.ndarray, size: int, beta: float, gamma: float) -> np
     return law.sum(1)
 
 
-def farms(ys: Any = FARMS, size: int = 25) -> tuple[Case, Exact]:
-    """Each farm's likelihood on a grid, and the hierarchy by quadrature over it."""
-    from scipy.interpolate import CubicSpline
-
-    ys = np.array(ys)
+def outbreaks(model: js.Model, ys: Any) -> Case:
     start = {"centre": 0.0, "spread": 0.5, "gamma": 1.0, "beta": js.per_series(1.0)}
     limits = dict.fromkeys(("spread", "gamma", "beta"), js.positive)
-    options = {"log_prior": farms_prior, "constraints": limits}
-    case = Case(js.models.sir(size, infected=2, substeps=2), start, js.panel(list(ys)), options)
+    return Case(model, start, js.panel(list(ys)), {"log_prior": farms_prior, "constraints": limits})
 
+
+def farms(ys: Any = FARMS, size: int = 25) -> tuple[Case, Exact]:
+    """Each farm's likelihood on a grid, and the hierarchy by quadrature over it."""
+    ys = np.array(ys)
+    case = outbreaks(js.models.sir(size, infected=2, substeps=2), ys)
     betas, gammas = np.linspace(-7, 5, 49), np.linspace(-3, 1, 33)
     table = [[farm_likelihoods(ys, size, *np.exp([b, g])) for g in gammas] for b in betas]
     curve = CubicSpline(betas, np.log(np.maximum(table, 1e-300)))

@@ -122,14 +122,16 @@ def test_the_reflection_keeps_the_momentum_normal_and_meets_as_often_as_can_be()
     other, merges = jax.vmap(_reflected, (None, None, 0, 0))(pair, 0.5, momenta, uniforms)
     assert stats.kstest(np.asarray(other) @ [0.6, 0.8], "norm").pvalue > 1e-4
     assert abs(merges.mean() - 2 * stats.norm.cdf(-0.5)) < TOLERANCE * 0.5 / 20_000**0.5
-    np.testing.assert_allclose((momenta - other)[merges] / 2, [[0.3, 0.4]] * merges.sum(), 1e-4)
+    np.testing.assert_allclose(
+        (momenta - other)[merges] / 2, [[0.3, 0.4]] * int(merges.sum()), 1e-4
+    )
 
 
 @pytest.mark.wide
 def test_each_series_is_smoothed_at_its_own_parameters():
     params = AR1_PARAMS | {"a": js.per_series({"south": -0.5, "north": 0.9})}
     result = js.smooth(key(0), AR1, params, js.panel({"north": SHORT, "south": SHORT}))
-    exact = [kalman_ar1(SHORT, AR1_PARAMS | {"a": a}).mean for a in (0.9, -0.5)]
+    exact = [kalman_ar1(SHORT, AR1_PARAMS | {"a": a}).means for a in (0.9, -0.5)]
     assert_unbiased(result, np.stack(exact))
 
 
