@@ -14,6 +14,7 @@ from jaxsmooth.binding.data.panels import Panel, plain_label
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import HoldsParams, Parameters
 from jaxsmooth.binding.per_series import PerSeries
+from jaxsmooth.binding.targets.padding import with_missing_rows
 from jaxsmooth.binding.targets.panel import PanelProblem
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
@@ -55,7 +56,7 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     lengths = [len(steps.time) for steps in each]
     xp: Any = jnp if trees.is_traced(each) else np
     steps = jax.tree.map(
-        lambda *rows: xp.stack(rows), *(_padded(xp, s, max(lengths)) for s in each)
+        lambda *rows: xp.stack(rows), *(with_missing_rows(xp, s, max(lengths)) for s in each)
     )
     parameters = to_parameters(params, tuple(map(plain_label, ys.labels)))
     target = PanelProblem(
@@ -100,17 +101,6 @@ def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) ->
 
 def _row_shapes(steps: Step) -> str:
     return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, steps.u)))
-
-
-def _padded(xp: Any, steps: Step, length: int) -> Step:
-    """Missing rows up to `length`. They repeat the last row, so that integers stay integers."""
-    rows = np.arange(length)
-    y, u, observed = trees.row(steps[1:], np.minimum(rows, len(steps.time) - 1))
-    extra = rows >= len(steps.time)
-    y = jax.tree.map(
-        lambda x: xp.where(trees.align(extra, x), xp.nan, x) if x.dtype.kind == "f" else x, y
-    )
-    return Step((rows + 1).astype(np.int32), y, u, observed & ~extra)
 
 
 def to_inputs(inputs: Tree, length: int, source: str) -> Tree:

@@ -43,7 +43,7 @@ def earlier_work(options: Options) -> Estimate | None:
 def identity_of(replicator: Replicator, signature: Any) -> Identity:
     """Equal values give equal digests, in whatever container or dtype they came."""
     digest = hashlib.sha256(str(trees.real_dtype()).encode())
-    for leaf in jax.tree.leaves(replicator.problem.identifying()):
+    for leaf in jax.tree.leaves(replicator.unpadded.identifying()):
         if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             values = np.asarray(leaf, "<f8")
             digest.update(str(values.shape).encode() + np.nan_to_num(values, nan=1e300).tobytes())

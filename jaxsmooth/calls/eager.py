@@ -72,7 +72,7 @@ class _Work:
 
     def __init__(self, replicator: Replicator, options: Options, blank: Estimate):
         self.replicator, self.options, self.blank = replicator, options, blank
-        self.shapes = refinement.Shapes(replicator.value_shape(), replicator.problem.point_shape())
+        self.shapes = refinement.Shapes(replicator.value_shape(), replicator.unpadded.point_shape())
         self.ledger = Ledger(trees.size(self.shapes.value), options.keep_estimates)
         self.checkpoint = continuation.checkpoint_path(options)
         self.faults: list[list[int]] = []

@@ -86,7 +86,7 @@ def filter(
         later_rows.check_goes_on(target, resume)
         target = dataclasses.replace(target, model=model._replace(observes_initial=False))
     seeks = resume is None and effort.is_costly(target.one_series())
-    call = examine(key, target, nothing, parsed, Request(long=True), seeks)
+    call = examine(key, target, nothing, parsed, Request(long=True), seeks, pads=False)
     if call.facts.traced:
         raise TypeError("js.filter cannot run under jit or vmap. Use js.compare.particle_filter.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")

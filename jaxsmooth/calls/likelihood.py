@@ -79,7 +79,7 @@ def log_likelihood(
     target = dataclasses.replace(target, steps=refuse_derivatives(target.steps))
     frozen = target.at(jax.lax.stop_gradient(target.parameters.reals()))
     quiet = dataclasses.replace(parsed, progress=False)
-    call = prepare(examine(key, frozen, nothing, quiet, Request(pathwise=pathwise)))
+    call = prepare(examine(key, frozen, nothing, quiet, Request(pathwise=pathwise), pads=False))
     kernel, looks = call.plan.kernels[0], not (call.facts.traced or trees.is_traced(target))
     call.replicator.lay_out(kernel)
     problem = call.replicator.problem

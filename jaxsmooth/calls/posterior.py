@@ -114,11 +114,12 @@ def posterior(
     prior_signature = _check_prior(log_prior, space)
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
-    call = examine(key, joint, statistic, parsed, seeks=not _are_many(joint))
+    few = not _are_many(joint)
+    call = examine(key, joint, statistic, parsed, seeks=few, pads=few)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     call.announced()
-    piloted = _piloted(call, joint, space)
+    piloted = _piloted(call, call.bound.problem, space)  # type: ignore[arg-type]
     request = call.request._replace(piloted=piloted.kernel)
     call = dataclasses.replace(
         call,

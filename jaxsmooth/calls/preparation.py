@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding.constraints import Space
+from jaxsmooth.binding.targets import padding
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import guides
@@ -132,20 +133,24 @@ def examine(
     options: Options,
     request: Request = _PLAIN,
     seeks: bool = True,
+    pads: bool = True,
 ) -> Call:
     """Run the cheap checks, load any earlier work, and learn what can be learnt.
 
-    A caller that `seeks` any guide which the plan awaits finds that search compiling.
+    A caller that `seeks` any guide which the plan awaits finds that search compiling. One that
+    `pads` reads no rows off its target, whose length may then be rounded up.
     """
     arguments.one_of("pathwise", request.pathwise, (True, False))
     root, target = streams.from_user(key), refuse_derivatives(target)
     given = (root, target, options.settings[1:], options.first_replicate)
-    series = target.one_series()
     if not trees.is_traced(given):
         hosts.show_life(options.mesh)
+    if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
+        raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
+    if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
+        target = padding.padded(target)
+    series = target.one_series()
     if options.kernel is not None:
-        if options.kernel.moves_parameters and not target.draws_parameters:
-            raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
         options.kernel.check(series)
     earlier = earlier_work(options)
     kernel = options.kernel or (earlier.kernel if earlier else None)

@@ -27,7 +27,8 @@ def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
     """At times `0..T`, after any series axis."""
     seconds = target.num_series * target.num_steps * particles * filter_seconds(target.one_series())
     run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
-    return np.asarray(run(target.typical().with_guide(None), particles))
+    sizes = np.asarray(run(target.typical().with_guide(None), particles))
+    return sizes if target.length is None else sizes[..., : target.length + 1]
 
 
 def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:

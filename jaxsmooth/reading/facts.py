@@ -14,7 +14,6 @@ from jaxsmooth.reading.probe import Findings
 from jaxsmooth.reading.smoothness import Flaw, Smoothness
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
-from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -60,7 +59,7 @@ def learn(
 
     While the probe compiles, an eager call gives `meanwhile` all the facts that need no values.
     """
-    compile_ahead(probe.probe, series, h)
+    probe.compile_probe(series, h)
     facts = _read(series, read_draws)
     if not versions.is_tracing():
         meanwhile(facts)
@@ -75,7 +74,7 @@ def learn(
 def _read(series: Problem, read_draws: bool) -> Facts:
     states = jax.tree.leaves(series.state_shape())
     facts = Facts(
-        series.num_steps,
+        series.num_steps if series.length is None else int(series.length),
         real_state=all(jnp.issubdtype(x.dtype, jnp.floating) for x in states),
         lacks=tuple(
             n for n in ("log_transition", "log_initial") if getattr(series.model, n) is None

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import calibration, smoothness
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
 from jaxsmooth.toolbox.backend.keys import from_words
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -35,6 +35,8 @@ _ATOM_COUNT = 5
 
 
 class OnPath(Protocol):
+    holds_states: ClassVar[bool]
+
     def on_path(self, problem: Problem, path: Tree) -> Tree:
         """What is being averaged, at one path."""
 
@@ -74,11 +76,10 @@ def grid_keys(key: Array, generator: Any, *shape: int) -> Array:
     return streams.particle_keys(key, int(np.prod(shape)), generator).reshape(shape)
 
 
-def make_moves(key: Array, problem: Problem, num_draws: int) -> Moves:
+def make_moves(key: Array, problem: Problem, num_draws: int, rows: Any = None) -> Moves:
     """Parents are siblings in half the groups, so that their laws overlap, and else unrelated."""
-    generator, last = problem.generator(), problem.num_steps - 1
-    first = min(int(problem.model.observes_initial), last)
-    steps = trees.row(problem.steps, np.linspace(first, last, GROUPS).astype(int))
+    generator = problem.generator()
+    steps = trees.row(problem.steps, _rows(problem) if rows is None else rows)
 
     def keys(time: int, *shape: int) -> Array:
         return grid_keys(streams.within_sweep(key, streams.Use.MOVE, time), generator, *shape)
@@ -101,28 +102,53 @@ def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
     return jax.vmap(jax.vmap(of_children, (None, 0, None)))
 
 
+def probe(problem: Problem, h: OnPath) -> tuple[Moves, Any]:
+    """Moves to examine, and a few numbers that change if the model or `h` does.
+
+    Padding changes neither. Under a trace, what stands for the numbers is only traced if they are.
+    """
+    moves, (path, log_moves, log_seen, log_first, value) = _probe(problem, h, _rows(problem))
+    if trees.is_traced(outputs := [path, log_moves, log_seen, log_first, value]):
+        return moves, trees.ravel(outputs)
+    path, log_moves, log_seen, log_first, value = trees.on_host(outputs)
+    if problem.length is not None:
+        path, log_first = trees.row((path, log_first), slice(problem.length + 1))
+        log_seen, value = log_seen[: problem.length], path if h.holds_states else value
+    return moves, np.stack([_sketch(x) for x in (path, log_moves, log_seen, log_first, value)])
+
+
+def compile_probe(problem: Problem, h: OnPath) -> None:
+    compile_ahead(_probe, problem, h, _rows(problem))
+
+
+def _rows(problem: Problem) -> np.ndarray:
+    """The steps whose moves are looked at."""
+    last = (problem.num_steps if problem.length is None else int(problem.length)) - 1
+    first = min(int(problem.model.observes_initial), last)
+    return np.linspace(first, last, GROUPS).astype(np.int32)
+
+
 @functools.partial(run_once, static_argnums=1)
-def probe(problem: Problem, h: OnPath) -> tuple[Moves, Array]:
-    """Moves to examine, and a few numbers that change if the model or `h` does."""
-    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS)
+def _probe(problem: Problem, h: OnPath, rows: Array) -> tuple[Moves, list[Tree]]:
+    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS, rows)
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), moves.children)
     path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * _DRAWS))
-    firsts = trees.row(path, slice(1, None))
-    outputs = [
+    return moves, [
         path,
         moves.log_densities,
-        jax.vmap(problem.log_observation)(firsts, problem.steps),
+        jax.vmap(problem.log_observation)(trees.row(path, slice(1, None)), problem.steps),
         problem.model.log_initial and jax.vmap(problem.log_initial)(path),
         h.on_path(problem, path),
     ]
-    return moves, jnp.stack([_sketch(trees.ravel(output)) for output in outputs])
 
 
-def _sketch(values: Array) -> Array:
+def _sketch(output: Tree) -> np.ndarray:
     """Two bounded projections, stable under round-off."""
-    squashed = jnp.arcsinh(jnp.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
-    weights = 1 + jnp.arange(len(values)) % 7 / 7
-    return (jnp.stack([squashed, jnp.abs(squashed)]) * weights[None]).sum(1) / max(len(values), 1)
+    values = trees.host_ravel([np.zeros(0), output], 0)
+    squashed = np.arcsinh(np.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
+    weights = 1 + np.arange(len(values)) % 7 / 7
+    sums = (np.stack([squashed, np.abs(squashed)]) * weights).sum(1)
+    return (sums / max(len(values), 1)).astype(trees.real_dtype())
 
 
 def examine(moves: Moves) -> Findings:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step, Target
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -55,7 +55,7 @@ class JointProblem(Target):
     draws_parameters: ClassVar[bool] = True
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("model", "parameters", "steps", "guide"):
+        if name in ("model", "parameters", "steps", "guide", "length"):
             return getattr(self.given_parameters, name)
         raise AttributeError(name)
 
@@ -75,6 +75,10 @@ class JointProblem(Target):
 
     def with_guide(self, guide: Any) -> Self:
         return dataclasses.replace(self, given_parameters=self.given_parameters.with_guide(guide))
+
+    def with_rows(self, steps: Step, length: Any) -> Self:
+        given = self.given_parameters.with_rows(steps, length)
+        return dataclasses.replace(self, given_parameters=given)
 
     def at(self, z: Array) -> tuple[Conditional, Array]:
         """The series or panel at `z`, and the log prior density of `z`."""

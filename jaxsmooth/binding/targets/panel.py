@@ -25,7 +25,7 @@ class PanelProblem(Conditional):
             trees.row(rows if trees.is_traced(rows) else jax.device_get(rows), index)
             for rows in (self.steps, self.parameters.own_arrays())
         )
-        return Problem(self.model, self.parameters.for_one(own), steps)
+        return Problem(self.model, self.parameters.for_one(own), steps, length=self.length)
 
     def one_series(self) -> Problem:
         return self.series(self.longest)
@@ -36,7 +36,10 @@ class PanelProblem(Conditional):
     def each_series(self, function: Callable[..., Tree], *rows: Tree, wide: bool = False) -> Tree:
         def of_series(given: Tree) -> Tree:
             own, steps, guide, rows = given
-            return function(Problem(self.model, self.parameters.for_one(own), steps, guide), *rows)
+            parameters = self.parameters.for_one(own)
+            return function(
+                Problem(self.model, parameters, steps, guide, length=self.length), *rows
+            )
 
         given = self.parameters.own_arrays(), self.steps, self.guide, rows
         return jax.vmap(of_series)(given) if wide else lax.map(of_series, given)

@@ -28,12 +28,16 @@ class Step(NamedTuple):
 
 
 class Target:
-    """A law to draw from. `guide` is what guided kernels propose from, if one was sought."""
+    """A law to draw from. `guide` is what guided kernels propose from, if one was sought.
+
+    If its steps are padded, `length` of them are the user's.
+    """
 
     model: Model
     parameters: Parameters
     steps: Step
     guide: Any
+    length: Any
     #: Whether each sweep draws parameters too, and then the largest kurtosis among them.
     draws_parameters: ClassVar[bool] = False
     kurtosis: Any = 0.0
@@ -55,6 +59,10 @@ class Target:
         return math.prod(self.series_shape)
 
     def with_guide(self, guide: Any) -> Self:
+        raise NotImplementedError
+
+    def with_rows(self, steps: Step, length: Any) -> Self:
+        """And no guide."""
         raise NotImplementedError
 
     def one_series(self) -> "Problem":
@@ -88,6 +96,7 @@ class Conditional(Target):
     parameters: Parameters
     steps: Step
     guide: Any = None
+    length: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def params(self) -> Tree:
@@ -103,6 +112,9 @@ class Conditional(Target):
 
     def with_steps(self, steps: Step) -> Self:
         return dataclasses.replace(self, steps=steps)
+
+    def with_rows(self, steps: Step, length: Any) -> Self:
+        return dataclasses.replace(self, steps=steps, guide=None, length=length)
 
     def typical(self) -> Self:
         return self
@@ -176,7 +188,7 @@ class Problem(Conditional):
     def sample_transition(self, key: Array, x: Tree, step: Step) -> Tree:
         """Draw the state of `step` from the one before it."""
         moved = _as_arrays(self.model.sample_transition(key, x, self.params, step.u))
-        return trees.select(step.time == 1, x, moved) if self.model.observes_initial else moved
+        return trees.select(self.moves(step), moved, x) if self._may_hold else moved
 
     def log_initial(self, x: Tree) -> Array:
         """The log density of `x_0`."""
@@ -187,8 +199,10 @@ class Problem(Conditional):
         """The log density of `sample_transition`."""
         assert self.model.log_transition is not None
         value = _as_real(self.model.log_transition(x_next, x, self.params, step.u))
-        if self.model.observes_initial:
-            return jnp.where(step.time == 1, jnp.where(trees.equal(x_next, x), 0, -jnp.inf), value)
+        if self._may_hold:
+            return jnp.where(
+                self.moves(step), value, jnp.where(trees.equal(x_next, x), 0, -jnp.inf)
+            )
         return value
 
     def log_observation(self, x: Tree, step: Step) -> Array:
@@ -198,7 +212,12 @@ class Problem(Conditional):
 
     def moves(self, step: Step) -> Array:
         """Whether the transition acts at this step; else the state is copied."""
-        return step.time > int(self.model.observes_initial)
+        begun = step.time > int(self.model.observes_initial)
+        return begun if self.length is None else begun & (step.time <= self.length)
+
+    @property
+    def _may_hold(self) -> bool:
+        return self.model.observes_initial or self.length is not None
 
     def informative(self) -> Array:
         """The steps up to the last observation. Later ones add only noise to a score."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsmooth.binding.targets import padding
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.running.batching import blocks, pool, resources
 from jaxsmooth.running.batching.pool import Program
@@ -63,7 +65,12 @@ class Replicator:
         return self.replace(key=streams.branch(self.key, *labels))
 
     def value_shape(self) -> Tree:
-        return value_shape(self.statistic, self.problem)
+        return value_shape(self.statistic, self.unpadded)
+
+    @functools.cached_property
+    def unpadded(self) -> Target:
+        """The target as the user gave it. Replicates have its shapes."""
+        return padding.unpadded(self.problem)
 
     def paths_kept(self, kernel: Kernel) -> int:
         if self.num_paths is not None:
@@ -81,17 +88,22 @@ class Replicator:
         """For a run that will follow. The target must have any guide that the kernel uses."""
         program, workers = self.lay_out(kernel)
         if workers[0] is None:
-            blocks.compile_blocks(program, self.key, kernel.prepare(self.problem))
+            blocks.compile_blocks(program, self.key, self._prepared(kernel))
 
     def in_blocks(
         self, settings: Settings, indices: np.ndarray, *stream: int
     ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
         """The replicates with these indices on this stream, as worker threads finish them."""
-        key, problem = streams.branch(self.key, *stream), settings.kernel.prepare(self.problem)
-        layout = self.lay_out(settings.kernel)
-        return blocks.run_blocks(
-            *layout, key, problem, self._schedule(settings), indices, self.watch
-        )
+        key, problem = streams.branch(self.key, *stream), self._prepared(settings.kernel)
+        layout, schedule = self.lay_out(settings.kernel), self._schedule(settings)
+        running = blocks.run_blocks(*layout, key, problem, schedule, indices, self.watch)
+
+        def as_given() -> Generator[tuple[np.ndarray, Replicate], None, None]:
+            with contextlib.closing(running):
+                for own, block in running:
+                    yield own, self._as_given(problem, block)
+
+        return as_given()
 
     def pilot(
         self,
@@ -119,14 +131,51 @@ class Replicator:
 
     def traced(self, settings: Settings, purpose: int, first: Any = None) -> Replicate:
         """All replicates as one pure computation."""
-        return pool.run_all(
+        problem = self._prepared(settings.kernel)
+        found = pool.run_all(
             self.lay_out(settings.kernel)[0],
             streams.branch(self.key, purpose),
-            settings.kernel.prepare(self.problem),
+            problem,
             jax.tree.map(lambda value: jnp.asarray(value, jnp.int32), self._schedule(settings)),
             jnp.asarray(0 if first is None else first, jnp.int32),
             settings.num_replicates,
             self.resources.mesh,
+        )
+        return self._as_given(problem, found)
+
+    def _prepared(self, kernel: Kernel) -> Target:
+        """Only whole guided filters run on padding, where backward sampling would stall."""
+        if not kernel.uses_guide:
+            return kernel.prepare(self.unpadded)
+        problem = kernel.prepare(self.problem)
+        if problem.length is None or not kernel.offers.uses_transition_density:
+            return problem
+        guide = trees.on_host(problem.guide)
+        rest = trees.row(guide.rest, (..., slice(problem.length), slice(None)))
+        return self.unpadded.with_guide(guide._replace(rest=rest))
+
+    def _as_given(self, run_on: Target, block: Replicate) -> Replicate:
+        """With the shapes of `unpadded`, and a fault's time counted as in `problem`."""
+        if self.problem.length is None:
+            return block
+        if run_on.length is None:
+            series, time = divmod(block.fault.time, run_on.num_steps + 1)
+            time += series * (self.problem.num_steps + 1)
+            return block._replace(fault=block.fault._replace(time=time))
+
+        def cut(values: Any) -> Any:
+            if not self.statistic.holds_states:
+                return values
+            points = padding.cut(run_on, trees.unravel(values, run_on.point_shape()), 1)
+            return (
+                jax.vmap(trees.ravel)(points)
+                if isinstance(values, Array)
+                else trees.host_ravel(points, 1)
+            )
+
+        points = padding.cut(run_on, block.points, 2)
+        return block._replace(
+            estimate=cut(block.estimate), uncorrected=cut(block.uncorrected), points=points
         )
 
     def _schedule(self, settings: Settings) -> Schedule:

@@ -27,6 +27,8 @@ class Statistic:
 
     #: Whether it is the draw itself, so that signed paths describe the same thing.
     holds_states: ClassVar[bool] = False
+    #: Whether it holds a user's function, which must see a path of the user's length.
+    is_users: ClassVar[bool] = False
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
         return None
@@ -59,6 +61,7 @@ class PathFunction(Statistic):
 
     h: Callable[..., Tree]
     takes_params: bool
+    is_users: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
         h = functools.partial(self.h, problem.params) if self.takes_params else self.h
@@ -99,6 +102,7 @@ class Additive(Statistic):
     term: Callable[..., Tree]
     initial: Callable[..., Tree] | None = None
     per_step: bool = False
+    is_users: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_function("term", self.term)
