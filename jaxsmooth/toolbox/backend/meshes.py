@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import keys, versions
+from jaxsmooth.toolbox.backend.blas import one_blas_thread
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree
 
@@ -21,7 +22,8 @@ _Result = TypeVar("_Result")
 def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Let a public function ignore any mesh but its own `mesh=`, whose axes it never names.
 
-    Its products, and the model's, are at full precision unless the user has asked for less.
+    Its products, and the model's, are at full precision unless the user has asked for less. From
+    Python, BLAS has one thread until it returns.
     """
 
     @functools.wraps(function)
@@ -29,7 +31,7 @@ def apart_from_meshes(function: Callable[_Arguments, _Result]) -> Callable[_Argu
         if versions.is_tracing():
             with full_precision():
                 return _with_automatic_axes(function, arguments, options)
-        with versions.no_mesh(), full_precision():
+        with versions.no_mesh(), full_precision(), one_blas_thread():
             given = map(_gathered, arguments)
             named: Any = {name: _gathered(x) for name, x in options.items()}
             return function(*given, **named)

@@ -1,0 +1,41 @@
+"""One thread for BLAS while a call runs.
+
+XLA hands its small factorisations to BLAS, whose threads wait for each other by spinning. If
+another process holds a core, each factorisation then lasts a whole turn of the scheduler.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+
+import scipy.linalg  # noqa: F401  XLA uses the BLAS that this loads.
+import threadpoolctl
+
+
+class _Limit:
+    """Calls may overlap on several threads, so the last to end restores the user's setting."""
+
+    def __init__(self) -> None:
+        self.libraries = threadpoolctl.ThreadpoolController()
+        self.lock, self.calls, self.undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    def count(self, change: int) -> None:
+        with self.lock:
+            if not self.calls:
+                self.undo.enter_context(self.libraries.limit(limits=1, user_api="blas"))
+            self.calls += change
+            if not self.calls:
+                self.undo.close()
+
+
+_limit = functools.cache(_Limit)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    (limit := _limit()).count(1)
+    try:
+        yield
+    finally:
+        limit.count(-1)
