@@ -82,7 +82,8 @@ class Call:
         if _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
-            guide, verdict = guides.seek(target.typical(), self.asked.resources)
+            with self.asked.reporter.waiting("looking for a guide"):
+                guide, verdict = guides.seek(target.typical(), self.asked.resources)
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
 

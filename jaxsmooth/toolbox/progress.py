@@ -1,12 +1,17 @@
 """Telling the user how the work goes, on standard error."""
 
+import contextlib
 import sys
+import threading
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 # Work that ends sooner than this shows nothing.
 _QUIET_SECONDS = 2.0
+# Compiling alone seldom takes this long.
+_PATIENT_SECONDS = 10.0
 # A log gets a line each time that the wait has grown this much, so a day's run writes ten.
 _LOG_GROWTH = 3.0
 
@@ -30,6 +35,24 @@ class Reporter:
             from tqdm.auto import tqdm
         options = {"delay": _QUIET_SECONDS, "mininterval": 0.5, "leave": False}
         return tqdm(total=total, initial=initial, unit=f" {unit}", **options)
+
+    @contextlib.contextmanager
+    def waiting(self, work: str) -> Iterator[None]:
+        """For one long compiled call, which cannot report: say now and then that it goes on."""
+        ended, began = threading.Event(), time.monotonic()
+
+        def tell() -> None:
+            pause = _PATIENT_SECONDS
+            while not ended.wait(pause):
+                self.say(f"  still {work} after {time.monotonic() - began:.0f} s")
+                pause *= 2
+
+        if self.shown:
+            threading.Thread(target=tell, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
 
 
 SILENT = Reporter(False)

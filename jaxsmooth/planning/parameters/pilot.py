@@ -190,7 +190,8 @@ class Pilot:
         """Seek a guide at `z`, for filters to start from."""
         values = self.space.split(self.space.values(np.asarray(z, np.float64)))
         target = self.joint.given_parameters.at(values).with_guide(None)
-        guide, verdict = guides.seek(target, self.replicator.resources, refit=False)
+        with self.reporter.waiting("looking for a guide"):
+            guide, verdict = guides.seek(target, self.replicator.resources, refit=False)
         self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.
         return (

@@ -73,7 +73,8 @@ class Search:
 
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Verdict]:
         target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
-        return guides.seek(target, self.replicator.resources, refit=False)
+        with self.reporter.waiting("looking for a guide"):
+            return guides.seek(target, self.replicator.resources, refit=False)
 
     def framed(self, frame: Frame, noise: Any = None) -> FramedProblem:
         size, zero = len(frame.root), trees.real_dtype().type(0)
