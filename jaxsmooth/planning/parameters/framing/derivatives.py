@@ -107,4 +107,6 @@ def _derive(joint: FramedProblem, z: Array) -> Any:
         return guide, own, guide.log_scale, value, slope, hessian
 
     followed = target.with_guide(target.each_series(mode.follow))
-    return followed.each_series(of_series, entries, bounds, wide=True)
+    # Loops over a scalar state compile to single kernels. Others are slow unless they are wide.
+    wide = trees.size(target.one_series().state_shape()) > 1
+    return followed.each_series(of_series, entries, bounds, wide=wide)
