@@ -103,7 +103,7 @@ class Effort:
                 return guided._replace(rows=windows[0], method=guided.method + windows[1])
         first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
         if self._is_costly:
-            blind = together(lambda: self._blind(*first, spare=1), self.seek)[0]
+            blind = together(lambda: self._blind(*first, spare=1), lambda: self._guided)[0]
         else:
             blind = self._blind(*first)
         blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
