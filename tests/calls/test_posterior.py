@@ -147,7 +147,7 @@ def test_a_flat_direction_heavy_tails_and_many_parameters_are_warned_of():
             sample_with(lambda z: z[:, 0], np.random.default_rng(1).exponential(size=600)), tuned()
         )
     with pytest.warns(js.ReliabilityWarning, match="too many"):
-        doubts.check_size(list("abcdefghijk"))
+        doubts.check_size(11, "free")
 
 
 @pytest.mark.slow
