@@ -28,6 +28,8 @@ _FIRST_SCALE = 0.3
 _LONGEST_MOVE, _WIDEST = 1.0, 2.0
 # A fit may widen the law by this factor, and goes this share of the way to the curvature it finds.
 _MOST_GROWTH, _DAMPING = 2.0, 0.7
+# Moves that swing back and forth are damped, but not so far that any would pass for near.
+_LEAST_GAIN = 0.2
 # The likelihood is given this share of the last precision, so that one which is flat has a scale.
 _LEAST_SHARE = 0.02
 # A move stands if its quadratics overstate the gain by less than this share of their terms, or
@@ -154,9 +156,8 @@ def approximate(
             break
         step = new.z - guess.z
         step /= max(1, np.abs(step * constrained).max() / _LONGEST_MOVE)
-        # Moves that swing back and forth are damped.
         swings = step @ (last / new.scales(layout) ** 2) < 0
-        gain = gain / 2 if swings else min(1.5 * gain, 1)
+        gain = max(gain / 2, _LEAST_GAIN) if swings else min(1.5 * gain, 1)
         step = last = gain * step
         # Noisy values move the largest of many entries by chance.
         distances = np.abs(step) / new.scales(layout)

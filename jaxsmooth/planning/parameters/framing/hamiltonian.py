@@ -54,7 +54,6 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
         if (found := search.approximated(measure, guess, blind)) is None:
             return None
         found, warnings = search.among_rivals(found, measure, blind, rivals.RANDOM_STARTS)
-        guide = found.expansion.guide
         if not _has_one_mode(measure, found, blind):
             guide, verdict = search.seek(found.guess.z)
             if verdict.doubt in _OTHER_MODES:
