@@ -12,7 +12,7 @@ from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.toolbox import trees
 
 # A longer array is drawn as intervals on one axis, of which at most so many are named.
-_MOST_DENSITIES, _MOST_NAMED = 10, 25
+_MOST_DENSITIES, _MOST_NAMED = 10, 20
 
 
 def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any = None) -> Any:
@@ -76,5 +76,5 @@ def _intervals(ax: Any, means: np.ndarray, bands: np.ndarray, labels: list[str])
     order, rows = np.argsort(means), np.arange(len(means))
     ax.hlines(rows, *bands[:, order], alpha=0.5)
     ax.plot(means[order], rows, ".")
-    named = np.unique(np.linspace(0, len(rows) - 1, _MOST_NAMED).round().astype(int))
+    named = rows[:: -(-len(rows) // _MOST_NAMED)]
     ax.set_yticks(named, [labels[i] for i in order[named]], fontsize="x-small", parse_math=False)
