@@ -77,6 +77,10 @@ class Parameters:
             for a in self.arrays
         ]
 
+    def free_leaves(self, free: tuple[bool, ...]) -> list[Any]:
+        """The `free` leaves, with `None` in the place of every other."""
+        return [x if is_free else None for x, is_free in zip(self.arrays, free, strict=True)]
+
     def updated(self, values: list[Any]) -> "Parameters":
         """These parameters, with each leaf replaced whose new value is not `None`."""
         pairs = zip(self.arrays, values, strict=True)

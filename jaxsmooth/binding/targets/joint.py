@@ -83,9 +83,7 @@ class JointProblem(Target):
     def at(self, z: Array) -> tuple[Conditional, Array]:
         """The series or panel at `z`, and the log prior density of `z`."""
         values, log_slopes = constrain(jnp, z, *self.bounds)
-        leaves = [
-            x if free else None for x, free in zip(self.parameters.arrays, self.free, strict=True)
-        ]
+        leaves = self.parameters.free_leaves(self.free)
         target = self.given_parameters.at(trees.unravel(values, leaves))
         # Far out, a value may round onto its bound, where the prior need not be defined.
         inside = ((self.bounds[0] < values) & (values < self.bounds[1])).all()

@@ -6,7 +6,6 @@ part of the filters' noise. No offer depends on the state, and both chains get t
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxsmooth.running.estimator.joint_chain import REMOTE, filtered
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import from_words
 from jaxsmooth.toolbox.randomness import streams
-from jaxsmooth.toolbox.randomness.mixture import DEGREES
+from jaxsmooth.toolbox.randomness.mixture import DEGREES, log_student_terms
 from jaxsmooth.toolbox.randomness.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 
@@ -165,7 +164,5 @@ class BlockwiseChain(FramedChain):
 
 
 def _log_student(u: Array) -> Array:
-    size = u.shape[1]
-    constant = math.lgamma((DEGREES + size) / 2) - math.lgamma(DEGREES / 2)
-    constant -= size * math.log(DEGREES * math.pi) / 2
-    return constant - (DEGREES + size) / 2 * jnp.log1p((u**2).sum(1) / DEGREES)
+    constant, tails = log_student_terms((u**2).sum(1), u.shape[1])
+    return constant + tails

@@ -63,8 +63,7 @@ class Score(Statistic):
         return np.full(1, _STAND_IN)
 
     def values(self, problem: Problem) -> list[Any]:
-        pairs = zip(problem.parameters.arrays, self.free, strict=True)
-        return [value if free else None for value, free in pairs]
+        return problem.parameters.free_leaves(self.free)
 
     def shape(self, problem: Problem) -> Tree:
         shapes = jax.tree.map(

@@ -37,11 +37,12 @@ class Mixture(NamedTuple):
         return (jax.vmap(times)(self.inverse_roots, z[None] - self.centres) ** 2).sum(1)
 
     def log_density(self, z: Array) -> Array:
-        size = len(z)
-        constant = (
-            math.lgamma((DEGREES + size) / 2)
-            - math.lgamma(DEGREES / 2)
-            - size * math.log(DEGREES * math.pi) / 2
-        )
-        tails = -(DEGREES + size) / 2 * jnp.log1p(self.squared_distances(z) / DEGREES)
+        constant, tails = log_student_terms(self.squared_distances(z), len(z))
         return constant + jax.nn.logsumexp(jnp.log(self.shares) - self.log_determinants + tails)
+
+
+def log_student_terms(squares: Array, size: int) -> tuple[float, Array]:
+    """The constant of a standard Student log density, and the rest at these squared distances."""
+    constant = math.lgamma((DEGREES + size) / 2) - math.lgamma(DEGREES / 2)
+    constant -= size * math.log(DEGREES * math.pi) / 2
+    return constant, -(DEGREES + size) / 2 * jnp.log1p(squares / DEGREES)

@@ -82,9 +82,7 @@ def _derive(joint: FramedProblem, z: Array) -> Any:
             problem.with_guide(None),
             noise.noise_map(problem, entries),
         )
-        leaves = [
-            x if free else None for x, free in zip(bare.parameters.arrays, joint.free, strict=True)
-        ]
+        leaves = bare.parameters.free_leaves(joint.free)
 
         def at_mode(entries: Array, own: noise.NoiseMap) -> tuple[Array, Array]:
             there = bare.at(trees.unravel(constrain(jnp, entries, *bounds)[0], leaves))
