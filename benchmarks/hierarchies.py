@@ -50,24 +50,20 @@ def against_exact(name: str, seed: int) -> str:
         "levels": cases.levels,
         "no-spread": lambda: cases.levels(spread=0),
         "farms": cases.farms,
+        "many-farms": cases.many_farms,
     }
     case, exact = made[name]()
     return report(case, seed, exact)[0]
 
 
-def many_farms(seed: int) -> str:
-    """Thirty simulated outbreaks, with no exact answer."""
-    model, rates = (
-        js.models.sir(60, infected=3, substeps=2),
-        np.random.default_rng(5).lognormal(0, 0.3, 30),
-    )
-    ys = [
-        np.asarray(js.simulate(jax.random.key(index), model, {"beta": rate, "gamma": 0.35}, 10)[1])
-        for index, rate in enumerate(rates)
-    ]
-    result, seconds, doubts = watched(cases.outbreaks(model, ys), seed)
-    errors = flat(result.stderr["params"]) / flat(result.posterior_sd()["params"])
-    return f"{seconds:.0f} s; worst error {errors.max():.1%} of the sd; {doubts}\n{result}"
+def fit_time(count: int) -> float:
+    """With a level for each of so many series."""
+    rng = np.random.default_rng(0)
+    ys = rng.normal(3, 1, (count, 1)) + cases.wiggles(rng, count, 20, 0.6)
+    ys += 0.5 * rng.normal(size=ys.shape)
+    start = {"sigma": 1.0, "noise": 1.0, "level": js.per_series(0.0)}
+    options = {"constraints": dict.fromkeys(("sigma", "noise"), js.positive), "progress": False}
+    return timed(js.fit, jax.random.key(0), cases.LEVELS, start, js.panel(list(ys)), **options)[1]
 
 
 def nuts_run(name: str, centred: tuple[bool, bool], count: int) -> tuple[float, cases.Exact, Any]:
@@ -117,7 +113,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["levels", "no-spread", "counts", "covariates", "farms"]
     parser.add_argument(
-        "cases", nargs="*", default=usual, help=f"of {usual}, many-farms or coverage"
+        "cases", nargs="*", default=usual, help=f"of {usual}, many-farms, fits or coverage"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keys", type=int, default=100)
@@ -125,8 +121,10 @@ if __name__ == "__main__":
     for name in given.cases:
         if name == "coverage":
             found = coverage(given.keys)
-        elif name == "many-farms":
-            found = in_fresh_process(many_farms, given.seed)
+        elif name == "fits":
+            found = ", ".join(
+                f"{n} series {in_fresh_process(fit_time, n):.0f} s" for n in (25, 100, 400)
+            )
         elif name in ("counts", "covariates"):
             found = beside_nuts(name, given.seed)
         else:

@@ -213,13 +213,14 @@ def outbreaks(model: js.Model, ys: Any) -> Case:
     return Case(model, start, js.panel(list(ys)), {"log_prior": farms_prior, "constraints": limits})
 
 
-def farms(ys: Any = FARMS, size: int = 25) -> tuple[Case, Exact]:
+def farms(ys: Any = FARMS, size: int = 25, log_gammas: Any = (-3, 1)) -> tuple[Case, Exact]:
     """Each farm's likelihood on a grid, and the hierarchy by quadrature over it."""
     ys = np.array(ys)
     case = outbreaks(js.models.sir(size, infected=2, substeps=2), ys)
-    betas, gammas = np.linspace(-7, 5, 49), np.linspace(-3, 1, 33)
+    betas, gammas = np.linspace(-7, 5, 49), np.linspace(*log_gammas, 33)
     table = [[farm_likelihoods(ys, size, *np.exp([b, g])) for g in gammas] for b in betas]
-    curve = CubicSpline(betas, np.log(np.maximum(table, 1e-300)))
+    peaks = np.max(table, (0, 1))
+    curve = CubicSpline(betas, np.log(np.maximum(table / peaks, 1e-300)))
     centres, spreads = np.linspace(-3.5, 3, 66), (np.arange(60) + 0.5) / 15
     white, rows = np.linspace(-6, 6, 161), []
     weights = special.softmax(-(white**2) / 2)
@@ -239,4 +240,14 @@ def farms(ys: Any = FARMS, size: int = 25) -> tuple[Case, Exact]:
         dict(zip(("gamma", "centre", "spread"), x, strict=False)) | {"beta": x[3:]}
         for x in (first, np.sqrt(second - first**2))
     )
-    return case, Exact(mean, sd, np.log(mass * 0.1 / 15 * (gammas[1] - gammas[0])))
+    cell = 0.1 / 15 * (gammas[1] - gammas[0])
+    return case, Exact(mean, sd, np.log(mass * cell) + np.log(peaks).sum())
+
+
+def many_farms(count: int = 30, size: int = 30) -> tuple[Case, Exact]:
+    model, rates = js.models.sir(size, infected=2, substeps=2), np.random.default_rng(5)
+    ys = [
+        js.simulate(jax.random.key(index), model, {"beta": rate, "gamma": 0.35}, 10)[1]
+        for index, rate in enumerate(rates.lognormal(0, 0.3, count))
+    ]
+    return farms(ys, size, (-1.8, -0.3))

@@ -62,5 +62,5 @@ def clock_for(target: Target) -> Clock:
         # A gradient is four passes, through all series at once.
         steps, blind_step = 4 * int(target.pace.leaps + 3) * steps, step / target.num_series
     elif isinstance(target, FramedProblem) and target.pace is not None:
-        steps *= 2
+        steps *= 2 * int(target.pace.candidates)
     return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, blind_step)

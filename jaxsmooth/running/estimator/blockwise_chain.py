@@ -1,8 +1,9 @@
 """Coupled blocked Gibbs steps (Ceriani, Pandolfi and Zanella, arXiv:2410.08939), for simulators.
 
-A state holds the key of each series' filter, whose likelihood is then a function of the state. A
-sweep offers each series a new `u` and key, and then all a new `w` at the same keys, which cancels
-part of the filters' noise. No offer depends on the state, and both chains get the same.
+A state holds a key for each series. It decides some candidates for the series' own parameters, a
+filter at each, and which is chosen, so their mean weight is a function of the state that integrates
+those parameters out. A sweep offers each series a new key, and then all a new `w` at the same keys.
+No offer depends on the state, and both chains get the same.
 """
 
 import dataclasses
@@ -15,24 +16,37 @@ from jax import Array, lax
 from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.estimator.framed_chain import START_SPREAD, FramedChain, Sweep, for_movers
+from jaxsmooth.running.estimator.framed_chain import FramedChain, Sweep, for_movers
 from jaxsmooth.running.estimator.joint_chain import REMOTE, filtered
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import from_words
+from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.randomness.mixture import DEGREES, log_student_terms
 from jaxsmooth.toolbox.randomness.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 
+# A candidate that the prior rules out at the others' middle may be allowed at their chosen values.
+_RULED_OUT = -5.0
+
 
 class Position(NamedTuple):
     w: Array
-    u: Array
     words: Array
 
 
+class _Choice(NamedTuple):
+    """For each series: the candidate chosen so far, and logs of sums of all candidates' weights."""
+
+    u: Array
+    log_prior: Array
+    value: Tree
+    path: Tree
+    log_sum: Array
+    log_squares: Array
+
+
 class State(NamedTuple):
-    """A series whose filter died has a log-likelihood of `-inf`, and takes any offer that lives."""
+    """A series whose filters all died has no likelihood, and takes any offer that lives."""
 
     position: Position
     z: Array
@@ -57,9 +71,7 @@ class BlockwiseChain(FramedChain):
     def blank(self) -> State:
         problem, count = self.problem, self.problem.num_series
         frame, series = problem.frame, problem.one_series()
-        position = Position(
-            jnp.zeros(len(frame.root)), jnp.zeros_like(frame.width), jnp.zeros((count, 2), "uint32")
-        )
+        position = Position(jnp.zeros(len(frame.root)), jnp.zeros((count, 2), jnp.uint32))
         shape = series.path_shape() if self.statistic.holds_states else self.statistic.shape(series)
         value = jax.tree.map(lambda x: jnp.zeros((count, *x.shape)), shape)
         numbers = jnp.zeros_like(frame.centre), jnp.zeros(()), Sweep.blank(), jnp.zeros(count)
@@ -78,12 +90,12 @@ class BlockwiseChain(FramedChain):
             def of_chain(state: State) -> tuple[State, Fault]:
                 held = state.position
                 w = jnp.where(own & started, held.w, offer.w)
-                new, fault = self._at(Position(w, *trees.select(own, offer[1:], held[1:])))
+                new, fault = self._at(Position(w, jnp.where(own, offer.words, held.words)))
                 moved, chance = lax.cond(
                     own, self._take_own, self._take_shared, state, new, jnp.log(uniforms)
                 )
                 weight = new.log_density + self.problem.at(new.z)[1] - log_offer
-                sweep = Sweep(chance, jnp.array(False), weight)
+                sweep = new.sweep._replace(acceptance=chance, log_weight=weight)
                 return trees.select(started, moved, new)._replace(sweep=sweep), fault
 
             new, faults = for_movers(of_chain, moves, carry[0])
@@ -95,30 +107,52 @@ class BlockwiseChain(FramedChain):
         return lax.fori_loop(jnp.int32(0), turns, move, (states, status.no_fault()))
 
     def _offer(self, key: Array, started: Any) -> tuple[Position, Array]:
-        """Or a start; and its log density, if it is from the laws."""
-        (count, size), law = self.problem.frame.width.shape, self.problem.law
+        """Or a start; and its log density, if it is from the law."""
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
-        normals = jax.random.normal(streams.within_sweep(key, Use.MOVE), (count, size + DEGREES))
-        u = normals[:, :size] / jnp.sqrt((normals[:, size:] ** 2).mean(1, keepdims=True))
-        u = jnp.where(self.problem.pace.walks & ~started, START_SPREAD * normals[:, :size], u)
-        w = jnp.where(started, law.draw(streams.for_series(key, 0)), w)
-        words = jax.random.bits(streams.within_sweep(key, Use.RESAMPLE), (count, 2), jnp.uint32)
-        return Position(w, u, words), log_w + _log_student(u).sum()
+        w = jnp.where(started, self.problem.law.draw(streams.for_series(key, 0)), w)
+        shape = self.problem.num_series, 2
+        words = jax.random.bits(streams.within_sweep(key, Use.RESAMPLE), shape, jnp.uint32)
+        return Position(w, words), log_w
 
     def _at(self, position: Position) -> tuple[State, Fault]:
+        place, count = self.problem.placing(position.w), self.problem.pace.candidates
+        zero = jnp.zeros_like(self.problem.frame.width)
+        middle = place(zero)[0]
+
+        def add(index: Array, carry: tuple[_Choice, Fault]) -> tuple[_Choice, Fault]:
+            old, words = carry[0], jax.vmap(_branch, (0, None))(position.words, index)
+            u, uniforms = jax.vmap(_student_and_uniform, (0, None))(words, zero.shape[1])
+            new, fault = self._candidate(position.w, u, place(u), middle, words)
+            log_sum = jnp.logaddexp(old.log_sum, new.log_sum)
+            takes = (old.log_sum == -jnp.inf) | (uniforms < jnp.exp(new.log_sum - log_sum))
+            squares = jnp.logaddexp(old.log_squares, new.log_squares)
+            chosen = trees.select(takes, new, old)._replace(log_sum=log_sum, log_squares=squares)
+            return chosen, status.either(carry[1], fault)
+
+        blank = self.blank()
+        none = blank.log_likelihoods - jnp.inf
+        start = _Choice(zero, blank.log_likelihoods, blank.value, blank.path, none, none)
+        chosen, fault = lax.fori_loop(jnp.int32(0), count, add, (start, status.no_fault()))
+        logs = chosen.log_sum - jnp.log(count) - chosen.log_prior
+        shares = jnp.where(logs > -jnp.inf, jnp.exp(chosen.log_squares - 2 * chosen.log_sum), 1)
+        noise = (count * shares - 1).sum() / jnp.maximum(count - 1, 1)
+        sweep = Sweep.blank()._replace(noise=noise)
+        return State(position, *place(chosen.u), sweep, logs, chosen.value, chosen.path), fault
+
+    def _candidate(
+        self, w: Array, u: Array, placed: tuple[Array, Array], middle: Array, words: Array
+    ) -> tuple[_Choice, Fault]:
         """As in `JointChain`, a fault far out in the laws' tails counts as no posterior mass."""
-        z, log_jacobian = self.problem.place(*position[:2])
-        target, log_prior = self.problem.at(z)
+        (z, log_jacobian), problem = placed, self.problem
+        target, log_prior = problem.at(z)
 
         def of_series(problem: Problem, words: Array) -> Tree:
             return filtered(self.kernel.filter, self.statistic, from_words(words), problem, 1)
 
-        logs, faults, value, points = target.each_series(of_series, position.words)
+        logs, faults, value, points = target.each_series(of_series, words)
         dead = faults.status != Status.OK
-        far_w = self.problem.law.squared_distances(position.w)[0] > REMOTE**2 * len(position.w)
-        void = (
-            far_w | (log_prior + log_jacobian == -jnp.inf) | ((position.u**2).mean(1) > REMOTE**2)
-        )
+        far_w = problem.law.squared_distances(w)[0] > REMOTE**2 * len(w)
+        void = far_w | (log_prior + log_jacobian == -jnp.inf) | ((u**2).mean(1) > REMOTE**2)
         counts = ~void & (faults.status != Status.IMPOSSIBLE_OBSERVATION)
         fault = target.first_fault(fault_if(counts, faults.status, faults.time))
         fault = status.either(
@@ -129,13 +163,25 @@ class BlockwiseChain(FramedChain):
         rest = trees.select(
             dead, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rest), rest
         )
-        logs = jnp.where(dead, -jnp.inf, logs)
-        return State(position, z, log_jacobian, Sweep.blank(), logs, *rest), fault
+        own = self._own_priors(z, middle)
+        logs = jnp.where(dead, -jnp.inf, logs + own - _log_student(u))
+        return _Choice(u, own, *rest, logs, 2 * logs), fault
+
+    def _own_priors(self, z: Array, middle: Array) -> Array:
+        """What each series' values add to the log prior, with the others at the `middle`.
+
+        This only guides the choice and is divided out again, so any finite number is exact.
+        """
+
+        def alone(places: Array) -> Array:
+            return self.problem.at(middle.at[places].set(z[places]))[1]
+
+        gains = jax.vmap(alone)(jnp.asarray(self.problem.layout.own)) - self.problem.at(middle)[1]
+        return jnp.where(jnp.isfinite(gains), gains, _RULED_OUT)
 
     def _take_own(self, old: State, new: State, log_uniforms: Array) -> tuple[State, Array]:
         """One series after another, since the prior may tie them together."""
         ratios = new.log_likelihoods - old.log_likelihoods
-        ratios += _log_student(old.position.u) - _log_student(new.position.u)
 
         def take(carry: tuple[Array, Array], given: Any) -> Any:
             (z, log_prior), (places, ratio, log_uniform) = carry, given
@@ -147,7 +193,7 @@ class BlockwiseChain(FramedChain):
 
         given = jnp.asarray(self.problem.layout.own), ratios, log_uniforms
         (z, _), takes = lax.scan(take, (old.z, self.problem.at(old.z)[1]), given)
-        position = Position(old.w, *trees.select(takes, new.position[1:], old.position[1:]))
+        position = Position(old.w, trees.select(takes, new.position.words, old.position.words))
         rest = trees.select(takes, new[4:], old[4:])
         return State(position, z, old.log_jacobian, old.sweep, *rest), takes.mean(dtype=z.dtype)
 
@@ -161,6 +207,17 @@ class BlockwiseChain(FramedChain):
         ratio = jnp.where(both, 0, new.log_likelihoods - old.log_likelihoods).sum()
         takes = log_uniforms[0] < ratio + rest(new) - rest(old)
         return trees.select(takes, new, old), takes.astype(ratio.dtype)
+
+
+def _branch(words: Array, index: Array) -> Array:
+    return to_words(streams.branch(from_words(words), index))
+
+
+def _student_and_uniform(words: Array, size: int) -> tuple[Array, Array]:
+    """On streams that the filter of these words does not use."""
+    first, second = (streams.within_sweep(from_words(words), Use.ATOMS, i) for i in (0, 1))
+    normals = jax.random.normal(first, (size + DEGREES,))
+    return normals[:size] / jnp.sqrt((normals[size:] ** 2).mean()), jax.random.uniform(second)
 
 
 def _log_student(u: Array) -> Array:

@@ -25,15 +25,19 @@ NOTED = 64
 
 
 class Sweep(NamedTuple):
-    """How the first chain's sweep went. `log_weight` is a start's, over its law's density."""
+    """How the first chain's sweep went. `log_weight` is a start's, over its law's density.
+
+    `noise` is about the variance of the log-likelihood that it was offered.
+    """
 
     acceptance: Array
     diverged: Array
     log_weight: Array
+    noise: Array
 
     @classmethod
     def blank(cls) -> "Sweep":
-        return cls(jnp.zeros(()), jnp.array(False), jnp.zeros(()))
+        return cls(jnp.zeros(()), jnp.array(False), jnp.zeros(()), jnp.zeros(()))
 
 
 class Notes(NamedTuple):
@@ -45,6 +49,7 @@ class Notes(NamedTuple):
     acceptance: Any
     diverged: Any
     log_weight: Any
+    noise: Any
 
 
 @dataclasses.dataclass(frozen=True)

@@ -83,7 +83,12 @@ class HamiltonianChain(FramedChain):
             ends = trees.select(copies, trees.row(ends, slice(1)), ends)
             accepted = ~started | (moves & (jnp.log(uniforms[4]) < gains))
             chances = jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
-            sweep = Sweep(chances, ~(gains > -_DIVERGENT), ends.log_density - log_start)
+            sweep = Sweep(
+                chances,
+                ~(gains > -_DIVERGENT),
+                ends.log_density - log_start,
+                jnp.zeros_like(chances),
+            )
             sweep = trees.select(single, states.sweep, sweep)
             return trees.select(accepted, ends, states)._replace(sweep=sweep)
 

@@ -26,7 +26,7 @@ class Hamiltonian(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class Blockwise(Kernel):
-    """Moves each series' own parameters and then the shared ones, with a `filter` for each."""
+    """Moves each series' own parameters and then the shared ones, with a `filter` for each try."""
 
     filter: IndependenceKernel
     moves_parameters: ClassVar[bool] = True

@@ -7,6 +7,7 @@ funnel. Any such map is a change of variables: its errors cost time, not bias.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,11 +45,15 @@ class Frame(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """The usual size and number of leapfrog steps. Unless a chain `walks`, it draws afresh."""
+    """The usual size and number of leapfrog steps, and the `candidates` of a blocked step.
+
+    Unless a chain `walks`, it draws afresh.
+    """
 
     step: Any
     leaps: Any
     walks: Any
+    candidates: Any = np.int32(1)
 
 
 @jax.tree_util.register_dataclass
@@ -73,11 +78,15 @@ class FramedProblem(JointProblem):
 
     def place(self, w: Array, u: Array) -> tuple[Array, Array]:
         """`z`, and the log Jacobian of `u`. That of `w` is constant."""
+        return self.placing(w)(u)
+
+    def placing(self, w: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """The same as a function of `u`, with the prior read once."""
         layout, frame = self.layout, self.frame
         moved = product(frame.root, w)
         shared, own = frame.centre[layout.shared] + moved, frame.centre[layout.own]
         if not own.size:
-            return shared, jnp.zeros(())
+            return lambda u: (shared, jnp.zeros(()))
         order = np.argsort(np.append(layout.shared, layout.own))
 
         def joined(own: Array) -> Array:
@@ -92,11 +101,15 @@ class FramedProblem(JointProblem):
         factors = jnp.exp(_MOST_GROWTH * jnp.tanh(product(frame.growth, moved) / _MOST_GROWTH))
         pulls = factors[:, None] * (frame.slope + jax.vmap(product)(frame.precision, followed))
         precisions = factors[:, None, None] * frame.precision
-        gaps, scales = jax.vmap(_own_move)(precisions, bends, pulls + forces.mean(0), u)
         limited = (jnp.isfinite(self.bounds[0]) | jnp.isfinite(self.bounds[1]))[layout.own]
-        sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
-        resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
-        return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
+
+        def place(u: Array) -> tuple[Array, Array]:
+            gaps, scales = jax.vmap(_own_move)(precisions, bends, pulls + forces.mean(0), u)
+            sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
+            resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
+            return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
+
+        return place
 
 
 def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Array, Array]:

@@ -23,9 +23,11 @@ from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 
-# The variance of the panel's log-likelihood to aim for, from so many filters.
-_WANTED_VARIANCE, _NOISE_RUNS = 0.8, 48
+# The variances of the log-likelihood to aim for: one filter's, from so many, and the panel's.
+_FILTER_VARIANCE, _NOISE_RUNS, _PANEL_VARIANCE = 0.5, 48, 1.0
 _FIRST_PARTICLES, _FEWEST_PARTICLES = 256, 32
+# The noise shows only among several candidates. Their number changes by at most this factor.
+_FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 2, 6, 4
 # The frame is found again by a filter that is more than this many times as large as the first.
 _OUTGROWN = 8
 # Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
@@ -68,12 +70,21 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     walker = Walker(search.replicator, Blockwise(named or chosen))
     search.reporter.say(f"  tuning {walker.kernel}")
     joint = walker.kernel.prepare(search.framed(found.frame).with_guide(measure.joint.guide))
+    joint = _with_candidates(joint, _FIRST_CANDIDATES)
+    most = _LONGEST_FILTER / _seconds(measure, walker.kernel)
     for _ in range(2):
-        joint = _with_law(joint, walker.walk(joint, *_FITTING))
+        walk, count = walker.walk(joint, *_FITTING), joint.pace.candidates
+        growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, _MOST_GROWTH)
+        joint = _with_candidates(_with_law(joint, walk), min(count * growth, most))
     if not (walk := walker.walk(joint, *_JUDGING)).notes.alive[:, -1].all():
         raise _failure(measure, found.guess)
     piloted = search.concluded(walker, joint, walk)
     return piloted._replace(verdict=verdict, warnings=(*warnings, *piloted.warnings))
+
+
+def _with_candidates(joint: FramedProblem, wanted: float) -> FramedProblem:
+    count = np.int32(max(math.ceil(wanted), _FEWEST_CANDIDATES))
+    return dataclasses.replace(joint, pace=joint.pace._replace(candidates=count))
 
 
 def _with_law(joint: FramedProblem, walk: Walk) -> FramedProblem:
@@ -90,9 +101,9 @@ def _sized(measure: Regression, guess: Guess) -> Any:
     logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
     alive, size = np.isfinite(logs), measure.kernel.num_particles
     each = np.ma.masked_array(logs, ~alive).var(0).filled(0)
-    variance = (each + _NOISE_RUNS / np.maximum(alive.sum(0), 1) - 1).sum()
+    variance = (each + _NOISE_RUNS / np.maximum(alive.sum(0), 1) - 1).max()
     most = size * max(_LONGEST_FILTER / _seconds(measure, measure.kernel), 1)
-    wanted = np.clip(size * variance / _WANTED_VARIANCE, _FEWEST_PARTICLES, most)
+    wanted = np.clip(size * variance / _FILTER_VARIANCE, _FEWEST_PARTICLES, most)
     return pimh(2 ** round(math.log2(wanted)))
 
 
