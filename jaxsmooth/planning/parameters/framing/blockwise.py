@@ -27,7 +27,7 @@ from jaxsmooth.toolbox.randomness import streams
 _FILTER_VARIANCE, _NOISE_RUNS, _PANEL_VARIANCE = 0.5, 48, 1.0
 _FIRST_PARTICLES, _FEWEST_PARTICLES = 256, 32
 # The noise shows only among several candidates. Their number changes by at most this factor.
-_FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 2, 6, 4
+_FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 4, 6, 4
 # The frame is found again by a filter that is more than this many times as large as the first.
 _OUTGROWN = 8
 # Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
