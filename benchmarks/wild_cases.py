@@ -5,7 +5,6 @@ that the answer can be exact.
 """
 
 import sys
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +16,8 @@ from jax.scipy.stats import binom, norm, poisson, t
 from scipy import stats
 
 import jaxsmooth as js
+from benchmarks import tracking
+from benchmarks.common import in_fresh_process, timed
 
 
 class Case(NamedTuple):
@@ -24,6 +25,7 @@ class Case(NamedTuple):
     ys: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
+    error: Any = 0
 
 
 def exact(grid: np.ndarray, start: np.ndarray, moves: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -54,7 +56,7 @@ def gaussian_steps(
         lambda y, x, p, u: log_seen(y, x),
         lambda x_next, x, p, u: norm.logpdf(x_next, drift(x), sd),
     )
-    logs = np.asarray(log_seen(ys[:, None], grid), float)
+    logs = np.asarray(log_seen(ys[:, None], grid[None]), float)
     moves, seen = (
         stats.norm.pdf(grid, drift(grid)[:, None], sd),
         np.exp(logs - logs.max(1, keepdims=True)),
@@ -160,6 +162,12 @@ def fork() -> Case:
     )
 
 
+def turns() -> Case:
+    """A target that cruises or turns, against a long run of a Gibbs sampler."""
+    regimes, ys = tracking.simulated(150)
+    return Case(tracking.MODEL, ys, *tracking.by_gibbs(regimes, ys, 64, 400))
+
+
 def field(size: int) -> Case:
     """Log-rates at many sites, as one state. They are independent only for the exact answer."""
     rng, grid = np.random.default_rng(13), np.linspace(-4, 4, 300)
@@ -178,18 +186,44 @@ def field(size: int) -> Case:
     return Case(model, ys, *np.transpose(sites, (1, 2, 0)))
 
 
-CASES = {f.__name__: f for f in (gamma_noise, herd, level_shift, regimes, censored, fork)}
+CASES = {f.__name__: f for f in (gamma_noise, herd, level_shift, regimes, censored, fork, turns)}
 CASES |= {"field60": lambda: field(60), "field200": lambda: field(200)}
+
+
+def smoothed(case: Case, seed: int) -> tuple[js.Estimate, np.ndarray, np.ndarray]:
+    """The result, and its means and errors in the shape of the case's."""
+    result = js.smooth(jax.random.key(seed), case.model, {}, case.ys, progress=False)
+    mean, stderr = (
+        np.column_stack(jax.tree.leaves(tree)).reshape(case.mean.shape)
+        for tree in (result.mean, result.stderr)
+    )
+    return result, mean, stderr
+
+
+def report(name: str) -> str:
+    case = CASES[name]()
+    (result, mean, stderr), seconds = timed(smoothed, case, 0)
+    # A state that is all but certain has no spread to compare with.
+    open_ = case.sd > 1e-2 * np.median(case.sd)
+    errors, off = stderr[open_] / case.sd[open_], abs(mean - case.mean)[open_]
+    return (
+        f"{name}: {seconds:.0f} s, {result.kernel}, stderr {np.median(errors):.1%} of the "
+        f"posterior sd and at worst {errors.max():.1%}, worst |z| "
+        f"{np.max(off / np.hypot(stderr, case.error)[open_]):.1f} of {len(off)}"
+    )
+
+
+def coverage_at_the_shift(keys: int = 100) -> str:
+    case = level_shift()
+    bounds = np.array([smoothed(case, seed)[0].interval() for seed in range(keys)])
+    covered = ((bounds[:, 0] <= case.mean) & (case.mean <= bounds[:, 1])).mean(0)
+    return (
+        f"Over {keys} keys, 95% intervals cover {covered[50]:.0%} just before the shift, "
+        f"{covered[51]:.0%} just after, and {covered.mean():.1%} at all rows."
+    )
+
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
-        model, ys, mean, sd = CASES[name]()
-        began = time.perf_counter()
-        result = js.smooth(jax.random.key(0), model, {}, ys, progress=False)
-        # A state that is all but certain has no spread to compare with.
-        open_ = sd > 1e-2 * np.median(sd)
-        print(
-            f"{name}: {time.perf_counter() - began:.0f} s, {result.kernel}, "
-            f"median stderr {np.median(result.stderr[open_] / sd[open_]):.1%} of the posterior sd, "
-            f"worst |z| {np.max(abs(result.mean - mean)[open_] / result.stderr[open_]):.1f}"
-        )
+        found = coverage_at_the_shift() if name == "coverage" else in_fresh_process(report, name)
+        print(found, flush=True)

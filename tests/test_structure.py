@@ -11,7 +11,16 @@ import jaxsmooth as js
 # Lowest first. A module may import from its own layer and those before it.
 GROUPS = ["toolbox", "binding", "reading", "running", "results", "planning", "calls"]
 BESIDE = ["kalman", "models", "compare", "datasets", "plot", "__init__"]
-ALGORITHMS = ["filtering", "guiding", "whitening", "kernels", "statistics", "estimator", "batching"]
+ALGORITHMS = [
+    "filtering",
+    "guiding",
+    "switching",
+    "whitening",
+    "kernels",
+    "statistics",
+    "estimator",
+    "batching",
+]
 SOURCES = sorted((ROOT / "jaxsmooth").rglob("*.py"))
 
 

@@ -31,6 +31,7 @@ from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.filtering.rows import END_STATES
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.statistics.averages import nothing
+from jaxsmooth.running.switching.table import Table
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -115,6 +116,8 @@ def filter(
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
     """Of the call's target. A guide that the call has found is used; any other is sought anew."""
     target = call.bound.problem.typical()
+    if target.guide is not None and isinstance(target.guide.first, Table):
+        return Total(float(np.sum(trees.on_host(target.guide).log_scale, dtype=np.float64)), 0.0)
     goal = Goal(1 / target.num_series, error=error)
     return _summed(_outcomes(call, goal, effort.filter_count(target.one_series()), None))
 

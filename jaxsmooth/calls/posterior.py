@@ -20,19 +20,21 @@ from jaxsmooth.calls import eager
 from jaxsmooth.calls.continuation import checkpoint_path
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.planning import guides
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import doubts
 from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
 from jaxsmooth.planning.parameters.framing.searching import Search
 from jaxsmooth.planning.parameters.pilot import Pilot
 from jaxsmooth.planning.parameters.piloted import Piloted
-from jaxsmooth.planning.plan import plan
+from jaxsmooth.planning.plan import Request, may_tabulate, plan
 from jaxsmooth.results.estimate import Estimate, Evidence
 from jaxsmooth.results.labels import labels_of
 from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import statistic_of
+from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -115,9 +117,11 @@ def posterior(
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
     few = not _are_many(joint)
-    call = examine(key, joint, statistic, parsed, seeks=few, pads=few)
+    call = examine(key, joint, statistic, parsed, Request(tabulates=few), seeks=few, pads=few)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
+    if may_tabulate(call.facts, call.request) and not _has_tables(call):
+        call = call.without_tables()
     call.announced()
     piloted = _piloted(call, call.bound.problem, space)  # type: ignore[arg-type]
     request = call.request._replace(piloted=piloted.kernel)
@@ -178,8 +182,13 @@ def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
     doubts.check_size(len(layout.shared), "shared" if layout.own.size else "free")
     if layout.own.size:
         return blockwise.pilot(search, kernel, seeks)
-    pilot = Pilot(call.bound, joint, space, reporter)
+    pilot = Pilot(call.bound, joint, space, reporter, may_tabulate(call.facts, call.request))
     return pilot.run(seeks, needs_guide=bool(kernel and kernel.uses_guide))
+
+
+def _has_tables(call: Call) -> bool:
+    target = call.bound.problem.given_parameters  # type: ignore[attr-defined]
+    return guides.tabulate(target, call.asked.resources, Uses.SWEEPS)[0] is not None
 
 
 def _are_many(joint: JointProblem) -> bool:

@@ -21,6 +21,7 @@ from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import ALL, parse
+from jaxsmooth.planning.plan import SMOOTHING
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
@@ -89,7 +90,7 @@ def predict(
     target = bind_target(model, params if given is None else _params_of(given), ys, past)
     shapes.check_observation_sampler(target.one_series(), "Predictions")
     if given is None:
-        call = prepare(examine(key, target, path_mean, parsed))
+        call = prepare(examine(key, target, path_mean, parsed, SMOOTHING))
         if call.facts.traced:
             raise TypeError(_NOT_TRACED)
         root, given = call.bound.key, estimate(call, labels_of(ys, target.num_steps), started)

@@ -13,7 +13,7 @@ from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import Plan, Request, may_guide, plan
+from jaxsmooth.planning.plan import Plan, Request, may_guide, may_mend, may_tabulate, plan
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
@@ -23,6 +23,7 @@ from jaxsmooth.running.guiding.guide import Doubt, without_steering
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score
 from jaxsmooth.running.statistics.pathwise import over_noise
+from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox import arguments, derivatives, trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -79,13 +80,24 @@ class Call:
 
     def sought(self, target: Target) -> "Call":
         """The call on this target, planned afresh from a search for its guide."""
-        if _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
+        if may_tabulate(self.facts, self.request):
+            uses = Uses.FIXED if self.request.mends else Uses.STEPS
+            with self.asked.reporter.waiting("looking for a guide"):
+                guide, verdict = guides.tabulate(target.typical(), self.asked.resources, uses)
+            if guide is None:
+                usual = self.without_tables()
+                return usual.sought(target) if usual.plan.awaits_search else usual
+        elif _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
             with self.asked.reporter.waiting("looking for a guide"):
-                guide, verdict = guides.seek(target.typical(), self.asked.resources)
+                mends = may_mend(self.request)
+                guide, verdict = guides.seek(target.typical(), self.asked.resources, mends=mends)
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
+
+    def without_tables(self) -> "Call":
+        return dataclasses.replace(self, request=self.request._replace(tabulates=False))
 
     def at(self, space: Space, z: np.ndarray, seeks: bool = False) -> "Call":
         """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
@@ -163,7 +175,8 @@ def examine(
     )
 
     def meanwhile(early: Facts) -> None:
-        if seeks and reads and not _may_do_without(early, request) and may_guide(early, request):
+        usual = not (_may_do_without(early, request) or may_tabulate(early, request))
+        if seeks and reads and usual and may_guide(early, request):
             guides.compile_ahead(target.typical(), options.resources)
 
     def is_traced(found: Tree) -> bool:

@@ -57,7 +57,11 @@ def score(
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
     call = examine(
-        key, target, Score(all_free(target)), parsed, Request(derivatives=1, pathwise=pathwise)
+        key,
+        target,
+        Score(all_free(target)),
+        parsed,
+        Request(derivatives=1, pathwise=pathwise, tabulates=True),
     )
     labels = Labels(target.num_steps, own=target.parameters.row_labels)
     return estimate(prepare(call), labels, started)
@@ -84,7 +88,7 @@ def information(
     if parsed.num_replicates is not None:
         arguments.count("num_replicates", parsed.num_replicates, 3)
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    request = Request(derivatives=2, pathwise=pathwise)
+    request = Request(derivatives=2, pathwise=pathwise, tabulates=True)
     call = prepare(examine(key, target, Curvature(all_free(target)), parsed, request))
     result = estimate(call, Labels(target.num_steps), started)
     layout = target.parameters.layout(all_free(target), target.num_series)

@@ -18,7 +18,7 @@ from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_if_unreliable
 from jaxsmooth.planning import tuner
 from jaxsmooth.planning.options import BASIC, parse
-from jaxsmooth.planning.plan import Request
+from jaxsmooth.planning.plan import SMOOTHING, Request
 from jaxsmooth.planning.report import Tuning
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
@@ -93,7 +93,7 @@ def smooth(
         (4,)
     """
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    call = prepare(examine(key, target, statistic_of(h), parse(options)))
+    call = prepare(examine(key, target, statistic_of(h), parse(options), SMOOTHING))
     return estimate(call, labels_of(ys, target.num_steps), started)
 
 
@@ -109,7 +109,8 @@ def meeting_times(
     """
     allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
     parsed, target = parse(options, allowed), bind_target(model, params, ys, inputs)
-    call, labels = prepare(examine(key, target, nothing, parsed)), Labels(target.num_steps)
+    call = prepare(examine(key, target, nothing, parsed, SMOOTHING))
+    labels = Labels(target.num_steps)
     pairs = dataclasses.replace(call.options, kernel=call.plan.kernels[0], k=0, m=0)
     call = dataclasses.replace(
         call, asked=pairs, request=call.request._replace(kernel=pairs.kernel)

@@ -14,6 +14,7 @@ from jaxsmooth.reading import costs
 from jaxsmooth.running.batching.resources import Resources, memory_limit
 from jaxsmooth.running.guiding.guide import Doubt, Guide
 from jaxsmooth.running.guiding.search import compile_search, find_guide, search_bytes
+from jaxsmooth.running.switching import search as switching
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.keys import to_words
@@ -26,13 +27,17 @@ _REMEMBERED = 4
 
 
 class Verdict(NamedTuple):
-    """Of the worst series, which `where` names. `wait` is the usual steps between resamplings."""
+    """Of the worst series, which `where` names. `wait` is the usual steps between resamplings.
+
+    `troubled` rows have a defence of their own.
+    """
 
     doubt: Doubt = Doubt.NONE
     where: str = ""
     unevenness: float = 0.0
     resamplings: float = 0.0
     wait: float = 1.0
+    troubled: int = 0
 
 
 def is_needless(target: Conditional) -> bool:
@@ -53,12 +58,24 @@ def compile_ahead(target: Conditional, resources: Resources) -> None:
 
 
 def seek(
-    target: Conditional, resources: Resources, refit: bool = True
+    target: Conditional, resources: Resources, refit: bool = True, mends: bool = False
 ) -> tuple[Guide | None, Verdict]:
     """The guide, doubted or not, unless its search would not fit the memory."""
     if search_bytes(target) > memory_limit(resources):
         return None, Verdict(Doubt.TOO_LARGE)
-    guide = _found(_ByValue.of(target.with_guide(None)), refit)
+    guide = _found(_ByValue.of(target.with_guide(None)), refit, mends)
+    return guide, _verdict(target, guide)
+
+
+def tabulate(
+    target: Conditional, resources: Resources, uses: switching.Uses
+) -> tuple[Guide | None, Verdict]:
+    """The guide of a switching state, if it has a sound one."""
+    guide = _tabulated(_ByValue.of(target.with_guide(None)), memory_limit(resources), uses)
+    return guide, _verdict(target, guide) if guide else Verdict(Doubt.NO_BETTER)
+
+
+def _verdict(target: Conditional, guide: Guide) -> Verdict:
     doubts, unevenness, resamplings = (
         np.nan_to_num(np.ravel(np.asarray(x)))
         for x in (guide.doubt, guide.unevenness, guide.resamplings)
@@ -66,7 +83,10 @@ def seek(
     worst = int(np.argmax(doubts != 0 if doubts.any() else unevenness))
     most = float(resamplings.max())
     where, wait = target.where(worst, "in series {}, "), target.num_steps / (most + 1)
-    return guide, Verdict(Doubt(doubts[worst]), where, float(unevenness.max()), most, wait)
+    verdict = Verdict(Doubt(doubts[worst]), where, float(unevenness.max()), most, wait)
+    if guide.wariness is None:
+        return verdict
+    return verdict._replace(troubled=int(np.count_nonzero(guide.wariness)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +109,11 @@ class _ByValue:
 
 
 @functools.lru_cache(_REMEMBERED)
-def _found(problem: _ByValue, refit: bool) -> Guide:
+def _found(problem: _ByValue, refit: bool, mends: bool) -> Guide:
     """A guide is a function of its problem alone, so remembering it changes no answer."""
-    return find_guide(problem.target, refit)
+    return find_guide(problem.target, refit, mends)
+
+
+@functools.lru_cache(_REMEMBERED)
+def _tabulated(problem: _ByValue, most_bytes: float, uses: switching.Uses) -> Guide | None:
+    return switching.find_guide(problem.target, most_bytes, uses)

@@ -28,6 +28,8 @@ class Request(NamedTuple):
         for_mean: the path itself is averaged.
         long: the settings will serve far more than one default run.
         piloted: the filter that the pilot of a posterior chose.
+        tabulates: the caller can use the guide of a switching state.
+        mends: the parameters stay as they are, so rows can be told apart by their trouble.
     """
 
     kernel: Kernel | None = None
@@ -37,6 +39,12 @@ class Request(NamedTuple):
     for_mean: bool = False
     long: bool = False
     piloted: Kernel | None = None
+    tabulates: bool = False
+    mends: bool = False
+
+
+#: Of a call that only draws paths, at the parameters that it was given.
+SMOOTHING = Request(tabulates=True, mends=True)
 
 
 class Plan(NamedTuple):
@@ -113,6 +121,21 @@ def may_guide(facts: Facts, request: Request) -> bool:
     return not _against_guide(facts, request, None)
 
 
+def may_tabulate(facts: Facts, request: Request) -> bool:
+    """Whether to try the guide of a switching state, through which no score can go."""
+    stopped = request.derivatives and (facts.lacks or request.pathwise)
+    return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
+
+
+def may_mend(request: Request) -> bool:
+    """Whether some rows may leave the guide."""
+    return request.mends and _runs_whole_filters(request)
+
+
+def _runs_whole_filters(request: Request) -> bool:
+    return request.kernel is None or isinstance(request.kernel, IndependenceKernel)
+
+
 def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) -> bool:
     """Whether a fit should go by values of the likelihood, having no score but a noisy one.
 
@@ -122,7 +145,7 @@ def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) ->
         return False
     if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):
         return False
-    return request.kernel is None or isinstance(request.kernel, IndependenceKernel)
+    return _runs_whole_filters(request)
 
 
 def _goes_by_draws(facts: Facts, request: Request) -> bool:
@@ -144,6 +167,8 @@ def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> s
         return facts.obstacle
     if facts.tilts and request.pathwise:
         return "the score is at fixed keys"
+    if may_tabulate(facts, request) and not (verdict and verdict.doubt):
+        return None
     if kernel is None and facts.switches and not _against_density(facts, None):
         return "the state switches among a few options, which backward sampling follows well"
     # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
@@ -229,18 +254,18 @@ def _kernels(
     if verdict is None:
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
-    own = candidates.with_guide(verdict, not (against or needs_noise), request.long)
+    in_blocks = not (against or needs_noise or verdict.troubled or may_tabulate(facts, request))
+    own = candidates.with_guide(verdict, in_blocks, request.long)
     if needs_noise:
         own = own or [candidates.whole_filter(verdict)]
         return own, "the guide gives the score with no transition density"
     if not own:
         return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
-    if facts.tilts:
-        return own + plain, "a guide that tilts each of the model's draws passed its checks"
-    return (
-        own + plain,
-        "the model is smooth, and a Gaussian guide to its smoothing law passed its checks",
-    )
+    why = "the model is smooth, and a Gaussian guide to its smoothing law passed its checks"
+    why = "a guide that tilts each of the model's draws passed its checks" if facts.tilts else why
+    why = "the look-ahead is tabulated for each regime" if may_tabulate(facts, request) else why
+    more = f", with more defence at {verdict.troubled} of the rows" * bool(verdict.troubled)
+    return own + plain, why + more
 
 
 def _flaw(facts: Facts) -> tuple[Level, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmooth.binding.data import precision
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.reading import form, probe, quick
+from jaxsmooth.reading import choices, form, probe, quick
 from jaxsmooth.reading.probe import Findings
 from jaxsmooth.reading.smoothness import Flaw, Smoothness
 from jaxsmooth.toolbox import trees
@@ -28,6 +28,7 @@ class Facts(NamedTuple):
         obstacle: why the model is no differentiable function of known draws, if it is not.
         tilts: some draws are not normal; `counts`: some are whole numbers; `switches`: just one
             of a move's picks an option; `quick`: an ordinary filter has quicker draws than a CPF.
+        branches: a move makes a few choices, and its other draws are functions of normals.
         jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
         signature: what the model and `h` give on fixed input, unless the call is traced.
     """
@@ -44,6 +45,7 @@ class Facts(NamedTuple):
     tilts: bool = False
     counts: bool = False
     switches: bool = False
+    branches: bool = False
     quick: bool = False
     jumping: tuple[str, ...] = ()
 
@@ -92,6 +94,7 @@ def _read(series: Problem, read_draws: bool) -> Facts:
         tilts=tilts,
         counts=any(law.whole for law in form.laws(series)),
         switches=form.choices(series) == 1,
+        branches=tilts and choices.are_read(series),
         quick=quick.serves(series),
         jumping=form.jumping_parameters(series) if tilts and facts.lacks else (),
     )

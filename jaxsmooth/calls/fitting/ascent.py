@@ -19,9 +19,10 @@ from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.guiding.guide import Guide
-from jaxsmooth.running.guiding.search import find_guide, follow_guide
+from jaxsmooth.running.guiding.search import find_guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Curvature, Score
+from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.randomness.streams import Purpose
@@ -166,7 +167,8 @@ class Ascent:
         replicator = with_curvature(replicator) if self.shares_program else replicator
         if progress.kernel.uses_guide and self.call.plan.guided:
             afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
-            replicator = with_guide_near(replicator, None if afresh else progress.guide)
+            earlier, first = None if afresh else progress.guide, self.call.bound.problem.guide
+            replicator = with_guide_near(replicator, earlier or (first if first.switches else None))
             progress = progress._replace(guide=replicator.problem.guide)
         count = replicator.expected_replicates
         self_paced = self.given.k is None or self.given.m is None

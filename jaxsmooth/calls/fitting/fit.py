@@ -37,9 +37,9 @@ from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.guiding.guide import Guide
-from jaxsmooth.running.guiding.search import follow_guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Score
+from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -109,14 +109,14 @@ def fit(
     if standard_errors is None:
         standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
-    request = Request(derivatives=1 + standard_errors, pathwise=pathwise)
+    request = Request(derivatives=1 + standard_errors, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(space.free), each_step, request)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     labels = labels_of(ys, target.num_steps)
     has_own = space.size_in_one_series < len(space.names)
     if not by_scores and fits_by_surface(call.facts, call.request, has_own):
-        values_only = call.request._replace(derivatives=0)
+        values_only = call.request._replace(derivatives=0, tabulates=False)
         call = prepare(dataclasses.replace(call, request=values_only), final=False)
         return _by_surfaces(call, space, resume, labels)
     call = prepare(call, final=False)

@@ -23,10 +23,10 @@ from jaxsmooth.running.batching.threads import on_threads
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.running.guiding import filter
 from jaxsmooth.running.guiding.guide import Doubt
-from jaxsmooth.running.guiding.search import follow_guide
 from jaxsmooth.running.kernels.guided import Guided, guided
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
+from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 

@@ -24,6 +24,7 @@ from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
+from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.toolbox.randomness.mixture import Mixture
 
@@ -63,6 +64,7 @@ class Pilot:
     joint: JointProblem
     space: Space
     reporter: Reporter
+    tabulates: bool
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
     verdict: Verdict | None = None
     rounds: int = 0
@@ -191,7 +193,14 @@ class Pilot:
         values = self.space.split(self.space.values(np.asarray(z, np.float64)))
         target = self.joint.given_parameters.at(values).with_guide(None)
         with self.reporter.waiting("looking for a guide"):
-            guide, verdict = guides.seek(target, self.replicator.resources, refit=False)
+            if self.tabulates and self.joint.guide is not None:
+                return Verdict()  # A table is exact wherever it is followed to.
+            resources = self.replicator.resources
+            guide, verdict = (
+                guides.tabulate(target, resources, Uses.SWEEPS)
+                if self.tabulates
+                else guides.seek(target, resources, refit=False)
+            )
         self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.
         return (

@@ -165,7 +165,7 @@ class BlockwiseChain(FramedChain):
         )
         own = self._own_priors(z, middle)
         logs = jnp.where(dead, -jnp.inf, logs + own - _log_student(u))
-        return _Choice(u, own, *rest, logs, 2 * logs), fault
+        return _Choice(u, own, rest[0], rest[1], logs, 2 * logs), fault
 
     def _own_priors(self, z: Array, middle: Array) -> Array:
         """What each series' values add to the log prior, with the others at the `middle`.

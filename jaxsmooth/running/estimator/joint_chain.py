@@ -12,9 +12,9 @@ from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.joint import JointProblem, real_params
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.estimator.path_chains import IndependenceChain
-from jaxsmooth.running.guiding.mode import follow
 from jaxsmooth.running.kernels.independence import IndependenceKernel, sample_paths
 from jaxsmooth.running.statistics.averages import Statistic
+from jaxsmooth.running.switching.following import follow
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree

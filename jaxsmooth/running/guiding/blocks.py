@@ -16,7 +16,7 @@ from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import form
-from jaxsmooth.running.guiding.guide import advance, begin, in_strides
+from jaxsmooth.running.guiding.guide import advance, in_strides
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -70,7 +70,8 @@ def _sample(key: Array, before: Block, problem: Problem, rows: Any) -> Block:
         first_key, opening_key = jax.random.split(first_key)
     normals = jax.random.normal(later_key, (len(rows[0].noise), for_move))
     defends = jax.random.uniform(defence_key, (len(normals),)) < guide.defence
-    start = begin(bare, guide, jax.random.normal(first_key, (for_start,)), defends[0])
+    first = jax.random.normal(first_key, (for_start,))
+    start = guide.first.begin(bare, guide.defence, first, defends[0])
     if stage.tilts:
         last = form.as_state(bare, before.states[-1])
         x = form.as_vector(bare.sample_transition(opening_key, last, step))

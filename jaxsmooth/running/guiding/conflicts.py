@@ -23,6 +23,8 @@ def chance_of_start(target: Conditional) -> np.ndarray:
     If the data have precision `H` on the start's noise, whose mode is `z`, then `z'(I + H^-1)z` is
     chi-squared. A start with no noise shows its conflict in the first move instead.
     """
+    if target.guide.switches:
+        return np.ones(target.num_series)
     first, rest = trees.on_host((target.guide.first, target.guide.rest))
     noise, root = (np.asarray(x, np.float64) for x in (first.noise + first.shift, first.root))
     precisions, directions = np.linalg.eigh(root.swapaxes(-1, -2) @ root)
@@ -49,6 +51,8 @@ def warn_of_start(target: Conditional, below: Any = RARE) -> None:
 
 def outlier(target: Conditional) -> str | None:
     """A line on the row that the model finds most surprising, if that is wildly so."""
+    if target.guide.switches:
+        return None
     rest = trees.on_host(target.guide.rest)
     log_g, observed = np.asarray(rest.log_observation), np.asarray(target.steps.observed)
     if not observed.any():

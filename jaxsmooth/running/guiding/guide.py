@@ -39,6 +39,14 @@ _FIELDS = {
 }
 
 
+class Particle(NamedTuple):
+    """A state, the noise that made it, and a log weight relative to the guide's own path."""
+
+    x: Array
+    z: Array
+    log_weight: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stage:
@@ -108,6 +116,32 @@ class Stage:
         white = times(self.value_root, self.deviation(x))
         return dot(white, white) / 2 + dot(self.value_slope, self.deviation(x))
 
+    def normals_needed(self, problem: Problem) -> int:
+        return form.normals_needed(problem)[self.sizes[0] > 0]
+
+    def begin(self, problem: Problem, defence: Array, normals: Array, defends: Array) -> Particle:
+        """Draw `x_0`."""
+        if self.tilts:
+            miss = form.start(problem, self.noise) - self.state
+            aim = steering.Aim(self.noise, self.steering, miss, defence, defends)
+            x, z, log_ratio = steering.draw(form.starting(problem), aim, normals)
+            return Particle(x, z, log_ratio - self.log_noise_ratio)
+        z, log_ratio = _draw_noise(self, defence, self.centre(jnp.zeros(0)), normals, defends)
+        return Particle(form.start(problem, z), z, log_ratio)
+
+    def propose(
+        self, problem: Problem, defence: Array, step: Step, x: Array, normals: Array, defends: Array
+    ) -> Particle:
+        """Draw `x_t`, with the log ratio of its law to the proposal."""
+        drifted = form.move(problem, x, self.noise, step)
+        if self.tilts:
+            aim = steering.Aim(self.noise, self.steering, self.miss(drifted), defence, defends)
+            program = form.moving(problem, form.as_state(problem, x), step)
+            moved, z, log_ratio = steering.draw(program, aim, normals)
+            return Particle(moved, z, log_ratio - self.log_noise_ratio)
+        z, log_ratio = _draw_noise(self, defence, self.aim(drifted), normals, defends)
+        return Particle(form.move(problem, x, z, step), z, log_ratio)
+
 
 def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
     """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope.
@@ -167,23 +201,31 @@ _REASONS = {
 class Guide(NamedTuple):
     """The stages of time 0 and of times `1..T`, and what the pilot filters showed.
 
+    A switching state has stages of its own kinds, which only whole filters can use.
+
     Attributes:
         defence: the chance that a step draws from the prior instead, which bounds its weight.
         unevenness: `N` times the variance of a filter's log-likelihood.
         resamplings: how often a filter resamples.
         doubt: a `Doubt` code.
+        wariness: the least defence at each of times `0..T`, if some need more than the others.
     """
 
-    first: Stage
-    rest: Stage
+    first: Any
+    rest: Any
     defence: Array
     unevenness: Array
     resamplings: Array
     doubt: Any
+    wariness: Any = None
 
     @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.log_scale + self.first.shift.sum() + self.rest.shift.sum())
+
+    @property
+    def switches(self) -> bool:
+        return not isinstance(self.first, Stage)
 
     @property
     def never_steers(self) -> bool:
@@ -195,6 +237,12 @@ class Guide(NamedTuple):
             doubt=np.zeros(self.doubt.shape, np.int32),
             unevenness=np.minimum(np.asarray(self.unevenness), 1),
         )
+
+    @property
+    def log_scales(self) -> Array:
+        """The terms of `log_scale`, at times `0..T` of one series."""
+        later = self.rest.log_noise_ratio + self.rest.log_observation
+        return jnp.append(self.first.log_noise_ratio, later)
 
     @property
     def log_scale(self) -> Array:
@@ -230,27 +278,6 @@ def without_steering(target: Conditional) -> Guide:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, target.series_shape + x.shape), one)
 
 
-class Particle(NamedTuple):
-    """A state, the noise that made it, and a log weight relative to the guide's own path."""
-
-    x: Array
-    z: Array
-    log_weight: Array
-
-
-def begin(problem: Problem, guide: Guide, normals: Array, defends: Array) -> Particle:
-    """Draw `x_0`."""
-    stage = guide.first
-    if stage.tilts:
-        miss = form.start(problem, stage.noise) - stage.state
-        aim = steering.Aim(stage.noise, stage.steering, miss, guide.defence, defends)
-        x, z, log_ratio = steering.draw(form.starting(problem), aim, normals)
-        return Particle(x, z, log_ratio - stage.log_noise_ratio)
-    centre = guide.first.centre(jnp.zeros(0))
-    z, log_ratio = _draw_noise(guide.first, guide.defence, centre, normals, defends)
-    return Particle(form.start(problem, z), z, log_ratio)
-
-
 def advance(
     problem: Problem,
     defence: Array,
@@ -266,15 +293,7 @@ def advance(
     `given` ends in whether the step counts; one that only pads the series changes nothing.
     """
     stage, step, counts = given
-    drifted = form.move(problem, x, stage.noise, step)
-    if stage.tilts:
-        aim = steering.Aim(stage.noise, stage.steering, stage.miss(drifted), defence, defends)
-        program = form.moving(problem, form.as_state(problem, x), step)
-        moved, z, log_ratio = steering.draw(program, aim, normals)
-        log_ratio -= stage.log_noise_ratio
-    else:
-        z, log_ratio = _draw_noise(stage, defence, stage.aim(drifted), normals, defends)
-        moved = form.move(problem, x, z, step)
+    moved, z, log_ratio = stage.propose(problem, defence, step, x, normals, defends)
     drawn = log_weight + log_ratio
     weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
     # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.

@@ -123,15 +123,15 @@ def path_of(guide: Guide) -> Path:
     return Path(states, guide.first.noise, guide.rest.noise)
 
 
-def squared_distance(guide: Guide, path: Path) -> Array:
-    """How far a path is from the guide's own, in the guide's standard deviations."""
+def squared_distances(guide: Guide, path: Path) -> tuple[Array, Array]:
+    """How far a path is from the guide's at each time: in its noise, and in the look-ahead."""
 
-    def of_stage(stage: Stage, before: Array, z: Array) -> Array:
-        gap = z - stage.centre(before, 0)
-        return (times(stage.root, gap) ** 2).sum() + stage.tilts * dot(gap, gap)
+    def of_stage(stage: Stage, before: Array, z: Array) -> tuple[Array, Array]:
+        gap, white = z - stage.centre(before, 0), times(stage.value_root, stage.deviation(before))
+        return (times(stage.root, gap) ** 2).sum() + stage.tilts * dot(gap, gap), (white**2).sum()
 
     later = jax.vmap(of_stage)(guide.rest, path.states[:-1], path.noise)
-    return of_stage(guide.first, jnp.zeros(0), path.first_noise) + later.sum()
+    return jax.tree.map(jnp.append, of_stage(guide.first, jnp.zeros(0), path.first_noise), later)
 
 
 def _slopes(problem: Problem, path: Path) -> Any:

@@ -5,6 +5,7 @@ is closest in mean square under a Gaussian has the mean slope and curvature inst
 and Scharth, 2015), and leaves weights several times as even.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,19 +31,23 @@ class Quadratic(NamedTuple):
 
 def at(problem: Problem, step: Step, on_log_scale: Array | None, x: Array) -> Quadratic:
     """The Taylor expansion at `x`."""
+    found = expansion(lambda x: form.relaxed_observation(problem, x, step), x, step.observed)
+    if on_log_scale is None:
+        return found
+    origin = x + (on_log_scale > 1)  # The curvature along a logarithm has a term from the slope.
+    more = jnp.where((on_log_scale > 0) & (origin > 0), found.slope / origin, 0)
+    return found._replace(bend=found.bend + jnp.diag(more))
+
+
+def expansion(log_density: Callable[[Array], Array], x: Array, observed: Array) -> Quadratic:
     differentiate: Any = jax.jacfwd if len(x) <= _MOST_FOR_FORWARD_MODE else jax.grad
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        found, value = differentiate(
-            lambda x: (form.relaxed_observation(problem, x, step),) * 2, has_aux=True
-        )(x)
+        found, value = differentiate(lambda x: (log_density(x),) * 2, has_aux=True)(x)
         return found, (value, found)
 
     bend, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    if on_log_scale is not None:  # The curvature along a logarithm has a term from the slope.
-        origin = x + (on_log_scale > 1)
-        bend += jnp.diag(jnp.where((on_log_scale > 0) & (origin > 0), slope / origin, 0))
-    return Quadratic(value, jnp.where(step.observed, slope, 0), jnp.where(step.observed, bend, 0))
+    return Quadratic(value, jnp.where(observed, slope, 0), jnp.where(observed, bend, 0))
 
 
 def over(

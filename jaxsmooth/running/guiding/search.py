@@ -16,9 +16,10 @@ from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
 from jaxsmooth.reading import fidelity, form
 from jaxsmooth.reading.costs import guided_seconds
 from jaxsmooth.running.guiding import filter, mode, trials
-from jaxsmooth.running.guiding.guide import Guide, blind
+from jaxsmooth.running.guiding.guide import Guide, blind, without_steering
+from jaxsmooth.running.guiding.mending import mended
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
-from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
+from jaxsmooth.running.guiding.verdict import ByRow, Evidence, Outcome, judged
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, compile_ahead, run_once
 from jaxsmooth.toolbox.randomness import streams
@@ -33,19 +34,38 @@ _CLOUD = 64
 _EVEN, _BETTER = 0.02, 0.9
 
 
-def find_guide(target: Conditional, refit: bool = True) -> Guide:
-    """The guide of each series of a target. Following it to other parameters undoes a `refit`."""
-    search, schedule = _sized(target, refit)
-    guide, evidence = search(target.with_guide(None), schedule)
+def find_guide(target: Conditional, refit: bool = True, mends: bool = False) -> Guide:
+    """The guide of each series of a target. Following it to other parameters undoes a `refit`.
+
+    If it `mends`, troubled rows get a defence of their own, which holds at these parameters only.
+    """
+    (search, schedule), bare = _sized(target, refit), target.with_guide(None)
+    guide, evidence = search(bare, schedule, *_afresh(bare))
     if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
-        evidence = evidence._replace(faithful=each_is_faithful(target.with_guide(None)))
-    verdict = judged(trees.on_host(evidence), schedule, target.num_steps, guide.rest.tilts)
+        evidence = evidence._replace(faithful=each_is_faithful(bare))
+    evidence = trees.on_host(evidence)
+    verdict = judged(evidence, schedule, target.num_steps, guide.rest.tilts)
+
+    def again(schedule: Trial, turn: int, wariness: np.ndarray, number: int) -> Evidence:
+        wary = trees.on_host(guide)._replace(wariness=wariness.astype(trees.real_dtype()))
+        return trees.on_host(search(bare, schedule, wary, np.int32(turn), np.int32(number))[1])
+
+    if mends:
+        verdict = mended(again, schedule, evidence, verdict, guide.rest.tilts) or verdict
     return guide._replace(**trees.to_device(verdict))
 
 
 def compile_search(target: Conditional) -> None:
-    search, schedule = _sized(target, True)
-    compile_ahead(search, target.with_guide(None), schedule)
+    (search, schedule), bare = _sized(target, True), target.with_guide(None)
+    compile_ahead(search, bare, schedule, *_afresh(bare))
+
+
+def _afresh(target: Conditional) -> tuple[Guide, Any, Any]:
+    """The arguments of a first round. Only the shapes of its guide count."""
+    shapes = without_steering.optimised.eval_shape(target)
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    wariness = np.zeros((*target.series_shape, target.num_steps + 1), trees.real_dtype())
+    return blank._replace(wariness=wariness), np.int32(0), np.int32(0)
 
 
 def _sized(target: Conditional, refit: bool) -> tuple[Any, Trial]:
@@ -66,20 +86,26 @@ def search_bytes(target: Target) -> int:
     return entries * trees.real_dtype().itemsize
 
 
-@jax.jit
-def follow_guide(target: Conditional) -> Guide:
-    """The target's guide, made for other parameters, moved to the nearest mode and not tested."""
-    return target.each_series(mode.follow)
-
-
 @run_once
-def _search_each(target: Conditional, schedule: Trial) -> tuple[Guide, Evidence]:
-    return target.each_series(lambda problem: _search(problem, schedule))
+def _search_each(
+    target: Conditional, schedule: Trial, given: Guide, turn: Array, number: Array
+) -> tuple[Guide, Evidence]:
+    """The trials from `turn` on. In any round but `number` 0 they test the `given` guide."""
+    return target.each_series(lambda one, own: _search(one, schedule, own, turn, number), given)
 
 
 @run_once
 def each_is_faithful(target: Conditional) -> Array:
     return target.each_series(fidelity.is_faithful)
+
+
+class _Records(NamedTuple):
+    """The first two have a row for each trial, and the others for each start."""
+
+    outcomes: Outcome
+    roughness: Array
+    modes: mode.Path
+    log_scales: Array
 
 
 class _Search(NamedTuple):
@@ -88,8 +114,6 @@ class _Search(NamedTuple):
     Attributes:
         best: the guide at the heaviest mode, or its evenest refit; `unevenness` is that one's.
         candidate: the guide that the next filter runs under, unless it is a start.
-        outcomes: one for each trial.
-        modes: one for each start.
         positive: which entries of the state are taken on the log scale.
     """
 
@@ -97,28 +121,31 @@ class _Search(NamedTuple):
     best: Guide
     unevenness: Array
     candidate: Guide
-    outcomes: Outcome
-    modes: mode.Path
+    records: _Records
     positive: Array
 
 
-def _search(problem: Problem, schedule: Trial) -> tuple[Guide, Evidence]:
+def _search(
+    problem: Problem, schedule: Trial, given: Guide, turn: Array, number: Array
+) -> tuple[Guide, Evidence]:
     """Every trial is a filter and then a climb, perhaps of no step, so both compile only once."""
     unguided, last = blind(problem), (schedule.role != trials.UNUSED).sum()
-    first_pilot = (schedule.role < trials.PILOT).sum(dtype=jnp.int32)
+    fresh, first_pilot = number == 0, (schedule.role < trials.PILOT).sum(dtype=jnp.int32)
 
     def attempt(now: _Search) -> _Search:
         trial = trees.row(schedule, now.turn)
         starts = trial.role == trials.START
         refits = ~starts & (trial.role < trials.PILOT)
         guide = trees.select(starts, unguided, now.candidate)._replace(defence=trial.defence)
-        key = streams.branch(streams.fixed(2), now.turn)
-        found = filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
+        key = streams.branch(streams.fixed(2), now.turn + number * len(schedule.role))
+        wary = guide._replace(wariness=given.wariness)
+        found = filter.run(key, problem, wary, PARTICLES, 1, trial.temper, trial.spread)
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
         states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
         whole = unguided.rest.tilts & (states % 1 == 0).all((0, 1))
-        positive = jnp.where(now.turn == 0, (states >= 0).all((0, 1)) * (1.0 + whole), now.positive)
+        positive = (states >= 0).all((0, 1)) * (1.0 + whole)
+        positive = jnp.where(fresh & (now.turn == 0), positive, now.positive)
         # A start climbs to a mode from one of its paths. A refit takes one step, over its cloud.
         again = (trial.role == trials.REFIT) & (found.unevenness > _EVEN)
         start = _start_from(found, now.best, trial.furthest > 0)
@@ -129,32 +156,32 @@ def _search(problem: Problem, schedule: Trial) -> tuple[Guide, Evidence]:
 
         log_mass = jnp.where(starts & top.is_finite, top.log_scale, -jnp.inf)
         evener = refits & (found.unevenness < _BETTER * now.unevenness)
-        best = trees.select(log_mass > now.outcomes.log_mass.max(), top, now.best)
+        best = trees.select(fresh & (log_mass > now.records.outcomes.log_mass.max()), top, now.best)
         best = trees.select(evener, guide, best)
-        outcomes, modes = jax.tree.map(
+        outcome = Outcome(found.log_weight, found.unevenness, found.resamplings, log_mass)
+        records = jax.tree.map(
             lambda rows, new: rows.at[now.turn].set(new.astype(rows.dtype), mode="drop"),
-            (now.outcomes, now.modes),
-            (
-                Outcome(found.log_weight, found.unevenness, found.resamplings, log_mass),
-                mode.path_of(top),
-            ),
+            now.records,
+            _Records(outcome, found.roughness, mode.path_of(top), top.log_scales),
         )
         index = jnp.where(refits & ~again, first_pilot, now.turn + 1)
         unevenness = jnp.where(evener, found.unevenness, now.unevenness)
-        return _Search(
-            index, best, unevenness, trees.select(again, top, best), outcomes, modes, positive
-        )
+        return _Search(index, best, unevenness, trees.select(again, top, best), records, positive)
 
     none = jnp.full(len(schedule.role), -jnp.inf, trees.real_dtype())
-    modes = trees.zeros(mode.path_of(unguided), len(STARTS))
-    positive = jnp.zeros(len(unguided.first.state))
-    before = _Search(
-        jnp.int32(0), unguided, -none[0], unguided, Outcome(*[none] * 4), modes, positive
+    guide = trees.select(fresh, unguided, given._replace(wariness=None))
+    records = _Records(
+        Outcome(*[none] * 4),
+        trees.zeros(given.wariness, len(none)),
+        *trees.zeros((mode.path_of(unguided), given.wariness), len(STARTS)),
     )
-    end = lax.while_loop(lambda now: now.turn < last, attempt, before)
-    distances = jax.vmap(mode.squared_distance, (None, 0))(end.best, end.modes)
+    before = _Search(turn, guide, -none[0], guide, records, guide.rest.on_log_scale[0])
+    _, best, _, _, records, _ = lax.while_loop(lambda now: now.turn < last, attempt, before)
+    by_noise, by_state = jax.vmap(mode.squared_distances, (None, 0))(best, records.modes)
+    gains = records.log_scales - best.log_scales[None]
+    by_row = ByRow(records.roughness, by_noise + by_state, gains)
     faithful = None if unguided.rest.tilts else fidelity.is_faithful(problem)
-    return end.best, Evidence(end.outcomes, distances, end.best.log_scale, faithful)
+    return best, Evidence(records.outcomes, by_noise.sum(1), best.log_scale, faithful, by_row)
 
 
 def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Path:

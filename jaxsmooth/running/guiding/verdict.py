@@ -12,9 +12,9 @@ from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, Trial
 from jaxsmooth.toolbox import trees
 
 # Modes are distinct beyond three standard deviations, plus what round-off adds at each step.
-_DISTINCT, _DISTINCT_PER_STEP = 9.0, 0.01
+DISTINCT, DISTINCT_PER_STEP = 9.0, 0.01
 # A mode with under exp(-12) of the mass moves no mean by 1% of a deviation, 1,000 of them away.
-_NEGLIGIBLE = 12.0
+NEGLIGIBLE = 12.0
 # A few particles make up for an unevenness below this. It is then no reason for doubt, nor a reason
 # to stint on the defence.
 _MILD = 2.5
@@ -38,6 +38,14 @@ class Outcome(NamedTuple):
     log_mass: Any
 
 
+class ByRow(NamedTuple):
+    """At times `0..T`: each filter's roughness, and each mode's distance and gain on the best."""
+
+    roughness: Any
+    distances: Any
+    gains: Any
+
+
 class Evidence(NamedTuple):
     """What a search leaves to be judged. `distances` are those of the modes from the best."""
 
@@ -45,6 +53,7 @@ class Evidence(NamedTuple):
     distances: Any
     log_scale: Any
     faithful: Any
+    by_row: Any = None
 
 
 @np.errstate(invalid="ignore")
@@ -84,6 +93,14 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
     }
 
 
+def finds_less(pilots: Outcome, others: Outcome) -> Any:
+    """Whether the second of two sets of filters found likelihood that the first missed."""
+    spread = (pilots.unevenness + others.unevenness).mean(-1) / pilots.log_weight.shape[-1]
+    # The log of a noisy estimate is too low by half its variance.
+    gap = (others.log_weight - pilots.log_weight - pilots.unevenness / PARTICLES / 2).mean(-1)
+    return _too_high(gap, spread, _MEAN_MARGIN)
+
+
 def _defence(xp: Any, pilots: Outcome) -> Any:
     """The strongest that is worth its price. `pilots` are `[filter, defence]`."""
     spreads = xp.where(xp.isfinite(pilots.log_weight).all(-2), pilots.unevenness.mean(-2), xp.inf)
@@ -94,8 +111,8 @@ def _defence(xp: Any, pilots: Outcome) -> Any:
 
 
 def _has_rival_mode(masses: Any, distances: Any, num_steps: int) -> Any:
-    distinct = ~(distances < _DISTINCT + _DISTINCT_PER_STEP * num_steps)
-    return (distinct & (masses > masses.max(-1, keepdims=True) - _NEGLIGIBLE)).any(-1)
+    distinct = ~(distances < DISTINCT + DISTINCT_PER_STEP * num_steps)
+    return (distinct & (masses > masses.max(-1, keepdims=True) - NEGLIGIBLE)).any(-1)
 
 
 def _has_heavy_tails(own: Outcome, pilots: Outcome) -> Any:

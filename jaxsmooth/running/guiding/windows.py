@@ -36,7 +36,7 @@ def whole(key: Array, problem: Problem, start: Tree, size: int, stride: int) -> 
 def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: int) -> Pass:
     """Several filters along a leading axis, which share the work on each row's guide."""
     size, guide, bare = detail.particles, problem.guide, problem.with_guide(None)
-    fresh, scales = starts is None, _scales(guide)
+    fresh, scales = starts is None, guide.log_scales[1:]
 
     def begin(given: tuple[Array, Tree]) -> Any:
         key = from_words(given[0])
@@ -55,7 +55,7 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
         length, goes_on = step.time - skipped, (skipped > 0) | (not fresh)
         short, own = _window(problem, skipped, step.time, lag)
         # Each is relative to the whole guide's, so that large terms cancel before they round.
-        gaps = _scales(own) - lax.dynamic_slice_in_dim(scales, skipped, lag)
+        gaps = own.log_scales[1:] - lax.dynamic_slice_in_dim(scales, skipped, lag)
         offset = jnp.where(jnp.arange(lag) < length, gaps, 0).sum()
         offset += jnp.where(goes_on, 0, own.first.log_noise_ratio - guide.first.log_noise_ratio)
 
@@ -109,10 +109,6 @@ def _window(problem: Problem, skipped: Array, time: Array, lag: int) -> tuple[Pr
     short = problem.with_steps(steps).with_guide(None)
     path = mode.Path(cut(path.states, lag + 1), path.first_noise, cut(path.noise))
     return short, mode.expand(short, guide, path, guide.rest.on_log_scale[0], None)[0]
-
-
-def _scales(guide: Guide) -> Array:
-    return guide.rest.log_noise_ratio + guide.rest.log_observation
 
 
 def _log_weights(found: filter.Filtered) -> Array:

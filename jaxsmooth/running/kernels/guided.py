@@ -15,11 +15,12 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.guiding import blocks, filter
 from jaxsmooth.running.guiding.guide import Guide
-from jaxsmooth.running.guiding.mode import Path, path_of
+from jaxsmooth.running.guiding.mode import Path
 from jaxsmooth.running.guiding.search import find_guide
 from jaxsmooth.running.kernels.cpf import CPFState, cpf
 from jaxsmooth.running.kernels.independence import Candidate, IndependenceKernel, sample_paths
 from jaxsmooth.running.kernels.kernel import Info, Kernel, Offers
+from jaxsmooth.running.switching import table
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -79,19 +80,38 @@ class Guided(UsesGuide, IndependenceKernel):
 
     def propose(self, key: Array, problem: Problem, paired: bool = True) -> Candidate:
         guide, size = problem.guide, self.num_particles
+        if isinstance(guide.first, table.Table):
+            states, mean = table.draw(key, guide, size)
+            weights, flat = jnp.full(size, 1 / size), Path(states, jnp.zeros(0), jnp.zeros(0))
+            return self._candidate(
+                key, problem, flat, weights, mean, jnp.zeros(()), table.fault(guide)
+            )
         pairs = paired * max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
-        found = filter.run(
-            key, problem, guide, size, min(self.stride, problem.num_steps), pairs=pairs
-        )
+        stride = min(self.stride, problem.num_steps)
+        found = filter.run(key, problem, guide, size, stride, pairs=pairs)
         flat = filter.lineages(found, jnp.arange(size, dtype=jnp.int32), problem.num_steps)
         # As distances from the guide's path, so that the sum keeps its digits far from zero.
-        centre = path_of(guide).states
+        centre = jnp.concatenate([guide.first.state[None], guide.rest.state])
         mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
-        paths = form.as_state(problem, flat.states)
-        draws = GuidedDraws(paths, found.weights, trees.unravel(mean, problem.state_shape()), flat)
+        return self._candidate(
+            key, problem, flat, found.weights, mean, found.log_weight, found.fault
+        )
+
+    def _candidate(
+        self,
+        key: Array,
+        problem: Problem,
+        flat: Path,
+        weights: Array,
+        mean: Array,
+        log_weight: Array,
+        fault: Fault,
+    ) -> Candidate:
+        guide, paths = problem.guide, form.as_state(problem, flat.states)
+        draws = GuidedDraws(paths, weights, trees.unravel(mean, problem.state_shape()), flat)
         path = trees.row(sample_paths(key, draws, 1), 0)
-        fault = status.either(self.guide_fault(guide), found.fault)
-        return Candidate(draws, path, found.log_weight, guide.log_scale, fault)
+        fault = status.either(self.guide_fault(guide), fault)
+        return Candidate(draws, path, log_weight, guide.log_scale, fault)
 
     def paths_per_sweep(self) -> int:
         return self.num_particles

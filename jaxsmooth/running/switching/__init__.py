@@ -1,0 +1,1 @@
+"""Guides for a state that has a few values, alone or beside a continuous part."""

@@ -1,0 +1,99 @@
+"""Which entries of the state have few values, and what those are.
+
+Particles wander with every option as likely as another, so that rare regimes show too.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
+from jaxsmooth.reading import choices, form
+from jaxsmooth.reading.choices import Way
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.randomness import streams
+
+MOST_VALUES = 64
+# More of each than values, so that an entry which varies with only one of them has too many.
+_WANDERERS, _ROWS = 80, 80
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Regimes:
+    """Each regime's `values` of the entries that are `few`; and the samplers' ways."""
+
+    values: Any
+    few: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    start_ways: int = dataclasses.field(metadata={"static": True})
+    move_ways: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[-2]
+
+    def index(self, x: Array) -> Array:
+        """Of the nearest regime."""
+        if self.count == 1:
+            return jnp.int32(0)
+        gaps = jnp.abs(self.values - x[np.flatnonzero(self.few)][None]).sum(1)
+        return lax.argmin(gaps, 0, jnp.int32)
+
+    def continuous(self, x: Array) -> Array:
+        return x[..., np.flatnonzero(np.logical_not(self.few))]
+
+    def joined(self, values: Array, continuous: Array) -> Array:
+        """The state with these two parts."""
+        order = np.argsort(np.argsort(np.logical_not(self.few), kind="stable"))
+        return jnp.concatenate([values, continuous], -1)[..., order]
+
+    def including(self, values: np.ndarray) -> "Regimes | None":
+        """`None` if they are then too many."""
+        known = np.unique(np.concatenate([self.values, values]), axis=0)
+        return dataclasses.replace(self, values=known) if len(known) <= MOST_VALUES else None
+
+
+def explore(target: Conditional, whole: bool) -> Regimes | None:
+    """`None` if the ways or the regimes are too many.
+
+    Only `whole` numbers may count as few, since others may move with the parameters.
+    """
+    first, later = trees.on_host(_wander(target.one_series().with_guide(None)))
+    ways = first.ways.max(), later.ways.max()
+    states = np.concatenate([way.x[np.isfinite(way.log_chance)] for way in (first, later)])
+    if not (np.max(ways) <= choices.MOST_WAYS and len(states)):
+        return None
+    few = np.array([len(np.unique(x)) <= MOST_VALUES for x in states.T]) & np.isfinite(states).all(
+        0
+    )
+    few &= (states % 1 == 0).all(0) | (not whole)
+    regimes = Regimes(states[:1, few], tuple(few.tolist()), *map(int, ways))
+    return regimes.including(states[:, few]) if few.any() else regimes
+
+
+@run_once
+def _wander(problem: Problem) -> tuple[Way, Way]:
+    _, for_start, for_move = form.sizes(problem)
+    number_key, normal_key = (streams.branch(streams.fixed(4), index) for index in range(2))
+    numbers = jax.random.bits(number_key, (_ROWS + 1, _WANDERERS), jnp.uint32) >> 2
+    normals = jax.random.normal(normal_key, (_ROWS + 1, _WANDERERS, max(for_start, for_move)))
+
+    def onward(x: Array, given: tuple[Array, Array, Step]) -> tuple[Array, Way]:
+        way = jax.vmap(choices.any_move, (None, 0, 0, 0, None))(problem, x, *given)
+        return trees.select(jnp.isfinite(way.log_chance), way.x, x), way
+
+    first = jax.vmap(choices.any_start, (None, 0, 0))(
+        problem, numbers[0], normals[0, :, :for_start]
+    )
+    x = trees.select(
+        jnp.isfinite(first.log_chance), first.x, first.x[first.log_chance.argmax()][None]
+    )
+    # Rows that only pad the series would show nothing.
+    length = problem.num_steps if problem.length is None else problem.length
+    steps = trees.row(problem.steps, jnp.arange(_ROWS) * length // _ROWS)
+    return first, lax.scan(onward, x, (numbers[1:], normals[1:, :, :for_move], steps))[1]

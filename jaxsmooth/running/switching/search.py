@@ -1,0 +1,147 @@
+"""Finding the guide of a switching state, and the evidence on whether it lies."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.binding.targets.problem import Conditional, Problem
+from jaxsmooth.reading import choices, form
+from jaxsmooth.running.filtering import paths
+from jaxsmooth.running.filtering.forward import Filter, watched
+from jaxsmooth.running.guiding import filter, trials
+from jaxsmooth.running.guiding.guide import Doubt, Guide
+from jaxsmooth.running.guiding.search import each_is_faithful
+from jaxsmooth.running.guiding.trials import PARTICLES, PILOTS
+from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
+from jaxsmooth.running.switching import passes, table
+from jaxsmooth.running.switching.regimes import Regimes, explore
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
+from jaxsmooth.toolbox.randomness import streams
+
+# Values that the wanderers missed are added up to so many times.
+_MOST_ADDITIONS = 4
+# Passes begin from the filter's own predictions, and then from the paths of so many blind filters.
+_BLIND_STARTS, _PASSES = 7, 4
+# Of the tables, during a search.
+_COPIES = 8
+
+
+class Uses(enum.Enum):
+    """The parameters that a guide is for: these, those of a fit's steps, or new ones each sweep."""
+
+    FIXED = enum.auto()
+    STEPS = enum.auto()
+    SWEEPS = enum.auto()
+
+
+def find_guide(target: Conditional, most_bytes: float, uses: Uses) -> Guide | None:
+    """`None` if it would be in doubt, or too large."""
+    bare, exact = target.with_guide(None), choices.are_all(target.one_series())
+    compile_ahead(each_is_faithful, bare)
+    if (regimes := explore(bare, whole=uses != Uses.FIXED)) is None or not np.asarray(
+        each_is_faithful(bare)
+    ).all():
+        return None
+    if _bytes(bare, regimes) > most_bytes:
+        return None
+    if all(regimes.few):
+        return _exact(bare, regimes) if exact else None
+    if uses == Uses.SWEEPS:  # A pass takes ten times as long as a filter.
+        return None
+    guide, evidence = _search_each(bare, regimes)
+    verdict = judged(trees.on_host(evidence), _schedule(target.num_steps), target.num_steps, True)
+    return None if verdict["doubt"].any() else guide._replace(**trees.to_device(verdict))
+
+
+def _bytes(target: Conditional, regimes: Regimes) -> int:
+    """A bound on the memory of a search."""
+    (state, _, noise), count = form.sizes(target.one_series()), regimes.count
+    row = count * (count + state)
+    if not all(regimes.few):
+        row = count * regimes.move_ways * (state + noise) ** 2 + PARTICLES * (state + noise + 1)
+    return (_COPIES + target.num_series) * target.num_steps * row * trees.real_dtype().itemsize
+
+
+def _exact(target: Conditional, regimes: Regimes | None) -> Guide | None:
+    for _ in range(_MOST_ADDITIONS):
+        if regimes is None:
+            break
+        guide, strays = _tabulate_each(target, regimes)
+        if not (doubts := np.asarray(guide.doubt)).any():
+            return guide
+        strays = np.asarray(strays).reshape(-1, len(regimes.few))
+        if (doubts == Doubt.FAULT).any() or not np.isfinite(strays).all():
+            break
+        regimes = regimes.including(strays)
+    return None
+
+
+@run_once
+def _tabulate_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Array]:
+    return target.each_series(lambda problem: table.tabulate(problem, regimes))
+
+
+def _schedule(num_steps: int) -> trials.Trial:
+    """As a verdict reads it. The first start has no blind filter."""
+    starts = [trials.Trial(trials.START, temper=index > 0) for index in range(_BLIND_STARTS + 1)]
+    pilots = [trials.Trial(trials.PILOT, defence=each) for each in trials.defences(num_steps)]
+    return trials.Trial(*np.array(starts + pilots * PILOTS, trees.real_dtype()).T)
+
+
+@jax.jit
+def _search_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Evidence]:
+    return target.each_series(lambda problem: _search(problem, regimes))
+
+
+def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
+    def blind(index: Array) -> tuple[Outcome, Array]:
+        key = streams.branch(streams.fixed(5), index)
+        sweep, sizes = watched(key, problem, Filter(PARTICLES), paths.for_tracing)
+        path = jax.vmap(form.as_vector)(trees.row(paths.trace(key, sweep, False)[0], 0))
+        numbers = sweep.log_likelihood[0], (PARTICLES / sizes - 1).sum(), jnp.zeros(())
+        return Outcome(*numbers, jnp.zeros(())), regimes.continuous(path)
+
+    def one_pass(carry: Any, given: Any) -> Any:
+        """One loop makes all passes from all starts, so that they compile once."""
+        (places, best), (start, turn) = carry, given
+        fresh = jnp.broadcast_to(starts[start][:, None], places.shape)
+        places = jnp.where(turn == 0, fresh, places)
+        found = passes.smoothed(problem, regimes, places, start + turn > 0)
+        log_mass = jnp.where(jnp.isfinite(found.places).all(), found.guide.log_scale, -jnp.inf)
+        log_mass = jnp.where(
+            turn == _PASSES - 1, jnp.nan_to_num(log_mass, nan=-jnp.inf, neginf=-jnp.inf), -jnp.inf
+        )
+        best = trees.select(log_mass > best[0], (log_mass, found), best)
+        means = regimes.continuous(
+            jnp.concatenate([found.guide.first.state[None], found.guide.rest.state])
+        )
+        return (found.places, best), (log_mass, means)
+
+    def pilot(given: tuple[Array, Array]) -> Outcome:
+        key, guide = (
+            streams.branch(streams.fixed(6), given[0]),
+            best.guide._replace(defence=given[1]),
+        )
+        found = filter.run(key, problem, guide, PARTICLES, 1)
+        return Outcome(found.log_weight, found.unevenness, found.resamplings, jnp.zeros(()))
+
+    unguided, starts = lax.map(blind, jnp.arange(_BLIND_STARTS + 1))
+    places = jnp.zeros((starts.shape[1], regimes.count, starts.shape[2]))
+    blank = trees.zeros(jax.eval_shape(passes.smoothed, problem, regimes, places, True))
+    turns = jnp.divmod(jnp.arange(len(starts) * _PASSES), _PASSES)
+    (_, (_, best)), ends = lax.scan(one_pass, (places, (-jnp.inf * jnp.ones(()), blank)), turns)
+    masses, means = trees.row(ends, slice(_PASSES - 1, None, _PASSES))
+    gaps = jnp.where(
+        best.spread[None] > 0, (means - means[masses.argmax()][None]) / best.spread[None], 0
+    )
+    defences = _schedule(problem.num_steps).defence[len(starts) :]
+    piloted = lax.map(pilot, (jnp.arange(len(defences)), defences))
+    outcomes = jax.tree.map(jnp.append, unguided._replace(log_mass=masses), piloted)
+    return best.guide, Evidence(
+        outcomes, (gaps**2).sum((1, 2)), best.guide.log_scale, jnp.array(True)
+    )
