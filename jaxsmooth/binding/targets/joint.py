@@ -14,6 +14,7 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
 _STATIC = {"static": True}
+_ZERO = np.float32(0)
 
 
 def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -44,6 +45,7 @@ class JointProblem(Target):
         bounds: the lower and the upper bound of each free entry.
         law: the law from which `z` is proposed.
         kurtosis: the largest among the parameters' marginals, as the pilot saw them.
+        piloting: only the offers of a chain will be read.
     """
 
     given_parameters: Conditional
@@ -51,7 +53,8 @@ class JointProblem(Target):
     law: Any
     log_prior: Callable[[Tree], Array] = dataclasses.field(metadata=_STATIC)
     free: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
-    kurtosis: Any = None
+    kurtosis: Any = _ZERO
+    piloting: Any = np.False_
     draws_parameters: ClassVar[bool] = True
 
     def __getattr__(self, name: str) -> Any:

@@ -25,6 +25,7 @@ from jaxsmooth.running.statistics.gradients import Curvature, Score
 from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Layout
+from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.randomness.streams import Purpose
 from jaxsmooth.toolbox.trees import host_ravel
 
@@ -138,6 +139,15 @@ class Ascent:
     def start(self, z: np.ndarray) -> Progress:
         state, guide = self.optimizer.init(self.space.tree(z)), self.call.replicator.problem.guide
         return Progress(z, state, self.first_kernel, guide=guide)
+
+    def compile_ahead(self, kernel: Kernel) -> None:
+        """The guide's move compiles while the steps are traced."""
+        if kernel.uses_guide and self.call.plan.guided:
+            replicator = self.call.replicator
+            compile_ahead(follow_guide, replicator.problem.typical())
+            (with_curvature(replicator) if self.shares_program else replicator).compile_ahead(
+                kernel
+            )
 
     def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
         return self.call.at(self.space, z, seeks)

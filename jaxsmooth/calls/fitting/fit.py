@@ -126,6 +126,7 @@ def fit(
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
         if found := scouting.scout(hopeful, _first_progress(hopeful, resume)):
             ascent, progress = hopeful, found
+    ascent.compile_ahead(progress.kernel)
     plan = ascent.call.plan
     why = f"; no guide, since {plan.no_guide}" if plan.no_guide else ""
     parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")

@@ -3,23 +3,17 @@
 Each round draws from the current law, and refits it to a target part of the way to the posterior.
 """
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import optimize, special
 
 from jaxsmooth.binding.targets.joint import JointProblem
-from jaxsmooth.running.batching import resources
-from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.batching.threads import on_threads
-from jaxsmooth.running.estimator.joint_chain import JointChain, Weighed
-from jaxsmooth.running.kernels.independence import IndependenceKernel
+from jaxsmooth.running.batching.replicator import Replicator, Settings
+from jaxsmooth.running.estimator.joint_chain import OFFERS_NOTED
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.randomness.mixture import Mixture
@@ -31,8 +25,6 @@ _KEPT_SHARE = 0.3
 _SHARES, _WIDE = (0.7, 0.25, 0.05), 3.0
 # A fitted covariance is mixed with so many draws' worth of the old one, to stay well conditioned.
 _PRIOR_DRAWS = 2.0
-# The draws of one compiled call.
-_BATCH = 16
 
 
 class Sample(NamedTuple):
@@ -69,25 +61,20 @@ def draw(
     replicator: Replicator, kernel: Kernel, joint: JointProblem, count: int, *stream: int
 ) -> Sample:
     """Draw from the target's law and run a filter at each draw, on every worker."""
-    key = streams.branch(replicator.key, streams.Purpose.PARAMETER_LAW, *stream)
-
-    def batch(first: int) -> Any:
-        return jax.device_get(_weigh(kernel, key, joint, np.int32(first)))
-
-    workers = len(resources.devices(replicator.resources))
-    batches = on_threads(batch, range(0, count, _BATCH), workers)
-    *reals, (status, time), _, _ = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    piloting = replicator.replace(
+        problem=dataclasses.replace(joint, piloting=np.True_), max_iterations=1
+    )
+    settings, indices = (
+        Settings(kernel, 0, *[OFFERS_NOTED - 1] * 2),
+        np.arange(-(-count // OFFERS_NOTED)),
+    )
+    blocks = piloting.in_blocks(settings, indices, streams.Purpose.PARAMETER_LAW, *stream)
+    *reals, (status, time) = jax.tree.map(
+        lambda *parts: np.concatenate([row for part in parts for row in part]),
+        *(block.notes for _, block in blocks),
+    )
     z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
     return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _weigh(kernel: IndependenceKernel, key: Array, joint: JointProblem, first: Array) -> Weighed:
-    chain = JointChain(kernel, nothing, joint, 0, 0)
-    found = jax.lax.map(
-        lambda index: chain.weigh(streams.branch(key, index)), first + jnp.arange(_BATCH)
-    )
-    return found._replace(points=None)
 
 
 def temper(sample: Sample) -> float:

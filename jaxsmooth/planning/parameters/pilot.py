@@ -82,9 +82,8 @@ class Pilot:
             self.kernel = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
             sample, self.verdict = self._adapt(), self._tested()
         if self.verdict and not self.verdict.doubt:
-            self.kernel = candidates.whole_filter(
-                self.verdict, self._most_particles(), _GUIDED_PARTICLES
-            )
+            best = candidates.whole_filter(self.verdict, self._most_particles(), _GUIDED_PARTICLES)
+            self.kernel = self.kernel if _is_as_good(self.kernel, best) else best
         else:
             self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
@@ -252,6 +251,12 @@ class Pilot:
                 "prior, or hold it with js.fixed.",
                 Status.BAD_PRIOR,
             )
+
+
+def _is_as_good(compiled: Any, best: Any) -> bool:
+    """Whether a guided filter is too near the best to repay compiling that."""
+    enough = best.num_particles <= compiled.num_particles <= 2 * best.num_particles
+    return enough and best.stride / 4 <= compiled.stride <= 2 * best.stride
 
 
 def _scales(law: Mixture) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The chain on parameters and paths: draw parameters from a fixed law, and run one filter."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxsmooth.binding import status
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.joint import JointProblem, real_params
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.estimator.path_chains import IndependenceChain
+from jaxsmooth.running.estimator.path_chains import Held, IndependenceChain, Proposal
 from jaxsmooth.running.kernels.independence import IndependenceKernel, sample_paths
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.switching.following import follow
@@ -24,33 +24,47 @@ from jaxsmooth.toolbox.trees import Tree
 REMOTE = 4.0
 # The exponential of a Student draw has no mean, so chains start within this many.
 _FURTHEST_START = 3.0
+#: A replicate keeps the offers of so many of its last sweeps.
+OFFERS_NOTED = 16
 
 
-class Weighed(NamedTuple):
-    """Parameters with the three parts of their log weight, and what their filter gave."""
+class Offer(NamedTuple):
+    """Proposed parameters, the three parts of their log weight, and any fault."""
 
     z: Array
     log_likelihood: Array
     log_prior: Array
     log_proposal: Array
     fault: Fault
-    value: Tree
-    points: Tree
 
 
 @dataclasses.dataclass(frozen=True)
 class JointChain(IndependenceChain):
-    """The weight is `prior * Z / r`, with `Z` the filter's unbiased likelihood."""
+    """The weight is `prior * Z / r`, with `Z` the filter's unbiased likelihood.
+
+    A pilot reads the offers off replicates, so that it shares their program.
+    """
 
     problem: JointProblem
+    noted: ClassVar[int] = OFFERS_NOTED
 
-    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
-        found = self.weigh(key)
-        log_weight = found.log_likelihood + found.log_prior - found.log_proposal
-        near = self.problem.law.squared_distances(found.z)[0] < _FURTHEST_START**2 * len(found.z)
-        return log_weight, trees.ravel(found.value), found.points, found.fault, near
+    def blank(self) -> Held:
+        z, zero = jnp.zeros_like(self.problem.bounds[0]), jnp.zeros(())
+        return super().blank()._replace(offer=Offer(z, zero, zero, zero, status.no_fault()))
 
-    def weigh(self, key: Array) -> Weighed:
+    def notes(self, state: Held) -> Offer:
+        return state.offer
+
+    def propose(self, key: Array) -> Proposal:
+        offer, value, points = self._weighed(key)
+        log_weight = offer.log_likelihood + offer.log_prior - offer.log_proposal
+        near = self.problem.law.squared_distances(offer.z)[0] < _FURTHEST_START**2 * len(offer.z)
+        found = log_weight, trees.ravel(value), offer.fault
+        # No fault may end a pilot's replicate.
+        log_weight, value, fault = trees.select(self.problem.piloting, trees.zeros(found), found)
+        return Proposal(log_weight, value, points, fault, near | self.problem.piloting, offer)
+
+    def _weighed(self, key: Array) -> tuple[Offer, Tree, Tree]:
         law = self.problem.law
         z = law.draw(streams.for_series(key, self.problem.num_series))
         target, log_prior = self.problem.at(z)
@@ -72,7 +86,7 @@ class JointChain(IndependenceChain):
         void = (log_prior == -jnp.inf) | (remote & (fault.status != Status.OK))
         fault = status.either(fault_if(void, Status.IMPOSSIBLE_OBSERVATION), fault)
         points = {"params": repeated, "path": points}
-        return Weighed(z, log_likelihood, log_prior, law.log_density(z), fault, value, points)
+        return Offer(z, log_likelihood, log_prior, law.log_density(z), fault), value, points
 
 
 def filtered(

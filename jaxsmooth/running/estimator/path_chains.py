@@ -60,12 +60,27 @@ class PathChain:
 
 
 class Held(NamedTuple):
-    """What a chain keeps of the filter that it last accepted. The tag names that filter."""
+    """What a chain keeps of the filter that it last accepted. The tag names that filter.
+
+    `offer` is any note of the last proposal, taken or not.
+    """
 
     log_weight: Array
     tag: Array
     value: Array
     points: Tree
+    offer: Tree = None
+
+
+class Proposal(NamedTuple):
+    """A new filter's log weight, `h`, points and fault, and whether a chain may start there."""
+
+    log_weight: Array
+    value: Array
+    points: Tree
+    fault: Fault
+    may_start: Any = True
+    offer: Tree = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +113,7 @@ class IndependenceChain:
     def advance(
         self, key: Array, states: Held, started: Any, wanted: Any, renews: Any, moves: Any
     ) -> tuple[Held, Array, Fault]:
-        log_weight, value, points, fault, may_start = self.propose(key)
+        log_weight, value, points, fault, may_start, offer = self.propose(key)
         log_ratios = log_weight - states.log_weight
         if renews is not False:
             as_start = jnp.where(may_start, jnp.inf, -jnp.inf)
@@ -107,11 +122,11 @@ class IndependenceChain:
         fault = status.either(fault, fault_if(unfit, Status.IMPOSSIBLE_OBSERVATION))
         accepted, fault = accept(key, log_ratios, fault, started)
         proposed = Held(log_weight, to_words(key), value, points)
-        states = trees.select(accepted, trees.stack(proposed), states)
+        states = trees.select(accepted, trees.stack(proposed), states._replace(offer=None))
+        states = states._replace(offer=trees.stack(offer, offer))
         return states, states.value, status.either(fault, value_fault(states.value))
 
-    def propose(self, key: Array) -> tuple[Array, Array, Tree, Fault, Any]:
-        """A new filter's log weight, `h`, points and fault, and whether a chain may start there."""
+    def propose(self, key: Array) -> Proposal:
         problem = self.problem.one_series()
         found = self.kernel.propose(key, problem)
         path = trees.stack(found.path)
@@ -124,7 +139,7 @@ class IndependenceChain:
         fault = (
             found.fault if self.kernel.uses_guide else status.either(found.fault, _path_fault(path))
         )
-        return found.log_weight, value, points, fault, True
+        return Proposal(found.log_weight, value, points, fault)
 
 
 def _path_fault(paths: Tree) -> Fault:

@@ -46,6 +46,7 @@ def mended(
     piloted = np.flatnonzero(schedule.role == trials.PILOT)
     rough = np.nan_to_num(evidence.by_row.roughness[..., piloted[:: len(DEFENCES)], :]).mean(-2)
     wariness = np.minimum(_DEFENCE_PER_ROUGHNESS * rough, _MOST_DEFENCE) * (rough > _ROUGH)
+    wariness *= first["doubt"].any() or first["unevenness"].max() > verdict.MILD
     num_steps = wariness.shape[-1] - 1
     if (blind := _blind_rows(again, evidence)) is None or not (blind.any() or wariness.any()):
         return None

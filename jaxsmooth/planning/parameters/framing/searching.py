@@ -85,7 +85,6 @@ class Search:
             noise=noise,
             pace=Pace(zero, zero, np.True_),
             memory=np.float32(1),
-            kurtosis=np.float32(0),
         )
 
     def concluded(
