@@ -1,7 +1,7 @@
 """Hard problems, with their exact answers by forward-backward on a grid.
 
-`python -m benchmarks.wild_cases NAME...` smooths each with no settings. Most have one state only so
-that the answer can be exact.
+`python -m benchmarks.wild_cases NAME...` smooths each with no settings, and `coverage` counts
+intervals at the level shift. Most have one state only so that the answer can be exact.
 """
 
 import sys
@@ -206,10 +206,12 @@ def report(name: str) -> str:
     # A state that is all but certain has no spread to compare with.
     open_ = case.sd > 1e-2 * np.median(case.sd)
     errors, off = stderr[open_] / case.sd[open_], abs(mean - case.mean)[open_]
+    z = off / np.hypot(stderr, case.error)[open_]
     return (
         f"{name}: {seconds:.0f} s, {result.kernel}, stderr {np.median(errors):.1%} of the "
         f"posterior sd and at worst {errors.max():.1%}, worst |z| "
-        f"{np.max(off / np.hypot(stderr, case.error)[open_]):.1f} of {len(off)}"
+        f"{z.max():.1f} of {len(z)}, with {np.mean(z < 1.96):.1%} covered; worst miss "
+        f"{np.max(off / case.sd[open_]):.1%} of the sd"
     )
 
 

@@ -13,7 +13,7 @@ from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import Plan, Request, may_guide, may_mend, may_tabulate, plan
+from jaxsmooth.planning.plan import Plan, Request, may_guide, may_tabulate, mending, plan
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
@@ -91,8 +91,8 @@ class Call:
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
             with self.asked.reporter.waiting("looking for a guide"):
-                mends = may_mend(self.request)
-                guide, verdict = guides.seek(target.typical(), self.asked.resources, mends=mends)
+                leave = mending(self.facts, self.request)
+                guide, verdict = guides.seek(target.typical(), self.asked.resources, mending=leave)
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
 

@@ -23,12 +23,10 @@ _LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
 _FEWEST, _CHEAP, _MOST = 16, 128, 4096
 # Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
 _NEARLY_EXACT, _FEWEST_IF_INEXACT = 0.1, 64
-# A stride is this share of the usual wait between resamplings, and a block this share.
-_STRIDE_SHARE, _BLOCK_SHARE = 0.25, 0.5
-# Longer ones save no more time, and a block must outweigh the blind draw that opens it.
-_LONGEST_STRIDE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 32, 8, 256
-# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
-_MANY_RESAMPLINGS = 24
+# A stride is this share of the usual wait between resamplings.
+_STRIDE_SHARE = 0.25
+# Longer ones save no more time.
+_LONGEST_STRIDE, _LONGEST_BLOCK = 32, 256
 _BLOCK_PARTICLES, _MORE = 32, 8
 
 
@@ -66,8 +64,8 @@ def keeping_draws(steps: int) -> tuple[Kernel, ...]:
 
 def with_guide(verdict: Verdict, trusts_density: bool, long: bool) -> list[Kernel]:
     """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
-    block, kernels = _BLOCK_SHARE * verdict.wait, []
-    if trusts_density and verdict.resamplings > _MANY_RESAMPLINGS and block >= _SHORTEST_BLOCK:
+    kernels = []
+    if trusts_density and (block := verdict.block):
         kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
     if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
         unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)

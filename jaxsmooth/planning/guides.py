@@ -22,6 +22,12 @@ from jaxsmooth.toolbox.backend.keys import to_words
 _TILTED_COMPILE_SECONDS, _FEWEST_BLIND = 20.0, 32
 # A run takes twice the particles that give a variance of one, and rejections double its sweeps.
 _BLIND_WASTE = 4
+# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
+_MANY_RESAMPLINGS = 24
+# A block is this share of the wait between them, and must outweigh the blind draw that opens it.
+_BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
+# As many particles as are cheap make up for this.
+_CHEAP_UNEVENNESS = 64
 # So many searches are remembered.
 _REMEMBERED = 4
 
@@ -38,6 +44,23 @@ class Verdict(NamedTuple):
     resamplings: float = 0.0
     wait: float = 1.0
     troubled: int = 0
+
+    @property
+    def block(self) -> float:
+        """The steps that a block should have, or zero if whole filters are better."""
+        block = _BLOCK_SHARE * self.wait
+        merges = self.resamplings > _MANY_RESAMPLINGS and not self.troubled
+        return block * (merges and block >= _SHORTEST_BLOCK)
+
+
+class Mending(NamedTuple):
+    """Leave to give troubled rows a defence of their own, for a caller who may have blocks."""
+
+    has_blocks: bool
+
+    def is_needed(self, verdict: Verdict) -> bool:
+        dear = verdict.unevenness > _CHEAP_UNEVENNESS and not (self.has_blocks and verdict.block)
+        return bool(verdict.doubt) or dear
 
 
 def is_needless(target: Conditional) -> bool:
@@ -58,12 +81,12 @@ def compile_ahead(target: Conditional, resources: Resources) -> None:
 
 
 def seek(
-    target: Conditional, resources: Resources, refit: bool = True, mends: bool = False
+    target: Conditional, resources: Resources, refit: bool = True, mending: Mending | None = None
 ) -> tuple[Guide | None, Verdict]:
     """The guide, doubted or not, unless its search would not fit the memory."""
     if search_bytes(target) > memory_limit(resources):
         return None, Verdict(Doubt.TOO_LARGE)
-    guide = _found(_ByValue.of(target.with_guide(None)), refit, mends)
+    guide = _found(_ByValue.of(target.with_guide(None)), refit, mending)
     return guide, _verdict(target, guide)
 
 
@@ -109,9 +132,13 @@ class _ByValue:
 
 
 @functools.lru_cache(_REMEMBERED)
-def _found(problem: _ByValue, refit: bool, mends: bool) -> Guide:
+def _found(problem: _ByValue, refit: bool, mending: Mending | None) -> Guide:
     """A guide is a function of its problem alone, so remembering it changes no answer."""
-    return find_guide(problem.target, refit, mends)
+
+    def mends(guide: Guide) -> bool:
+        return mending is not None and mending.is_needed(_verdict(problem.target, guide))
+
+    return find_guide(problem.target, refit, mends if mending else None)
 
 
 @functools.lru_cache(_REMEMBERED)

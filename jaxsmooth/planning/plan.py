@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxsmooth.binding.failures import SmoothingError
 from jaxsmooth.binding.status import Status
 from jaxsmooth.planning import candidates
-from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.planning.guides import Mending, Verdict
 from jaxsmooth.reading import probe
 from jaxsmooth.reading.facts import Facts
 from jaxsmooth.reading.smoothness import Level
@@ -127,9 +127,10 @@ def may_tabulate(facts: Facts, request: Request) -> bool:
     return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
 
 
-def may_mend(request: Request) -> bool:
-    """Whether some rows may leave the guide."""
-    return request.mends and _runs_whole_filters(request)
+def mending(facts: Facts, request: Request) -> Mending | None:
+    """If some rows may leave the guide."""
+    has_blocks = request.kernel is None and not _against_density(facts, None)
+    return Mending(has_blocks) if request.mends and _runs_whole_filters(request) else None
 
 
 def _runs_whole_filters(request: Request) -> bool:
@@ -254,7 +255,7 @@ def _kernels(
     if verdict is None:
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
-    in_blocks = not (against or needs_noise or verdict.troubled or may_tabulate(facts, request))
+    in_blocks = not (against or needs_noise or may_tabulate(facts, request))
     own = candidates.with_guide(verdict, in_blocks, request.long)
     if needs_noise:
         own = own or [candidates.whole_filter(verdict)]

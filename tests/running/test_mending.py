@@ -33,22 +33,22 @@ def test_only_the_rows_with_rival_modes_go_blind():
     case = gaussian_steps(grid, (3, 0.3), lambda x: 0.92 * x + 0.24, 0.35, seen, x**2)
     problem = bind(case.model, {}, case.ys, None)
     assert find_guide(problem).doubt == Doubt.SEVERAL_MODES
-    guide = find_guide(problem, mends=True)
+    guide = find_guide(problem, mends=bool)
     blind = np.asarray(guide.wariness) == 1
     assert not guide.doubt and blind[135] and not blind[:105].any()
     assert_mended(case, 16, 3000)
 
 
 def test_the_rows_at_a_hard_limit_get_more_defence():
-    ys = np.array([0.8, 0.5, 0, 0, 0, 0, 0.3, 1.2, 1.5, 0.9, 0.2, 0, 0, 0.4])
+    ys = np.tile([0.8, 0.5, 0, 0, 0, 0, 0.3, 1.2, 1.5, 0.9, 0.2, 0, 0, 0.4], 14)
 
     def seen(y, x):
         return jnp.where(y > 0, norm.logpdf(y, x, 0.05), norm.logcdf(-x / 0.05))
 
     case = gaussian_steps(np.linspace(-5, 5, 1000), (0, 1), lambda x: 0.9 * x, 0.5, seen, ys)
-    wariness = np.asarray(find_guide(bind(case.model, {}, ys, None), mends=True).wariness)
+    wariness = np.asarray(find_guide(bind(case.model, {}, ys, None), mends=bool).wariness)
     assert wariness[1:][ys == 0].mean() > 0.1 and not wariness[8:11].any()
-    assert_mended(case, 4, 3000)
+    assert_mended(case, 16, 3000)
 
 
 def test_a_rival_that_no_later_noise_shows_is_still_one():
@@ -57,4 +57,4 @@ def test_a_rival_that_no_later_noise_shows_is_still_one():
         lambda key, x, p, u: x,
         lambda y, x, p, u: norm.logpdf(y, x * x, 1.0),
     )
-    assert find_guide(bind(model, {}, np.ones(40), None), mends=True).doubt == Doubt.SEVERAL_MODES
+    assert find_guide(bind(model, {}, np.ones(40), None), mends=bool).doubt == Doubt.SEVERAL_MODES

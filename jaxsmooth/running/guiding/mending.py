@@ -32,8 +32,8 @@ _QUIET_ROUNDS, _MOST_ROUNDS = 2, 6
 _MOST_BLIND = 0.5
 # Blind particles cannot be trusted to find each mode at a row where fewer than this count.
 _FEWEST_EFFECTIVE = 8
-# A guide that was not in doubt may pay this factor in unevenness for lighter tails.
-_PRICE = 1.3
+# A wary filter is slower, so a guide that was not in doubt must be left this share as uneven.
+_BETTER = 0.75
 
 
 @np.errstate(invalid="ignore")
@@ -46,7 +46,6 @@ def mended(
     piloted = np.flatnonzero(schedule.role == trials.PILOT)
     rough = np.nan_to_num(evidence.by_row.roughness[..., piloted[:: len(DEFENCES)], :]).mean(-2)
     wariness = np.minimum(_DEFENCE_PER_ROUGHNESS * rough, _MOST_DEFENCE) * (rough > _ROUGH)
-    wariness *= first["doubt"].any() or first["unevenness"].max() > verdict.MILD
     num_steps = wariness.shape[-1] - 1
     if (blind := _blind_rows(again, evidence)) is None or not (blind.any() or wariness.any()):
         return None
@@ -68,8 +67,8 @@ def mended(
         or (blind & ~(worst < PARTICLES / _FEWEST_EFFECTIVE)).any()
     ):
         return None
-    dearer = found["unevenness"].max() > _PRICE * first["unevenness"].max()
-    if dearer and not (first["doubt"].any() or blind.any()):
+    no_gain = found["unevenness"].max() > _BETTER * first["unevenness"].max()
+    if no_gain and not (first["doubt"].any() or blind.any()):
         return None
     return found | {"wariness": wariness.astype(trees.real_dtype())}
 

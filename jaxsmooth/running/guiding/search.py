@@ -5,6 +5,7 @@ many starts, and the guide's likelihood is held against that of bootstrap filter
 is fixed, so the guide is a function of the problem alone.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,10 +35,12 @@ _CLOUD = 64
 _EVEN, _BETTER = 0.02, 0.9
 
 
-def find_guide(target: Conditional, refit: bool = True, mends: bool = False) -> Guide:
+def find_guide(
+    target: Conditional, refit: bool = True, mends: Callable[[Guide], bool] | None = None
+) -> Guide:
     """The guide of each series of a target. Following it to other parameters undoes a `refit`.
 
-    If it `mends`, troubled rows get a defence of their own, which holds at these parameters only.
+    If `mends` says so of it, troubled rows get a defence of their own, for these parameters only.
     """
     (search, schedule), bare = _sized(target, refit), target.with_guide(None)
     guide, evidence = search(bare, schedule, *_afresh(bare))
@@ -50,7 +53,7 @@ def find_guide(target: Conditional, refit: bool = True, mends: bool = False) -> 
         wary = trees.on_host(guide)._replace(wariness=wariness.astype(trees.real_dtype()))
         return trees.on_host(search(bare, schedule, wary, np.int32(turn), np.int32(number))[1])
 
-    if mends:
+    if mends and mends(guide._replace(**verdict)):
         verdict = mended(again, schedule, evidence, verdict, guide.rest.tilts) or verdict
     return guide._replace(**trees.to_device(verdict))
 

@@ -17,7 +17,7 @@ DISTINCT, DISTINCT_PER_STEP = 9.0, 0.01
 NEGLIGIBLE = 12.0
 # A few particles make up for an unevenness below this. It is then no reason for doubt, nor a reason
 # to stint on the defence.
-MILD = 2.5
+_MILD = 2.5
 # A stronger defence may leave the weights so many times as uneven; or the second number, if they
 # stay mild or the weakest defence shows rare large weights, most of which pilots miss.
 _DEFENCE_PRICE, _PRICE_FOR_TAILS = 1.3, 4.0
@@ -83,7 +83,7 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
         & _too_high(rival.log_weight - evidence.log_scale - usual, rival_error, _MEAN_MARGIN),
         Doubt.HEAVY_TAILS: _has_heavy_tails(own, pilots),
         Doubt.NO_BETTER: ran.any(-1)
-        & (unevenness > xp.maximum(most_left * rival.unevenness, MILD)),
+        & (unevenness > xp.maximum(most_left * rival.unevenness, _MILD)),
     }
     return {
         "defence": xp.asarray(trials.defences(num_steps))[level],
@@ -105,7 +105,7 @@ def _defence(xp: Any, pilots: Outcome) -> Any:
     """The strongest that is worth its price. `pilots` are `[filter, defence]`."""
     spreads = xp.where(xp.isfinite(pilots.log_weight).all(-2), pilots.unevenness.mean(-2), xp.inf)
     least = spreads.min(-1, keepdims=True)
-    generous = (spreads[..., :1] > _DEFENCE_PRICE * least) | (spreads < MILD)
+    generous = (spreads[..., :1] > _DEFENCE_PRICE * least) | (spreads < _MILD)
     affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _DEFENCE_PRICE) * least
     return len(DEFENCES) - 1 - affordable[..., ::-1].argmax(-1)
 

@@ -21,8 +21,8 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import invert_triangle, positive_root, triangle
 from jaxsmooth.toolbox.backend.matrices import product as times
 
-# The log chance of a way that is impossible where the tables are made. It may be possible nearby.
-_RULED_OUT = -60.0
+# The log chance of a way that is impossible where the tables are made. It keeps them finite.
+_RULED_OUT = -1e4
 
 
 class _Law(NamedTuple):
