@@ -15,10 +15,11 @@ from jaxsmooth.running.estimator.path_chains import value_fault
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.matrices import times
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
-# Chains start this many times as widely as the frame expects the posterior to be.
+# Chains start this many times as widely as the posterior is expected to lie.
 START_SPREAD = 2.0
 #: A replicate keeps the notes of so many of its last sweeps.
 NOTED = 64
@@ -106,9 +107,8 @@ class FramedChain:
         """`w`, and its log density if it is from the law."""
         law = self.problem.law
         wide = jax.random.normal(streams.branch(key, 0), law.centres.shape[1:])
-        w = jnp.where(
-            self.problem.pace.walks, START_SPREAD * wide, law.draw(streams.branch(key, 1))
-        )
+        wide = law.centres[0] + START_SPREAD * times(law.roots[0], wide)
+        w = jnp.where(self.problem.pace.walks, wide, law.draw(streams.branch(key, 1)))
         return w, law.log_density(w)
 
     def _params(self, z: Array) -> Tree:

@@ -178,6 +178,11 @@ def approximate(
     return Approximation(new, frame, found, log_mass + np.nansum(found.values), settled)
 
 
+def frame_at(layout: Layout, guess: Guess, found: Expansion) -> Frame:
+    """For a guess that is taken as it is."""
+    return _Quadratic.of(layout, guess, found).frame(guess)
+
+
 def _is_foretold(
     layout: Layout, terms: tuple[Any, ...], guess: Guess, before: Expansion, after: Expansion
 ) -> bool:

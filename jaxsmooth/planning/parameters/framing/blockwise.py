@@ -11,7 +11,7 @@ from jaxsmooth.binding.status import Status
 from jaxsmooth.planning import candidates
 from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.parameters import adaptation
-from jaxsmooth.planning.parameters.framing.approximation import Guess
+from jaxsmooth.planning.parameters.framing.approximation import Guess, frame_at
 from jaxsmooth.planning.parameters.framing.regression import Regression
 from jaxsmooth.planning.parameters.framing.searching import Search
 from jaxsmooth.planning.parameters.framing.walks import Walk, Walker
@@ -22,6 +22,7 @@ from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
+from jaxsmooth.toolbox.randomness.mixture import Mixture
 
 # The variances of the log-likelihood to aim for: one filter's, from so many, and the panel's.
 _FILTER_VARIANCE, _NOISE_RUNS, _PANEL_VARIANCE = 0.5, 48, 1.0
@@ -33,8 +34,10 @@ _OUTGROWN = 8
 # Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
 # made longer than the second.
 _CHEAP_FILTER, _LONGEST_FILTER = 0.1, 0.5
-# Chains, burn-in and sweeps kept: to fit the law, which is done twice, and to judge.
+# Chains, burn-in and sweeps kept: to fit the law, and to judge.
 _FITTING, _JUDGING = (4, 12, 32), (6, 16, 64)
+# It is fitted at least twice, and again while it grows or moves by more than this share.
+_MOST_FITS, _SETTLED = 8, 0.4
 # The earlier law counts as so many moves for each of its entries.
 _PRIOR_MOVES = 4
 
@@ -72,10 +75,14 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     joint = walker.kernel.prepare(search.framed(found.frame).with_guide(measure.joint.guide))
     joint = _with_candidates(joint, _FIRST_CANDIDATES)
     most = _LONGEST_FILTER / _seconds(measure, walker.kernel)
-    for _ in range(2):
+    for index in range(_MOST_FITS):
         walk, count = walker.walk(joint, *_FITTING), joint.pace.candidates
         growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, _MOST_GROWTH)
-        joint = _with_candidates(_with_law(joint, walk), min(count * growth, most))
+        old, joint = joint.law, _with_candidates(_with_law(joint, walk), min(count * growth, most))
+        if not _covers(old, joint.law):
+            joint = _reframed(joint, walk, measure)
+        elif index:
+            break
     if not (walk := walker.walk(joint, *_JUDGING)).notes.alive[:, -1].all():
         raise _failure(measure, found.guess)
     piloted = search.concluded(walker, joint, walk)
@@ -85,6 +92,27 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
 def _with_candidates(joint: FramedProblem, wanted: float) -> FramedProblem:
     count = np.int32(max(math.ceil(wanted), _FEWEST_CANDIDATES))
     return dataclasses.replace(joint, pace=joint.pace._replace(candidates=count))
+
+
+def _covers(old: Mixture, new: Mixture) -> bool:
+    columns = np.column_stack([new.centres[0] - old.centres[0], new.roots[0]])
+    white = np.linalg.solve(np.asarray(old.roots[0], np.float64), columns)
+    return bool(np.linalg.norm(white, 2) < 1 + _SETTLED)
+
+
+def _reframed(joint: FramedProblem, walk: Walk, measure: Regression) -> FramedProblem:
+    """About the law that the chains have shown. Regression alone can lose a ridge in its noise."""
+    layout, frame, law = joint.layout, joint.frame, joint.law
+    own = walk.notes.z[walk.notes.alive][:, layout.own].astype(np.float64)
+    if not own.size:
+        return joint
+    z = layout.joined(frame.centre[layout.shared] + frame.root @ law.centres[0], own.mean(0))
+    width = np.maximum(own.std(0), frame.width / 2)
+    guess = Guess(z, np.asarray(frame.root @ law.roots[0], np.float64), width, 0 * width)
+    if (found := measure(guess, None)) is None:
+        return joint
+    standard = adaptation.law_of([(np.zeros(len(frame.root)), np.eye(len(frame.root)))] * 2)
+    return dataclasses.replace(joint, frame=frame_at(layout, guess, found), law=standard)
 
 
 def _with_law(joint: FramedProblem, walk: Walk) -> FramedProblem:
