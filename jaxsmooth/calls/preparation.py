@@ -85,7 +85,8 @@ class Call:
             with self.asked.reporter.waiting("looking for a guide"):
                 guide, verdict = guides.tabulate(target.typical(), self.asked.resources, uses)
             if guide is None:
-                usual = self.without_tables()
+                bare = self.bound.replace(problem=target.with_guide(None))
+                usual = dataclasses.replace(self.without_tables(), bound=bare, verdict=None)
                 return usual.sought(target) if usual.plan.awaits_search else usual
         elif _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)

@@ -56,13 +56,8 @@ def score(
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    call = examine(
-        key,
-        target,
-        Score(all_free(target)),
-        parsed,
-        Request(derivatives=1, pathwise=pathwise, tabulates=True),
-    )
+    request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
+    call = examine(key, target, Score(all_free(target)), parsed, request)
     labels = Labels(target.num_steps, own=target.parameters.row_labels)
     return estimate(prepare(call), labels, started)
 

@@ -145,9 +145,10 @@ class Ascent:
         if kernel.uses_guide and self.call.plan.guided:
             replicator = self.call.replicator
             compile_ahead(follow_guide, replicator.problem.typical())
-            (with_curvature(replicator) if self.shares_program else replicator).compile_ahead(
-                kernel
-            )
+            self._for_steps(replicator).compile_ahead(kernel)
+
+    def _for_steps(self, replicator: Replicator) -> Replicator:
+        return with_curvature(replicator) if self.shares_program else replicator
 
     def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
         return self.call.at(self.space, z, seeks)
@@ -174,7 +175,7 @@ class Ascent:
         replicator = self.call_at(progress.z).replicator.on_stream(
             Purpose.ASCENT, len(progress.visits)
         )
-        replicator = with_curvature(replicator) if self.shares_program else replicator
+        replicator = self._for_steps(replicator)
         if progress.kernel.uses_guide and self.call.plan.guided:
             afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
             earlier, first = None if afresh else progress.guide, self.call.bound.problem.guide

@@ -64,10 +64,8 @@ def draw(
     piloting = replicator.replace(
         problem=dataclasses.replace(joint, piloting=np.True_), max_iterations=1
     )
-    settings, indices = (
-        Settings(kernel, 0, *[OFFERS_NOTED - 1] * 2),
-        np.arange(-(-count // OFFERS_NOTED)),
-    )
+    settings = Settings(kernel, k=0, m=OFFERS_NOTED - 1, lag=OFFERS_NOTED - 1)
+    indices = np.arange(-(-count // OFFERS_NOTED))
     blocks = piloting.in_blocks(settings, indices, streams.Purpose.PARAMETER_LAW, *stream)
     *reals, (status, time) = jax.tree.map(
         lambda *parts: np.concatenate([row for part in parts for row in part]),

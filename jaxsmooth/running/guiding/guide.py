@@ -238,11 +238,14 @@ class Guide(NamedTuple):
             unevenness=np.minimum(np.asarray(self.unevenness), 1),
         )
 
+    def over_time(self, field: str) -> Array:
+        """Of one series' stages, at times `0..T`."""
+        return jnp.concatenate([getattr(self.first, field)[None], getattr(self.rest, field)])
+
     @property
     def log_scales(self) -> Array:
-        """The terms of `log_scale`, at times `0..T` of one series."""
-        later = self.rest.log_noise_ratio + self.rest.log_observation
-        return jnp.append(self.first.log_noise_ratio, later)
+        """The terms of `log_scale`, likewise."""
+        return self.over_time("log_noise_ratio") + self.over_time("log_observation")
 
     @property
     def log_scale(self) -> Array:

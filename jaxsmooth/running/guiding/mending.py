@@ -98,11 +98,8 @@ def _rival_rows(evidence: Evidence) -> np.ndarray:
         apart = ~(distances[index] < verdict.DISTINCT_PER_STEP)
         apart = ndimage.binary_dilation(apart, iterations=_LEAST_MARGIN)
         for stretch in ndimage.find_objects(ndimage.label(apart)[0]):
-            length = len(apart[stretch])
-            near = (
-                distances[index][stretch].sum()
-                < verdict.DISTINCT + verdict.DISTINCT_PER_STEP * length
-            )
+            least = verdict.DISTINCT + verdict.DISTINCT_PER_STEP * len(apart[stretch])
+            near = distances[index][stretch].sum() < least
             if not near and gains[index][stretch].sum() > -verdict.NEGLIGIBLE:
                 rows[index[:-1] + stretch] = True
     return rows

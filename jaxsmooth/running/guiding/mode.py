@@ -119,8 +119,7 @@ def expand(
 
 def path_of(guide: Guide) -> Path:
     """The path about which the guide is expanded."""
-    states = jnp.concatenate([guide.first.state[None], guide.rest.state])
-    return Path(states, guide.first.noise, guide.rest.noise)
+    return Path(guide.over_time("state"), guide.first.noise, guide.rest.noise)
 
 
 def squared_distances(guide: Guide, path: Path) -> tuple[Array, Array]:

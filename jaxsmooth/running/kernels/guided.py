@@ -91,7 +91,7 @@ class Guided(UsesGuide, IndependenceKernel):
         found = filter.run(key, problem, guide, size, stride, pairs=pairs)
         flat = filter.lineages(found, jnp.arange(size, dtype=jnp.int32), problem.num_steps)
         # As distances from the guide's path, so that the sum keeps its digits far from zero.
-        centre = jnp.concatenate([guide.first.state[None], guide.rest.state])
+        centre = guide.over_time("state")
         mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
         return self._candidate(
             key, problem, flat, found.weights, mean, found.log_weight, found.fault

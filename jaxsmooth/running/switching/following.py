@@ -16,7 +16,7 @@ def follow(problem: Problem) -> Guide:
     if isinstance(guide.first, table.Table):
         moved = table.tabulate(bare, guide.first.regimes)[0]
     else:
-        places = jnp.concatenate([guide.first.places[None], guide.rest.places])
+        places = guide.over_time("places")
         moved = passes.smoothed(bare, guide.first.regimes, places, jnp.array(True)).guide
     return guide._replace(first=moved.first, rest=moved.rest)
 

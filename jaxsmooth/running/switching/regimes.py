@@ -68,10 +68,8 @@ def explore(target: Conditional, whole: bool) -> Regimes | None:
     states = np.concatenate([way.x[np.isfinite(way.log_chance)] for way in (first, later)])
     if not (np.max(ways) <= choices.MOST_WAYS and len(states)):
         return None
-    few = np.array([len(np.unique(x)) <= MOST_VALUES for x in states.T]) & np.isfinite(states).all(
-        0
-    )
-    few &= (states % 1 == 0).all(0) | (not whole)
+    few = np.array([len(np.unique(entry)) <= MOST_VALUES for entry in states.T])
+    few &= (states % 1 == 0).all(0) if whole else np.isfinite(states).all(0)
     regimes = Regimes(states[:1, few], tuple(few.tolist()), *map(int, ways))
     return regimes.including(states[:, few]) if few.any() else regimes
 
@@ -87,12 +85,10 @@ def _wander(problem: Problem) -> tuple[Way, Way]:
         way = jax.vmap(choices.any_move, (None, 0, 0, 0, None))(problem, x, *given)
         return trees.select(jnp.isfinite(way.log_chance), way.x, x), way
 
-    first = jax.vmap(choices.any_start, (None, 0, 0))(
-        problem, numbers[0], normals[0, :, :for_start]
-    )
-    x = trees.select(
-        jnp.isfinite(first.log_chance), first.x, first.x[first.log_chance.argmax()][None]
-    )
+    each_start = jax.vmap(choices.any_start, (None, 0, 0))
+    first = each_start(problem, numbers[0], normals[0, :, :for_start])
+    likeliest = first.x[first.log_chance.argmax()]
+    x = trees.select(jnp.isfinite(first.log_chance), first.x, likeliest[None])
     # Rows that only pad the series would show nothing.
     length = problem.num_steps if problem.length is None else problem.length
     steps = trees.row(problem.steps, jnp.arange(_ROWS) * length // _ROWS)

@@ -43,11 +43,10 @@ def find_guide(target: Conditional, most_bytes: float, uses: Uses) -> Guide | No
     """`None` if it would be in doubt, or too large."""
     bare, exact = target.with_guide(None), choices.are_all(target.one_series())
     compile_ahead(each_is_faithful, bare)
-    if (regimes := explore(bare, whole=uses != Uses.FIXED)) is None or not np.asarray(
-        each_is_faithful(bare)
-    ).all():
+    regimes = explore(bare, whole=uses != Uses.FIXED)
+    if regimes is None or _bytes(bare, regimes) > most_bytes:
         return None
-    if _bytes(bare, regimes) > most_bytes:
+    if not np.asarray(each_is_faithful(bare)).all():
         return None
     if all(regimes.few):
         return _exact(bare, regimes) if exact else None
@@ -112,22 +111,15 @@ def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
         fresh = jnp.broadcast_to(starts[start][:, None], places.shape)
         places = jnp.where(turn == 0, fresh, places)
         found = passes.smoothed(problem, regimes, places, start + turn > 0)
-        log_mass = jnp.where(jnp.isfinite(found.places).all(), found.guide.log_scale, -jnp.inf)
-        log_mass = jnp.where(
-            turn == _PASSES - 1, jnp.nan_to_num(log_mass, nan=-jnp.inf, neginf=-jnp.inf), -jnp.inf
-        )
+        scale = found.guide.log_scale
+        ended = (turn == _PASSES - 1) & jnp.isfinite(scale + found.places.sum())
+        log_mass = jnp.where(ended, scale, -jnp.inf)
         best = trees.select(log_mass > best[0], (log_mass, found), best)
-        means = regimes.continuous(
-            jnp.concatenate([found.guide.first.state[None], found.guide.rest.state])
-        )
-        return (found.places, best), (log_mass, means)
+        return (found.places, best), (log_mass, regimes.continuous(found.guide.over_time("state")))
 
     def pilot(given: tuple[Array, Array]) -> Outcome:
-        key, guide = (
-            streams.branch(streams.fixed(6), given[0]),
-            best.guide._replace(defence=given[1]),
-        )
-        found = filter.run(key, problem, guide, PARTICLES, 1)
+        key = streams.branch(streams.fixed(6), given[0])
+        found = filter.run(key, problem, best.guide._replace(defence=given[1]), PARTICLES, 1)
         return Outcome(found.log_weight, found.unevenness, found.resamplings, jnp.zeros(()))
 
     unguided, starts = lax.map(blind, jnp.arange(_BLIND_STARTS + 1))
@@ -136,12 +128,9 @@ def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
     turns = jnp.divmod(jnp.arange(len(starts) * _PASSES), _PASSES)
     (_, (_, best)), ends = lax.scan(one_pass, (places, (-jnp.inf * jnp.ones(()), blank)), turns)
     masses, means = trees.row(ends, slice(_PASSES - 1, None, _PASSES))
-    gaps = jnp.where(
-        best.spread[None] > 0, (means - means[masses.argmax()][None]) / best.spread[None], 0
-    )
+    scales = jnp.where(best.spread > 0, 1 / best.spread, 0)[None]
+    distances = (((means - means[masses.argmax()][None]) * scales) ** 2).sum((1, 2))
     defences = _schedule(problem.num_steps).defence[len(starts) :]
     piloted = lax.map(pilot, (jnp.arange(len(defences)), defences))
     outcomes = jax.tree.map(jnp.append, unguided._replace(log_mass=masses), piloted)
-    return best.guide, Evidence(
-        outcomes, (gaps**2).sum((1, 2)), best.guide.log_scale, jnp.array(True)
-    )
+    return best.guide, Evidence(outcomes, distances, best.guide.log_scale, jnp.array(True))

@@ -95,18 +95,15 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
 def draw(key: Array, guide: Guide, size: int) -> tuple[Array, Array]:
     """Independent paths `[T + 1, size]` from the smoothing law, and its mean."""
     first, rest = guide.first, guide.rest
-    mean, deviation = (
-        jnp.concatenate([a[None], b]) for a, b in zip(first[2:4], rest[2:4], strict=True)
-    )
+    mean, deviation = guide.over_time("state"), guide.over_time("deviation")
     uniforms = jax.random.uniform(streams.within_sweep(key, Use.MOVE), (len(mean), size))
 
     def onward(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
         return (resampling.draw_each(given[1], trees.take(given[0], last)[None])[0],) * 2
 
     opening = onward(jnp.zeros(size, jnp.int32), (first.chances, uniforms[0]))[0]
-    indices = jnp.concatenate(
-        [opening[None], lax.scan(onward, opening, (rest.chances, uniforms[1:]))[1]]
-    )
+    later = lax.scan(onward, opening, (rest.chances, uniforms[1:]))[1]
+    indices = jnp.concatenate([opening[None], later])
     noise = jax.random.normal(streams.within_sweep(key, Use.RESAMPLE), mean.shape)
     scale = _DITHER * deviation + _ROUNDINGS * np.finfo(mean.dtype).eps * jnp.abs(mean)
     return trees.take(first.regimes.values, indices), mean + scale * noise
@@ -114,7 +111,7 @@ def draw(key: Array, guide: Guide, size: int) -> tuple[Array, Array]:
 
 def fault(guide: Guide) -> Fault:
     """The tables are made backward, so the latest row that fails is the cause."""
-    scales, complete = guide.log_scales, jnp.append(guide.first.complete, guide.rest.complete)
+    scales, complete = guide.log_scales, guide.over_time("complete")
     time = jnp.where(jnp.isfinite(scales) & complete, -1, jnp.arange(len(scales))).max()
     code = jnp.where(
         scales[time] == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.BAD_LOG_OBSERVATION
@@ -136,8 +133,5 @@ def _conditioned(log_moves: Array, log_later: Array) -> tuple[Array, Array, Arra
     offset = log_later.max()
     chances, totals = resampling.normalise(log_moves + (log_later - offset)[None])
     chances = jnp.where((totals > -jnp.inf)[:, None], chances, 0)
-    return (
-        chances,
-        totals - totals.max(),
-        jnp.where(offset == -jnp.inf, offset, offset + totals.max()),
-    )
+    top = totals.max()
+    return chances, totals - top, jnp.where(offset == -jnp.inf, offset, offset + top)
