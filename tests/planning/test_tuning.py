@@ -71,7 +71,7 @@ def test_a_noiseless_component_is_guided_or_traced(monkeypatch):
     )
     result = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert result.kernel.uses_guide
-    monkeypatch.setattr(guides, "seek", lambda *_: (None, guides.Verdict(Doubt.TOO_LARGE)))
+    monkeypatch.setattr(guides, "seek", lambda *_, **__: (None, guides.Verdict(Doubt.TOO_LARGE)))
     traced = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert traced.kernel.sampling == "trace"
     assert_unbiased(traced, js.kalman.smooth(system, SHORT).means)

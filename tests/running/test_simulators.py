@@ -92,7 +92,9 @@ def test_a_blind_likelihood_is_unbiased_across_a_gap():
 @pytest.mark.parametrize("doubted", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_score_is_unbiased(doubted, monkeypatch):
     if doubted:
-        monkeypatch.setattr(guides, "seek", lambda *_: (None, guides.Verdict(Doubt.NO_BETTER)))
+        monkeypatch.setattr(
+            guides, "seek", lambda *_, **__: (None, guides.Verdict(Doubt.NO_BETTER))
+        )
     truth = optimize.approx_fprime(list(PARAMS.values()), log_likelihood, 1e-7)
     kernel = js.guided(32 if doubted else 2, stride=1)
     with unreliable():
