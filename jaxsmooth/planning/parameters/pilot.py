@@ -166,7 +166,9 @@ class Pilot:
         wanted = np.clip(
             factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
         )
-        return pimh(2 ** round(math.log2(wanted)))
+        size = 2 ** round(math.log2(wanted))
+        # Half the particles would not repay compiling, and the variance is too rough to be sure of.
+        return self.kernel if 2 * size == self.kernel.num_particles else pimh(size)
 
     def _most_particles(self) -> int:
         clock = clock_for(self.joint)
