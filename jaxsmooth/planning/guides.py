@@ -138,7 +138,7 @@ def _found(problem: _ByValue, refit: bool, mending: Mending | None) -> Guide:
     def mends(guide: Guide) -> bool:
         return mending is not None and mending.is_needed(_verdict(problem.target, guide))
 
-    return find_guide(problem.target, refit, mends if mending else None)
+    return find_guide(problem.target, refit, mends)
 
 
 @functools.lru_cache(_REMEMBERED)

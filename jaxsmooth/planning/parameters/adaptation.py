@@ -103,6 +103,10 @@ def refit(law: Mixture, sample: Sample, power: float) -> Mixture:
     return law_of([(mean, covariance), _moments(sample.z, sample.weights(2), covariance)])
 
 
+def standard_law(size: int) -> Mixture:
+    return law_of([(np.zeros(size), np.eye(size))] * 2)
+
+
 def law_of(parts: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
     """The mixture of two means and covariances, and a wide copy of the first."""
     centres, covariances = map(

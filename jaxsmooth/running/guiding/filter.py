@@ -84,9 +84,9 @@ def run(
     draw opposite noise: each still has its own law, which is all that the weights need. A wary
     guide may also resample at each of its troubled rows, so its strides are single steps.
     """
-    bare, wary = problem.with_guide(None), guide.wariness is not None
+    bare = problem.with_guide(None)
     for_start, for_move = (stage.normals_needed(bare) for stage in guide[:2])
-    defences = jnp.maximum(guide.wariness, guide.defence) if wary else None
+    defences = None if guide.wariness is None else jnp.maximum(guide.wariness, guide.defence)
 
     def randomness(key: Array, time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
         normals = flat_normals(
@@ -154,7 +154,7 @@ def run(
     unevenness = excess.sum() + size * (weights**2).sum() - 1
     earlier = jnp.append(1, crowding - excess)
     roughness = jnp.append(crowding, size * (weights**2).sum()) / earlier - 1
-    fault = _first_fault(log_totals, 1 if wary else stride, problem.num_steps)
+    fault = _first_fault(log_totals, stride if defences is None else 1, problem.num_steps)
     totals = log_totals, excess, roughness, log_totals.sum(), unevenness, (excess > 0).sum()
     return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
 

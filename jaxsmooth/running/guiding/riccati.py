@@ -54,12 +54,12 @@ def stage(
         slope += times(roots.T, times(roots, local.gap))
     on_z, on_x, pushed = times(roots, by_z), times(roots, by_x), z + times(by_z.T, slope)
     if not tilts:
-        found, root, inverse = _on_draws(on_z, on_x, pushed)
+        found, root, inverse = on_draws(on_z, on_x, pushed)
         pull = -times(inverse, times(times(on_z, inverse).T, roots))[:, :size]
         table = jnp.zeros((len(z), 0))
     else:
         many = len(z) > _MANY_DRAWS * len(roots)
-        found = _on_state(on_z, on_x, pushed) if many else _on_draws(on_z, on_x, pushed)[0]
+        found = _on_state(on_z, on_x, pushed) if many else on_draws(on_z, on_x, pushed)[0]
         root, inverse, pull = on_z, 0 * on_z, jnp.zeros((len(z), size))
     made = Stage.of(
         uses_logs,
@@ -82,7 +82,7 @@ def stage(
     return made, found.squared_step
 
 
-def _on_draws(on_z: Array, on_x: Array, pushed: Array) -> tuple[_Solution, Array, Array]:
+def on_draws(on_z: Array, on_x: Array, pushed: Array) -> tuple[_Solution, Array, Array]:
     """One triangular factor holds `M`, the gain and `V`. Also the root of `M`, and its inverse."""
     size, data = len(pushed), jnp.concatenate([on_z, on_x], 1)
     factor = triangle(jnp.concatenate([data, jnp.eye(size, data.shape[1])]))

@@ -13,13 +13,12 @@ from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import choices, form
-from jaxsmooth.running.guiding import quadratic
+from jaxsmooth.running.guiding import quadratic, riccati
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.switching.branches import Branches, Normals, coefficients
 from jaxsmooth.running.switching.regimes import Regimes
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.matrices import invert_triangle, positive_root, triangle
-from jaxsmooth.toolbox.backend.matrices import product as times
+from jaxsmooth.toolbox.backend.matrices import invert_triangle, positive_root, product, triangle
 
 # The log chance of a way that is impossible where the tables are made. It keeps them finite.
 _RULED_OUT = -1e4
@@ -43,9 +42,9 @@ class _Factor(NamedTuple):
 
     def about(self, centre: Array) -> "_Factor":
         gap = centre - self.centre
-        white = times(self.root, gap)
+        white = product(self.root, gap)
         value = self.value - (self.slope * gap).sum() - (white**2).sum() / 2
-        return _Factor(centre, value, self.slope + times(self.root.T, white), self.root)
+        return _Factor(centre, value, self.slope + product(self.root.T, white), self.root)
 
 
 class _Way(NamedTuple):
@@ -157,17 +156,17 @@ def _observed(problem: Problem, regimes: Regimes, regime: Array, x: Array, step:
 def _conditioned(factor: _Factor, effects: Array) -> tuple[Array, Normals]:
     """For `x = factor.centre + effects z`: the factor's log mean, and the law of `z` under it."""
     size = effects.shape[1]
-    root = triangle(jnp.concatenate([times(factor.root, effects), jnp.eye(size)]))
+    root = triangle(jnp.concatenate([product(factor.root, effects), jnp.eye(size)]))
     inverse, log_root = invert_triangle(root), jnp.log(jnp.abs(jnp.diag(root))).sum()
-    white = times(inverse.T, times(effects.T, factor.slope))
-    law = Normals(-times(inverse, white), jnp.zeros((size, 0)), root, inverse, log_root)
+    white = product(inverse.T, product(effects.T, factor.slope))
+    law = Normals(-product(inverse, white), jnp.zeros((size, 0)), root, inverse, log_root)
     return factor.value + (white**2).sum() / 2 - log_root, law
 
 
 def _times_factor(law: _Law, factor: _Factor) -> _Law:
     log_mean, z = _conditioned(factor.about(law.mean), law.root)
-    mean = law.mean + times(law.root, z.shift)
-    return _Law(law.log_mass + log_mean, mean, times(law.root, z.inverse_root))
+    mean = law.mean + product(law.root, z.shift)
+    return _Law(law.log_mass + log_mean, mean, product(law.root, z.inverse_root))
 
 
 def _mixed(laws: _Law) -> _Law:
@@ -184,8 +183,8 @@ def _filtered(laws: _Law, ways: _Way, count: int) -> tuple[_Law, Array]:
     """The next law of each regime, and the row's log likelihood."""
 
     def updated(law: _Law, way: _Way) -> _Law:
-        mean = way.end + times(way.by_x, law.mean - way.before)
-        root = jnp.concatenate([times(way.by_x, law.root), way.by_z], 1)
+        mean = way.end + product(way.by_x, law.mean - way.before)
+        root = jnp.concatenate([product(way.by_x, law.root), way.by_z], 1)
         return _times_factor(_Law(law.log_mass + way.log_chance, mean, root), way.seen)
 
     def of_regime(regime: Array) -> _Law:
@@ -206,16 +205,13 @@ def _solved(ways: _Way, later: _Factor, scale: Array) -> tuple[_Factor, Normals]
     def solve(way: _Way) -> tuple[_Factor, Normals]:
         seen, ahead = way.seen.about(way.end), trees.row(later, way.regime).about(way.end)
         slope, root = seen.slope + ahead.slope, jnp.concatenate([seen.root, ahead.root])
-        size, effects = way.by_z.shape[1], jnp.concatenate([way.by_z, way.by_x], 1)
-        # One triangular factor holds the normals' precision, their gain and the new curvature.
-        factor = triangle(jnp.concatenate([times(root, effects), jnp.eye(size, effects.shape[1])]))
-        own, cross = factor[:size, :size], factor[:size, size:]
-        inverse, log_root = invert_triangle(own), jnp.log(jnp.abs(jnp.diag(own))).sum()
-        white = times(inverse.T, times(way.by_z.T, slope))
-        value = way.log_chance + seen.value - scale + ahead.value + (white**2).sum() / 2 - log_root
-        slope = times(way.by_x.T, slope) - times(cross.T, white)
-        normals = Normals(-times(inverse, white), -times(inverse, cross), own, inverse, log_root)
-        return _Factor(way.before, value, slope, factor[size:, size:]), normals
+        on_z, on_x = product(root, way.by_z), product(root, way.by_x)
+        found, own, inverse = riccati.on_draws(on_z, on_x, product(way.by_z.T, slope))
+        value = way.log_chance + seen.value - scale + ahead.value
+        value += found.squared_step / 2 - found.log_root
+        slope = product(way.by_x.T, slope) - found.relief
+        normals = Normals(found.shift, found.gain, own, inverse, found.log_root)
+        return _Factor(way.before, value, slope, found.value_root), normals
 
     return jax.vmap(jax.vmap(solve))(ways)
 
@@ -229,18 +225,18 @@ def _collapsed(law: _Law, looks: _Factor) -> tuple[_Factor, _Law]:
 
     def of_way(look: _Factor) -> tuple[_Law, Array, Array]:
         log_mean, z = _conditioned(look.about(law.mean), law.root)
-        slope = look.about(law.mean + times(law.root, z.shift)).slope
-        softer = triangle(jnp.concatenate([times(look.root, law.root).T, jnp.eye(len(slope))]))
-        root = times(invert_triangle(softer).T, look.root)
-        return _Law(log_mean, z.shift, z.inverse_root), slope, times(root.T, root)
+        slope = look.about(law.mean + product(law.root, z.shift)).slope
+        softer = triangle(jnp.concatenate([product(look.root, law.root).T, jnp.eye(len(slope))]))
+        root = product(invert_triangle(softer).T, look.root)
+        return _Law(log_mean, z.shift, z.inverse_root), slope, product(root.T, root)
 
     each, slopes, bends = jax.vmap(of_way)(looks)
     white, shares = _mixed(each), jax.nn.softmax(each.log_mass)
     slope = trees.weighted_sum(shares, slopes)
     apart = slopes - slope[None]
     bend = trees.weighted_sum(shares, bends - apart[:, :, None] * apart[:, None])
-    more = times(invert_triangle(white.root.T).T, times(law.root.T, bend))
-    mean, root = law.mean + times(law.root, white.mean), times(law.root, white.root)
-    found = _Factor(mean, jnp.zeros(()), slope, positive_root(bend + times(more.T, more)))
+    more = product(invert_triangle(white.root.T).T, product(law.root.T, bend))
+    mean, root = law.mean + product(law.root, white.mean), product(law.root, white.root)
+    found = _Factor(mean, jnp.zeros(()), slope, positive_root(bend + product(more.T, more)))
     value = white.log_mass - _conditioned(found.about(law.mean), law.root)[0]
     return found._replace(value=value), _Law(law.log_mass + white.log_mass, mean, root)

@@ -111,7 +111,7 @@ def _reframed(joint: FramedProblem, walk: Walk, measure: Regression) -> FramedPr
     guess = Guess(z, np.asarray(frame.root @ law.roots[0], np.float64), width, 0 * width)
     if (found := measure(guess, None)) is None:
         return joint
-    standard = adaptation.law_of([(np.zeros(len(frame.root)), np.eye(len(frame.root)))] * 2)
+    standard = adaptation.standard_law(len(frame.root))
     return dataclasses.replace(joint, frame=frame_at(layout, guess, found), law=standard)
 
 

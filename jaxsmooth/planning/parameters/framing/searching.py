@@ -80,7 +80,7 @@ class Search:
         size, zero = len(frame.root), trees.real_dtype().type(0)
         return dataclasses.replace(
             self.joint,
-            law=adaptation.law_of([(np.zeros(size), np.eye(size))] * 2),
+            law=adaptation.standard_law(size),
             frame=frame,
             noise=noise,
             pace=Pace(zero, zero, np.True_),
