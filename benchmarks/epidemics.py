@@ -139,7 +139,7 @@ def outbreaks(arrivals: float, growth: float, most: int) -> wild_cases.Case:
 
 def coverage(fades: bool, kernel: js.Kernel | None, keys: int) -> str:
     """Models this small get blind particles by default, so the guide is also asked for by name."""
-    model, ys, exact, sd = outbreaks(0.3, 0.8, 60) if fades else outbreaks(20, 0.9, 400)
+    model, ys, exact, sd, _ = outbreaks(0.3, 0.8, 60) if fades else outbreaks(20, 0.9, 400)
     shares, warned = [], 0
     for seed in range(keys):
         with warnings.catch_warnings(
