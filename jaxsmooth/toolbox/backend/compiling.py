@@ -14,7 +14,9 @@ from jaxsmooth.toolbox.backend import versions
 
 # A run this brief is not worth optimising, though it then takes ten times as long.
 BRIEF_SECONDS = 0.1
-_QUICKLY = {"xla_backend_optimization_level": 0}
+# Older versions of XLA have neither the preset, nor the threads that the last option turns off.
+_PRESET = ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")
+_LEVEL, _NO_THREADS = "xla_backend_optimization_level", ("xla_cpu_experimental_ynn_fusion_type", "")
 
 
 def run_once(function: Callable[..., Any], **options: Any) -> Any:
@@ -23,10 +25,13 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     The ordinary jitted function is its attribute `optimised`.
     """
     inside = jax.jit(function, **options)
-    alone = jax.jit(function, compiler_options=_QUICKLY, **options)
+
+    @functools.cache
+    def alone() -> Any:
+        return jax.jit(function, compiler_options=_quickly(), **options)
 
     def chosen() -> Any:
-        return alone if not versions.is_tracing() and jax.default_backend() == "cpu" else inside
+        return inside if versions.is_tracing() else alone()
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
@@ -41,21 +46,33 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
 def of_small_arrays(jitted: Any, *static_argnums: int) -> Any:
     """For a long program on small arrays, which repays neither threads nor full optimisation.
 
-    Only newer versions of XLA have those threads, and older ones need the optimisation.
+    Versions of XLA that lack those threads need the optimisation.
     """
-    options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
+    if not (options := _known(_NO_THREADS)):
         return jitted
-    quick = jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
-    return quick if jax.default_backend() == "cpu" else jitted
+    options = options | {_LEVEL: 1}  # The quick preset would make a simulator twice as slow.
+    return jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
     """The value of a brief function of NumPy arrays, even while another is being traced."""
-    options = _QUICKLY if jax.default_backend() == "cpu" else None
-    return jax.jit(function).lower(*arguments).compile(options)(*arguments)
+    return jax.jit(function).lower(*arguments).compile(_quickly())(*arguments)
+
+
+def _quickly() -> dict[str, Any] | None:
+    return _known(_PRESET) | {_LEVEL: 0} if jax.default_backend() == "cpu" else None
+
+
+@functools.cache
+def _known(option: tuple[str, str]) -> dict[str, Any]:
+    """This option, if the compiler is a CPU's and takes it."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return dict([option])
 
 
 def compile_ahead(jitted: Any, *arguments: Any) -> None:
@@ -64,7 +81,7 @@ def compile_ahead(jitted: Any, *arguments: Any) -> None:
     Tracing stays on this thread, since a user's functions may hold state. An error of the compiler
     is left for that call to raise.
     """
-    if versions.is_tracing() or num_cores() < 2:
+    if not has_spare_core():
         return
     lowered, settings = jitted.lower(*arguments), versions.settings_of_this_thread()
 
@@ -75,6 +92,10 @@ def compile_ahead(jitted: Any, *arguments: Any) -> None:
     thread = ThreadPoolExecutor(1, thread_name_prefix="jaxsmooth-compile")
     thread.submit(compile_it)
     thread.shutdown(wait=False)
+
+
+def has_spare_core() -> bool:
+    return not versions.is_tracing() and num_cores() > 1
 
 
 def num_cores() -> int:

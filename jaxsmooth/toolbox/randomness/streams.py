@@ -66,12 +66,17 @@ def ordinary(key: Array) -> Array:
     return from_words(to_words(branch(within_sweep(key, Use.MOVE), 0)), DEFAULT_GENERATOR)
 
 
-@run_once
 def branch(key: Array, *labels: Any) -> Array:
     """The stream that a sequence of integer labels names under `key`."""
     for label in labels:
-        key = jax.random.fold_in(key, label)
+        # One label at a time, and of one type, so that calls from Python share a program.
+        key = _fold_in(key, label if isinstance(label, Array) else np.uint32(label))
     return key
+
+
+@run_once
+def _fold_in(key: Array, label: Any) -> Array:
+    return jax.random.fold_in(key, label)
 
 
 def within_sweep(key: Array, use: Use, time: Any = 0) -> Array:
