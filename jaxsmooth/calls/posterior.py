@@ -18,11 +18,12 @@ from jaxsmooth.binding.shapes import check_function, describe
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.calls import eager
 from jaxsmooth.calls.continuation import checkpoint_path
+from jaxsmooth.calls.foresight import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning import guides
 from jaxsmooth.planning.options import parse
-from jaxsmooth.planning.parameters import doubts
+from jaxsmooth.planning.parameters import adaptation, doubts
 from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
 from jaxsmooth.planning.parameters.framing.searching import Search
 from jaxsmooth.planning.parameters.pilot import Pilot
@@ -182,7 +183,18 @@ def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
     doubts.check_size(len(layout.shared), "shared" if layout.own.size else "free")
     if layout.own.size:
         return blockwise.pilot(search, kernel, seeks)
-    pilot = Pilot(call.bound, joint, space, reporter, may_tabulate(call.facts, call.request))
+
+    def compile_rounds(foreseen: Call) -> None:
+        if usual := foreseen.request.usual:
+            law = adaptation.standard_law(len(space.names))
+            problem = dataclasses.replace(foreseen.bound.problem, law=law)  # type: ignore[type-var]
+            foreseen.bound.replace(problem=problem).compile_ahead(usual)
+
+    # The pilot is the same for a run and its repeat, so it goes by no kernel of the user's.
+    free = dataclasses.replace(call, request=call.request._replace(kernel=None, long=False))
+    usual = expecting(free, FOR_A_POSTERIOR, compile_rounds).request.usual if seeks else None
+    tabulates = may_tabulate(call.facts, call.request)
+    pilot = Pilot(call.bound, joint, space, reporter, tabulates, usual)
     return pilot.run(seeks, needs_guide=bool(kernel and kernel.uses_guide))
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
+from jaxsmooth.calls.foresight import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import ALL, BASIC, parse
@@ -59,7 +60,7 @@ def score(
     request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(all_free(target)), parsed, request)
     labels = Labels(target.num_steps, own=target.parameters.row_labels)
-    return estimate(prepare(call), labels, started)
+    return estimate(prepare(expecting(call, FOR_A_FIT)), labels, started)
 
 
 @apart_from_meshes
@@ -84,7 +85,8 @@ def information(
         arguments.count("num_replicates", parsed.num_replicates, 3)
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
     request = Request(derivatives=2, pathwise=pathwise, tabulates=True)
-    call = prepare(examine(key, target, Curvature(all_free(target)), parsed, request))
+    call = examine(key, target, Curvature(all_free(target)), parsed, request)
+    call = prepare(expecting(call, FOR_A_FIT))
     result = estimate(call, Labels(target.num_steps), started)
     layout = target.parameters.layout(all_free(target), target.num_series)
     return result.with_estimates(information_pseudovalues(result.estimates, layout))

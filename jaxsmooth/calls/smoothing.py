@@ -14,6 +14,7 @@ from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
 from jaxsmooth.calls import eager, traced
 from jaxsmooth.calls.diagnosis import explained
+from jaxsmooth.calls.foresight import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_if_unreliable
 from jaxsmooth.planning import tuner
@@ -93,7 +94,7 @@ def smooth(
         (4,)
     """
     started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    call = prepare(examine(key, target, statistic_of(h), parse(options), SMOOTHING))
+    call = prepare(expecting(examine(key, target, statistic_of(h), parse(options), SMOOTHING)))
     return estimate(call, labels_of(ys, target.num_steps), started)
 
 
@@ -109,7 +110,7 @@ def meeting_times(
     """
     allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
     parsed, target = parse(options, allowed), bind_target(model, params, ys, inputs)
-    call = prepare(examine(key, target, nothing, parsed, SMOOTHING))
+    call = prepare(expecting(examine(key, target, nothing, parsed, SMOOTHING)))
     labels = Labels(target.num_steps)
     pairs = dataclasses.replace(call.options, kernel=call.plan.kernels[0], k=0, m=0)
     call = dataclasses.replace(

@@ -1,6 +1,7 @@
 """The kernels worth trying on a problem, the most promising first."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _STRIDE_SHARE = 0.25
 # Longer ones save no more time.
 _LONGEST_STRIDE, _LONGEST_BLOCK = 32, 256
 _BLOCK_PARTICLES, _MORE = 32, 8
+_USUAL_STRIDE = 8
 
 
 def unguided(
@@ -62,14 +64,16 @@ def keeping_draws(steps: int) -> tuple[Kernel, ...]:
     return tuple(guided(factor * _traced_size(steps), stride=1) for factor in (1, 4, 16))
 
 
-def with_guide(verdict: Verdict, trusts_density: bool, long: bool) -> list[Kernel]:
+def with_guide(
+    verdict: Verdict, trusts_density: bool, long: bool, usual: Kernel | None = None
+) -> list[Kernel]:
     """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
     kernels = []
     if trusts_density and (block := verdict.block):
         kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
     if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
         unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)
-        first = whole_filter(verdict._replace(unevenness=unevenness))
+        first = or_usual(whole_filter(verdict._replace(unevenness=unevenness)), usual)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
         kernels += [first, guided(_MORE * first.num_particles, stride=1)]
     return kernels
@@ -82,6 +86,17 @@ def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Ke
     wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
     stride = min(power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def usual_filter(steps: int, size: int) -> Kernel:
+    """One that suits most sound guides, so that it can compile while the guide is sought."""
+    return guided(size, stride=min(power_below(_STRIDE_SHARE * steps), _USUAL_STRIDE))
+
+
+def or_usual(best: Any, usual: Any) -> Kernel:
+    """The usual filter, if it has particles enough and resamples nearly as often as the best."""
+    serves = usual and usual.num_particles >= best.num_particles and usual.stride <= 2 * best.stride
+    return usual if serves else best
 
 
 def _traced_size(steps: int) -> int:

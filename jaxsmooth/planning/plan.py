@@ -30,6 +30,7 @@ class Request(NamedTuple):
         piloted: the filter that the pilot of a posterior chose.
         tabulates: the caller can use the guide of a switching state.
         mends: the parameters stay as they are, so rows can be told apart by their trouble.
+        usual: a guided filter that is compiled early, to be preferred if it serves.
     """
 
     kernel: Kernel | None = None
@@ -41,6 +42,7 @@ class Request(NamedTuple):
     piloted: Kernel | None = None
     tabulates: bool = False
     mends: bool = False
+    usual: Kernel | None = None
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
@@ -256,7 +258,7 @@ def _kernels(
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
     in_blocks = not (against or needs_noise or may_tabulate(facts, request))
-    own = candidates.with_guide(verdict, in_blocks, request.long)
+    own = candidates.with_guide(verdict, in_blocks, request.long, request.usual)
     if needs_noise:
         own = own or [candidates.whole_filter(verdict)]
         return own, "the guide gives the score with no transition density"

@@ -218,7 +218,8 @@ def test_with_no_settings_a_hard_model_is_guided_to_the_error_wanted():
     sd = np.sqrt(np.einsum("tii->it", exact.covariances)).ravel()
     assert result.kernel.uses_guide and "resume=" in repr(result)
     assert_unbiased(result, np.asarray(exact.means).T)
-    assert 0.01 < np.median(flat(result.stderr) / sd) < 0.025
+    assert np.median(flat(result.stderr) / sd) < 0.025
+    assert result.num_replicates * result.m <= 256
     np.testing.assert_allclose(flat(result.posterior_sd()), sd, rtol=0.08)
 
 

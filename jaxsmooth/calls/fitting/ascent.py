@@ -118,7 +118,8 @@ class Ascent:
         plan, verdict = self.call.plan, self.call.verdict
         if plan.named or not plan.guided or verdict is None:
             return plan.kernels[0]
-        return candidates.whole_filter(verdict, _MOST_GUIDED_PARTICLES)
+        best = candidates.whole_filter(verdict, _MOST_GUIDED_PARTICLES)
+        return candidates.or_usual(best, self.call.request.usual)
 
     @functools.cached_property
     def warm_up(self) -> int:
@@ -140,8 +141,9 @@ class Ascent:
         state, guide = self.optimizer.init(self.space.tree(z)), self.call.replicator.problem.guide
         return Progress(z, state, self.first_kernel, guide=guide)
 
-    def compile_ahead(self, kernel: Kernel) -> None:
+    def compile_ahead(self, kernel: Kernel | None = None) -> None:
         """The guide's move compiles while the steps are traced."""
+        kernel = kernel or self.first_kernel
         if kernel.uses_guide and self.call.plan.guided:
             replicator = self.call.replicator
             compile_ahead(follow_guide, replicator.problem.typical())

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -29,6 +30,7 @@ from jaxsmooth.calls.fitting.ascent import (
 from jaxsmooth.calls.fitting.optimizer import default_optimizer
 from jaxsmooth.calls.fitting.result import Fit, make_fit
 from jaxsmooth.calls.fitting.survey import Survey
+from jaxsmooth.calls.foresight import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.planning.options import BASIC, parse
@@ -119,8 +121,12 @@ def fit(
         values_only = call.request._replace(derivatives=0, tabulates=False)
         call = prepare(dataclasses.replace(call, request=values_only), final=False)
         return _by_surfaces(call, space, resume, labels)
+    climbing = functools.partial(
+        Ascent, space=space, optimizer=optimizer, may_warm_up=not num_steps
+    )
+    call = expecting(call, FOR_A_FIT, lambda foreseen: climbing(foreseen).compile_ahead())
     call = prepare(call, final=False)
-    ascent = Ascent(call, space, optimizer, may_warm_up=not num_steps)
+    ascent = climbing(call)
     progress = _first_progress(ascent, resume)
     if not num_steps and (hopeful := scouting.hopeful(ascent)):
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")

@@ -65,6 +65,7 @@ class Pilot:
     space: Space
     reporter: Reporter
     tabulates: bool
+    usual: Kernel | None = None
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
     verdict: Verdict | None = None
     rounds: int = 0
@@ -79,7 +80,8 @@ class Pilot:
         if seeks_guide:
             self.verdict = self._seek(z)
         if self.verdict and self.verdict.doubt not in _HOPELESS:
-            self.kernel = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
+            first = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
+            self.kernel = candidates.or_usual(first, self.usual)
             sample, self.verdict = self._adapt(), self._tested()
         if self.verdict and not self.verdict.doubt:
             best = candidates.whole_filter(self.verdict, self._most_particles(), _GUIDED_PARTICLES)

@@ -63,12 +63,16 @@ def compile_search(target: Conditional) -> None:
     compile_ahead(search, bare, schedule, *_afresh(bare))
 
 
+def blank_guide(target: Conditional) -> Guide:
+    """Zeros, in the shapes that a search gives."""
+    shapes = without_steering.optimised.eval_shape(target.with_guide(None))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
 def _afresh(target: Conditional) -> tuple[Guide, Any, Any]:
     """The arguments of a first round. Only the shapes of its guide count."""
-    shapes = without_steering.optimised.eval_shape(target)
-    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     wariness = np.zeros((*target.series_shape, target.num_steps + 1), trees.real_dtype())
-    return blank._replace(wariness=wariness), np.int32(0), np.int32(0)
+    return blank_guide(target)._replace(wariness=wariness), np.int32(0), np.int32(0)
 
 
 def _sized(target: Conditional, refit: bool) -> tuple[Any, Trial]:

@@ -1,0 +1,48 @@
+"""A run compiles while its guide is sought. That must be the program that then runs."""
+
+import jax
+import pytest
+from jax.random import key
+from support import AR1, AR1_DATA, AR1_PARAMS, assert_same, compilations
+
+import jaxsmooth as js
+from jaxsmooth.planning import guides
+from jaxsmooth.toolbox.backend import compiling
+
+pytestmark = pytest.mark.wide
+PROBLEM = AR1, AR1_PARAMS, AR1_DATA[:40]
+ONE_FREE = {"constraints": {"a": js.fixed, "q": js.positive, "r": js.fixed}}
+
+
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        (js.smooth, {}),
+        (js.fit, ONE_FREE),
+        (js.posterior, ONE_FREE | {"log_prior": lambda p: -p["q"]}),
+    ],
+)
+def test_the_one_program_of_a_run_is_begun_before_the_search_ends(call, options, monkeypatch):
+    events, seek = [], guides.seek
+
+    def note(name, seconds, fun_name=None, **_):
+        if name.endswith("jaxpr_to_mlir_module_duration") and "run_block" in str(fun_name):
+            events.append("lowered")
+
+    monkeypatch.setattr(compiling, "num_cores", lambda: 2)
+    monkeypatch.setattr(guides, "seek", lambda *a, **k: events.append("sought") or seek(*a, **k))
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(note)
+    with compilations() as compiled:
+        call(key(0), *PROBLEM, **options)
+    assert events[0] == "lowered" and events.count("lowered") == 1
+    assert sum("run_block" in str(name) for name in compiled) == 1
+
+
+def test_a_spare_core_changes_no_answer(monkeypatch):
+    results = []
+    for cores in (1, 2):
+        monkeypatch.setattr(compiling, "num_cores", lambda cores=cores: cores)
+        results.append(js.smooth(key(0), *PROBLEM))
+    assert results[0].settings == results[1].settings
+    assert_same(*results)
