@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import optimize, special, stats
 from support import TOLERANCE, assert_unbiased, forward_backward, unreliable
 
 import jaxsmooth as js
+from jaxsmooth.running.switching import passes
 
 pytestmark = pytest.mark.wide
 QUIET = {"progress": False}
@@ -102,3 +104,23 @@ def test_a_regime_beside_a_level_is_unbiased_where_its_chain_is_not():
 
 def after_the_start(path):
     return path["level"][1:], path["wild"][1:]
+
+
+@pytest.mark.parametrize("apart", [0.0, 0.3])
+def test_the_look_ahead_is_widened_only_as_far_as_its_ways_disagree(apart):
+    law = passes._Law(jnp.zeros(()), jnp.zeros(1), jnp.eye(1))
+    centres = 1 + jnp.array([[-apart], [apart]])
+    looks = passes._Factor(centres, jnp.zeros(2), jnp.zeros((2, 1)), jnp.full((2, 1, 1), 2.0))
+
+    @jax.jit
+    def followed():
+        return passes._times_factor(law, passes._collapsed(law, looks)[0])
+
+    # Each way leaves a variance of 1 / (1 + 4), and moves the mean 4 / 5 of the way to its centre.
+    means = 0.8 * np.ravel(centres)
+    shares = np.exp(-0.4 * np.ravel(centres) ** 2)
+    mean = np.average(means, weights=shares)
+    between = np.average((means - mean) ** 2, weights=shares)
+    found = followed()
+    np.testing.assert_allclose(found.mean, [mean], rtol=1e-4)
+    np.testing.assert_allclose(found.root**2, [[0.2 + 2 * between]], rtol=1e-4)

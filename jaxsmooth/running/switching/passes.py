@@ -22,6 +22,9 @@ from jaxsmooth.toolbox.backend.matrices import invert_triangle, positive_root, p
 
 # The log chance of a way that is impossible where the tables are made. It keeps them finite.
 _RULED_OUT = -1e4
+# A mixture has heavier tails than the Gaussian of its moments, and weights would too. So the
+# variance between its ways counts so many times, which changes nothing where they agree.
+_BETWEEN_WAYS = 2.0
 
 
 class _Law(NamedTuple):
@@ -217,7 +220,7 @@ def _solved(ways: _Way, later: _Factor, scale: Array) -> tuple[_Factor, Normals]
 
 
 def _collapsed(law: _Law, looks: _Factor) -> tuple[_Factor, _Law]:
-    """One factor that takes the filter's law where the sum of these does, and that smoothing law.
+    """One factor that takes the filter's law about where the sum of these does, and that law.
 
     It is found from the slope and curvature of the log mass in the filter's mean, which need no
     inverse of a variance that may be singular or vague.
@@ -233,9 +236,10 @@ def _collapsed(law: _Law, looks: _Factor) -> tuple[_Factor, _Law]:
     each, slopes, bends = jax.vmap(of_way)(looks)
     white, shares = _mixed(each), jax.nn.softmax(each.log_mass)
     slope = trees.weighted_sum(shares, slopes)
-    apart = slopes - slope[None]
+    apart = _BETWEEN_WAYS**0.5 * (slopes - slope[None])
+    wider = _mixed(each._replace(mean=_BETWEEN_WAYS**0.5 * each.mean)).root
     bend = trees.weighted_sum(shares, bends - apart[:, :, None] * apart[:, None])
-    more = product(invert_triangle(white.root.T).T, product(law.root.T, bend))
+    more = product(invert_triangle(wider.T).T, product(law.root.T, bend))
     mean, root = law.mean + product(law.root, white.mean), product(law.root, white.root)
     found = _Factor(mean, jnp.zeros(()), slope, positive_root(bend + product(more.T, more)))
     value = white.log_mass - _conditioned(found.about(law.mean), law.root)[0]
