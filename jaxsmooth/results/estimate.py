@@ -17,7 +17,7 @@ from jaxsmooth.binding.status import Status
 from jaxsmooth.results import files, signed_paths, to_arviz
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.results.summaries import summarise
+from jaxsmooth.results.summaries import reach, summarise
 from jaxsmooth.running.batching.ledger import Moments
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -139,8 +139,8 @@ class Estimate:
             level **= self.status.size / max(trees.size(self.mean), 1)
         factor = float(stats.t.isf((1 - level) / 2, self.num_replicates - 1))
         mean, stderr = trees.on_host((self.mean, self.stderr))
-        lower = jax.tree.map(lambda centre, error: centre - factor * error, mean, stderr)
-        upper = jax.tree.map(lambda centre, error: centre + factor * error, mean, stderr)
+        lower = jax.tree.map(lambda centre, error: reach(centre, -factor * error), mean, stderr)
+        upper = jax.tree.map(lambda centre, error: reach(centre, factor * error), mean, stderr)
         return trees.to_device((lower, upper))
 
     def expectation(self, h: Callable[..., Tree], *, each_series: bool = True) -> "Estimate":

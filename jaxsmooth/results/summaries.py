@@ -25,6 +25,14 @@ def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray
     return rounded, np.asarray(np.hypot(stderr, rounded - mean)).astype(dtype)
 
 
+def reach(centre: Any, offset: Any) -> Any:
+    """`centre + offset`, rounded outward, so that an interval far from zero keeps its width."""
+    xp: Any = jnp if trees.is_traced((centre, offset)) else np
+    end = centre + offset
+    beyond = xp.nextafter(end, xp.copysign(xp.full_like(end, xp.inf), offset))
+    return xp.where(abs(end - centre) < abs(offset), beyond, end)
+
+
 def _on_host(values: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore", divide="ignore"):
         gaps = values.astype(np.float64) - values[0]

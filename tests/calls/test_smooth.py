@@ -111,6 +111,13 @@ def test_posterior_summaries_are_those_of_the_smoothing_law():
         assert (abs(stats.norm.cdf(bound, exact.means, sd) - level) < TOLERANCE * error).all()
 
 
+def test_an_interval_narrower_than_the_rounding_still_covers():
+    truth = 1e5 + np.linspace(0, 1, 1000)
+    draws = truth + np.random.default_rng(0).normal(0, 0.008, (64, 1000))
+    lower, upper = smooth_short().with_estimates(draws.astype(np.float32)).interval()
+    assert np.mean((np.asarray(lower) <= truth) & (truth <= np.asarray(upper))) > 0.93
+
+
 def test_intervals_cover_at_their_level_one_by_one_and_all_at_once():
     truth, whole = (
         np.asarray(kalman_ar1(SHORT).means),
