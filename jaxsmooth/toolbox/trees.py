@@ -28,6 +28,11 @@ def row(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def with_row(tree: Tree, index: Any, new: Tree) -> Tree:
+    """The tree whose `row` at this index is `new`."""
+    return jax.tree.map(lambda leaf, values: leaf.at[index].set(values), tree, new)
+
+
 def take(tree: Tree, indices: Array) -> Tree:
     """Rows at indices known to be in range; skipping the bounds checks is much faster."""
     return jax.tree.map(

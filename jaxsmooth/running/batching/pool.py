@@ -39,7 +39,7 @@ class Program:
 def run_block(
     program: Program, key: Array, problem: Target, schedule: Schedule, indices: Array
 ) -> tuple[Replicate, Array]:
-    """The replicates with these indices (negative ones are padding), and all lanes' cost."""
+    """The replicates with these indices (negative ones pad the end), and all lanes' cost."""
     chain = chain_for(problem, program.kernel, program.statistic, program.num_paths)
     estimator = Estimator(key, chain, schedule, program.num_paths)
 
@@ -56,14 +56,16 @@ def run_block(
         # The second pass finishes the chains that met before time m.
         return lax.fori_loop(0, 2, both_moves, (runs, jnp.int32(0)))
 
-    def alone(index: Array) -> tuple[Replicate, Array]:
-        run, rounds = to_the_end(estimator.start(index), _repeat)
-        return estimator.finish(run), rounds
+    def alone(slot: Array, done: tuple[Replicate, Array]) -> tuple[Replicate, Array]:
+        run, rounds = to_the_end(estimator.start(indices[slot]), _repeat)
+        return trees.with_row(done[0], slot, estimator.finish(run)), done[1] + rounds
 
     if program.lanes == 1:
         # Without vmap, each branch and loop inside the sweep does only what it needs to.
-        replicates, rounds = lax.map(alone, indices)
-        return replicates, rounds.sum()
+        shapes = jax.eval_shape(lambda: estimator.finish(estimator.start(indices[0])))
+        nothing = trees.zeros(shapes, len(indices)), jnp.int32(0)
+        # Padding is skipped: XLA may hoist work out of a replicate's loop, even one of no sweeps.
+        return lax.fori_loop(jnp.int32(0), (indices >= 0).sum(dtype=jnp.int32), alone, nothing)
     runs, rounds = to_the_end(
         jax.vmap(estimator.start)(indices), functools.partial(_drain, lanes=program.lanes)
     )
@@ -91,7 +93,7 @@ def _drain(
         _, chosen = lax.top_k(jnp.where(waiting, -runs.cost, jnp.iinfo(jnp.int32).min), lanes)
         picked = trees.row(runs, chosen)
         moved = trees.select(waiting[chosen], jax.vmap(move)(picked), picked)
-        return jax.tree.map(lambda all_, new: all_.at[chosen].set(new), runs, moved), rounds + 1
+        return trees.with_row(runs, chosen, moved), rounds + 1
 
     return lax.while_loop(lambda c: jax.vmap(wants)(c[0]).any(), one_round, (runs, jnp.int32(0)))
 

@@ -11,7 +11,6 @@ Where proposals are independent of the state, `Y` can start from the one that `X
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -189,7 +188,7 @@ class Estimator:
         pair = trees.select(turn.moves, states, run.pair)
         sums, slot = run.sums.add(values[0], values[-1], turn), (run.t + 1) % max(chain.noted, 1)
         new = self._notes(trees.row(pair, 0))
-        run = run._replace(notes=jax.tree.map(lambda a, b: a.at[slot].set(b), run.notes, new))
+        run = run._replace(notes=trees.with_row(run.notes, slot, new))
         cost = (
             jnp.minimum(chain.coupled_cost, turn.moves.sum(dtype=jnp.int32)) if chains == 2 else 1
         )
