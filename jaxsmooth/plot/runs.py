@@ -12,6 +12,9 @@ from jaxsmooth.results.profiles import Profile, signed_root
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.toolbox.trees import host_ravel
 
+# Or else chains that all meet at once would fill the plot with one bar.
+_LEAST_SWEEPS_SHOWN = 5
+
 
 def weights(source: Any, *, ax: Any = None) -> Any:
     """A filter's effective sample size at each row of `ys`. Near 1, the weights collapse.
@@ -50,6 +53,7 @@ def meeting_times(result: Estimate | Any, *, k: int | None = None, ax: Any = Non
     if k is not None:
         ax.axvline(k, color="C1", linestyle="--", label=f"k = {k}")
         ax.legend()
+    ax.set_xlim(right=max(ax.get_xlim()[1], _LEAST_SWEEPS_SHOWN + 0.5))
     ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.set(xlabel="sweeps to meet (meeting time - lag + 1)", ylabel="replicates")
     return ax
