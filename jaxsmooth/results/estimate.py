@@ -14,7 +14,7 @@ from scipy import stats
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.status import Status
-from jaxsmooth.results import files, signed_paths, to_arviz
+from jaxsmooth.results import files, signed_paths, to_arviz, unseen
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import reach, summarise
@@ -132,13 +132,18 @@ class Estimate:
         """`(lower, upper)`: a Student confidence interval for the exact expectation.
 
         With `simultaneous=True` all entries are covered at once with at least this probability,
-        whatever their correlation (Šidák's correction).
+        whatever their correlation (Šidák's correction). In an array of whole numbers, such as
+        regimes or events, it also allows for values that are too rare for any path to have taken.
         """
         level = arguments.between("level", level, 0, 1)
         if simultaneous:
             level **= self.status.size / max(trees.size(self.mean), 1)
         factor = float(stats.t.isf((1 - level) / 2, self.num_replicates - 1))
         mean, stderr = trees.on_host((self.mean, self.stderr))
+        if (signed := signed_draws(self)) is not None and not self.status.shape:
+            rare = unseen.one_draw(signed, mean, stderr, self.m - self.k + 1)
+            xp: Any = jnp if trees.is_traced((stderr, rare)) else np
+            stderr = jax.tree.map(lambda error, one: xp.hypot(error, factor * one), stderr, rare)
         lower = jax.tree.map(lambda centre, error: reach(centre, -factor * error), mean, stderr)
         upper = jax.tree.map(lambda centre, error: reach(centre, factor * error), mean, stderr)
         return trees.to_device((lower, upper))

@@ -214,3 +214,34 @@ def test_the_tuner_runs_more_pairs_for_a_heavy_tail_and_sizes_for_it(monkeypatch
     monkeypatch.setattr(Replicator, "pilot", one_in_forty_is_late)
     heavy = js.tune(key(0), AR1, AR1_PARAMS, SHORT, kernel=SMALL["kernel"])
     assert usual.k < 20 and heavy.k == 150 and len(heavy.trials[0].meeting_times) == 200
+
+
+def test_intervals_cover_regimes_that_no_path_visits():
+    rng, moves = np.random.default_rng(0), np.where(np.eye(2), 0.9, 0.1)
+    ys = 2.5 * (np.arange(120) // 20 % 2) + rng.normal(size=120)
+    model = js.Model(
+        lambda key, p: jax.random.bernoulli(key),
+        lambda key, x, p, u: x ^ jax.random.bernoulli(key, 0.1),
+        lambda y, x, p, u: norm.logpdf(y, 2.5 * x),
+        lambda x_next, x, p, u: jnp.log(jnp.where(x_next == x, 0.9, 0.1)),
+    )
+    exact = forward_backward(np.full(2, 0.5), moves, stats.norm.pdf(ys[:, None], [0, 2.5]))[0][:, 1]
+    options = {"kernel": js.cpf(32, sampling="ancestor"), "k": 30, "m": 45, "num_replicates": 40}
+    with unreliable():
+        result = js.smooth(key(0), model, {}, ys, **options)
+    lower, upper = np.asarray(result.interval())
+    plain_lower, plain_upper = np.asarray(result.with_estimates(result.estimates).interval())
+    assert np.mean((lower <= exact) & (exact <= upper)) > 0.92
+    assert np.mean((plain_lower <= exact) & (exact <= plain_upper)) < 0.8
+    assert (upper - lower)[result.stderr < 1e-6].max() < 0.03
+    common = abs(exact - 0.5) < 0.3
+    assert ((upper - lower) / (plain_upper - plain_lower + 1e-9))[common].max() < 1.1
+    np.testing.assert_allclose(jax.jit(js.Estimate.interval)(result), (lower, upper), atol=1e-6)
+
+
+def test_an_event_that_never_happened_has_an_interval_and_a_real_value_keeps_its_own():
+    result = smooth_short()
+    found = result.expectation(lambda path: {"event": path.max() > 50, "last": path[-1]})
+    plain = found.with_estimates(found.estimates).interval()[1]
+    assert plain["event"] == 0 and 0 < found.interval()[1]["event"] < 4 / result.num_replicates
+    assert found.interval()[1]["last"] == plain["last"]
