@@ -21,7 +21,7 @@ from jaxsmooth.calls.continuation import checkpoint_path
 from jaxsmooth.calls.foresight import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
-from jaxsmooth.planning import guides
+from jaxsmooth.planning import conflicts, guides
 from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import adaptation, doubts
 from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
@@ -31,7 +31,6 @@ from jaxsmooth.planning.parameters.piloted import Piloted
 from jaxsmooth.planning.plan import Request, may_tabulate, plan
 from jaxsmooth.results.estimate import Estimate, Evidence
 from jaxsmooth.results.labels import labels_of
-from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import statistic_of

@@ -10,7 +10,7 @@ from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.targets import padding
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.calls.continuation import earlier_work
-from jaxsmooth.planning import guides
+from jaxsmooth.planning import conflicts, guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
 from jaxsmooth.planning.plan import Plan, Request, may_guide, may_tabulate, mending, plan
@@ -18,7 +18,6 @@ from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
 from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.guiding.guide import Doubt, without_steering
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score

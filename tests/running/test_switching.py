@@ -124,3 +124,37 @@ def test_the_look_ahead_is_widened_only_as_far_as_its_ways_disagree(apart):
     found = followed()
     np.testing.assert_allclose(found.mean, [mean], rtol=1e-4)
     np.testing.assert_allclose(found.root**2, [[0.2 + 2 * between]], rtol=1e-4)
+
+
+def leap(key, x, p, u):
+    """Each way moves the level far, so the mean of two ways is a place that neither comes from."""
+    first, second = random.split(key)
+    up = random.bernoulli(first)
+    return {"level": x["level"] + jnp.where(up, 3, -3) + 0.1 * random.normal(second), "up": up}
+
+
+LEAPS = js.Model(
+    lambda key, p: {"level": p["centre"] + p["sd"] * random.normal(key), "up": False},
+    leap,
+    lambda y, x, p, u: norm.logpdf(y, x["level"], 0.1),
+)
+LEAPT = 500 + np.random.default_rng(0).choice([-3, 3], 12).cumsum()
+
+
+@pytest.mark.parametrize(("centre", "sd"), [(450.0, 5.0), (498.0, 0.0)])
+def test_a_start_in_conflict_is_warned_of_beside_regimes(centre, sd):
+    with pytest.raises(js.ReliabilityWarning, match="start conflicts with the data"):
+        js.smooth(key(0), LEAPS, {"centre": centre, "sd": sd}, LEAPT, **QUIET)
+    result = js.smooth(key(0), LEAPS, {"centre": 500.0, "sd": 10 * sd}, LEAPT, **QUIET)
+    assert result.kernel.uses_guide
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "ys"),
+    [(LEAPS, {"centre": 500.0, "sd": 5.0}, LEAPT), (TWO_RATES, {"stay": 0.8}, COUNTS)],
+)
+def test_an_outlier_among_regimes_is_named(model, params, ys, capsys):
+    for size in (0, 150):
+        with unreliable():
+            js.smooth(key(0), model, params, ys + size * (np.arange(len(ys)) == 7), progress=True)
+        assert ("Row 7 of ys is far" in "".join(capsys.readouterr())) == bool(size)

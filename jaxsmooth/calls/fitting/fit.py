@@ -33,11 +33,11 @@ from jaxsmooth.calls.fitting.survey import Survey
 from jaxsmooth.calls.foresight import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_of_collapse
+from jaxsmooth.planning import conflicts
 from jaxsmooth.planning.options import BASIC, parse
 from jaxsmooth.planning.plan import Request, fits_by_surface
 from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.guiding import conflicts
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.gradients import Score

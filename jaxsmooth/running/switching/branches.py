@@ -38,6 +38,7 @@ class Branches(NamedTuple):
         look: `[regime, way, term]`, the log likelihood of a way and all later data, in `terms(d)`.
         normals: for each regime and way, along one axis.
         state: about the smoothing mean; and `places`, that of the continuous part in each regime.
+        noise: the mean of the normals, on the likeliest way.
         log_observation: about the log likelihood of the row, which weights are relative to.
     """
 
@@ -47,6 +48,7 @@ class Branches(NamedTuple):
     normals: Normals
     state: Array
     places: Array
+    noise: Array
     log_noise_ratio: Array
     log_observation: Array
 

@@ -101,13 +101,13 @@ def smoothed(problem: Problem, regimes: Regimes, places: Array, placed: Array) -
         laws, ways, scale = given
         looks, normals = _solved(ways, later, scale)
         earlier, marginals = jax.vmap(_collapsed)(laws, looks)
-        whole = _mixed(marginals)
+        whole, noise = _mixed(marginals), _likeliest_noise(laws, looks, normals)
         looks = jax.vmap(jax.vmap(_Factor.about, (0, None)), (0, None))(looks, whole.mean)
         shift = normals.shift + (
             normals.gain * (whole.mean[None, None] - ways.before)[:, :, None]
         ).sum(-1)
         top = earlier.value.max()
-        made = whole, marginals, looks, normals._replace(shift=shift)
+        made = whole, marginals, (looks, normals._replace(shift=shift), noise)
         return earlier._replace(value=earlier.value - top), made
 
     opening = trees.stack(jax.vmap(first_way)(jnp.arange(regimes.start_ways)))
@@ -115,21 +115,23 @@ def smoothed(problem: Problem, regimes: Regimes, places: Array, placed: Array) -
     first_laws = _filtered(nothing, opening, regimes.count)[0]
     last, rows = lax.scan(forward, first_laws, (places[:-1], places[1:], problem.steps))
     flat = _Factor(last.mean, 0 * last.log_mass, 0 * last.mean, 0 * last.root)
-    later, (whole, marginals, looks, normals) = lax.scan(backward, flat, rows, reverse=True)
+    later, (whole, marginals, solved) = lax.scan(backward, flat, rows, reverse=True)
 
     marginals, whole = trees.append(marginals, last), trees.append(whole, _mixed(last))
     shares = jax.nn.softmax(marginals.log_mass)
     states = regimes.joined(regimes.values[shares.argmax(1)], whole.mean)
 
-    def stage(looks: _Factor, normals: Normals, time: Any, scale: Array) -> Branches:
+    def stage(solved: tuple[_Factor, Normals, Array], time: Any, scale: Array) -> Branches:
+        looks, normals, noise = solved
         look = jax.vmap(jax.vmap(coefficients))(looks.value - looks.value.max(), *looks[2:])
         normals = jax.tree.map(lambda x: lax.collapse(x, 0, 2), normals)
-        own = states[time], marginals.mean[time], jnp.zeros(()), scale
+        own = states[time], marginals.mean[time], noise, jnp.zeros(()), scale
         return Branches(regimes, looks.centre[0, 0], look, normals, *own)
 
     zero = jnp.zeros(())
-    first = stage(*_solved(opening, later, zero), 0, zero)
-    rest = jax.vmap(stage)(looks, normals, jnp.arange(1, len(states)), rows[2])
+    looks, normals = _solved(opening, later, zero)
+    first = stage((looks, normals, normals.shift[0, looks.value.argmax()]), 0, zero)
+    rest = jax.vmap(stage)(solved, jnp.arange(1, len(states)), rows[2])
     guide = Guide(first, rest, zero, zero, zero, jnp.int32(0))
     return Smoothed(guide, marginals.mean, jnp.linalg.norm(whole.root, axis=-1).reshape(-1, size))
 
@@ -217,6 +219,13 @@ def _solved(ways: _Way, later: _Factor, scale: Array) -> tuple[_Factor, Normals]
         return _Factor(way.before, value, slope, found.value_root), normals
 
     return jax.vmap(jax.vmap(solve))(ways)
+
+
+def _likeliest_noise(laws: _Law, looks: _Factor, normals: Normals) -> Array:
+    """The mean of the normals given all data, in the likeliest regime and way."""
+    each = jax.vmap(jax.vmap(_times_factor, (None, 0)))(laws, looks)
+    noise = normals.shift + (normals.gain * (each.mean - looks.centre)[:, :, None]).sum(-1)
+    return lax.collapse(noise, 0, 2)[each.log_mass.argmax()]
 
 
 def _collapsed(law: _Law, looks: _Factor) -> tuple[_Factor, _Law]:

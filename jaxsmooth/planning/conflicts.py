@@ -6,6 +6,8 @@ import numpy as np
 from scipy import stats
 
 from jaxsmooth.binding.targets.problem import Conditional
+from jaxsmooth.running.switching.branches import Branches
+from jaxsmooth.running.switching.table import Table
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.warn import warn
 
@@ -23,12 +25,11 @@ def chance_of_start(target: Conditional) -> np.ndarray:
     If the data have precision `H` on the start's noise, whose mode is `z`, then `z'(I + H^-1)z` is
     chi-squared. A start with no noise shows its conflict in the first move instead.
     """
-    if target.guide.switches:
-        return np.ones(target.num_series)
     first, rest = trees.on_host((target.guide.first, target.guide.rest))
-    noise, root = (np.asarray(x, np.float64) for x in (first.noise + first.shift, first.root))
-    precisions, directions = np.linalg.eigh(root.swapaxes(-1, -2) @ root)
-    precisions += first.tilts
+    if isinstance(first, Table) or not first.noise.size + rest.noise.size:
+        return np.ones(target.num_series)
+    noise, precision = _law_of_noise(first)
+    precisions, directions = np.linalg.eigh(precision)
     along = np.einsum("...i,...ij->...j", noise, directions)
     squares = along**2 * (1 + 1 / (np.maximum(precisions - 1, 0) + _WIDER_PRECISION))
     moves = np.asarray(rest.noise, np.float64) ** 2
@@ -36,6 +37,17 @@ def chance_of_start(target: Conditional) -> np.ndarray:
     opening = moves[..., min(int(target.model.observes_initial), moves.shape[-2] - 1), :] / usual
     tails = stats.chi2.sf(np.concatenate([squares, opening], -1), 1)
     return np.ravel(tails.min(-1) * tails.shape[-1] * target.num_series)
+
+
+def _law_of_noise(first: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and precision of the start's noise; of its likeliest way, if it has several."""
+    noise = np.asarray(first.noise, np.float64)
+    if isinstance(first, Branches):
+        way = np.asarray(first.look)[..., 0, :, :1, None].argmax(-3, keepdims=True)
+        root = np.take_along_axis(np.asarray(first.normals.root, np.float64), way, -3)[..., 0, :, :]
+        return noise, root.mT @ root
+    root = np.asarray(first.root, np.float64)
+    return noise + first.shift, root.mT @ root + first.tilts * np.eye(noise.shape[-1])
 
 
 def warn_of_start(target: Conditional, below: Any = RARE) -> None:
@@ -51,17 +63,19 @@ def warn_of_start(target: Conditional, below: Any = RARE) -> None:
 
 def outlier(target: Conditional) -> str | None:
     """A line on the row that the model finds most surprising, if that is wildly so."""
-    if target.guide.switches:
-        return None
-    rest = trees.on_host(target.guide.rest)
-    log_g, observed = np.asarray(rest.log_observation), np.asarray(target.steps.observed)
+    rest, observed = trees.on_host((target.guide.rest, target.steps.observed))
     if not observed.any():
         return None
-    surprise = (np.asarray(rest.noise) ** 2).sum(-1) / 2 + (
-        np.median(log_g[observed]) - log_g
-    ) * observed
-    series, row = divmod(int(surprise.argmax()), target.num_steps)
-    if surprise.max() - np.median(surprise) < _OUTLYING**2 / 2:
+    if target.guide.switches:  # Its scales are the likelihoods of rows, with the noise summed out.
+        log_g, of_noise = rest.log_observation + rest.log_noise_ratio, 0
+    else:
+        log_g, of_noise = rest.log_observation, (rest.noise**2).sum(-1) / 2
+    surprise = of_noise + (np.median(log_g[observed]) - log_g) * observed
+    wild = surprise - np.median(surprise) >= _OUTLYING**2 / 2
+    if not wild.any():
         return None
+    # A filter that has followed an outlier may find the next row wilder still.
+    worst = wild.argmax() if target.guide.switches else surprise.argmax()
+    series, row = divmod(int(worst), target.num_steps)
     where = target.where(series)
     return f"Row {row} of ys{where} is far from anything that the model expects. Check that value."
