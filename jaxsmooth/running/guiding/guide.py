@@ -15,6 +15,7 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import steering
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, times
+from jaxsmooth.toolbox.backend.platforms import stored
 
 # A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
 _LOST = -100.0
@@ -323,7 +324,9 @@ def _draw_noise(
     stage: Stage, defence: Array, centre: Array, normals: Array, defends: Array
 ) -> tuple[Array, Array]:
     """`z` from the mixture of the guide and the prior, and its log ratio of prior to mixture."""
-    z = jnp.where(defends, normals, centre + times(stage.inverse_root, normals))
+    kept = stored if len(stage.state) > 1 else jnp.asarray
+    centre = kept(centre)
+    z = kept(jnp.where(defends, normals, centre + times(stage.inverse_root, normals)))
     white = jnp.where(defends, times(stage.root, normals - centre), normals)
     # Each term is relative to the guide's own path, so that large ones cancel before they round.
     guided = (dot(z - stage.noise, z + stage.noise) - dot(white, white)) / 2
