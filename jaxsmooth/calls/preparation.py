@@ -177,7 +177,8 @@ def examine(
     def meanwhile(early: Facts) -> None:
         usual = not (_may_do_without(early, request) or may_tabulate(early, request))
         if seeks and reads and usual and may_guide(early, request):
-            guides.compile_ahead(target.typical(), options.resources)
+            refit = not target.draws_parameters
+            guides.compile_ahead(target.typical(), options.resources, refit)
 
     def is_traced(found: Tree) -> bool:
         return trees.is_traced((given, refuse_derivatives(found)))

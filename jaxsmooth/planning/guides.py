@@ -75,15 +75,19 @@ def is_needless(target: Conditional) -> bool:
     return bool(each * particles < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
 
 
-def compile_ahead(target: Conditional, resources: Resources) -> None:
+def compile_ahead(target: Conditional, resources: Resources, refit: bool) -> None:
+    """For a `seek` with these arguments."""
     if search_bytes(target) <= memory_limit(resources):
-        compile_search(target)
+        compile_search(target, often=not refit)
 
 
 def seek(
     target: Conditional, resources: Resources, refit: bool = True, mending: Mending | None = None
 ) -> tuple[Guide | None, Verdict]:
-    """The guide, doubted or not, unless its search would not fit the memory."""
+    """The guide, doubted or not, unless its search would not fit the memory.
+
+    A caller who moves the parameters wants no `refit`, and seeks again and again.
+    """
     if search_bytes(target) > memory_limit(resources):
         return None, Verdict(Doubt.TOO_LARGE)
     guide = _found(_ByValue.of(target.with_guide(None)), refit, mending)
@@ -138,7 +142,7 @@ def _found(problem: _ByValue, refit: bool, mending: Mending | None) -> Guide:
     def mends(guide: Guide) -> bool:
         return mending is not None and mending.is_needed(_verdict(problem.target, guide))
 
-    return find_guide(problem.target, refit, mends)
+    return find_guide(problem.target, refit, mends, often=not refit)
 
 
 @functools.lru_cache(_REMEMBERED)

@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding.targets.problem import Target
+from jaxsmooth.reading import form
 from jaxsmooth.running.batching.pool import Program, run_block
 from jaxsmooth.running.batching.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import Schedule
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_short_vectors, of_small_arrays
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
@@ -42,6 +43,7 @@ def run_blocks(
     `watch` is called while a block is waited for, and may raise.
     """
     schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
+    compiled = _compiled(program, problem)
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for device in workers:
         shared = key, problem, schedule
@@ -52,7 +54,7 @@ def run_blocks(
         shared, start = idle.get(), time.perf_counter()
         try:
             with settings():
-                found = _compiled(program)(program, *shared, padded.astype(np.int32))
+                found = compiled(program, *shared, padded.astype(np.int32))
                 results = jax.device_get(found[0])
         finally:
             idle.put(shared)
@@ -69,11 +71,17 @@ def run_blocks(
 def compile_blocks(program: Program, key: Array, problem: Target) -> None:
     """Start compiling what `run_blocks` runs on the default device."""
     rest = Schedule(*np.zeros(4, np.int32)), np.zeros(program.capacity, np.int32)
-    compile_ahead(_compiled(program), program, key, problem, *rest)
+    compile_ahead(_compiled(program, problem), program, key, problem, *rest)
 
 
-def _compiled(program: Program) -> Any:
-    return of_small_arrays(run_block, 0) if program.kernel.moves_parameters else run_block
+def _compiled(program: Program, problem: Target) -> Any:
+    kernel, series = program.kernel, problem.one_series()
+    if kernel.moves_parameters:
+        return of_small_arrays(run_block, 0)
+    whole = kernel.uses_guide and not kernel.offers.uses_transition_density
+    if whole and not form.tilts(series) and form.sizes(series).state > 1:
+        return of_short_vectors(run_block, 0)
+    return run_block
 
 
 def _in_order(

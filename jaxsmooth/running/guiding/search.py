@@ -22,7 +22,12 @@ from jaxsmooth.running.guiding.mending import mended
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
 from jaxsmooth.running.guiding.verdict import ByRow, Evidence, Outcome, judged
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, compile_ahead, run_once
+from jaxsmooth.toolbox.backend.compiling import (
+    BRIEF_SECONDS,
+    compile_ahead,
+    of_small_arrays,
+    run_once,
+)
 from jaxsmooth.toolbox.randomness import streams
 
 # Pilots and starts are cut to these least numbers to keep within the budget.
@@ -36,13 +41,17 @@ _EVEN, _BETTER = 0.02, 0.9
 
 
 def find_guide(
-    target: Conditional, refit: bool = True, mends: Callable[[Guide], bool] | None = None
+    target: Conditional,
+    refit: bool = True,
+    mends: Callable[[Guide], bool] | None = None,
+    often: bool = False,
 ) -> Guide:
     """The guide of each series of a target. Following it to other parameters undoes a `refit`.
 
     If `mends` says so of it, troubled rows get a defence of their own, for these parameters only.
+    A caller who searches `often` repays optimising even a brief search.
     """
-    (search, schedule), bare = _sized(target, refit), target.with_guide(None)
+    (search, schedule), bare = _sized(target, refit, often), target.with_guide(None)
     guide, evidence = search(bare, schedule, *_afresh(bare))
     if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
         evidence = evidence._replace(faithful=each_is_faithful(bare))
@@ -58,8 +67,8 @@ def find_guide(
     return guide._replace(**trees.to_device(verdict))
 
 
-def compile_search(target: Conditional) -> None:
-    (search, schedule), bare = _sized(target, True), target.with_guide(None)
+def compile_search(target: Conditional, often: bool) -> None:
+    (search, schedule), bare = _sized(target, True, often), target.with_guide(None)
     compile_ahead(search, bare, schedule, *_afresh(bare))
 
 
@@ -75,13 +84,16 @@ def _afresh(target: Conditional) -> tuple[Guide, Any, Any]:
     return blank_guide(target)._replace(wariness=wariness), np.int32(0), np.int32(0)
 
 
-def _sized(target: Conditional, refit: bool) -> tuple[Any, Trial]:
+def _sized(target: Conditional, refit: bool, often: bool) -> tuple[Any, Trial]:
     """The program of a search, and its trials."""
     seconds = target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
     seconds *= _START_COST * len(STARTS) + len(DEFENCES) * PILOTS
     starts = int(np.clip(_SECONDS / seconds * len(STARTS), _FEWEST_STARTS, len(STARTS)))
     pilots = int(np.clip(_SECONDS / seconds * PILOTS, _FEWEST_PILOTS, PILOTS))
-    search = _search_each if seconds < BRIEF_SECONDS else _search_each.optimised
+    search = _search_each
+    if often or seconds >= BRIEF_SECONDS:
+        search = search.optimised
+        search = search if form.tilts(target.one_series()) else of_small_arrays(search, fused=False)
     return search, trials.schedule(target.num_steps, starts, refit, pilots)
 
 

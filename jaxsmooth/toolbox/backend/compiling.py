@@ -42,16 +42,30 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     return wrapped
 
 
-@functools.cache
-def of_small_arrays(jitted: Any, *static_argnums: int) -> Any:
+def of_small_arrays(jitted: Any, *static_argnums: int, fused: bool = True) -> Any:
     """For a long program on small arrays, which repays neither threads nor full optimisation.
 
-    Versions of XLA that lack those threads need the optimisation.
+    Versions of XLA that lack those threads need the optimisation. A simulator must stay `fused`, or
+    it is twice as slow; other programs compile and run sooner by the quick preset.
     """
-    if not (options := _known(_NO_THREADS)):
+    if versions.is_tracing() or not (options := _known(_NO_THREADS)):
         return jitted
-    options = options | {_LEVEL: 1}  # The quick preset would make a simulator twice as slow.
-    return jax.jit(jitted.__wrapped__, static_argnums=static_argnums, compiler_options=options)
+    options = options | {_LEVEL: 1} | ({} if fused else _known(_PRESET))
+    return _compiled_with(jitted, static_argnums, *options.items())
+
+
+def of_short_vectors(jitted: Any, *static_argnums: int) -> Any:
+    """For a loop over many short vectors, which runs sooner if the quick preset fuses it."""
+    return _compiled_with(jitted, static_argnums, *_known(_PRESET).items())
+
+
+@functools.cache
+def _compiled_with(jitted: Any, static_argnums: tuple[int, ...], *options: tuple[str, Any]) -> Any:
+    if not options:
+        return jitted
+    return jax.jit(
+        jitted.__wrapped__, static_argnums=static_argnums, compiler_options=dict(options)
+    )
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
