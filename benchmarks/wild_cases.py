@@ -193,11 +193,11 @@ CASES |= {"field60": lambda: field(60), "field200": lambda: field(200)}
 def smoothed(case: Case, seed: int) -> tuple[js.Estimate, np.ndarray, np.ndarray]:
     """The result, and its means and errors in the shape of the case's."""
     result = js.smooth(jax.random.key(seed), case.model, {}, case.ys, progress=False)
-    mean, stderr = (
-        np.column_stack(jax.tree.leaves(tree)).reshape(case.mean.shape)
-        for tree in (result.mean, result.stderr)
-    )
-    return result, mean, stderr
+    return result, as_case(case, result.mean), as_case(case, result.stderr)
+
+
+def as_case(case: Case, tree: Any) -> np.ndarray:
+    return np.column_stack(jax.tree.leaves(tree)).reshape(case.mean.shape)
 
 
 def report(name: str) -> str:
@@ -207,10 +207,11 @@ def report(name: str) -> str:
     open_ = case.sd > 1e-2 * np.median(case.sd)
     errors, off = stderr[open_] / case.sd[open_], abs(mean - case.mean)[open_]
     z = off / np.hypot(stderr, case.error)[open_]
+    reach = np.hypot(as_case(case, result.interval()[1]) - mean, 1.96 * case.error)[open_]
     return (
         f"{name}: {seconds:.0f} s, {result.kernel}, stderr {np.median(errors):.1%} of the "
         f"posterior sd and at worst {errors.max():.1%}, worst |z| "
-        f"{z.max():.1f} of {len(z)}, with {np.mean(z < 1.96):.1%} covered; worst miss "
+        f"{z.max():.1f} of {len(z)}, with {np.mean(off <= reach):.1%} covered; worst miss "
         f"{np.max(off / case.sd[open_]):.1%} of the sd"
     )
 
