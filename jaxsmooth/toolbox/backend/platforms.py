@@ -46,7 +46,8 @@ def computed_once(compute: Callable[[], Tree]) -> Tree:
 
 def stored(values: Array) -> Array:
     """The same reals. XLA repeats any chain of cheap operations for each use, but no division."""
-    return values / lax.optimization_barrier(jnp.ones((), values.dtype))
+    one = jnp.ones((), values.dtype)
+    return values / by_platform(lax.optimization_barrier, jnp.asarray, one)
 
 
 def flat_normals(key: Array, shape: tuple[int, ...]) -> Array:
