@@ -1,6 +1,8 @@
 """A prior given as a tree of NumPyro, Distrax or TensorFlow Probability distributions."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -68,7 +70,7 @@ def _checked_bounds(name: str, law: Any, leaf: Array) -> tuple[np.ndarray, np.nd
             "TensorFlow Probability, or js.fixed; a function goes in log_prior=."
         )
     kind, shape = type(law).__name__, (*law.batch_shape, *law.event_shape)
-    if (bounds := _bounds(law)) is None:
+    if (bounds := _bounds(law)) is None or any(np.isnan(bound).any() for bound in bounds):
         raise ValueError(
             f"The prior of {name} is a {kind}, which is not a density on a known interval for each "
             "entry. Reparameterise the model, or use log_prior= and constraints=."
@@ -87,17 +89,14 @@ def _bounds(law: Any) -> tuple[Any, Any] | None:
     if name.startswith(("Improper", "Delta", "Deterministic")):
         return None
     if hasattr(getattr(law, "support", None), "feasible_like"):
-        support = law.support
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        bounds = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-        known = type(support).__name__ == "_Real" or any(np.isfinite(x).any() for x in bounds)
-        return bounds if known and not (support.is_discrete or support.event_dim) else None
+        return _numpyro_bounds(law)
+    if name.startswith("Truncated"):
+        return law.low, law.high
     if hasattr(law, "experimental_default_event_space_bijector"):
         onto = law.experimental_default_event_space_bijector()
         if onto is None or onto.forward_min_event_ndims:
             return None
-        return _image(onto, (-np.inf, np.inf), law)
+        return _image(onto.forward, (-np.inf, np.inf), law)
     if name.startswith(_REAL):
         return -np.inf, np.inf
     if name == "Uniform":
@@ -107,14 +106,51 @@ def _bounds(law: Any) -> tuple[Any, Any] | None:
             return inner
         onto = law.bijector
         onto = onto.bijector if type(onto).__name__ == "Block" else onto
-        return None if onto.event_ndims_in else _image(onto, inner, law)
+        return None if onto.event_ndims_in else _image(onto.forward, inner, law)
     return _BOUNDED.get(name)
 
 
-def _image(bijector: Any, bounds: tuple[Any, Any], law: Any) -> tuple[Any, Any]:
+def _numpyro_bounds(law: Any) -> tuple[Any, Any] | None:
+    """The `support` of a law built from others may be too wide, or only its first part's."""
+    name, support = type(law).__name__, law.support
+    if name in ("Independent", "ExpandedDistribution"):
+        return _bounds(law.base_dist)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    bounds = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    known = type(support).__name__ == "_Real" or any(np.isfinite(x).any() for x in bounds)
+    if not known or support.is_discrete or support.event_dim:
+        return None
+    if name == "TransformedDistribution":
+        inner = _bounds(law.base_dist)
+        if inner is None or all(np.isinf(bound).all() for bound in inner):
+            return inner and bounds
+        if any(transform.domain.event_dim for transform in law.transforms):
+            return None
+        return _image(lambda x: functools.reduce(lambda y, f: f(y), law.transforms, x), inner, law)
+    if name == "MixtureGeneral":
+        each = enumerate(law.component_distributions)
+        return bounds if all(_keeps_to(law, index, part, bounds) for index, part in each) else None
+    return bounds
+
+
+def _keeps_to(mixture: Any, index: int, part: Any, bounds: tuple[Any, Any]) -> bool:
+    """Whether a component lies within the mixture's bounds, and adds nothing beyond its own."""
+    if (own := _bounds(part)) is None:
+        return False
+    for edge, limit, outward in zip(own, bounds, (-1, 1), strict=True):
+        if np.any(outward * np.asarray(edge) > outward * np.asarray(limit)):
+            return False
+        if np.any(edge != limit):
+            beyond = (edge + np.clip(limit, edge - 1, edge + 1)) / 2
+            with warnings.catch_warnings(action="ignore"):  # NumPyro warns of such values.
+                if not np.isneginf(mixture.component_log_probs(beyond)[..., index]).all():
+                    return False
+    return True
+
+
+def _image(forward: Callable[[Array], Any], bounds: tuple[Any, Any], law: Any) -> tuple[Any, Any]:
     shape = (*law.batch_shape, *law.event_shape)
-    ends = np.array(
-        [bijector.forward(jnp.full(shape, np.clip(x, -_FAR, _FAR), float)) for x in bounds]
-    )
+    ends = np.array([forward(jnp.full(shape, np.clip(x, -_FAR, _FAR), float)) for x in bounds])
     ends = np.where(np.abs(ends) > _FAR**0.5, np.sign(ends + 1e-3) * np.inf, ends)
     return ends.min(0), ends.max(0)

@@ -17,6 +17,14 @@ from jaxsmooth.binding.bind import to_parameters
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+def exponential_of(law):
+    return dist.TransformedDistribution(law, dist.transforms.ExpTransform(), validate_args=False)
+
+
+def even_mixture(*parts):
+    return dist.MixtureGeneral(dist.Categorical(np.full(2, 0.5)), list(parts))
+
+
 @pytest.mark.parametrize(
     ("make", "lower", "upper"),
     [
@@ -24,6 +32,11 @@ pytestmark = pytest.mark.usefixtures("lenient")
         (lambda: dist.HalfNormal(1.0).expand([2]).to_event(), 0, np.inf),
         (lambda: dist.Uniform(np.array([-1.0, 0.0]), 2.0), [-1, 0], 2),
         (lambda: dist.TruncatedNormal(0, 1, high=1.0), -np.inf, 1),
+        (lambda: exponential_of(dist.Uniform(-1.0, 0.0)), np.exp(-1), 1),
+        (lambda: exponential_of(dist.Uniform(-1.0, 0.0)).expand([2]).to_event(), np.exp(-1), 1),
+        (lambda: exponential_of(dist.Normal()), 0, np.inf),
+        (lambda: even_mixture(dist.HalfNormal(1.0), dist.Exponential(2.0)), 0, np.inf),
+        (lambda: tfd.TruncatedNormal(0.0, 1.0, 0.0, np.inf), 0, np.inf),
         (lambda: distrax.Gamma(2.0, 1.0), 0, np.inf),
         (
             lambda: distrax.Transformed(distrax.Beta(2.0, 2.0), distrax.ScalarAffine(-1.0, 2.0)),
@@ -36,7 +49,7 @@ pytestmark = pytest.mark.usefixtures("lenient")
     ],
 )
 def test_a_support_gives_the_constraint(make, lower, upper):
-    law, value = make(), np.array([0.3, 0.6], "f")
+    law, value = make(), np.array([0.4, 0.6], "f")
     density, constraints, normalised = priors.read(
         {"v": law}, None, to_parameters({"v": value}), None
     )
@@ -52,6 +65,7 @@ def test_a_support_gives_the_constraint(make, lower, upper):
         ({"b": dist.Normal()}, "prior names 'b'"),
         (dist.Poisson(1.0), "not a density"),
         (dist.Dirichlet(np.ones(2)), "not a density"),
+        (even_mixture(dist.Uniform(0, 1), dist.Uniform(0, 3)), "not a density on a known interval"),
         (dist.Normal(np.zeros(3)), r"shape \(3,\)"),
         ({"a": 1.0}, "Give a distribution"),
         (None, "needs prior="),
