@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 task, output, *rest = sys.argv[1:]
 if task in ("devices", "meshes"):
     jax.config.update("jax_num_cpu_devices", 4)
-if task in ("hosts", "lost", "lost_waiting", "lost_early"):
+if task in ("hosts", "late", "lost", "lost_waiting", "lost_early"):
     jax.distributed.initialize(rest[0], 2, int(rest[1]), coordinator_bind_address=rest[0])
 
 from support import AR1, AR1_PARAMS, SHORT, assert_unbiased, kalman_ar1, smooth_short  # noqa: E402
@@ -98,6 +98,12 @@ def apart():
     smooth_short(num_replicates=203, mesh=mesh).save(output)
 
 
+def late():
+    hosts.SILENCE_SECONDS = 6.0
+    time.sleep(15 * jax.process_index())
+    smooth_short(num_replicates=203, mesh=mesh).save(output)
+
+
 def survive():
     hosts.SILENCE_SECONDS = 6.0
     try:
@@ -127,6 +133,8 @@ def lost_waiting():
 
 def lost_early():
     if jax.process_index() == 1:
+        hosts.show_life(mesh)
+        time.sleep(1)
         die()
     survive()
 

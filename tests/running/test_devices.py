@@ -54,6 +54,12 @@ def test_two_processes_agree_with_one_however_far_apart_they_finish(delay, tmp_p
 
 
 @pytest.mark.wide
+def test_a_host_is_waited_for_however_late_its_first_call(tmp_path):
+    assert on_two_hosts("late", tmp_path) == [0, 0]
+    assert_same(smooth_short(num_replicates=203), js.load(tmp_path / "out0"))
+
+
+@pytest.mark.wide
 @pytest.mark.parametrize("task", ["lost", "lost_waiting", "lost_early"])
 def test_a_host_that_dies_leaves_the_other_its_work(task, tmp_path):
     assert on_two_hosts(task, tmp_path) == [0, -signal.SIGKILL]

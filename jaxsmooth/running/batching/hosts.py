@@ -43,14 +43,17 @@ def show_life(mesh: Mesh | None) -> None:
 
 
 def _beat(store: Any, verdict: str) -> None:
-    """Show that this process lives, and note which of the others have not for too long."""
-    heard = dict.fromkeys(range(jax.process_count()), ("", time.monotonic()))
+    """Show that this process lives, and note which of the others have not for too long.
+
+    One that has yet to make its first call is late, not lost.
+    """
+    heard: dict[int, tuple[str, float]] = {}
     with contextlib.suppress(RuntimeError):  # The store is gone, which `Hosts` will find too.
         for beat in itertools.count():
             store.key_value_set(f"{_PULSES}{jax.process_index()}", str(beat), allow_overwrite=True)
             now = time.monotonic()
             for host, sign in _by_host(store, _PULSES).items():
-                if heard[host][0] != sign:
+                if host not in heard or heard[host][0] != sign:
                     heard[host] = sign, now
             silent = (host for host, (_, last) in heard.items() if now - last > SILENCE_SECONDS)
             store.key_value_set(verdict, str(next(silent, "none")), allow_overwrite=True)
@@ -117,10 +120,7 @@ class Hosts:
         with _coordinator():
             verdicts = self._store.key_value_dir_get(f"{_VERDICTS}{jax.process_index()}/")
         if silent := [host for _, host in verdicts if host != "none"]:
-            raise HostLostError(
-                f"process {silent[0]} has been silent for {SILENCE_SECONDS:.0f} s, or is that late "
-                "for its first call"
-            )
+            raise HostLostError(f"process {silent[0]} has been silent for {SILENCE_SECONDS:.0f} s")
 
     def _publish(self, sign: str) -> None:
         with _coordinator():
