@@ -1,4 +1,5 @@
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import threadpoolctl
 
@@ -6,10 +7,11 @@ from jaxsmooth.toolbox import progress
 from jaxsmooth.toolbox.backend.blas import _limit, one_blas_thread
 
 
-def test_blas_has_one_thread_until_the_last_call_ends():
-    def threads():
-        return {x["num_threads"] for x in _limit().libraries.select(user_api="blas").info()}
+def threads():
+    return {x["num_threads"] for x in _limit().libraries.select(user_api="blas").info()}
 
+
+def test_blas_has_one_thread_until_the_last_call_ends():
     with threadpoolctl.threadpool_limits(2, "blas"):
         first, second, before = one_blas_thread(), one_blas_thread(), threads()
         first.__enter__(), second.__enter__()
@@ -17,6 +19,16 @@ def test_blas_has_one_thread_until_the_last_call_ends():
         assert threads() <= {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+def test_the_last_call_restores_it_from_any_thread():
+    first, second, before = one_blas_thread(), one_blas_thread(), threads()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__(), other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+        other.submit(second.__exit__, None, None, None).result()
+    assert threads() == before
 
 
 def test_a_long_wait_says_that_it_goes_on(monkeypatch, capsys):

@@ -18,15 +18,19 @@ class _Limit:
 
     def __init__(self) -> None:
         self.libraries = threadpoolctl.ThreadpoolController()
-        self.lock, self.calls, self.undo = threading.Lock(), 0, contextlib.ExitStack()
+        self.lock, self.calls = threading.Lock(), 0
 
     def count(self, change: int) -> None:
         with self.lock:
             if not self.calls:
-                self.undo.enter_context(self.libraries.limit(limits=1, user_api="blas"))
+                self.undo = self.libraries.limit(limits=1, user_api="blas")
+                # OpenBLAS heeds only the thread that set it, until that leaves some limit's block.
+                with self.libraries.limit():
+                    pass
             self.calls += change
             if not self.calls:
-                self.undo.close()
+                with self.undo:
+                    pass
 
 
 _limit = functools.cache(_Limit)
