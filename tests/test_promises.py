@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from interface import public_interface
 from jax.random import key
-from support import AR1, AR1_PARAMS, ROOT, SHORT, SMALL, flat, unreliable
+from support import AR1, AR1_DATA, AR1_PARAMS, ROOT, SHORT, SMALL, flat, unreliable
 
 import jaxsmooth as js
 from jaxsmooth.toolbox.backend.versions import enable_x64
@@ -38,7 +38,7 @@ def breaks(released, current):
 
 def test_every_released_name_and_signature_stands():
     released = json.loads((DATA / "released_interface.json").read_text())
-    assert len(released) > 150 and not list(breaks(released, public_interface()))
+    assert len(released) >= 295 and not list(breaks(released, public_interface()))
     changed = public_interface() | {"js.smooth": released["js.smooth"][::-1]}
     del changed["js.Estimate.to_frame"]
     assert len(list(breaks(released, changed))) == 2
@@ -123,3 +123,51 @@ def test_stored_files_of_format_2_open_whole_and_resume(name):
     assert resumed.num_replicates == 40
     kept = jax.tree.map(lambda leaf: leaf[:12], resumed.estimates)
     np.testing.assert_array_equal(flat(kept), flat(stored.estimates))
+
+
+DATED = pd.Series(SHORT, pd.date_range("2020-01-01", periods=6))
+FORMAT_3 = {
+    "values": lambda **options: js.smooth(
+        key(0), AR1, AR1_PARAMS, DATED, h=lambda x: x[1:] ** 2, **options
+    ),
+    "posterior": lambda **options: js.posterior(
+        key(0),
+        AR1,
+        AR1_PARAMS,
+        DATED,
+        log_prior=normal_prior,
+        constraints={"q": js.fixed, "r": js.fixed},
+        **options,
+    ),
+}
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_stored_files_of_format_3_open_whole_and_resume(name):
+    """Each file holds 12 replicates that the third release drew."""
+    path = DATA / f"format_3_{name}.npz"
+    stored = js.load(path)
+    assert stored.to_frame().index.equals(DATED.index) and stored.to_frame().notna().all(axis=None)
+    with enable_x64(False), unreliable():
+        resumed = FORMAT_3[name](resume=stored, num_replicates=40)
+        if name == "posterior":
+            assert np.isfinite(stored.log_evidence)
+            assert js.predict(key(1), AR1, stored, DATED, steps=2).mean.shape == (8,)
+    assert resumed.num_replicates == 40
+    kept = jax.tree.map(lambda leaf: leaf[:12], resumed.estimates)
+    np.testing.assert_array_equal(flat(kept), flat(js.load(path).estimates))
+
+
+@pytest.mark.wide
+def test_a_stored_fit_of_format_1_opens_whole_and_resumes():
+    stored, ys = js.load(DATA / "format_1_fit.npz"), AR1_DATA[:60]
+    assert stored.converged and stored.aic == pytest.approx(235.8, abs=0.05)
+    np.testing.assert_allclose(
+        stored.to_frame().loc["q"][:4], [1.244, 0.18272, 0.93276, 1.659], rtol=1e-3
+    )
+    constraints = {"a": js.fixed, "q": js.positive, "r": js.fixed}
+    resumed = js.fit(key(1), AR1, AR1_PARAMS, ys, constraints=constraints, resume=stored)
+    assert resumed.params["q"] == pytest.approx(1.244, abs=0.03)
+    lower, upper = js.profile(key(2), AR1, stored, ys, "q", level=0.95).interval()
+    assert 0.9 < lower < 1.244 < upper < 1.7
