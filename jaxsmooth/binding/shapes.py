@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxsmooth.binding.model import Model, Proposal, require
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.trees import Tree
 
 _ARGUMENTS = {
@@ -71,7 +72,7 @@ def check_observation_sampler(problem: Problem, purpose: str) -> None:
 
     def both(problem: Problem, x: Tree) -> Tree:
         _, y, u, _ = trees.row(problem.steps, 0)
-        arguments = jax.random.key(0), x, problem.params, u
+        arguments = any_key(), x, problem.params, u
         if not _accepts(observe, arguments):
             raise TypeError(_wrong_arguments("sample_observation", observe))
         return observe(*arguments), y
@@ -105,7 +106,7 @@ def _call_all(problem: Problem) -> None:
             raise
 
     def sampler(name: str, function: Callable[..., Tree], *arguments: Any) -> None:
-        found = call(name, function, jax.random.key(0), *arguments)
+        found = call(name, function, any_key(), *arguments)
         if describe(found) != describe(x):
             raise TypeError(
                 f"model.{name} must keep the state's structure, shape and dtype: expected "
@@ -120,7 +121,7 @@ def _call_all(problem: Problem) -> None:
                 "Sum the log density over its components."
             )
 
-    x = call("sample_initial", model.sample_initial, jax.random.key(0), params)
+    x = call("sample_initial", model.sample_initial, any_key(), params)
     if trees.size(x := jax.tree.map(jnp.asarray, x)) == 0:
         raise TypeError("model.sample_initial must return a state, but returned nothing.")
     sampler("sample_transition", model.sample_transition, x, params, u)

@@ -12,7 +12,7 @@ from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.reading import form, quick
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs
-from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.trees import Tree
 
 # The filter's own work for a particle and for a pair of them, and the time of one addition.
@@ -57,7 +57,7 @@ def _seconds(function: Any, problem: Problem) -> float:
 
 @jax.jit
 def _moves(problem: Problem, states: Tree) -> Tree:
-    keys = jax.random.split(jax.random.key(0, impl=DEFAULT_GENERATOR), _SAMPLE)
+    keys = jax.random.split(any_key(), _SAMPLE)
     step = trees.row(problem.steps, -1)
     moved = jax.vmap(problem.propose, (0, 0, None))(keys, states, step)
     return jax.vmap(problem.log_observation, (0, None))(moved, step)
@@ -66,9 +66,7 @@ def _moves(problem: Problem, states: Tree) -> Tree:
 @jax.jit
 def _quick_moves(problem: Problem, states: Tree) -> Tree:
     step = trees.row(problem.steps, -1)
-    moved, log_weights = quick.move(
-        problem, jax.random.key(0, impl=DEFAULT_GENERATOR), states, step
-    )
+    moved, log_weights = quick.move(problem, any_key(), states, step)
     return log_weights + jax.vmap(problem.log_observation, (0, None))(moved, step)
 
 

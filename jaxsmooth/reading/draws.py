@@ -6,10 +6,11 @@ other key is a constant, and is left as it is.
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmooth.reading import flow
@@ -28,15 +29,21 @@ class UnknownDrawError(Exception):
 
 
 class Kind(NamedTuple):
-    """A law, its arguments from those of a library's function, and a factor on what it gives."""
+    """A law, its arguments from those of a library's function, and a factor on what it gives.
+
+    `examples` are arguments of that function at which to test this reading. For a choice they are
+    a function of its chances.
+    """
 
     law: Law
+    examples: Any = ((),)
     arguments: Callable[..., tuple[Any, ...]] = lambda *given: given
     factor: Callable[..., Any] | None = None
 
 
 def _numpyro_binomial(chance: Array, trials: Array) -> tuple[Array, Array]:
-    return jnp.maximum(trials, 0), jnp.where(chance > 0, jnp.minimum(chance, 1), 0)
+    valid = (chance > 0) & jnp.isfinite(chance) & (trials > 0)
+    return jnp.where(valid, trials, 0), jnp.where(valid, jnp.minimum(chance, 1), 0)
 
 
 def _choice(sums: Array, total: Array) -> tuple[Array]:
@@ -44,27 +51,38 @@ def _choice(sums: Array, total: Array) -> tuple[Array]:
     return (jnp.diff(edges, prepend=0.0, append=total[..., None]),)
 
 
+_SHAPES = (0.3,), (2.0,), (40.0,)
 _KINDS = {
     "normal": Kind(reals.Normal()),
-    "uniform": Kind(reals.Uniform()),
-    "reversed_uniform": Kind(reals.Uniform(), lambda upper, lower: (lower, upper)),
-    "randint": Kind(reals.WholeUniform()),
-    "gamma": Kind(reals.Gamma()),
+    "uniform": Kind(reals.Uniform(), ((0, 1), (2, 7))),
+    "reversed_uniform": Kind(
+        reals.Uniform(), ((1, 0), (7, 2)), lambda upper, lower: (lower, upper)
+    ),
+    "randint": Kind(
+        reals.WholeUniform(), ((0, 2), (3, 10)), lambda *bounds: tuple(map(jnp.trunc, bounds))
+    ),
+    "gamma": Kind(reals.Gamma(), _SHAPES),
     "exponential": Kind(reals.Gamma()),
-    "log_gamma": Kind(reals.LogGamma()),
-    "student": Kind(reals.Student(), lambda half: (2 * half,)),
+    "log_gamma": Kind(reals.LogGamma(), _SHAPES),
+    "student": Kind(reals.Student(), _SHAPES, lambda half: (2 * half,)),
     "scaled_student": Kind(
         reals.Student(),
+        ((0.6, 0.5, 3), (9, 4, 1)),
         lambda half, rate, scale: (2 * half,),
         lambda half, rate, scale: jnp.sqrt(scale * rate / half),
     ),
-    "poisson": Kind(counts.Poisson()),
-    "binomial": Kind(counts.Binomial()),
-    "numpyro_binomial": Kind(counts.Binomial(), _numpyro_binomial),
-    "bernoulli": Kind(counts.Bernoulli()),
-    "categorical": Kind(categories.Categorical(logits=True)),
-    "numpyro_categorical": Kind(categories.Categorical(logits=False)),
-    "choice": Kind(categories.Categorical(logits=False), _choice),
+    "poisson": Kind(counts.Poisson(), ((0,), (2,), (40,))),
+    "binomial": Kind(counts.Binomial(), ((0, 0.5), (7, 0.2), (200, 0.7))),
+    "numpyro_binomial": Kind(
+        counts.Binomial(), ((0.5, 0), (0.2, 7), (0.7, 200)), _numpyro_binomial
+    ),
+    "bernoulli": Kind(counts.Bernoulli(), ((0.1,), (0.7,))),
+    "reversed_bernoulli": Kind(counts.Bernoulli(), ((0.1,), (0.7,))),
+    "categorical": Kind(categories.Categorical(logits=True), lambda chances: (np.log(chances),)),
+    "numpyro_categorical": Kind(categories.Categorical(logits=False), lambda chances: (chances,)),
+    "choice": Kind(
+        categories.Categorical(logits=False), lambda chances: (chances.cumsum(), 1), _choice
+    ),
 }
 
 
@@ -132,11 +150,17 @@ def count_in(visit: Visit, each: Callable[[Law], int] = lambda law: 1) -> int:
     return inside * (equation.params["length"] if name == "scan" else 1)
 
 
+def visits(sampler: Flow) -> Iterator[Visit]:
+    """All, those inside calls, loops and branches included."""
+    for visit in sampler.visits:
+        yield visit
+        for inner in visit.inner:
+            yield from visits(inner)
+
+
 def laws(sampler: Flow) -> set[Law]:
     """Of all its draws."""
-    return {kind.law for visit in sampler.visits if (kind := kind_of(visit))}.union(
-        *(laws(inner) for visit in sampler.visits for inner in visit.inner)
-    )
+    return {kind.law for visit in visits(sampler) if (kind := kind_of(visit))}
 
 
 def multiplies(sampler: Flow) -> bool:

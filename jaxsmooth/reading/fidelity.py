@@ -1,5 +1,6 @@
 """Tests that a sampler is the function of independent draws that it was read as."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
-from jaxsmooth.reading import draws, form, rewriting
+from jaxsmooth.reading import conformity, draws, form, rewriting
+from jaxsmooth.reading.flow import Visit
 from jaxsmooth.reading.form import Program
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_now
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, from_words
+from jaxsmooth.toolbox.laws.reals import WholeUniform
 
 _ROWS_REPLAYED = 16
 # Two copies of one calculation may be compiled differently, and so differ by this share.
@@ -30,7 +33,7 @@ def is_faithful(problem: Problem) -> Array:
         key = from_words(jnp.array([11, index], jnp.uint32), DEFAULT_GENERATOR)
         own, drawn = rewriting.record(program.flow, [key, *program.inputs[1:]])
         fed = rewriting.feed(program.flow, drawn.values, program.inputs)
-        return trees.ravel(own), trees.ravel(fed)
+        return trees.ravel(own), jnp.where(drawn.held.all(), trees.ravel(fed), jnp.inf)
 
     def replay_on(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
         pair = replayed(form.moving(problem, form.as_state(problem, x), step), step.time)
@@ -40,37 +43,49 @@ def is_faithful(problem: Problem) -> Array:
     rows = np.linspace(0, problem.num_steps - 1, _ROWS_REPLAYED).astype(int)
     own, fed = trees.append(lax.scan(replay_on, first[0], trees.row(problem.steps, rows))[1], first)
     differs = jnp.abs(own - fed) > _ROUND_OFF * jnp.abs(own).max(0, keepdims=True)
-    reused = jax.vmap(_move_reuses_a_key, (None, 0))(problem, problem.steps)
-    return ~(differs.any() | reused.any() | _reuses_a_key(form.starting(problem)))
+    sound = jax.vmap(_move_has_sound_draws, (None, 0))(problem, problem.steps)
+    return ~differs.any() & sound.all() & _has_sound_draws(form.starting(problem))
 
 
-def moves_are_independent(problem: Problem) -> bool:
-    """Whether a move's draws are known, and have distinct keys whatever the data and parameters.
+def can_be_rewritten(problem: Problem, start: bool = False) -> bool:
+    """Whether a move's draws, or the start's, are independent and have the laws that were read.
 
-    It needs no values, so it holds under `jit` too.
+    That must hold whatever the data and parameters. It needs no values, so it works under `jit`.
     """
-    return _independence.eval_shape(problem.with_guide(None)).size > 0
+    return _rewritable.eval_shape(problem.with_guide(None), start).size > 0
 
 
-@jax.jit
-def _independence(problem: Problem) -> Array:
+@functools.partial(jax.jit, static_argnums=1)
+def _rewritable(problem: Problem, start: bool) -> Array:
     """The answer is in the shape, so that `jit` remembers it."""
-    move = form.samplers(problem)[1]
+
+    def is_sound(problem: Problem) -> Array:
+        if start:
+            return _has_sound_draws(form.starting(problem))
+        return _move_has_sound_draws(problem, trees.row(problem.steps, 0))
+
+    jaxpr = form.samplers(problem)[not start]
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), problem)
     try:
         # All inputs count as the state here, so a key that depends on any of them is refused.
-        draws.read(move, len(move.in_avals) - 1)
-        reused = run_now(lambda p: _move_reuses_a_key(p, trees.row(p.steps, 0)), blank)
-    except (draws.UnknownDrawError, jax.errors.UnexpectedTracerError, TypeError):
-        reused = True
-    return jnp.zeros(0 if reused else 1)
+        sampler = draws.read(jaxpr, len(jaxpr.in_avals) - 1)
+        conformity.check(sampler)
+        sound = not any(map(_has_unknown_range, draws.visits(sampler))) and run_now(is_sound, blank)
+    except Exception:  # The model runs, so whatever stops this only rules out rewriting it.
+        sound = False
+    return jnp.zeros(1 if sound else 0)
 
 
-def _move_reuses_a_key(problem: Problem, step: Step) -> Array:
-    return _reuses_a_key(form.moving(problem, trees.zeros(problem.state_shape()), step))
+def _has_unknown_range(visit: Visit) -> bool:
+    kind = draws.kind_of(visit)
+    return kind is not None and isinstance(kind.law, WholeUniform) and draws.varies(visit)
 
 
-def _reuses_a_key(program: Program) -> Array:
+def _move_has_sound_draws(problem: Problem, step: Step) -> Array:
+    return _has_sound_draws(form.moving(problem, trees.zeros(problem.state_shape()), step))
+
+
+def _has_sound_draws(program: Program) -> Array:
     """Over two calls, so that a key which is not always the sampler's own shows too."""
 
     def drawn(words: Any) -> rewriting.Drawn:
@@ -78,4 +93,5 @@ def _reuses_a_key(program: Program) -> Array:
         return rewriting.record(program.flow, [key, *program.inputs[1:]])[1]
 
     both = jax.vmap(drawn)(np.arange(11, 15, dtype=np.uint32).reshape(2, 2))
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), both).repeats().any()
+    both = jax.tree.map(lambda x: lax.collapse(x, 0, 2), both)
+    return both.held.all() & ~both.repeats().any()

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
-from jaxsmooth.reading import draws, rewriting, smoothness
+from jaxsmooth.reading import conformity, draws, rewriting, smoothness
 from jaxsmooth.reading.flow import Flow
 from jaxsmooth.reading.relaxing import Relaxer
 from jaxsmooth.reading.rewriting import Site
 from jaxsmooth.reading.smoothness import Level, Smoothness
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
+from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.laws.counts import Binomial, Poisson
 from jaxsmooth.toolbox.laws.law import Law, Relaxed
 from jaxsmooth.toolbox.laws.reals import Gamma, Normal
@@ -33,13 +33,13 @@ class Program(NamedTuple):
 
 
 def starting(problem: Problem) -> Program:
-    return Program(_read(problem.sample_initial), [_any_key()])
+    return Program(_read(problem.sample_initial), [any_key()])
 
 
 def moving(problem: Problem, x: Tree, step: Step) -> Program:
     """`x` is shaped like the user's state. Only a relaxed program may have reals for integers."""
     sampler = _read(lambda key, x: problem.sample_transition(key, x, step), problem.state_shape())
-    return Program(sampler, [_any_key(), *jax.tree.leaves(x)])
+    return Program(sampler, [any_key(), *jax.tree.leaves(x)])
 
 
 def tilts(problem: Problem) -> bool:
@@ -111,7 +111,7 @@ def relaxed_observation(problem: Problem, x: Array, step: Step) -> Array:
     if not tilts(problem):
         return log_observation(problem, x, step)
     density = _read(lambda key, x: problem.log_observation(x, step), problem.state_shape())
-    inputs = [_any_key(), *jax.tree.leaves(_as_reals(problem, x))]
+    inputs = [any_key(), *jax.tree.leaves(_as_reals(problem, x))]
     return Relaxer(rewriting.no_draws)(density, inputs, None, None).outputs[0]
 
 
@@ -170,6 +170,8 @@ def obstacle(problem: Problem) -> str | None:
     try:
         if not tilts(problem) and not all(map(_is_real, jax.tree.leaves(problem.state_shape()))):
             return "the state is discrete, and all draws are normal"
+        for sampler in flows(problem):
+            conformity.check(sampler)
         _derivatives.eval_shape(problem.with_guide(None))
     except draws.UnknownDrawError as error:
         return f"a sampler {error}"
@@ -197,7 +199,7 @@ def choices(problem: Problem) -> int:
 def jumping_parameters(problem: Problem) -> tuple[str, ...]:
     """Those with which a path can jump while its draws are held fixed, and the cause of each."""
     bare, arrays, found = problem.with_guide(None), problem.parameters.arrays, []
-    jaxpr = _two_moves.trace(jax.eval_shape(_any_key), bare).jaxpr
+    jaxpr = _two_moves.trace(jax.eval_shape(any_key), bare).jaxpr
     names = [name or "params" for name in problem.parameters.names]
     leaves = [(name, leaf) for name, leaf in zip(names, arrays, strict=True) if leaf is not None]
     for position, (name, leaf) in enumerate(leaves, 1):
@@ -214,12 +216,8 @@ def may_multiply(problem: Problem) -> bool:
     return positive or any(map(draws.multiplies, flows(problem)))
 
 
-def _any_key() -> Array:
-    return jax.random.key(0, impl=DEFAULT_GENERATOR)
-
-
 def _read(function: Callable[..., Tree], *state: Tree) -> Flow:
-    jaxpr = jax.make_jaxpr(function)(jax.eval_shape(_any_key), *state)
+    jaxpr = jax.make_jaxpr(function)(jax.eval_shape(any_key), *state)
     return draws.read(jaxpr, len(jax.tree.leaves(state)))
 
 
@@ -231,7 +229,7 @@ def flows(problem: Problem) -> tuple[Flow, Flow]:
 
 def samplers(problem: Problem) -> tuple[Any, Any]:
     """The jaxprs of the start and of a move, whose inputs are a key, any state, and the problem."""
-    key, bare = jax.eval_shape(jax.random.key, 0), problem.with_guide(None)
+    key, bare = jax.eval_shape(any_key), problem.with_guide(None)
     return _initial.trace(key, bare).jaxpr, _transition.trace(
         key, problem.state_shape(), bare
     ).jaxpr

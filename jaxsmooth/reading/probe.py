@@ -173,7 +173,10 @@ def examine_traced(problem: Problem) -> Findings:
         return Findings()
     state = problem.state_shape()
     jaxpr = _log_transition.trace(state, state, problem).jaxpr
-    return Findings(mixed=smoothness.tests_equality(jaxpr, 2 * len(jax.tree.leaves(state))))
+    try:
+        return Findings(mixed=smoothness.tests_equality(jaxpr, 2 * len(jax.tree.leaves(state))))
+    except Exception:  # So is one that a new JAX traces to something unknown.
+        return Findings(mixed=True)
 
 
 @jax.jit

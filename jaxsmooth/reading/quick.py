@@ -65,9 +65,9 @@ def serves(problem: Problem) -> bool:
         return False
     try:
         laws = draws.laws(form.flows(problem)[1])
-    except draws.UnknownDrawError:
+    except Exception:  # The model runs, so whatever stops its reading only rules out these draws.
         return False
-    return any(law.rejects for law in laws) and fidelity.moves_are_independent(problem)
+    return any(law.rejects for law in laws) and fidelity.can_be_rewritten(problem)
 
 
 def move(problem: Problem, key: Array, states: Tree, step: Step) -> tuple[Tree, Array]:

@@ -100,7 +100,7 @@ class Interpreter:
         self, visit: Visit, kind: draws.Kind, inputs: list[Any], rows: Tree, carry: Tree
     ) -> Handled:
         like = visit.equation.outvars[0].aval
-        site, factor = _site(kind, inputs, like)
+        site, factor = site_of(kind, inputs, like)
         values, carry, notes = self.handle(site, carry, rows)
         values = values if factor is None else values * factor
         return Handled([self.cast(values, like.dtype).reshape(like.shape)], carry, [notes])
@@ -160,7 +160,7 @@ def _like(new: Any, old: Any) -> Any:
     )
 
 
-def _site(kind: draws.Kind, inputs: list[Any], like: Any) -> tuple[Site, Array | None]:
+def site_of(kind: draws.Kind, inputs: list[Any], like: Any) -> tuple[Site, Array | None]:
     def in_rows(array: Array, event_axes: int) -> Array:
         event = array.shape[array.ndim - event_axes :]
         return jnp.broadcast_to(array, like.shape + event).reshape(like.size, *event)
@@ -187,11 +187,13 @@ class Drawn(NamedTuple):
         values: the draws.
         keys: the words of each key that was used.
         counted: false for a key that only repeats one of a rival branch.
+        held: for each draw, whether reals can stand for all its values.
     """
 
     values: Array
     keys: Array
     counted: Array
+    held: Array
 
     def repeats(self) -> Array:
         """Whether each key is the same as an earlier one."""
@@ -206,7 +208,7 @@ def record(sampler: Flow, inputs: Sequence[Any]) -> tuple[list[Any], Drawn]:
 
 
 def _together(parts: list[Drawn]) -> Drawn:
-    nothing = Drawn(jnp.zeros(0), jnp.zeros((0, 2), jnp.uint32), jnp.zeros(0, bool))
+    nothing = Drawn(jnp.zeros(0), jnp.zeros((0, 2), jnp.uint32), *jnp.zeros((2, 0), bool))
     return joined([nothing, *parts])[0]
 
 
@@ -215,10 +217,11 @@ class _Recorder(Interpreter):
         self, visit: Visit, kind: draws.Kind, inputs: list[Any], rows: Tree, carry: Tree
     ) -> Handled:
         words, (own,) = to_words(inputs[0]).reshape(-1, 2), self.evaluate(visit, inputs)
-        site, factor = _site(kind, inputs, own)
+        site, factor = site_of(kind, inputs, own)
         values = own.ravel().astype(trees.real_dtype())
         values = site.law.drawn(values if factor is None else values / factor, *site.arguments)
-        return Handled([own], None, [Drawn(values, words, jnp.ones(len(words), bool))])
+        held = jnp.broadcast_to(site.law.is_held(*site.arguments), values.shape)
+        return Handled([own], None, [Drawn(values, words, jnp.ones(len(words), bool), held)])
 
     def branch(self, branches: Sequence[Flow], inputs: list, rows: Tree, carry: Tree) -> Handled:
         """Every branch is run, so that no state is needed to reach a key that is used twice."""

@@ -14,7 +14,7 @@ from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.status import Fault
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, for_either_branch, generator_for
+from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, any_key, for_either_branch, generator_for
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -257,7 +257,7 @@ class Problem(Conditional):
 
 @jax.jit
 def _some_state(problem: Problem) -> Tree:
-    return problem.sample_initial(jax.random.key(0))
+    return problem.sample_initial(any_key())
 
 
 @jax.jit

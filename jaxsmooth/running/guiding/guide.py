@@ -186,7 +186,10 @@ class Doubt(enum.IntEnum):
 
 
 _REASONS = {
-    Doubt.UNFAITHFUL: "a sampler uses one key twice, or is not a function of its own draws",
+    Doubt.UNFAITHFUL: (
+        "a sampler uses one key twice, draws from more whole numbers than reals can hold, or is "
+        "not a function of its own draws"
+    ),
     Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
     Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
     Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",

@@ -13,11 +13,19 @@ _COSTS = dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "sin
 _COSTS |= dict.fromkeys(("pow", "atan2", "erf", "erf_inv", "lgamma", "digamma"), 60)
 _COSTS |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80)
 _COSTS |= {"random_gamma": 3000, "div": 4, "sqrt": 4}
-_FREE = ("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "slice", "transpose")
 _LIBRARIES = re.compile(r"[/\\](jax[/\\]_src|numpyro|distrax|tensorflow_probability)[/\\]")
 
+#: Operations that cost nothing.
+RESHAPINGS = {
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "convert_element_type",
+    "slice",
+    "transpose",
+}
 #: Operations that only move, copy or pick out entries.
-MOVES = {*_FREE, "concatenate", "stack", "unstack", "split", "pad", "rev", "tile", "select_n"}
+MOVES = {*RESHAPINGS, "concatenate", "stack", "unstack", "split", "pad", "rev", "tile", "select_n"}
 MOVES |= {"gather", "scatter", "dynamic_slice", "dynamic_update_slice", "expand_dims", "copy"}
 MOVES |= {"name", "device_put", "sharding_constraint", "reshard", "optimization_barrier"}
 MOVES -= {"convert_element_type"}
@@ -104,6 +112,6 @@ def arithmetic(jaxpr: Any) -> float:
         elif name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
             total += sizes[-1] * math.prod(equation.invars[0].aval.shape[i] for i in summed)
-        elif name not in _FREE and sizes:
+        elif name not in RESHAPINGS and sizes:
             total += _COSTS.get(name, 1) * (sizes[0] if name.startswith("reduce") else sizes[-1])
     return total

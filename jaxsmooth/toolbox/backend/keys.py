@@ -16,6 +16,11 @@ FAST_GENERATOR = UNROLLED
 DEFAULT_GENERATOR = "threefry2x32"
 
 
+def any_key() -> Array:
+    """For tracing. It is of the kind that samplers are given, whatever the user's default."""
+    return jax.random.key(0, impl=DEFAULT_GENERATOR)
+
+
 def to_words(key: Array) -> Array:
     """The data of a key."""
     return jax.random.key_data(key)

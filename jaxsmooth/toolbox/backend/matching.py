@@ -1,5 +1,6 @@
 """Finding the equations of one traced function among those of another."""
 
+import itertools
 import math
 from typing import Any
 
@@ -12,10 +13,14 @@ from jaxsmooth.toolbox.backend import jaxprs
 
 
 class Template:
-    """A function of a key and some arrays, with one output. Its shapes do not matter."""
+    """A function of a key and some arrays, with one output.
 
-    def __init__(self, jaxpr: Any):
+    Its shapes do not matter, but for the last axis of each array that `has_options`.
+    """
+
+    def __init__(self, jaxpr: Any, has_options: list[bool]):
         self.jaxpr = jaxprs.opened(jaxpr)
+        self.with_options = set(itertools.compress(self.jaxpr.invars[1:], has_options))
         self.makers = makers_of(self.jaxpr.eqns)
         self.keyed = {self.jaxpr.invars[0]}
         for equation in self.jaxpr.eqns:
@@ -47,9 +52,9 @@ class Match:
     def unifies(self, wanted: Any, found: Any) -> bool:
         keyed = not isinstance(wanted, Literal) and wanted in self.template.keyed
         wanted = _source(wanted, self.template.makers, keyed)
-        found = _source(found, self.makers, keyed)
         if isinstance(wanted, Literal):
-            return _same(wanted, found)
+            return _same(wanted, _source(found, self.makers, keyed))
+        found = _source(found, self.makers, keyed, wanted in self.template.with_options)
         if wanted in self.bound:
             return _same(self.bound[wanted], found)
         self.bound[wanted] = found
@@ -87,7 +92,7 @@ def _outline(equation: Any, output: Any) -> tuple[Any, ...]:
     )
 
 
-def _source(variable: Any, makers: dict[Any, Any], keyed: bool) -> Any:
+def _source(variable: Any, makers: dict[Any, Any], keyed: bool, has_options: bool = False) -> Any:
     """The variable before any broadcasts and casts that change nothing."""
     while not isinstance(variable, Literal) and (maker := makers.get(variable)) is not None:
         name, rank = maker.primitive.name, len(variable.aval.shape)
@@ -95,6 +100,8 @@ def _source(variable: Any, makers: dict[Any, Any], keyed: bool) -> Any:
             axes = tuple(maker.params["broadcast_dimensions"])
             harmless = axes == tuple(range(rank - len(axes), rank))
             harmless &= not keyed or _size(maker.invars[0]) == _size(variable)
+            before = maker.invars[0].aval.shape
+            harmless &= not has_options or before[-1:] == variable.aval.shape[-1:]
         else:
             harmless = name == "convert_element_type" and _widens(maker.invars[0], variable)
             harmless |= name == "reshape" and keyed and _size(variable) == 1

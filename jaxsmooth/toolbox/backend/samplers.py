@@ -15,7 +15,7 @@ from jax import Array, random
 from jax.extend.core import Literal
 
 from jaxsmooth.toolbox.backend import jaxprs
-from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, from_words, to_words
+from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, any_key, from_words, to_words
 from jaxsmooth.toolbox.backend.matching import Match, Template, makers_of
 
 _PREFIX = "jaxsmooth_"
@@ -40,6 +40,10 @@ def _binomial(shape: _Shape, key: Array, trials: Array, chance: Array) -> Array:
 
 def _bernoulli(shape: _Shape, key: Array, chance: Array) -> Array:
     return random.uniform(key, shape) < chance
+
+
+def _reversed_bernoulli(shape: _Shape, key: Array, chance: Array) -> Array:
+    return chance > random.uniform(key, shape)
 
 
 def _exponential(shape: _Shape, key: Array) -> Array:
@@ -76,6 +80,7 @@ def _multinomial(shape: _Shape, key: Array, chances: Array, trials: Array) -> Ar
 _TEMPLATES: dict[Callable[..., Array], tuple[int | None, ...]] = {
     _binomial: (0, 0),
     _bernoulli: (0,),
+    _reversed_bernoulli: (0,),
     _exponential: (),
     _categorical: (1,),
     _choice: (None, 0),
@@ -162,8 +167,8 @@ def _readings(equation: Any, makers: dict[Any, Any]) -> Any:
 def _template(function: Callable[..., Array], real: Any) -> Template:
     shapes = [(3,) if rank is None else (2,) + (3,) * rank for rank in _TEMPLATES[function]]
     given = [jax.ShapeDtypeStruct(shape, real) for shape in shapes]
-    key = jax.eval_shape(lambda: random.key(0, impl=DEFAULT_GENERATOR))
-    return Template(jax.make_jaxpr(functools.partial(function, (2,)))(key, *given))
+    jaxpr = jax.make_jaxpr(functools.partial(function, (2,)))(jax.eval_shape(any_key), *given)
+    return Template(jaxpr, [rank != 0 for rank in _TEMPLATES[function]])
 
 
 def _call(function: Callable[..., Array], inputs: list[Any], equation: Any) -> Any:

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.core
 import jax.experimental
+import jax.extend.core
 
 
 def enable_x64(enabled: bool) -> Any:
@@ -39,9 +41,11 @@ def settings_of_this_thread() -> Callable[[], Any]:
 
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    from jax._src import core
-
-    return not core.trace_state_clean()
+    core: Any = jax.extend.core if hasattr(jax.extend.core, "take_current_trace") else jax.core
+    with jax.core.eval_context(), core.take_current_trace() as outermost:
+        pass
+    with core.take_current_trace() as now:
+        return now is not outermost
 
 
 def default_device() -> Any:

@@ -27,7 +27,7 @@ class Categorical(Law):
     def log_mass(self, draw: Array, *args: Any) -> Array:
         (given,), index = args, draw.astype(jnp.int32)
         if self.logits:
-            return jax.nn.log_softmax(given)[index]
+            return jax.nn.log_softmax(_finite(given))[index]
         return jnp.log(given[index] / given.sum())
 
     def draw(self, normals: Array, *args: Any) -> tuple[Array, Array]:
@@ -48,7 +48,13 @@ class Categorical(Law):
         return Steered(draw, draw - centre, jnp.where(look.defends, 0, -lean), lean)
 
     def _chances(self, given: Array) -> Array:
-        return jax.nn.softmax(given) if self.logits else given / given.sum()
+        return jax.nn.softmax(_finite(given)) if self.logits else given / given.sum()
+
+
+def _finite(logits: Array) -> Array:
+    """As in JAX, the first of the largest logits is certain if it is infinite."""
+    certain = jnp.where(jnp.arange(len(logits)) == logits.argmax(), 0, -jnp.inf)
+    return jnp.where(jnp.isinf(logits.max()), certain, logits)
 
 
 def _options(chances: Array) -> Array:

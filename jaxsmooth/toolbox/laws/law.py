@@ -73,6 +73,10 @@ class Law:
     def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
         raise NotImplementedError
 
+    def is_held(self, *args: Any) -> Any:
+        """Whether a real draw can give each of the sampler's values its own chance."""
+        return True
+
     def output(self, draw: Array, *args: Any) -> Array:
         """What the sampler is given for a draw."""
         return draw

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
@@ -18,6 +19,8 @@ _POWER = 3.0
 _STUDENT_ROUNDS = 3
 # A look-ahead that bends this much over a gamma's mean gives zero `exp(-4)` of its peak.
 _STRONG_BEND = 8.0
+# Whole numbers get even chances only if each stands for this many of the uniforms that there are.
+_REALS_FOR_A_VALUE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +65,11 @@ class WholeUniform(Uniform):
     whole: ClassVar[bool] = True
     chooses: ClassVar[bool] = True
 
+    def is_held(self, *args: Any) -> Any:
+        largest = 1 / jnp.finfo(args[0].dtype).eps
+        near = jnp.maximum(jnp.abs(args[0]), jnp.abs(args[1])) <= largest
+        return near & (args[1] - args[0] <= largest / _REALS_FOR_A_VALUE)
+
     def output(self, draw: Array, *args: Any) -> Array:
         size = jnp.maximum(args[1] - args[0], 1)
         return args[0] + jnp.minimum(jnp.floor(ndtr(draw) * size), size - 1)
@@ -100,39 +108,42 @@ def _gamma_ratio(normals: Array, shape: Array) -> tuple[Array, Array]:
 class Gamma(Law):
     """Of unit rate. The draw is the log of its ratio to the shape, which cannot underflow.
 
-    With no argument it is the exponential. A tilt multiplies its mean.
+    With no argument it is the exponential. A tilt multiplies its mean. At a shape of zero the value
+    is zero for certain, and so is the draw.
     """
 
     spares: ClassVar[int] = _BOOSTS
     rejects: ClassVar[bool] = True
 
     def log_mass(self, draw: Array, *args: Any) -> Array:
-        return masses.log_gamma_ratio(draw, _shape(args))
+        return _unless_certain(args, masses.log_gamma_ratio(draw, _some_shape(args)))
 
     def draw(self, normals: Array, *args: Any) -> tuple[Array, Array]:
-        return _gamma_ratio(normals, _shape(args))
+        return _unless_certain(args, _gamma_ratio(normals, _some_shape(args)))
 
     def output(self, draw: Array, *args: Any) -> Array:
         return _shape(args) * jnp.exp(draw)
 
     def drawn(self, output: Array, *args: Any) -> Array:
-        return jnp.log(output / _shape(args))
+        return _unless_certain(args, jnp.log(output / _some_shape(args)))
 
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
-        mean = _shape(args) * jnp.exp(self._tilt(control, _shape(args)))
-        return Relaxed(mean, mean**2 / _shape(args))
+        mean = _shape(args) * jnp.exp(_unless_certain(args, self._tilt(control, _some_shape(args))))
+        return Relaxed(mean, mean**2 / _some_shape(args))
 
     def relaxed_output(self, value: Array, *args: Any) -> Array:
         return value
 
     def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
-        shape, centre = _shape(args), self.relaxed(look.control, *args).value
+        shape = _some_shape(args)
+        centre = self.relaxed(look.control, shape).value
         theta, guided = self._matched(look, shape, centre)
         ratio, log_weight = _gamma_ratio(normals, jnp.where(look.defends, shape, guided))
         draw = ratio + jnp.where(look.defends, 0, theta)
         lean = masses.log_gamma_ratio(draw - theta, guided) - self.log_mass(draw, shape)
         log_weight -= jnp.where(look.defends, 0, lean)
-        return Steered(draw, self.output(draw, shape) - centre, log_weight, lean)
+        gap = self.output(draw, shape) - centre
+        return _unless_certain(args, Steered(draw, gap, log_weight, lean))
 
     def _tilt(self, control: Array, shape: Array) -> Array:
         return tilt(control * lax.rsqrt(shape), _POWER)
@@ -161,10 +172,12 @@ class LogGamma(Gamma):
         return jnp.log(args[0]) + draw
 
     def drawn(self, output: Array, *args: Any) -> Array:
-        return output - jnp.log(args[0])
+        return _unless_certain(args, output - jnp.log(args[0]))
 
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
-        return Relaxed(self.output(self._tilt(control, *args), *args), 1 / args[0])
+        shape = _some_shape(args)
+        value = self.output(self._tilt(control, shape), shape)
+        return Relaxed(jnp.where(args[0] == 0, -jnp.inf, value), _unless_certain(args, 1 / shape))
 
     def _matched(self, look: Look, shape: Array, centre: Array) -> tuple[Array, Array]:
         mean = jnp.exp(centre)
@@ -175,6 +188,15 @@ class LogGamma(Gamma):
 
 def _shape(args: tuple[Any, ...]) -> Array:
     return args[0] if args else jnp.ones(())
+
+
+def _some_shape(args: tuple[Any, ...]) -> Array:
+    """One in the place of zero, where the formulas and their derivatives would be NaN."""
+    return jnp.where(_shape(args) == 0, 1, _shape(args))
+
+
+def _unless_certain(args: tuple[Any, ...], values: Any) -> Any:
+    return jax.tree.map(lambda value: jnp.where(_shape(args) == 0, 0, value), values)
 
 
 @dataclasses.dataclass(frozen=True)
