@@ -20,7 +20,7 @@ from jaxsmooth.planning.candidates import power_below
 from jaxsmooth.planning.filters import effort
 from jaxsmooth.planning.filters.effort import Effort, Goal, Outcome
 from jaxsmooth.planning.filters.launching import Launcher
-from jaxsmooth.planning.options import parse
+from jaxsmooth.planning.options import Options, parse
 from jaxsmooth.planning.plan import Request
 from jaxsmooth.reading.costs import filter_seconds
 from jaxsmooth.results import places
@@ -28,7 +28,7 @@ from jaxsmooth.results.filtering import pooling
 from jaxsmooth.results.filtering.filtered import Filtered, Memory
 from jaxsmooth.results.filtering.pooling import ByRow, Total
 from jaxsmooth.results.labels import Labels, labels_of
-from jaxsmooth.running.filtering.rows import END_STATES
+from jaxsmooth.running.filtering.rows import END_STATES, Weighted
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.running.switching.table import Table
@@ -45,6 +45,8 @@ _KEPT, _KEPT_ENTRIES = (4, 256), 2**25
 _PREDICTIONS, _PREDICTION_SECONDS = (128, 1024), 2.0
 # A total is doubted at this much more than the largest error aimed at, itself measured with error.
 _ERROR_MARGIN = 1.5
+# Stored particles are stale once new rows are this many times as rough as the first run's worst.
+_STALE = 2
 
 
 @apart_from_meshes
@@ -71,7 +73,8 @@ def filter(
         ys: the observations, or a `js.panel`.
         inputs: as in `js.smooth`.
         resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
-            only the new rows. The result covers the old ones too, which are not filtered again.
+            only the new rows. The result covers the old ones too, which are filtered again only
+            if the earlier particles cannot follow the new rows.
         **options: `progress`, `workers` and `memory_limit`.
 
     Example:
@@ -85,32 +88,53 @@ def filter(
     labels = labels_of(ys, target.num_steps)
     if resume is not None and not trees.is_traced((key, target)):
         later_rows.check_goes_on(target, resume)
-        target = dataclasses.replace(target, model=model._replace(observes_initial=False))
+        whole = later_rows.joined_labels(resume, labels)
+        later = dataclasses.replace(target, model=model._replace(observes_initial=False))
+        root = streams.from_user(key)
+        key = streams.branch(root, 1)
+        outcomes, memory = _run(streams.branch(root, 0), later, labels, parsed, resume)
+        is_stale = memory.roughness > max(effort.WORST_ROW, _STALE * resume.memory.roughness)
+        memory = later_rows.joined_memory(resume.memory, memory)
+        if not is_stale:
+            return _result(outcomes, memory, labels, whole, resume)
+        parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
+        target, labels = bind_target(model, params, *later_rows.all_rows(memory, whole)), whole
+    return _result(*_run(key, target, labels, parsed, None), labels, labels, None)
+
+
+def _run(
+    key: Array, target: Conditional, labels: Labels, options: Options, resume: Filtered | None
+) -> tuple[list[Outcome], Memory]:
+    """The filters of each series, on the target's own rows."""
     seeks = resume is None and effort.is_costly(target.one_series())
-    call = examine(key, target, nothing, parsed, Request(long=True), seeks, pads=False)
+    call = examine(key, target, nothing, options, Request(long=True), seeks, pads=False)
     if call.facts.traced:
         raise TypeError("js.filter cannot run under jit or vmap. Use js.compare.particle_filter.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")
-    whole = later_rows.joined_labels(resume, labels) if resume else labels
     goal, count = _goal(target, resume)
-    call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(whole.num_steps))
+    stream = labels.num_steps + (resume.labels.num_steps if resume else 0)
+    call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(stream))
     outcomes = _outcomes(call, goal, count, resume.memory.ends if resume else None)
-    total = _summed(outcomes)
-    _warn_if_rough(outcomes, total, labels)
 
     rng, each = np.random.default_rng(np.asarray(to_words(call.bound.key))), []
     for index, outcome in enumerate(outcomes):
         length = labels.of_series(index).num_steps if labels.series else labels.num_steps
         each.append(_own_rows(outcome, target.series(index), length, goal, rng))
-    memory = Memory(model, target.parameters, *zip(*each, strict=True))
+    rows, ys, inputs, ends = zip(*each, strict=True)
+    roughness = max(pooling.roughness(outcome.rows).max() for outcome in outcomes if outcome.rows)
+    return outcomes, Memory(target.model, target.parameters, rows, ys, inputs, ends, roughness)
+
+
+def _result(
+    outcomes: list[Outcome], memory: Memory, new: Labels, whole: Labels, resume: Filtered | None
+) -> Filtered:
+    value, stderr, _ = total = _summed(outcomes)
+    _warn_if_rough(outcomes, total, new)
     if resume is not None:
-        memory = later_rows.joined_memory(resume.memory, memory)
-        total = Total(
-            resume.log_likelihood + total.value,
-            float(np.hypot(resume.log_likelihood_stderr, total.stderr)),
-        )
+        value += resume.log_likelihood
+        stderr = float(np.hypot(resume.log_likelihood_stderr, stderr))
     method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
-    return Filtered.of(total.value, total.stderr, method, whole, memory)
+    return Filtered.of(value, stderr, method, whole, memory)
 
 
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
@@ -153,9 +177,10 @@ def _outcomes(call: Call, goal: Goal, count: int, ends: tuple[Tree, ...] | None)
 
 
 def _continued(problem: Problem, ends: Tree) -> Continued:
-    states = trees.row(ends, 0)
+    states, weights, _ = trees.row(ends, 0)
     values = trees.host_ravel(states, 1).astype(np.float64)
-    distances = (((values - values.mean(0)) / (values.std(0) + 1e-300)) ** 2).sum(1)
+    squares = (values - np.average(values, 0, weights)) ** 2
+    distances = (squares / (np.average(squares, 0, weights) + 1e-300)).sum(1)
     centre = trees.row(states, distances.argmin())
     return Continued(problem.model, problem.parameters, problem.steps, None, centre)
 
@@ -182,8 +207,8 @@ def _summed(outcomes: list[Outcome]) -> Total:
 
 def _own_rows(
     outcome: Outcome, problem: Problem, length: int, goal: Goal, rng: np.random.Generator
-) -> tuple[ByRow, Tree, Tree]:
-    """A series' rows, its data and its last states, all without a panel's padding."""
+) -> tuple[ByRow, Tree, Tree, Tree]:
+    """A series' rows, its data, its inputs and its last states, all without a panel's padding."""
     assert outcome.rows is not None
     steps = trees.on_host(problem.steps)
     values = trees.host_ravel(steps.y, 1)
@@ -192,13 +217,13 @@ def _own_rows(
     rows = ByRow(*trees.row(found[:3], slice(length + 1)), *trees.row(found[3:], slice(length)))
     ends = outcome.ends
     if length < problem.num_steps:
-        ends = trees.row(
-            trees.row(rows.draws, -1), (slice(None), np.arange(END_STATES) % goal.kept)
-        )
+        states = trees.row(rows.draws, (-1, slice(None), np.arange(END_STATES) % goal.kept))
+        shape = len(outcome.rows.crowding), END_STATES
+        ends = Weighted(states, np.full(shape, 1 / END_STATES, trees.real_dtype()))
     elif ends is outcome.rows.end:
         living = np.flatnonzero(pooling.alive(outcome.rows))
         ends = trees.row(ends, np.resize(living, len(outcome.rows.crowding)))
-    return rows, trees.row(steps.y, slice(length)), ends
+    return rows, *trees.row((steps.y, steps.u), slice(length)), ends
 
 
 def _warn_if_rough(outcomes: list[Outcome], total: Total, labels: Labels) -> None:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.binding.data import timeline, times
+from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.reading import probe
@@ -15,6 +16,7 @@ from jaxsmooth.results.filtering.pooling import ByRow
 from jaxsmooth.results.labels import Labels, labels_from, panel_labels
 from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 
 # Rows that repeat an earlier series this long are no coincidence.
@@ -35,6 +37,13 @@ def check_goes_on(target: Conditional, earlier: Any) -> None:
         raise ValueError(
             f"The new rows are {describe(trees.row(new, 0))}, but the earlier ones were "
             f"{describe(trees.row(old, 0))}. Keep the time axis even for one row."
+        )
+    shapes = (
+        jax.tree.map(lambda x: x.shape[1:], u) for u in (memory.inputs[0], target.series(0).steps.u)
+    )
+    if next(shapes) != next(shapes):
+        raise ValueError(
+            "Cannot resume: the rows of inputs have other shapes than the earlier ones."
         )
     old, new = (trees.host_ravel(rows, 1) for rows in (old, new))
     telling = len(old) >= _FEWEST_REPEATED and len(np.unique(old, axis=0)) > 2
@@ -89,4 +98,13 @@ def joined_memory(old: Memory, new: Memory) -> Memory:
         ByRow(*after(a[:3], b[:3], skip=1), *after(a[3:], b[3:]))
         for a, b in zip(old.rows, new.rows, strict=True)
     )
-    return old._replace(rows=rows, ys=after(old.ys, new.ys), ends=new.ends)
+    data = {name: after(getattr(old, name), getattr(new, name)) for name in ("ys", "inputs")}
+    return old._replace(rows=rows, ends=new.ends, **data)
+
+
+def all_rows(memory: Memory, labels: Labels) -> tuple[Tree, Tree]:
+    """The `ys` and `inputs` of all the calls so far."""
+    if not labels.series:
+        return memory.ys[0], memory.inputs[0]
+    names = tuple(name for name, *_ in labels.series)
+    return Panel(memory.ys, names), Panel(memory.inputs, names)

@@ -16,11 +16,15 @@ from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import examine, prepare, refuse_derivatives
+from jaxsmooth.planning import collapse
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import BASIC, parse
 from jaxsmooth.planning.plan import Request
+from jaxsmooth.reading import rare
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.forward import Filter, watched
+from jaxsmooth.running.filtering.rows import Detail
 from jaxsmooth.running.kernels.guided import Guided, guided
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
@@ -93,6 +97,10 @@ def log_likelihood(
         )
         failures.raise_if_known(fault, target)
         if looks:
+            sees_them = one_filter.uses_guide or collapse.follows_rare_outcomes(one_filter)
+            if not sees_them and rare.are_possible(target.one_series()):
+                needs_rare, effect = collapse.pilot(target)[1], "this value may be far too low"
+                collapse.warn_of_rare_outcomes(needs_rare, Labels(target.num_steps), effect)
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))
@@ -133,7 +141,8 @@ def _filter_like(kernel: Kernel, named: bool, verdict: Verdict | None) -> Kernel
         return guided(max(kernel.num_particles, least), stride=kernel.stride)
     if kernel.uses_guide:
         return guided(_LIKELIHOOD_PARTICLES)
-    return pimh(max(kernel.num_particles, 2 if named else _LIKELIHOOD_PARTICLES))
+    size = max(kernel.num_particles, 2 if named else _LIKELIHOOD_PARTICLES)
+    return pimh(size, rare_outcomes=collapse.follows_rare_outcomes(kernel))
 
 
 def _warn_if_noisy(
@@ -166,6 +175,9 @@ def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fau
             # Opposite tilted draws have like weights, so pairs would only add to the variance.
             found = kernel.propose(own, problem, paired=not problem.guide.rest.tilts)
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
+        if collapse.follows_rare_outcomes(kernel):
+            run = repeating.run(own, problem, None, None, Detail(size))
+            return run.log_likelihoods.sum(), run.fault, (run.crowding - 1 / size).sum()
         sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
         return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()
 

@@ -10,10 +10,11 @@ from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.targets import padding
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.calls.continuation import earlier_work
-from jaxsmooth.planning import conflicts, guides
+from jaxsmooth.planning import collapse, conflicts, guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
 from jaxsmooth.planning.plan import Plan, Request, may_guide, may_tabulate, mending, plan
+from jaxsmooth.reading import rare
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
@@ -93,6 +94,8 @@ class Call:
             with self.asked.reporter.waiting("looking for a guide"):
                 leave = mending(self.facts, self.request)
                 guide, verdict = guides.seek(target.typical(), self.asked.resources, mending=leave)
+        if verdict.doubt and rare.are_possible(target.one_series()):
+            verdict = verdict._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
 

@@ -53,9 +53,8 @@ def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> bool:
     """Chains that never reach a row's states can agree with each other, and look precise."""
     if not (kernel.offers.is_blind or (target.guide is not None and target.guide.never_steers)):
         return False
-    size = max(kernel.num_particles, collapse.PARTICLES)
     effect = "the result near there may be wrong by many standard errors"
-    return collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
+    return collapse.warn_if_collapsed(target, kernel, labels, effect)
 
 
 def _check_entries(result: Estimate, tuned: bool) -> None:

@@ -59,6 +59,11 @@ def unguided(
     return [*ladder, backward(256, "state"), pimh(4 * size)], reason
 
 
+def for_rare_outcomes(steps: int) -> list[Kernel]:
+    """Only a share of their particles seek those, so they have more."""
+    return [pimh(factor * _traced_size(steps), rare_outcomes=True) for factor in (4, 16)]
+
+
 def keeping_draws(steps: int) -> tuple[Kernel, ...]:
     """For a guide that never steers."""
     return tuple(guided(factor * _traced_size(steps), stride=1) for factor in (1, 4, 16))

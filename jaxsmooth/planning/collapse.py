@@ -6,15 +6,20 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding.targets.problem import Conditional, Target
+from jaxsmooth.reading import rare
 from jaxsmooth.reading.costs import filter_seconds
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.forward import Filter, watched
+from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.kernels.pimh import PIMH
+from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.warn import warn
 
-PARTICLES = 1024
+PARTICLES = repeating.PILOT_PARTICLES
 # With so few particles' worth left, no affordable filter reaches the states that the data ask for.
 _COLLAPSED = 3.0
 # A finished run is doubted where less than this is left, unless that is one in so few.
@@ -25,19 +30,49 @@ _WIDESPREAD, _ISOLATED = 0.2, 5
 
 def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
     """At times `0..T`, after any series axis."""
-    seconds = target.num_series * target.num_steps * particles * filter_seconds(target.one_series())
-    run = _effective_sizes if seconds < BRIEF_SECONDS else _effective_sizes.optimised
-    sizes = np.asarray(run(target.typical().with_guide(None), particles))
-    return sizes if target.length is None else sizes[..., : target.length + 1]
+    return pilot(target, particles)[0]
 
 
-def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
-    """Warn of the rows at which one particle takes nearly all the weight, if there are any."""
+def pilot(target: Target, particles: int = PARTICLES) -> tuple[np.ndarray, np.ndarray]:
+    """The effective sizes, and likewise whether the data call for a rare outcome."""
+    series, bare = target.one_series(), target.typical().with_guide(None)
+    seconds = target.num_series * target.num_steps * particles * filter_seconds(series)
+    boosts = rare.are_possible(series)
+    run = repeating.pilot if boosts else _effective_sizes
+    found = trees.on_host((run if seconds < BRIEF_SECONDS else run.optimised)(bare, particles))
+    if boosts:
+        found = np.insert(found.sizes, 0, particles, -1), np.insert(found.needs_rare, 0, False, -1)
+    else:
+        found = found, np.zeros(found.shape, bool)
+    return trees.row(found, (..., slice(None if target.length is None else target.length + 1)))
+
+
+def warn_if_collapsed(target: Target, kernel: Kernel, labels: Labels, effect: str) -> bool:
+    """Warn of the rows that this kernel's blind particles cannot follow, if there are any."""
+    particles = max(kernel.num_particles, PARTICLES)
+    sizes, needs_rare = pilot(target, particles)
+    needs_rare = needs_rare & (not follows_rare_outcomes(kernel))
     collapsed = sizes < min(_LONE, particles / _FEW)
-    if collapsed.any():
+    if needs_rare.any():
+        warn_of_rare_outcomes(needs_rare, labels, effect)
+    elif collapsed.any():
         rows = places.rows(collapsed, labels)
         warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
-    return bool(collapsed.any())
+    return bool(needs_rare.any() or collapsed.any())
+
+
+def warn_of_rare_outcomes(needs_rare: np.ndarray, labels: Labels, effect: str) -> None:
+    if needs_rare.any():
+        rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
+        warn(
+            f"By {rows}, the data call for an outcome whose chance in the model is under "
+            f"{rare.RARE:g}. Blind particles seldom or never draw it, so {effect}. Check that "
+            "chance, or use kernel=js.pimh(1024, rare_outcomes=True)."
+        )
+
+
+def follows_rare_outcomes(kernel: Kernel) -> bool:
+    return isinstance(kernel, PIMH) and kernel.rare_outcomes
 
 
 def has_collapsed(sizes: np.ndarray) -> bool:

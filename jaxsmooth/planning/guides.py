@@ -35,7 +35,7 @@ _REMEMBERED = 4
 class Verdict(NamedTuple):
     """Of the worst series, which `where` names. `wait` is the usual steps between resamplings.
 
-    `troubled` rows have a defence of their own.
+    `troubled` rows have a defence of their own. `needs_rare`: the data call for a rare outcome.
     """
 
     doubt: Doubt = Doubt.NONE
@@ -44,6 +44,7 @@ class Verdict(NamedTuple):
     resamplings: float = 0.0
     wait: float = 1.0
     troubled: int = 0
+    needs_rare: bool = False
 
     @property
     def block(self) -> float:

@@ -107,6 +107,9 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
         kernels, why = _kernels(
             facts, request, verdict if uses_guide else None, against, needs_noise
         )
+        if verdict and verdict.needs_rare and not (uses_guide or needs_noise):
+            kernels = candidates.for_rare_outcomes(facts.num_steps)
+            why = "the data call for a rare outcome, so such outcomes are drawn more often"
         why = f"no guide, since {no_guide}; {why}" if no_guide else why
     if route != Route.KEYS and not facts.traced:
         warnings += _of_density(facts, kernel, route)

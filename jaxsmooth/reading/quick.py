@@ -61,21 +61,26 @@ def in_turn(
 
 def serves(problem: Problem) -> bool:
     """Whether an ordinary filter should move by `move`."""
+    return has_draws(problem, lambda law: law.rejects)
+
+
+def has_draws(problem: Problem, wanted: Callable[[Law], bool], start: bool = False) -> bool:
+    """Whether a move, or the start, has such a draw and can be rewritten."""
     if problem.model.proposal is not None:
         return False
     try:
-        laws = draws.laws(form.flows(problem)[1])
+        laws = draws.laws(form.flows(problem)[not start])
     except Exception:  # The model runs, so whatever stops its reading only rules out these draws.
         return False
-    return any(law.rejects for law in laws) and fidelity.can_be_rewritten(problem)
+    return any(map(wanted, laws)) and fidelity.can_be_rewritten(problem, start)
 
 
 def move(problem: Problem, key: Array, states: Tree, step: Step) -> tuple[Tree, Array]:
-    """A move of each state, and its log weight. One with invalid arguments is left to fail."""
+    """A move of each state, and its log weight."""
 
     def drawer(law: Law, normals: Any, total: Array, row: None, *arguments: Array) -> Any:
-        draw, log_weight = law.draw(normals, *arguments)
-        return draw, total + jnp.where(jnp.isnan(draw), 0, log_weight)
+        drawn, log_weight = draw(law, normals, *arguments)
+        return drawn, total + log_weight
 
     def of_state(x: Tree, normals: Array) -> tuple[Tree, Array]:
         program = form.moving(problem, x, step)
@@ -84,3 +89,9 @@ def move(problem: Problem, key: Array, states: Tree, step: Step) -> tuple[Tree, 
 
     shape = form.normals_needed(problem)[1], len(jax.tree.leaves(states)[0])
     return jax.vmap(of_state, (0, 1))(states, flat_normals(key, shape))
+
+
+def draw(law: Law, normals: Any, *arguments: Array) -> tuple[Array, Array]:
+    """And its log weight. One with invalid arguments is left to fail."""
+    drawn, log_weight = law.draw(normals, *arguments)
+    return drawn, jnp.where(jnp.isnan(drawn), 0, log_weight)

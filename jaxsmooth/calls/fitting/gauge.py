@@ -18,8 +18,10 @@ from jaxsmooth.calls.fitting.surface import Values
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import candidates
 from jaxsmooth.planning.clock import clock_for
+from jaxsmooth.planning.collapse import follows_rare_outcomes
 from jaxsmooth.running.batching import resources
 from jaxsmooth.running.batching.threads import on_threads
+from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.running.guiding import filter
 from jaxsmooth.running.guiding.guide import Doubt
@@ -148,6 +150,9 @@ def _error(kernel: Kernel, key: Array, target: Conditional) -> tuple[Array, Faul
                 own, problem, problem.guide, size, min(kernel.stride, problem.num_steps)
             )
             return found.log_weight + found.unevenness / (2 * size), found.fault
+        if follows_rare_outcomes(kernel):
+            sweep = repeating.sweep(own, problem, size)
+            return sweep.log_likelihood[0], sweep.fault
         options = Filter(size, scheme="systematic")
         sweep = forward(own, problem, options, no_reference(problem), lambda *_: None)
         return sweep.log_likelihood[0], sweep.fault

@@ -32,7 +32,7 @@ UNRELIABLE = 0.5
 # Guided rows within this are not run again.
 _SOUND = 0.2
 # The `roughness` to aim for at the worst row, and at the typical one.
-_WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
+WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
 # Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
 # run is made to take longer than the third.
 _BRIEF, _USUAL, _LONGEST = 10.0, 40.0, 240.0
@@ -138,7 +138,7 @@ class Effort:
             # Draws that are not normal can give a row a second mode, which a guide would miss.
             patience = _USUAL if form.tilts(self.launcher.problem) else _BRIEF
             blind = self._improved(blind, self._row_shortfall, patience, whole_way=True)
-            hopeless = np.median(self._roughness(blind.passes)) > _WORST_ROW
+            hopeless = np.median(self._roughness(blind.passes)) > WORST_ROW
             if self._row_shortfall(blind) > 1:
                 windows = self._windows(_LONGEST if hopeless else _USUAL)
                 if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
@@ -205,7 +205,7 @@ class Effort:
 
     def _of_rows(self, passes: Pass) -> float:
         found = self._roughness(passes)
-        return float(max(found.max() / _WORST_ROW, np.median(found) / _TYPICAL_ROW))
+        return float(max(found.max() / WORST_ROW, np.median(found) / _TYPICAL_ROW))
 
     def _roughness(self, passes: Pass) -> np.ndarray:
         """Filters that go on from earlier ones differ from the start, which no effort can mend."""

@@ -21,13 +21,18 @@ _WORST = 3
 
 
 class Memory(NamedTuple):
-    """What going on needs. For each series: its own rows, its data, and its last states."""
+    """What going on needs. For each series: its own rows, its data, and its last states.
+
+    `roughness` is that of the worst row, when all the rows were last filtered from the start.
+    """
 
     model: Model
     parameters: Parameters
     rows: tuple[ByRow, ...]
     ys: tuple[Tree, ...]
+    inputs: tuple[Tree, ...]
     ends: tuple[Tree, ...]
+    roughness: float
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -15,16 +15,34 @@ from jaxsmooth.toolbox.randomness import resampling, streams
 from jaxsmooth.toolbox.randomness.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 
-#: A filter leaves this many equally weighted states, from which another may go on.
+#: A filter leaves this many states, from which another may go on.
 END_STATES = 2048
+#: This share of the resampling goes by the weights of `Boosted`.
+BOOSTED_SHARE = 1 / 8
 
 
 class Detail(NamedTuple):
-    """For each row: the particles, the states that are kept, and the observations drawn."""
+    """For each row: the particles, the states that are kept, and the observations drawn.
+
+    A filter that `traces` keeps all its particles and their ancestors.
+    """
 
     particles: int
     kept: int = 0
     predictions: int = 0
+    traces: bool = False
+
+
+class Boosted(NamedTuple):
+    """What keeps particles alive that have taken a rare outcome, until the data can repay it.
+
+    Attributes:
+        weights: those that they would have if rare outcomes were as common as they are drawn.
+        marks: one after such an outcome, fading as a bootstrap filter would come upon it too.
+    """
+
+    weights: Array
+    marks: Array
 
 
 class Weighted(NamedTuple):
@@ -32,6 +50,7 @@ class Weighted(NamedTuple):
 
     states: Tree
     weights: Array
+    boosted: Boosted | None = None
 
     @classmethod
     def evenly(cls, states: Tree) -> "Weighted":
@@ -41,6 +60,22 @@ class Weighted(NamedTuple):
     def drawn(self, key: Array, count: int) -> Tree:
         uniforms = resampling.scheme_uniforms(key, count, "systematic")
         return trees.take(self.states, resampling.draw(uniforms, self.weights[None])[0])
+
+    @property
+    def chances(self) -> Array:
+        """Of being resampled."""
+        if self.boosted is None:
+            return self.weights
+        return (1 - BOOSTED_SHARE) * self.weights + BOOSTED_SHARE * self.boosted.weights
+
+    def resampled(self, key: Array, count: int) -> "Weighted":
+        if self.boosted is None:
+            return Weighted.evenly(self.drawn(key, count))
+        (states, weights, boosted), chances = Weighted((self, self.chances), self.chances).drawn(
+            key, count
+        )
+        true, other = (x / chances / (x / chances).sum() for x in (weights, boosted.weights))
+        return Weighted(states, true, Boosted(other, boosted.marks))
 
 
 class Summary(NamedTuple):
@@ -64,28 +99,31 @@ class Ranks(NamedTuple):
 class Pass(NamedTuple):
     """One filter. `states` has times `0..T`; `ranks`, `log_likelihoods` and `crowding` have `1..T`.
 
-    `crowding` is one over the effective sample size.
+    `crowding` is one over the effective sample size. `rare` is the weight at each row of the states
+    that come of rare outcomes, beyond what the model alone gives them.
     """
 
     log_likelihoods: Any
     crowding: Any
     states: Summary | None
     ranks: Ranks | None
-    end: Tree
+    end: Weighted
     fault: Fault
+    rare: Any = None
+    history: Any = None
 
 
-def opening(key: Array, problem: Problem, start: Tree, size: int) -> Weighted:
-    """Draws of `x_0`: the model's, or some of `start`."""
+def opening(key: Array, problem: Problem, start: Weighted | None, size: int) -> Weighted:
+    """Draws of `x_0`, evenly weighted: the model's, or some of `start`."""
     key = streams.within_sweep(key, Use.ANCESTOR)
     if start is not None:
-        return Weighted.evenly(Weighted.evenly(start).drawn(key, size))
+        return Weighted.evenly(start.drawn(key, size))
     keys = streams.particle_keys(key, size, DEFAULT_GENERATOR)
     return Weighted.evenly(jax.vmap(problem.sample_initial)(keys))
 
 
-def ending(key: Array, cloud: Weighted) -> Tree:
-    return cloud.drawn(streams.within_sweep(key, Use.ACCEPT), END_STATES)
+def ending(key: Array, cloud: Weighted) -> Weighted:
+    return cloud.resampled(streams.within_sweep(key, Use.ACCEPT), END_STATES)
 
 
 def summary(key: Array, cloud: Weighted, time: Any, detail: Detail) -> Summary | None:

@@ -179,6 +179,7 @@ class Doubt(enum.IntEnum):
     NO_BETTER = 8
     TOO_LARGE = 9
     NEEDLESS = 10
+    RARE_OUTCOME = 11
 
     @property
     def reason(self) -> str:
@@ -193,6 +194,7 @@ _REASONS = {
     Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
     Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
     Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",
+    Doubt.RARE_OUTCOME: "the data call for a rare outcome that the guide missed",
     Doubt.FAULT: "the model is NaN or impossible where the guide leads",
     Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
     Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",

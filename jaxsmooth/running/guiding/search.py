@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
-from jaxsmooth.reading import fidelity, form
+from jaxsmooth.reading import fidelity, form, rare
 from jaxsmooth.reading.costs import guided_seconds
+from jaxsmooth.running.filtering import repeating
+from jaxsmooth.running.filtering.repeating import PILOT_PARTICLES
 from jaxsmooth.running.guiding import filter, mode, trials
 from jaxsmooth.running.guiding.guide import Guide, blind, without_steering
 from jaxsmooth.running.guiding.mending import mended
@@ -55,6 +57,8 @@ def find_guide(
     guide, evidence = search(bare, schedule, *_afresh(bare))
     if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
         evidence = evidence._replace(faithful=each_is_faithful(bare))
+        if rare.are_possible(bare.one_series()):
+            evidence = evidence._replace(rare=repeating.pilot.optimised(bare, PILOT_PARTICLES))
     evidence = trees.on_host(evidence)
     verdict = judged(evidence, schedule, target.num_steps, guide.rest.tilts)
 

@@ -47,13 +47,17 @@ class ByRow(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """What a search leaves to be judged. `distances` are those of the modes from the best."""
+    """What a search leaves to be judged. `distances` are those of the modes from the best.
+
+    `rare` is the pilot of a model that may have rare outcomes.
+    """
 
     outcomes: Outcome
     distances: Any
     log_scale: Any
     faithful: Any
     by_row: Any = None
+    rare: Any = None
 
 
 @np.errstate(invalid="ignore")
@@ -74,6 +78,10 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
     rival_error = rival.unevenness / count + unevenness / own.log_weight.shape[-1]
     # The rival of a tilted guide is the same filter with cheaper draws, so the costs decide.
     most_left = 1 / STEERING_COST if tilts else _MOST_LEFT
+    # No start for a mode comes upon a rare outcome. If only a few pilots do, all show the variance.
+    everyone = Outcome(*(x.reshape(*x.shape[:-2], -1) for x in pilots))
+    lost = _misses_rare_outcome(xp, evidence, everyone.log_weight.max(-1), unevenness)
+    seldom = _misses_rare_outcome(xp, evidence, usual, unevenness)
     doubts = {
         Doubt.UNFAITHFUL: ~evidence.faithful,
         Doubt.NO_MODE: masses.max(-1) == -xp.inf,
@@ -81,13 +89,14 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
         Doubt.FAULT: ~xp.isfinite(usual),
         Doubt.OUTDONE: ran.any(-1)
         & _too_high(rival.log_weight - evidence.log_scale - usual, rival_error, _MEAN_MARGIN),
+        Doubt.RARE_OUTCOME: lost,
         Doubt.HEAVY_TAILS: _has_heavy_tails(own, pilots),
         Doubt.NO_BETTER: ran.any(-1)
         & (unevenness > xp.maximum(most_left * rival.unevenness, _MILD)),
     }
     return {
         "defence": xp.asarray(trials.defences(num_steps))[level],
-        "unevenness": unevenness,
+        "unevenness": xp.where(seldom, everyone.unevenness.mean(-1), unevenness),
         "resamplings": own.resamplings.mean(-1),
         "doubt": xp.select(list(doubts.values()), [int(code) for code in doubts]).astype(np.int32),
     }
@@ -108,6 +117,16 @@ def _defence(xp: Any, pilots: Outcome) -> Any:
     generous = (spreads[..., :1] > _DEFENCE_PRICE * least) | (spreads < _MILD)
     affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _DEFENCE_PRICE) * least
     return len(DEFENCES) - 1 - affordable[..., ::-1].argmax(-1)
+
+
+def _misses_rare_outcome(xp: Any, evidence: Evidence, usual: Any, unevenness: Any) -> Any:
+    """Whether a filter that took one found more likelihood than the guide's `usual`."""
+    if evidence.rare is None:
+        return xp.zeros(usual.shape, bool)
+    sizes, needs_rare, log_likelihood = evidence.rare
+    gap = log_likelihood - evidence.log_scale - usual
+    more = _too_high(gap, unevenness + (PARTICLES / sizes).sum(-1), _RUN_MARGIN)
+    return needs_rare.any(-1) & (more | (gap > NEGLIGIBLE))
 
 
 def _has_rival_mode(masses: Any, distances: Any, num_steps: int) -> Any:

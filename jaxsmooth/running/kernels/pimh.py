@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.filtering import paths
+from jaxsmooth.running.filtering import paths, repeating
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.running.kernels.independence import Candidate, IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel, Offers
@@ -19,17 +19,22 @@ class PIMH(IndependenceKernel):
 
     num_particles: int
     rao_blackwell: bool
+    rare_outcomes: bool = False
 
     def __repr__(self) -> str:
-        return f"pimh({self.num_particles}{'' if self.rao_blackwell else ', rao_blackwell=False'})"
+        options = ", rao_blackwell=False" * (not self.rao_blackwell)
+        return f"pimh({self.num_particles}{options}{', rare_outcomes=True' * self.rare_outcomes})"
 
     @property
     def offers(self) -> Offers:
         return Offers(is_blind=True)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
-        options = Filter(self.num_particles)
-        sweep = forward(key, problem, options, no_reference(problem), paths.for_tracing)
+        if self.rare_outcomes:
+            sweep = repeating.sweep(key, problem, self.num_particles)
+        else:
+            options = Filter(self.num_particles)
+            sweep = forward(key, problem, options, no_reference(problem), paths.for_tracing)
         path, draws = trees.row(paths.trace(key, sweep, self.rao_blackwell), 0)
         return Candidate(draws, path, sweep.log_likelihood[0], jnp.zeros(()), sweep.fault)
 
@@ -37,7 +42,7 @@ class PIMH(IndependenceKernel):
         return self.num_particles if self.rao_blackwell else 1
 
 
-def pimh(num_particles: int, *, rao_blackwell: bool = True) -> Kernel:
+def pimh(num_particles: int, *, rao_blackwell: bool = True, rare_outcomes: bool = False) -> Kernel:
     """Particle independent Metropolis-Hastings (Middleton et al., arXiv:1902.01781).
 
     Each iteration runs one ordinary filter, and a chain accepts its path with probability
@@ -45,9 +50,14 @@ def pimh(num_particles: int, *, rao_blackwell: bool = True) -> Kernel:
     and suits simulators that do not contract under common random numbers. `num_particles` must grow
     in proportion to `T`. A state holds a likelihood, so it is valid for one value of `params` only.
 
+    With `rare_outcomes`, a Bernoulli, categorical, binomial or Poisson outcome whose chance is
+    under 0.001 is drawn far more often, and weighed down. That finds events which the data demand.
+
     Example:
         >>> js.pimh(256)
         pimh(256)
     """
     arguments.one_of("rao_blackwell", rao_blackwell, (True, False))
-    return PIMH(arguments.count("num_particles", num_particles, 2), bool(rao_blackwell))
+    arguments.one_of("rare_outcomes", rare_outcomes, (True, False))
+    size = arguments.count("num_particles", num_particles, 2)
+    return PIMH(size, bool(rao_blackwell), bool(rare_outcomes))

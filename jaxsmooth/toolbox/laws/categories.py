@@ -47,6 +47,10 @@ class Categorical(Law):
         lean = jnp.where(_options(chances) == draw, leans, 0).sum()
         return Steered(draw, draw - centre, jnp.where(look.defends, 0, -lean), lean)
 
+    def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
+        chances = self._chances(*args)
+        return _options(chances), chances
+
     def _chances(self, given: Array) -> Array:
         return jax.nn.softmax(_finite(given)) if self.logits else given / given.sum()
 

@@ -139,6 +139,10 @@ class Poisson(Law):
         log_weight = self.log_mass(count, rate) - log_chance
         return Steered(self._checked(count, rate), count - centre, log_weight, lean)
 
+    def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
+        (rate,) = args
+        return jnp.ones(1), jnp.where(rate < 1, rate * jnp.exp(-rate), 1)[None]
+
     def _tilt(self, control: Array, rate: Array) -> Array:
         return tilt(control * lax.rsqrt(jnp.maximum(rate, 0) + LEAST_VARIANCE), _POWER)
 
@@ -200,6 +204,13 @@ class Binomial(Law):
         lean += _log_narrowed(count - trials * yes, guided, kept)
         return Steered(count, count - centre, log_weight, lean)
 
+    def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
+        trials, chance = jnp.floor(args[0]), args[1]
+        rare = jnp.minimum(chance, 1 - chance)
+        once = trials * rare * jnp.exp((trials - 1) * jnp.log1p(-rare))
+        outcome = jnp.where(chance > 0.5, trials - 1, 1)
+        return outcome[None], jnp.where(trials * rare < 1, once, 1)[None]
+
     def _weighed(
         self, z: Array, trials: Array, chance: Array, yes: Array, no: Array, kept: Any
     ) -> tuple[Array, Array]:
@@ -234,6 +245,9 @@ class Bernoulli(Law):
         draw = self._inverted(normals[0], *_tilted(chance, jnp.where(look.defends, 0, theta)))
         lean = theta * draw - jnp.log(1 - chance + chance * jnp.exp(theta))
         return Steered(draw, draw - centre, jnp.where(look.defends, 0, -lean), lean)
+
+    def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
+        return Binomial().side_outcomes(1.0, args[0])
 
     def _inverted(self, z: Array, yes: Array, no: Array) -> Array:
         tail = lax.erfc(jnp.where(yes > no, -z, z) * 0.5**0.5) / 2

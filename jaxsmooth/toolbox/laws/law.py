@@ -77,6 +77,11 @@ class Law:
         """Whether a real draw can give each of the sampler's values its own chance."""
         return True
 
+    def side_outcomes(self, *args: Any) -> tuple[Array, Array] | None:
+        """Vectors of the draws that may be rare though the law has no tail to lead to them, and of
+        their chances where those are small."""
+        return None
+
     def output(self, draw: Array, *args: Any) -> Array:
         """What the sampler is given for a draw."""
         return draw
