@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +19,13 @@ from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 
 _DRAWS = 4096
+_make_moves = run_once(probe.make_moves, static_argnums=2)
 
 
 class ModelReport(NamedTuple):
@@ -70,7 +71,7 @@ def check_model(
         checked.append("finite gradients")
         problems += filter(None, [diagnosis.bad_gradient(problem, free)])
 
-    moves = run_once(probe.make_moves, static_argnums=2)(streams.branch(key, 1), problem, _DRAWS)
+    moves = _make_moves(streams.branch(key, 1), problem, _DRAWS)
     findings = probe.examine(moves)
     if findings.overlooked:
         problems.append(probe.OVERLOOKED)
@@ -91,7 +92,7 @@ def check_model(
     return ModelReport(tuple(checked), tuple(problems))
 
 
-@jax.jit
+@Jitted
 def _on_data(key: Array, problem: Problem) -> Fault:
     """The fault of a filter on the data, and of a backward pass if there can be one."""
     options = Filter(256, always_resample=True)

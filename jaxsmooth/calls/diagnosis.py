@@ -20,6 +20,7 @@ from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Score
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -83,7 +84,7 @@ def _shown(state: Tree) -> str:
     return str(jax.tree.map(rounded, state))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(Jitted, static_argnums=2)
 def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
     """For each density and step: the entries whose gradient is not finite, and a move at fault."""
     options = Filter(_PARTICLES, always_resample=True)

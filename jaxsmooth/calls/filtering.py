@@ -223,7 +223,8 @@ def _own_rows(
     elif ends is outcome.rows.end:
         living = np.flatnonzero(pooling.alive(outcome.rows))
         ends = trees.row(ends, np.resize(living, len(outcome.rows.crowding)))
-    return rows, *trees.row((steps.y, steps.u), slice(length)), ends
+    ys, inputs = trees.row((steps.y, steps.u), slice(length))
+    return rows, ys, inputs, ends
 
 
 def _warn_if_rough(outcomes: list[Outcome], total: Total, labels: Labels) -> None:

@@ -20,7 +20,6 @@ from jaxsmooth.planning import collapse
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import BASIC, parse
 from jaxsmooth.planning.plan import Request
-from jaxsmooth.reading import rare
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.forward import Filter, watched
@@ -34,6 +33,7 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.platforms import full_precision
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -97,10 +97,9 @@ def log_likelihood(
         )
         failures.raise_if_known(fault, target)
         if looks:
-            sees_them = one_filter.uses_guide or collapse.follows_rare_outcomes(one_filter)
-            if not sees_them and rare.are_possible(target.one_series()):
-                needs_rare, effect = collapse.pilot(target)[1], "this value may be far too low"
-                collapse.warn_of_rare_outcomes(needs_rare, Labels(target.num_steps), effect)
+            if not (one_filter.uses_guide or collapse.follows_rare_outcomes(one_filter)):
+                effect = "this value may be far too low"
+                collapse.warn_of_rare_outcomes(target, Labels(target.num_steps), effect)
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))
@@ -164,7 +163,7 @@ def _warn_if_noisy(
         )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(Jitted, static_argnums=2)
 def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
     """A log-likelihood, its fault, and the variance that the unevenness of its weights shows."""
     size = kernel.num_particles

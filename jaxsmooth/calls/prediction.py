@@ -30,6 +30,7 @@ from jaxsmooth.running.statistics.averages import path_mean
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -182,7 +183,7 @@ def _observed(
     return SignedPaths(trees.on_host(drawn), np.repeat(weights, copies, 1) / np.float32(copies))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(Jitted, static_argnums=(5, 6))
 def _draw(
     key: Array,
     target: Conditional,

@@ -54,7 +54,11 @@ def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> bool:
     if not (kernel.offers.is_blind or (target.guide is not None and target.guide.never_steers)):
         return False
     effect = "the result near there may be wrong by many standard errors"
-    return collapse.warn_if_collapsed(target, kernel, labels, effect)
+    finds_them = collapse.follows_rare_outcomes(kernel)
+    if not finds_them and collapse.warn_of_rare_outcomes(target, labels, effect):
+        return True
+    size = max(kernel.num_particles, collapse.PARTICLES)
+    return collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
 
 
 def _check_entries(result: Estimate, tuned: bool) -> None:

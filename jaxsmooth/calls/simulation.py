@@ -13,6 +13,7 @@ from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -40,7 +41,7 @@ def simulate(
     return _simulate(streams.from_user(key), problem)
 
 
-@jax.jit
+@Jitted
 def _simulate(key: Array, problem: Problem) -> tuple[Tree, Tree]:
     count, observe = problem.num_steps, problem.model.sample_observation
     assert observe is not None

@@ -18,6 +18,7 @@ from jaxsmooth.running.filtering.forward import Filter, watched
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import Statistic, value_shape
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -36,7 +37,7 @@ class Filtered(NamedTuple):
     log_likelihood: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(Jitted, static_argnums=(0, 3))
 def compiled(method: Callable[..., Any], key: Array, problem: Problem, static: Any) -> Any:
     result, fault, ess = method(key, problem, *static)
     result = jax.tree.map(lambda leaf: jnp.where(fault.status == 0, leaf, jnp.nan), result)

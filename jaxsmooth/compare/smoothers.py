@@ -169,5 +169,6 @@ def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *st
         warn_of_collapse(problem, static[0], labels)
     else:
         effect = "its states and its log-likelihood may be far off"
+        collapse.warn_of_rare_outcomes(problem, labels, effect)
         collapse.warn_if_collapsed(np.asarray(ess), static[0].num_particles, labels, effect)
     return result

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.binding.model import Model
 from jaxsmooth.models.counts import log_count, sample_count
-from jaxsmooth.models.parts import observed_part
+from jaxsmooth.models.parts import observed_part, remembered
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -126,7 +126,7 @@ def _ends(name: str, start: Mapping[str, Given]) -> tuple[str, str]:
     return source, target
 
 
-@functools.lru_cache(64)
+@remembered
 def _model(
     start: tuple[tuple[str, Given], ...],
     flows: tuple[_Flow, ...],

@@ -47,28 +47,26 @@ def pilot(target: Target, particles: int = PARTICLES) -> tuple[np.ndarray, np.nd
     return trees.row(found, (..., slice(None if target.length is None else target.length + 1)))
 
 
-def warn_if_collapsed(target: Target, kernel: Kernel, labels: Labels, effect: str) -> bool:
-    """Warn of the rows that this kernel's blind particles cannot follow, if there are any."""
-    particles = max(kernel.num_particles, PARTICLES)
-    sizes, needs_rare = pilot(target, particles)
-    needs_rare = needs_rare & (not follows_rare_outcomes(kernel))
+def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
+    """Warn of the rows at which one particle takes nearly all the weight, if there are any."""
     collapsed = sizes < min(_LONE, particles / _FEW)
-    if needs_rare.any():
-        warn_of_rare_outcomes(needs_rare, labels, effect)
-    elif collapsed.any():
+    if collapsed.any():
         rows = places.rows(collapsed, labels)
         warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
-    return bool(needs_rare.any() or collapsed.any())
+    return bool(collapsed.any())
 
 
-def warn_of_rare_outcomes(needs_rare: np.ndarray, labels: Labels, effect: str) -> None:
-    if needs_rare.any():
-        rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
-        warn(
-            f"By {rows}, the data call for an outcome whose chance in the model is under "
-            f"{rare.RARE:g}. Blind particles seldom or never draw it, so {effect}. Check that "
-            "chance, or use kernel=js.pimh(1024, rare_outcomes=True)."
-        )
+def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
+    """Warn of the rows by which the data call for one, if there are any."""
+    if not rare.are_possible(target.one_series()) or not (needs_rare := pilot(target)[1]).any():
+        return False
+    rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
+    warn(
+        f"By {rows}, the data call for an outcome whose chance in the model is under "
+        f"{rare.RARE:g}. Blind particles seldom or never draw it, so {effect}. Check that chance, "
+        "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
+    )
+    return True
 
 
 def follows_rare_outcomes(kernel: Kernel) -> bool:

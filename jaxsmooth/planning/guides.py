@@ -1,8 +1,8 @@
 """Seeking a guide, and what the search showed, as plain numbers for a plan."""
 
-import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +29,7 @@ _BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
 # As many particles as are cheap make up for this.
 _CHEAP_UNEVENNESS = 64
 # So many searches are remembered.
-_REMEMBERED = 4
+_REMEMBERED = 8
 
 
 class Verdict(NamedTuple):
@@ -91,7 +91,13 @@ def seek(
     """
     if search_bytes(target) > memory_limit(resources):
         return None, Verdict(Doubt.TOO_LARGE)
-    guide = _found(_ByValue.of(target.with_guide(None)), refit, mending)
+
+    def mends(guide: Guide) -> bool:
+        return mending is not None and mending.is_needed(_verdict(target, guide))
+
+    guide = _remembered(
+        target, (refit, mending), lambda: find_guide(target, refit, mends, often=not refit)
+    )
     return guide, _verdict(target, guide)
 
 
@@ -99,7 +105,8 @@ def tabulate(
     target: Conditional, resources: Resources, uses: switching.Uses
 ) -> tuple[Guide | None, Verdict]:
     """The guide of a switching state, if it has a sound one."""
-    guide = _tabulated(_ByValue.of(target.with_guide(None)), memory_limit(resources), uses)
+    options = memory_limit(resources), uses
+    guide = _remembered(target, options, lambda: switching.find_guide(target, *options))
     return guide, _verdict(target, guide) if guide else Verdict(Doubt.NO_BETTER)
 
 
@@ -117,35 +124,20 @@ def _verdict(target: Conditional, guide: Guide) -> Verdict:
     return verdict._replace(troubled=int(np.count_nonzero(guide.wariness)))
 
 
-@dataclasses.dataclass(frozen=True)
-class _ByValue:
-    """A target that equals any other with the same model and numbers."""
-
-    structure: Any
-    digest: bytes
-    target: Conditional = dataclasses.field(compare=False)
-
-    @classmethod
-    def of(cls, target: Conditional) -> "_ByValue":
-        leaves, structure = jax.tree.flatten(target)
-        digest = hashlib.sha256(str(trees.real_dtype()).encode())
-        for leaf in leaves:
-            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            digest.update(f"{leaf.dtype}{leaf.shape}".encode())
-            digest.update(np.asarray(to_words(leaf) if is_key else leaf).tobytes())
-        return cls((structure, versions.default_device()), digest.digest(), target)
-
-
-@functools.lru_cache(_REMEMBERED)
-def _found(problem: _ByValue, refit: bool, mending: Mending | None) -> Guide:
+def _remembered(target: Conditional, options: Any, find: Callable[[], Guide | None]) -> Any:
     """A guide is a function of its problem alone, so remembering it changes no answer."""
-
-    def mends(guide: Guide) -> bool:
-        return mending is not None and mending.is_needed(_verdict(problem.target, guide))
-
-    return find_guide(problem.target, refit, mends, often=not refit)
+    leaves, structure = jax.tree.flatten(target.with_guide(None))
+    digest = hashlib.sha256(str(trees.real_dtype()).encode())
+    for leaf in leaves:
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        digest.update(f"{leaf.dtype}{leaf.shape}".encode())
+        digest.update(np.asarray(to_words(leaf) if is_key else leaf).tobytes())
+    if not (place := _place_of(structure, versions.default_device(), digest.digest(), options)):
+        place.append(find())
+    return place[0]
 
 
 @functools.lru_cache(_REMEMBERED)
-def _tabulated(problem: _ByValue, most_bytes: float, uses: switching.Uses) -> Guide | None:
-    return switching.find_guide(problem.target, most_bytes, uses)
+def _place_of(*problem: Any) -> list[Guide | None]:
+    """It is keyed by no target, which would keep a discarded model alive."""
+    return []

@@ -8,7 +8,6 @@ not taken uses no digit, and every way through the sampler has one number.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +17,7 @@ from jaxsmooth.reading.flow import Flow, Visit
 from jaxsmooth.reading.rewriting import Handled, Interpreter, Site
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.laws.counts import Bernoulli
 from jaxsmooth.toolbox.laws.reals import Normal, Uniform, WholeUniform
 from jaxsmooth.toolbox.trees import Tree
@@ -64,24 +64,24 @@ def are_all(problem: Problem) -> bool:
     return all(_count(flow) == draws.count(flow) for flow in form.flows(problem))
 
 
-@jax.jit
+@Jitted
 def start(problem: Problem, number: Array, z: Array) -> Way:
     return _way(form.starting(problem), number, z)
 
 
-@jax.jit
+@Jitted
 def move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Way:
     """`z` has an entry for each draw, which a choice ignores."""
     return _way(form.moving(problem, form.as_state(problem, x), step), number, z)
 
 
-@jax.jit
+@Jitted
 def any_move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Way:
     """The same, but digits that are left over do no harm."""
     return _way(form.moving(problem, form.as_state(problem, x), step), number, z, strict=False)
 
 
-@jax.jit
+@Jitted
 def any_start(problem: Problem, number: Array, z: Array) -> Way:
     return _way(form.starting(problem), number, z, strict=False)
 

@@ -13,6 +13,7 @@ from jaxsmooth.reading import form, quick
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs
 from jaxsmooth.toolbox.backend.keys import any_key
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 
 # The filter's own work for a particle and for a pair of them, and the time of one addition.
@@ -55,7 +56,7 @@ def _seconds(function: Any, problem: Problem) -> float:
     )
 
 
-@jax.jit
+@Jitted
 def _moves(problem: Problem, states: Tree) -> Tree:
     keys = jax.random.split(any_key(), _SAMPLE)
     step = trees.row(problem.steps, -1)
@@ -63,14 +64,14 @@ def _moves(problem: Problem, states: Tree) -> Tree:
     return jax.vmap(problem.log_observation, (0, None))(moved, step)
 
 
-@jax.jit
+@Jitted
 def _quick_moves(problem: Problem, states: Tree) -> Tree:
     step = trees.row(problem.steps, -1)
     moved, log_weights = quick.move(problem, any_key(), states, step)
     return log_weights + jax.vmap(problem.log_observation, (0, None))(moved, step)
 
 
-@jax.jit
+@Jitted
 def _pairs(problem: Problem, states: Tree) -> Tree:
     table = jax.vmap(jax.vmap(problem.log_transition, (0, None, None)), (None, 0, None))
     return table(states, states, trees.row(problem.steps, -1))

@@ -15,6 +15,7 @@ from jaxsmooth.reading.form import Program
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_now
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, from_words
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.laws.reals import WholeUniform
 
 _ROWS_REPLAYED = 16
@@ -55,7 +56,7 @@ def can_be_rewritten(problem: Problem, start: bool = False) -> bool:
     return _rewritable.eval_shape(problem.with_guide(None), start).size > 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(Jitted, static_argnums=1)
 def _rewritable(problem: Problem, start: bool) -> Array:
     """The answer is in the shape, so that `jit` remembers it."""
 

@@ -19,6 +19,7 @@ from jaxsmooth.reading.rewriting import Site
 from jaxsmooth.reading.smoothness import Level, Smoothness
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import any_key
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.laws.counts import Binomial, Poisson
 from jaxsmooth.toolbox.laws.law import Law, Relaxed
 from jaxsmooth.toolbox.laws.reals import Gamma, Normal
@@ -68,13 +69,13 @@ class Response(NamedTuple):
     variance: Array
 
 
-@jax.jit
+@Jitted
 def nudged_start(problem: Problem, z: Array, nudges: Array) -> tuple[Array, Response]:
     """`F_0`, with something added to the value of each draw."""
     return _nudged(problem, starting(problem), z, nudges)
 
 
-@jax.jit
+@Jitted
 def nudged_move(
     problem: Problem, x: Array, z: Array, nudges: Array, step: Step
 ) -> tuple[Array, Response]:
@@ -99,13 +100,13 @@ def _nudged(problem: Problem, program: Program, z: Array, nudges: Array) -> tupl
     return trees.ravel(outputs), (rewriting.joined(notes) or [Response(ones, ones)])[0]
 
 
-@jax.jit
+@Jitted
 def log_observation(problem: Problem, x: Array, step: Step) -> Array:
     """`log g`, at a vector that the model's own draws could give."""
     return problem.log_observation(as_state(problem, x), step)
 
 
-@jax.jit
+@Jitted
 def relaxed_observation(problem: Problem, x: Array, step: Step) -> Array:
     """`log g` between those vectors too."""
     if not tilts(problem):
@@ -235,22 +236,22 @@ def samplers(problem: Problem) -> tuple[Any, Any]:
     ).jaxpr
 
 
-@jax.jit
+@Jitted
 def _initial(key: Array, problem: Problem) -> Tree:
     return problem.sample_initial(key)
 
 
-@jax.jit
+@Jitted
 def _transition(key: Array, x: Tree, problem: Problem) -> Tree:
     return problem.sample_transition(key, x, trees.row(problem.steps, 0))
 
 
-@jax.jit
+@Jitted
 def _observation(x: Tree, problem: Problem) -> Array:
     return problem.log_observation(x, trees.row(problem.steps, 0))
 
 
-@jax.jit
+@Jitted
 def _two_moves(key: Array, problem: Problem) -> tuple[Array, Array]:
     """A loop, so that whatever reaches the state is followed through any number of moves."""
 
@@ -262,7 +263,7 @@ def _two_moves(key: Array, problem: Problem) -> tuple[Array, Array]:
     return trees.ravel(x), problem.log_observation(x, step)
 
 
-@jax.jit
+@Jitted
 def _derivatives(problem: Problem) -> Tree:
     (x, first, later), step = map(jnp.zeros, sizes(problem)), trees.row(problem.steps, 0)
     return (

@@ -14,6 +14,7 @@ from jaxsmooth.reading import calibration, smoothness
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
 from jaxsmooth.toolbox.backend.keys import from_words
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -179,7 +180,7 @@ def examine_traced(problem: Problem) -> Findings:
         return Findings(mixed=True)
 
 
-@jax.jit
+@Jitted
 def _log_transition(x_next: Tree, x: Tree, problem: Problem) -> Array:
     assert problem.model.log_transition is not None
     return problem.model.log_transition(x_next, x, problem.params, trees.row(problem.steps.u, 0))

@@ -100,7 +100,8 @@ def test_a_kernel_that_cannot_find_it_says_so():
     with pytest.warns(js.ReliabilityWarning, match="By row 3 of ys, the data call for an outcome"):
         js.smooth(key(0), model, {}, ys, kernel=js.pimh(32))
     with pytest.warns(js.ReliabilityWarning, match="the data call for an outcome"):
-        js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT)
+        js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT, kernel=js.pimh(32))
+    assert abs(js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT) - CHANGE_POINT[3]) < 1
     js.smooth(key(0), model, {}, 0 * ys, kernel=js.pimh(32))
 
 
@@ -112,12 +113,14 @@ def test_under_jit_a_guide_that_misses_it_sets_the_status():
     assert result.status == js.Status.GUIDE_IN_DOUBT
 
 
-@pytest.mark.wide
-def test_stored_particles_that_cannot_follow_new_rows_are_replaced():
+@pytest.mark.parametrize(
+    "later", [pytest.param(6, marks=pytest.mark.wide), pytest.param(16, marks=pytest.mark.slow)]
+)
+def test_stored_particles_that_cannot_follow_new_rows_are_replaced(later, capsys):
     model = seen_with_noise(
         lambda k, p: random.normal(k), lambda k, x, p, u: x + 0.02 * random.normal(k), 1.0
     )
-    ys, run = np.repeat([0.0, 2.0], [15, 16]), None
+    ys, run = np.repeat([0.0, 2.0], [15, later]), None
     for row in ys[:, None]:
         run = js.filter(key(0), model, {}, row, resume=run)
     one = np.ones((1, 1))
@@ -125,3 +128,4 @@ def test_stored_particles_that_cannot_follow_new_rows_are_replaced():
         js.kalman.LinearGaussian(np.zeros(1), one, one, 0.02**2 * one, one, one), ys[:, None]
     )
     assert_filtered(run, truth.means[-1, 0], truth.log_likelihood)
+    assert "cannot follow the new rows" in capsys.readouterr().err

@@ -2,14 +2,13 @@
 
 import dataclasses
 
-import jax
 from jax import Array
 
-from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.binding.targets.problem import Problem, as_pytree
 from jaxsmooth.toolbox.trees import Tree
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True)
 class Continued(Problem):
     """It starts at one typical state, about which a guide can be found. Filters start from many."""

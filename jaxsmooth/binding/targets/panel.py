@@ -6,13 +6,13 @@ from collections.abc import Callable
 import jax
 from jax import Array, lax
 
-from jaxsmooth.binding.targets.problem import Conditional, Problem
+from jaxsmooth.binding.targets.problem import Conditional, Problem, as_pytree
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True)
 class PanelProblem(Conditional):
     """The steps and the guide have a leading series axis. Short series end in missing rows."""

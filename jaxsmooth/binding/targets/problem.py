@@ -15,6 +15,7 @@ from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.status import Fault
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, any_key, for_either_branch, generator_for
+from jaxsmooth.toolbox.backend.programs import Jitted, Weakly
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -92,7 +93,7 @@ class Target:
 class Conditional(Target):
     """The states of a series, or of a panel of them, at fixed parameters."""
 
-    model: Model = dataclasses.field(metadata={"static": True})
+    model: Model
     parameters: Parameters
     steps: Step
     guide: Any = None
@@ -147,9 +148,27 @@ class Conditional(Target):
 
 
 SomeTarget = TypeVar("SomeTarget", bound=Target)
+SomeConditional = TypeVar("SomeConditional", bound=Conditional)
 
 
-@jax.tree_util.register_dataclass
+def as_pytree(kind: type[SomeConditional]) -> type[SomeConditional]:
+    """As `register_dataclass`, but the structure, which JAX keeps, holds the model weakly."""
+    fields = dataclasses.fields(kind)[1:]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    arrays = [field.name for field in fields if field.name not in static]
+
+    def flatten(target: SomeConditional) -> tuple[list[Any], Any]:
+        fixed = Weakly.of(target.model), *(getattr(target, name) for name in static)
+        return [getattr(target, name) for name in arrays], fixed
+
+    def unflatten(fixed: Any, children: Any) -> SomeConditional:
+        return kind(fixed[0](), **dict(zip(static + arrays, (*fixed[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+    return kind
+
+
+@as_pytree
 @dataclasses.dataclass(frozen=True)
 class Problem(Conditional):
     """The smoothing law of one series, as a kernel sees it. It is a pytree.
@@ -255,12 +274,12 @@ class Problem(Conditional):
         return jnp.where(self.looks_ahead(step), value, 0)
 
 
-@jax.jit
+@Jitted
 def _some_state(problem: Problem) -> Tree:
     return problem.sample_initial(any_key())
 
 
-@jax.jit
+@Jitted
 def _some_fast_move(problem: Problem) -> Tree:
     first, second = (jax.random.key(0, impl=FAST_GENERATOR) for _ in range(2))
     return problem.propose(second, problem.sample_initial(first), trees.row(problem.steps, 0))

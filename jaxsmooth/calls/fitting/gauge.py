@@ -30,6 +30,7 @@ from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 
 # The log of a filter is biased by half its variance, which should be small for its slope to be.
@@ -138,7 +139,7 @@ class Gauge:
         return dataclasses.replace(self, kernel=kernel, noise=noise)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Jitted, static_argnums=0)
 def _error(kernel: Kernel, key: Array, target: Conditional) -> tuple[Array, Fault]:
     """What a filter adds to any guide's scale, and to that, half the variance of its weights."""
     size = kernel.num_particles

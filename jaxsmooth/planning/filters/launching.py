@@ -21,6 +21,7 @@ from jaxsmooth.running.guiding import windows
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -78,7 +79,7 @@ class Launcher:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
-@functools.partial(jax.jit, static_argnames="detail")
+@functools.partial(Jitted, static_argnames="detail")
 def _blind(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Array
 ) -> Pass:
@@ -94,7 +95,7 @@ def _whole(
     return trees.stack(windows.whole(own, problem, trees.row(starts, 0), size, stride))
 
 
-@functools.partial(jax.jit, static_argnames=("detail", "lag"))
+@functools.partial(Jitted, static_argnames=("detail", "lag"))
 def _windows(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, lag: int
 ) -> Pass:

@@ -77,10 +77,10 @@ def compile_blocks(program: Program, key: Array, problem: Target) -> None:
 def _compiled(program: Program, problem: Target) -> Any:
     kernel, series = program.kernel, problem.one_series()
     if kernel.moves_parameters:
-        return of_small_arrays(run_block, 0)
+        return of_small_arrays(run_block)
     whole = kernel.uses_guide and not kernel.offers.uses_transition_density
     if whole and not form.tilts(series) and form.sizes(series).state > 1:
-        return of_short_vectors(run_block, 0)
+        return of_short_vectors(run_block)
     return run_block
 
 

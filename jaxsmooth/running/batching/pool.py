@@ -22,6 +22,7 @@ from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Program:
     capacity: int
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Jitted, static_argnums=0)
 def run_block(
     program: Program, key: Array, problem: Target, schedule: Schedule, indices: Array
 ) -> tuple[Replicate, Array]:
@@ -98,7 +99,7 @@ def _drain(
     return lax.while_loop(lambda c: jax.vmap(wants)(c[0]).any(), one_round, (runs, jnp.int32(0)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 5, 6))
+@functools.partial(Jitted, static_argnums=(0, 5, 6))
 def run_all(
     program: Program,
     key: Array,

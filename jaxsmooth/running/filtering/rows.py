@@ -49,7 +49,7 @@ class Weighted(NamedTuple):
     """States along a leading axis, with weights that sum to one."""
 
     states: Tree
-    weights: Array
+    weights: Any
     boosted: Boosted | None = None
 
     @classmethod
@@ -107,7 +107,7 @@ class Pass(NamedTuple):
     crowding: Any
     states: Summary | None
     ranks: Ranks | None
-    end: Weighted
+    end: Any
     fault: Fault
     rare: Any = None
     history: Any = None

@@ -18,6 +18,7 @@ from jaxsmooth.running.filtering.draws import Draws, lone_draw
 from jaxsmooth.toolbox import derivatives, trees
 from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -195,7 +196,7 @@ def batched_info(draws: Draws, accepted: Array, fault: Fault) -> Info:
     return Info(draws, accepted, trees.stack(*[fault] * len(accepted)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Jitted, static_argnums=0)
 def _sweep_apart(kernel: Kernel, key: Array, problem: Problem, states: tuple[Any, ...]) -> Any:
     stacked = trees.stack(*states or (kernel.blank(problem),))
     results = kernel.sweep(key, problem, stacked, bool(states))

@@ -15,6 +15,7 @@ from jaxsmooth.binding.targets.problem import Problem, Step, Target
 from jaxsmooth.running.filtering.draws import Draws, lone_draw
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import map_in_chunks, sum_in_chunks
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 
 # Work is done in chunks of about this many states, or values, to bound the memory.
@@ -154,7 +155,7 @@ def value_shape(statistic: Statistic, target: Target) -> Tree:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Jitted, static_argnums=0)
 def _on_blank_path(statistic: Statistic, problem: Problem) -> Tree:
     # Jitted only so that JAX keeps the trace, which each run would otherwise repeat.
     return statistic(problem, lone_draw(trees.zeros(problem.path_shape())))

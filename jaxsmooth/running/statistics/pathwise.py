@@ -15,6 +15,7 @@ from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.backend.programs import Weakly
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -25,28 +26,30 @@ class _Keyed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Sampler:
-    model: Model
+    wraps: Weakly
 
     def __call__(self, key: Array, *given: Any) -> _Keyed:
         words = to_words(key)
         if len(given) == 1:
-            return _Keyed(self.model.sample_initial(key, *given), words)
+            return _Keyed(self.wraps().sample_initial(key, *given), words)
         state, params, u = given
-        return _Keyed(self.model.sample_transition(key, state.x, params, u), words)
+        return _Keyed(self.wraps().sample_transition(key, state.x, params, u), words)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Observation:
-    model: Model
+    wraps: Weakly
 
     def __call__(self, y: Tree, state: _Keyed, params: Tree, u: Tree) -> Array:
-        return self.model.log_observation(y, state.x, params, u)
+        return self.wraps().log_observation(y, state.x, params, u)
 
 
 def over_noise(problem: Conditional) -> Conditional:
     """The same problem, with each key kept in the state. Only the simulator is used."""
-    model, sampler = problem.model, _Sampler(problem.model)
-    keyed = Model(sampler, sampler, _Observation(model), observes_initial=model.observes_initial)
+    model, first_seen = Weakly.of(problem.model), problem.model.observes_initial
+    keyed = Model(
+        _Sampler(model), _Sampler(model), _Observation(model), observes_initial=first_seen
+    )
     return dataclasses.replace(problem, model=keyed, guide=None)
 
 

@@ -1,12 +1,12 @@
 """A guide of any kind, moved to other parameters and not tested."""
 
-import jax
 import jax.numpy as jnp
 
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.running.guiding import mode
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.switching import passes, table
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 
 def follow(problem: Problem) -> Guide:
@@ -21,7 +21,7 @@ def follow(problem: Problem) -> Guide:
     return guide._replace(first=moved.first, rest=moved.rest)
 
 
-@jax.jit
+@Jitted
 def follow_guide(target: Conditional) -> Guide:
     """Of each series."""
     return target.each_series(follow)

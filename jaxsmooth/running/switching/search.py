@@ -21,6 +21,7 @@ from jaxsmooth.running.switching import passes, table
 from jaxsmooth.running.switching.regimes import Regimes, explore
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 
 # Values that the wanderers missed are added up to so many times.
@@ -92,7 +93,7 @@ def _schedule(num_steps: int) -> trials.Trial:
     return trials.Trial(*np.array(starts + pilots * PILOTS, trees.real_dtype()).T)
 
 
-@jax.jit
+@Jitted
 def _search_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Evidence]:
     return target.each_series(lambda problem: _search(problem, regimes))
 

@@ -11,6 +11,7 @@ import jax
 import proclimits
 
 from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 # A run this brief is not worth optimising, though it then takes ten times as long.
 BRIEF_SECONDS = 0.1
@@ -24,14 +25,10 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
 
     The ordinary jitted function is its attribute `optimised`.
     """
-    inside = jax.jit(function, **options)
-
-    @functools.cache
-    def alone() -> Any:
-        return jax.jit(function, compiler_options=_quickly(), **options)
+    inside = Jitted(function, **options)
 
     def chosen() -> Any:
-        return inside if versions.is_tracing() else alone()
+        return inside if versions.is_tracing() else _compiled_with(inside, *_quickly().items())
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
@@ -42,7 +39,7 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     return wrapped
 
 
-def of_small_arrays(jitted: Any, *static_argnums: int, fused: bool = True) -> Any:
+def of_small_arrays(jitted: Jitted, fused: bool = True) -> Jitted:
     """For a long program on small arrays, which repays neither threads nor full optimisation.
 
     Versions of XLA that lack those threads need the optimisation. A simulator must stay `fused`, or
@@ -51,30 +48,28 @@ def of_small_arrays(jitted: Any, *static_argnums: int, fused: bool = True) -> An
     if versions.is_tracing() or not (options := _known(_NO_THREADS)):
         return jitted
     options = options | {_LEVEL: 1} | ({} if fused else _known(_PRESET))
-    return _compiled_with(jitted, static_argnums, *options.items())
+    return _compiled_with(jitted, *options.items())
 
 
-def of_short_vectors(jitted: Any, *static_argnums: int) -> Any:
+def of_short_vectors(jitted: Jitted) -> Jitted:
     """For a loop over many short vectors, which runs sooner if the quick preset fuses it."""
-    return _compiled_with(jitted, static_argnums, *_known(_PRESET).items())
+    return _compiled_with(jitted, *_known(_PRESET).items())
 
 
 @functools.cache
-def _compiled_with(jitted: Any, static_argnums: tuple[int, ...], *options: tuple[str, Any]) -> Any:
+def _compiled_with(jitted: Jitted, *options: tuple[str, Any]) -> Jitted:
     if not options:
         return jitted
-    return jax.jit(
-        jitted.__wrapped__, static_argnums=static_argnums, compiler_options=dict(options)
-    )
+    return Jitted(jitted.function, **jitted.options, compiler_options=dict(options))
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
     """The value of a brief function of NumPy arrays, even while another is being traced."""
-    return jax.jit(function).lower(*arguments).compile(_quickly())(*arguments)
+    return jax.jit(function).lower(*arguments).compile(_quickly() or None)(*arguments)
 
 
-def _quickly() -> dict[str, Any] | None:
-    return _known(_PRESET) | {_LEVEL: 0} if jax.default_backend() == "cpu" else None
+def _quickly() -> dict[str, Any]:
+    return _known(_PRESET) | {_LEVEL: 0} if jax.default_backend() == "cpu" else {}
 
 
 @functools.cache

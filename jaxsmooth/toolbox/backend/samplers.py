@@ -6,6 +6,7 @@ template traced from the installed JAX, and folded into one call of that templat
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,7 @@ _NAMED = {
 }
 _BITS = ("random_bits", "random_gamma")
 _LIMITS = {"binomial": slice(1, 2), "numpyro_binomial": slice(2, 3), "randint": slice(1, 3)}
+_FOLDED: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
 
 _Shape = tuple[int, ...]
 
@@ -123,9 +125,14 @@ def is_multinomial(equation: Any) -> bool:
     return equation.params.get("name") == f"{_PREFIX}multinomial"
 
 
-@functools.lru_cache(maxsize=1024)
 def folded(jaxpr: Any) -> tuple[Any, ...]:
     """The equations of an open jaxpr, with each draw as one."""
+    if jaxpr not in _FOLDED:
+        _FOLDED[jaxpr] = _fold(jaxpr)
+    return _FOLDED[jaxpr]
+
+
+def _fold(jaxpr: Any) -> tuple[Any, ...]:
     equations = list(jaxpr.eqns)
     if not any(_is_key(v) for equation in equations for v in equation.invars):
         return tuple(equations)

@@ -17,6 +17,7 @@ from jaxsmooth.running.whitening.frame import Frame, FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse, Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 MOST_ROUNDS = 80
 _FITS_IN_A_ROUND, _HALVINGS = 12, 8
@@ -259,7 +260,7 @@ def _design(size: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([w, -w, w, -w]), np.concatenate([u, u, -u, -u])
 
 
-@jax.jit
+@Jitted
 def _forces(
     joint: FramedProblem, quadratic: _Quadratic, w: Array, u: Array
 ) -> tuple[Array, Array, Array]:

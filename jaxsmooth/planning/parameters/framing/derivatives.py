@@ -18,6 +18,7 @@ from jaxsmooth.running.whitening import noise
 from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Derivatives:
         return self.joint.with_guide(guide), guess.z.astype(trees.real_dtype())
 
 
-@jax.jit
+@Jitted
 def _derive(joint: FramedProblem, z: Array) -> Any:
     target, places = joint.at(z)[0], joint.layout.places
     entries, *bounds = (x[places].reshape(*target.series_shape, -1) for x in (z, *joint.bounds))

@@ -20,6 +20,7 @@ from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import nothing
 from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 
 # The filters of one compiled call, and those of a regression: for each term, and a few more.
@@ -96,7 +97,7 @@ class Regression:
         return logs.astype(np.float64), faults
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Jitted, static_argnums=0)
 def _filters(
     kernel: IndependenceKernel, key: Array, joint: FramedProblem, points: Array, labels: Array
 ) -> tuple[Array, Fault]:

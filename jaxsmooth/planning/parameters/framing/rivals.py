@@ -11,6 +11,7 @@ from jaxsmooth.planning.parameters.framing.approximation import Approximation, G
 from jaxsmooth.results.places import listed
 from jaxsmooth.running.whitening.frame import FramedProblem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
 
 RANDOM_STARTS, ROUNDS = 2, 30
 # A search ends within the first number of standard deviations, and is distinct beyond the second.
@@ -73,6 +74,6 @@ def _rival_entries(joint: FramedProblem, best: Approximation, other: Approximati
     return far
 
 
-@jax.jit
+@Jitted
 def _log_priors(joint: FramedProblem, points: Array) -> Array:
     return jax.lax.map(lambda z: joint.at(z)[1], points)

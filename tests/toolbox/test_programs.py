@@ -1,0 +1,51 @@
+import gc
+import weakref
+
+import jax
+import numpy as np
+import pytest
+from jax.random import key, normal
+from jax.scipy.stats import norm
+from support import SHORT, compilations
+
+import jaxsmooth as js
+
+SETTINGS = {"k": 4, "m": 12, "num_replicates": 40}
+
+
+def fresh_model():
+    return js.Model(
+        lambda k, p: normal(k),
+        lambda k, x, p, u: p * x + normal(k),
+        lambda y, x, p, u: norm.logpdf(y, x),
+    )
+
+
+def programs():
+    gc.collect()
+    return len(jax.devices()[0].client.live_executables())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda *given: js.smooth(*given, kernel=js.pimh(64), **SETTINGS),
+        pytest.param(js.smooth, marks=pytest.mark.wide),
+        pytest.param(js.filter, marks=pytest.mark.wide),
+        pytest.param(
+            lambda *given: js.score(*given, pathwise=True, kernel=js.pimh(64), **SETTINGS),
+            marks=pytest.mark.wide,
+        ),
+    ],
+)
+def test_a_discarded_model_takes_its_programs_with_it(call):
+    call(key(0), kept := fresh_model(), 0.5, SHORT)
+    before, model = programs(), fresh_model()
+    call(key(0), model, 0.5, SHORT)
+    function = weakref.ref(model.sample_transition)
+    assert programs() > before
+    del model
+    assert programs() <= before and function() is None
+    with compilations() as compiled:
+        call(key(1), js.Model(*kept), np.float32(0.6), SHORT)
+    assert not compiled
