@@ -28,25 +28,28 @@ def convert(signed: SignedPaths, labels: Labels, iterations: int) -> Any:
     slots = np.unique(np.arange(iterations) * plain // iterations)
     draws = trees.row(trees.on_host(signed.paths), (slice(None), slots))
     params, path = (draws["params"], draws["path"]) if labels.joint else (None, draws)
-    variables = {
-        trees.path_name(place) or "params": leaf
-        for place, leaf in jax.tree.leaves_with_path(params)
-        if (leaf != leaf[:1, :1]).any()
-    }
     coords: dict[str, Any] = {"time": np.arange(1, labels.num_steps + 1)}
     if len(labels.levels) == 1:
         index = labels.to_index()
         coords["time"] = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+        coords["time"] = coords["time"].rename("time")
     if labels.series:
-        coords["series"] = [name for name, *_ in labels.series]
+        coords["series"] = list(labels.names)
     axes = ["series"] * bool(labels.series) + ["time"]
-    dims = {
-        name or "params": ["series"] for name, _ in labels.own if (name or "params") in variables
-    }
+    variables: dict[str, Any] = {}
+    dims = {}
+
+    def unused(name: str, prefix: str) -> str:
+        taken = name in variables or name in coords or name in ("chain", "draw")
+        return unused(f"{prefix}_{name}", prefix) if taken else name
+
+    for place, leaf in jax.tree.leaves_with_path(params):
+        if (leaf != leaf[:1, :1]).any():
+            variables[name := unused(trees.path_name(place) or "params", "param")] = leaf
+            if trees.path_name(place) in dict(labels.own):
+                dims[name] = ["series"]
     for place, leaf in jax.tree.leaves_with_path(path):
-        name = trees.path_name(place) or "x"
-        while name in variables or name in coords:
-            name = f"state_{name}"
+        name = unused(trees.path_name(place) or "x", "state")
         variables[name] = leaf[(slice(None),) * (1 + len(axes)) + (slice(1, None),)]
         dims[name] = list(axes)
     with warnings.catch_warnings():

@@ -5,6 +5,7 @@ import json
 from typing import IO, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.toolbox import trees
@@ -34,7 +35,9 @@ def write(file: IO[bytes], tree: Tree) -> None:
         if node is None or type(node) in (str, bool, int, float):
             return {"value": node}
         if jax.tree_util.all_leaves([node]):
-            arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+            array = arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+            if array.dtype.kind == "V":  # NumPy forgets such types as bfloat16.
+                return {"typed": [name, array.dtype.name]}
             return {"array": name}
         if type(node) in (list, tuple):
             return {type(node).__name__: [describe(child) for child in node]}
@@ -57,8 +60,12 @@ def read(file: IO[bytes]) -> Tree:
             ((kind, content),) = description.items()
             if kind == "value":
                 return content
+            if kind == "typed":
+                return arrays[content[0]].view(jnp.dtype(content[1]))
             if kind == "array":
-                return arrays[content]
+                # Older files do not name a type that NumPy forgets. Of two bytes there is only one.
+                array = arrays[content]
+                return array.view(jnp.bfloat16) if array.dtype == "V2" else array
             if kind in _SEQUENCES:
                 return _SEQUENCES[kind](map(build, content))
             mapping = {"dict": dict, "fields": collections.OrderedDict}[kind]

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from dateutil import tz
 from hypothesis import given
@@ -125,3 +126,25 @@ def test_any_date_index_comes_back_also_through_a_file(index, tmp_path):
         assert [label.isoformat() for label in table.index] == [
             label.isoformat() for label in index
         ]
+
+
+HOURS = pd.date_range("2024-03-04", periods=12, freq="h")
+
+
+def test_times_with_a_zone_are_not_paired_with_times_that_have_none():
+    ys, inputs = pd.Series(SHORT, HOURS[:6]), pd.Series(np.arange(12.0), HOURS)
+    with pytest.raises(ValueError, match="zone America/New_York cannot be paired"):
+        steps(ys.tz_localize("America/New_York"), inputs)
+    assert steps(ys.tz_localize("UTC"), inputs).u.tolist() == list(range(6))
+
+
+def test_a_null_in_a_dictionary_of_arrow_is_missing():
+    column = pa.array([5, None, 7]).dictionary_encode()
+    for ys in column, pa.chunked_array([column]), pa.table({"y": column}):
+        np.testing.assert_array_equal(np.ravel(steps(ys).y), [5, np.nan, 7])
+    with pytest.raises(ValueError, match="Row 1 of the table has no value"):
+        js.panel(pa.table({"site": column, "y": [1.0, 2.0, 3.0]}), by="site")
+
+
+def test_constant_inputs_lose_no_variation():
+    assert steps(SHORT[:3], np.full(3, 0.1)).u.shape == (3,)

@@ -22,7 +22,7 @@ def loses_detail(array: np.ndarray, noisy: bool) -> bool:
         exact = column[~np.isnan(column)].astype(np.float64)
         whole, rounded = (exact % 1 == 0).all(), exact.astype(np.float32)
         error = np.abs(rounded - exact).max(initial=0)
-        if error and (whole or 0 < exact.std() < 100 * error):
+        if error and (whole or (np.ptp(exact) > 0 and exact.std() < 100 * error)):
             return True
         if whole or np.abs(exact).max() < _FAR * np.ptp(exact):
             continue

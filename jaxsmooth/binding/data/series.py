@@ -70,6 +70,8 @@ def _numbers(label: str, value: Any) -> np.ndarray:
         ]  # fmt: skip
         arrays = [_numbers(name, _column_values(column)) for name, column in columns]
         return arrays[0] if value.ndim == 1 else np.array(arrays).T
+    if getattr(value, "null_count", 0) and hasattr(value, "to_pylist"):  # An array of Arrow's.
+        value = value.to_pylist()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         value = np.where(np.ma.getmaskarray(value), _MISSING, value.data)
     array = _list_values(label, value) if isinstance(value, list | tuple) else np.asarray(value)

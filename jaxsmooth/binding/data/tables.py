@@ -42,16 +42,22 @@ def to_pandas(value: Any, needed: bool = False) -> Any:
         return value
     table = narwhals.from_native(value, eager_only=True, allow_series=True)
     if isinstance(table, narwhals.Series):
-        return table.to_numpy()
+        return _values(table)
     if not (needed or "pandas" in sys.modules) and all(
         t.is_numeric() for t in table.schema.values()
     ):
         return value
-    columns = import_pandas().DataFrame({c.name: c.to_numpy() for c in table.iter_columns()})
+    columns = import_pandas().DataFrame({c.name: _values(c) for c in table.iter_columns()})
     for column, kind in table.schema.items():
         if zone := getattr(kind, "time_zone", None):
             columns[column] = columns[column].dt.tz_localize("UTC").dt.tz_convert(zone)
     return columns
+
+
+def _values(column: Any) -> np.ndarray:
+    """Arrow turns the nulls of a dictionary into one of its values."""
+    coded = column.dtype in (narwhals.Categorical, narwhals.Enum) and column.null_count()
+    return np.array(column.to_list(), object) if coded else column.to_numpy()
 
 
 def with_dates_as_index(table: Any) -> Any:

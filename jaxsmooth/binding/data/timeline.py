@@ -13,6 +13,8 @@ from jaxsmooth.toolbox.warn import warn
 
 # A step this many times the usual one is a gap. Months and holidays stay below it.
 _GAP = 1.5
+#: Fractional times are the same within this share of a step.
+ROUND_OFF = 1e-2
 _DAY = 86_400.0
 # No exchange's holidays are longer.
 _LONGEST_CLOSURE = 12 * _DAY
@@ -91,10 +93,24 @@ def rows_by_label(own: Any, wanted: Any) -> np.ndarray | None:
     dates = times.dates(own), times.dates(wanted)
     if dates[0] is not None and dates[1] is not None:
         own, wanted = (d.tz_convert(None) if d.tz else d for d in dates)
+        zoned = [d for d in dates if d.tz]
+        if len(zoned) == 1 and not zoned[0].tz_localize(None).equals(zoned[0].tz_convert(None)):
+            raise ValueError(
+                f"Times in the zone {zoned[0].tz} cannot be paired with times that have none. Give "
+                "ys and inputs a zone each, with tz_localize()."
+            )
     if own.equals(wanted):
         return None
     comparable = own.is_unique and own.nlevels == wanted.nlevels
-    return own.get_indexer(wanted) if comparable else np.full(len(wanted), -1)
+    if not comparable:
+        return np.full(len(wanted), -1)
+    if {own.dtype.kind, wanted.dtype.kind} == {"f"} and len(own) > 1 and not own.hasnans:
+        order = np.argsort(own)
+        near = own[order].get_indexer(
+            wanted, "nearest", tolerance=ROUND_OFF * np.diff(own[order]).min()
+        )
+        return np.where(near < 0, -1, order[near])
+    return own.get_indexer(wanted)
 
 
 def unevenness(index: Any, inputs: Tree) -> str | None:
@@ -132,7 +148,7 @@ def unevenness(index: Any, inputs: Tree) -> str | None:
             "date that row."
         )
     steps = np.diff(moments)
-    if not len(steps) or _tells_the_time(inputs, moments):
+    if not len(steps) or tells_the_time(inputs, moments):
         return None
     if not index.is_unique:
         return (
@@ -158,7 +174,7 @@ def _keeps_trading_hours(index: Any, usual_step: float) -> bool:
     return not days & {5, 6} or (len(days) == 5 and not days & {4, 5})
 
 
-def _tells_the_time(inputs: Tree, moments: np.ndarray) -> bool:
+def tells_the_time(inputs: Tree, moments: np.ndarray) -> bool:
     """Whether some column of the inputs is the time, or the time elapsed, in any unit."""
     steps = np.diff(moments)
     for leaf in jax.tree.leaves(inputs, is_rows):

@@ -31,7 +31,9 @@ def dates(index: Any) -> Any:
     if not (text or isinstance(index[0], datetime.date)):
         return None
     try:
-        return pandas.to_datetime(list(index), utc=True, format="ISO8601" if text else None)
+        found = pandas.to_datetime(list(index), utc=True, format="ISO8601" if text else None)
+        # Offsets may differ, as in summer. That of the latest row is the one to go on with.
+        return found.tz_convert(pandas.Timestamp(index[found.argmax()]).tz)
     except (TypeError, ValueError):
         return None
 
