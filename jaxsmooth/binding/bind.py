@@ -1,6 +1,5 @@
 """The one way in: every public function makes its `Problem` here."""
 
-import hashlib
 import numbers
 from typing import Any
 
@@ -10,9 +9,11 @@ import numpy as np
 
 from jaxsmooth.binding import shapes
 from jaxsmooth.binding.data import series, timeline
+from jaxsmooth.binding.data.columns import Columns, arranged, columns_of, like_columns
 from jaxsmooth.binding.data.panels import Panel, plain_label
+from jaxsmooth.binding.data.series import is_pandas
 from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.parameters import HoldsParams, Parameters
+from jaxsmooth.binding.parameters import HoldsNoParams, HoldsParams, Parameters
 from jaxsmooth.binding.per_series import PerSeries
 from jaxsmooth.binding.targets.padding import with_missing_rows
 from jaxsmooth.binding.targets.panel import PanelProblem
@@ -30,8 +31,9 @@ def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
             "js.profile, js.posterior and js.tune, as their ys."
         )
     shapes.check_fields(model)
+    ys, inputs = arranged(ys, inputs, columns_in(params))
     steps = trees.to_device(_to_steps(ys, inputs))
-    problem = Problem(model, to_parameters(params), steps)
+    problem = Problem(model, to_parameters(params, (), columns_of(ys, inputs)), steps)
     shapes.check_outputs(problem)
     return problem
 
@@ -41,6 +43,7 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     if not isinstance(ys, Panel):
         return bind(model, params, ys, inputs)
     shapes.check_fields(model)
+    ys, inputs = arranged(ys, inputs, columns_in(params))
     names, each = tuple(map(repr, ys.labels)), []
     for name, own, given in zip(names, ys.series, ys.matching(inputs), strict=True):
         try:
@@ -58,7 +61,7 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     steps = jax.tree.map(
         lambda *rows: xp.stack(rows), *(with_missing_rows(xp, s, max(lengths)) for s in each)
     )
-    parameters = to_parameters(params, tuple(map(plain_label, ys.labels)))
+    parameters = to_parameters(params, tuple(map(plain_label, ys.labels)), columns_of(ys, inputs))
     target = PanelProblem(
         model, parameters, trees.to_device(steps), None, names, int(np.argmax(lengths))
     )
@@ -72,21 +75,17 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
     return target
 
 
+def columns_in(params: Tree) -> Columns:
+    """Those that a fit was made with."""
+    return params.columns if isinstance(params, HoldsParams) else ()
+
+
 def _as_long_as_the_panel(parameters: Parameters, count: int) -> list[str]:
     return [
         name or "params"
         for place, (name, leaf) in enumerate(zip(parameters.names, parameters.arrays, strict=True))
         if leaf is not None and leaf.shape[:1] == (count,) and place not in parameters.own
     ]
-
-
-def data_digest(target: Conditional) -> np.ndarray:
-    """Equal for equal observations and inputs, in whatever container or dtype they came."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves((target.steps.y, target.steps.u)):
-        values = np.asarray(leaf, "<f4")[np.asarray(target.steps.observed)]
-        digest.update(np.nan_to_num(values, nan=1e38).tobytes())
-    return np.frombuffer(digest.digest(), np.uint8)
 
 
 def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
@@ -116,14 +115,20 @@ def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
     return inputs
 
 
-def to_parameters(params: Tree, series: tuple[Any, ...] = ()) -> Parameters:
+def to_parameters(params: Tree, series: tuple[Any, ...] = (), columns: Columns = ()) -> Parameters:
     """Split `params` into arrays and the rest. Lone integers count as real numbers."""
     params = params.as_given() if isinstance(params, HoldsParams) else params
+    if isinstance(params, HoldsNoParams):
+        raise TypeError(
+            f"params is a js.{type(params).__name__}, which holds no parameters to use here. Pass "
+            "the parameters themselves, or a js.Fit. To go on from it, pass it as resume=."
+        )
     found, structure = jax.tree.flatten_with_path(params, lambda x: isinstance(x, PerSeries))
     own = tuple(place for place, (_, leaf) in enumerate(found) if isinstance(leaf, PerSeries))
     arrays, others = [], []
     for path, leaf in found:
         label = f"params{jax.tree_util.keystr(path)}"
+        leaf = like_columns(label, leaf, columns) if is_pandas(leaf) else leaf
         arrays.append(
             _to_array(label, leaf.rows(label, series) if isinstance(leaf, PerSeries) else leaf)
         )
@@ -132,7 +137,7 @@ def to_parameters(params: Tree, series: tuple[Any, ...] = ()) -> Parameters:
 
 
 def _to_array(label: str, leaf: Any) -> Any:
-    if series.is_pandas(leaf):
+    if is_pandas(leaf):
         leaf = leaf.to_numpy()
     numeric = isinstance(leaf, numbers.Real | np.ndarray | jax.Array)
     if not numeric or type(leaf) is bool:

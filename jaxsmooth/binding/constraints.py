@@ -1,6 +1,10 @@
 """Constrained parameters, and the unconstrained vector `z` that the optimiser moves."""
 
+import copy
 import dataclasses
+import itertools
+import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +23,7 @@ class Constraint:
 
     lower: Any = -np.inf
     upper: Any = np.inf
-    free: bool = True
+    free: Any = True
 
 
 def bounded(lower: float = -np.inf, upper: float = np.inf) -> Constraint:
@@ -38,24 +42,47 @@ fixed = Constraint(free=False)
 
 
 class Space:
-    """The map between `z` and the free parameters: a shift, an exponential or a logistic."""
+    """The map between `z` and the free parameters: a shift, an exponential or a logistic.
 
-    def __init__(self, parameters: Parameters, constraints: Tree):
-        self.parameters = parameters
-        found = constraints_by_leaf(parameters, constraints)
-        pairs = list(zip(parameters.reals(), found, strict=True))
-        self.leaves = [leaf if constraint.free else None for leaf, constraint in pairs]
+    Of the entries of the `free` leaves, `z` has those that are `moving`. With `dummies` it has all,
+    and a fixed entry has its value for both bounds.
+    """
+
+    def __init__(
+        self, parameters: Parameters, constraints: Tree, columns: Any = (), dummies: bool = False
+    ):
+        self.parameters, self.columns = parameters, columns
+        pairs = list(
+            zip(parameters.reals(), constraints_by_leaf(parameters, constraints), strict=True)
+        )
+        self.leaves = [leaf if np.any(constraint.free) else None for leaf, constraint in pairs]
         self.free = tuple(leaf is not None for leaf in self.leaves)
         if not any(self.free):
             raise ValueError("Every parameter is fixed, so there is nothing to fit.")
-        bounds = [
-            [np.broadcast_to(bound, x.shape).ravel() for bound in (c.lower, c.upper)]
-            for x, c in pairs
-            if x is not None and c.free
+        fields = [
+            [np.broadcast_to(field, x.shape).ravel() for field in (c.lower, c.upper, c.free)]
+            for (x, c), free in zip(pairs, self.free, strict=True)
+            if free
         ]
-        self.lower, self.upper = np.concatenate(bounds, 1, dtype=np.float64)
-        free = parameters.structure.unflatten(self.leaves)
-        self.names = trees.entry_names(free, "params", parameters.row_labels)
+        lower, upper, moves = np.concatenate(fields, 1, dtype=np.float64)
+        self._given, self.moving = (
+            host_ravel(self.leaves, 0).astype(np.float64),
+            (moves > 0) | dummies,
+        )
+        self.lower, self.upper = (
+            np.where(moves, x, self._given)[self.moving] for x in (lower, upper)
+        )
+        names = trees.entry_names(self.tree(self.lower), "params", parameters.row_labels)
+        self.names = list(itertools.compress(names, self.moving))
+
+    def holding(self, index: int, value: float) -> "Space":
+        """With one more entry of `z` held at a value."""
+        less, place = copy.copy(self), np.flatnonzero(self.moving)[index]
+        less.moving, less._given = self.moving.copy(), self._given.copy()
+        less.moving[place], less._given[place] = False, value
+        less.lower, less.upper = np.delete(self.lower, index), np.delete(self.upper, index)
+        less.names = self.names[:index] + self.names[index + 1 :]
+        return less
 
     @property
     def size_in_one_series(self) -> int:
@@ -71,8 +98,8 @@ class Space:
 
     def start(self, values: np.ndarray | None = None) -> np.ndarray:
         """`z` at these values, or else at the parameters that the user gave."""
-        values = host_ravel(self.leaves, 0).astype(np.float64) if values is None else values
-        outside = ~((self.lower < values) & (values < self.upper))
+        values = self._given[self.moving] if values is None else values
+        outside = ~((self.lower < values) & (values < self.upper)) & (self.lower != self.upper)
         if outside.any():
             i = outside.argmax()
             raise ValueError(
@@ -82,8 +109,9 @@ class Space:
         return self.unconstrained(values)
 
     def unconstrained(self, values: np.ndarray) -> np.ndarray:
-        above = np.log(np.where(np.isfinite(self.lower), values - self.lower, 1))
-        below = np.log(np.where(np.isfinite(self.upper), self.upper - values, 1))
+        apart = self.lower != self.upper
+        above = np.log(np.where(np.isfinite(self.lower) & apart, values - self.lower, 1))
+        below = np.log(np.where(np.isfinite(self.upper) & apart, self.upper - values, 1))
         return np.where(self.constrained, above - below, values)
 
     def values(self, z: np.ndarray) -> np.ndarray:
@@ -101,35 +129,34 @@ class Space:
         bend = np.where(self._boxed, -np.tanh(z / 2), np.where(np.isfinite(self.lower), 1, -1))
         return slope, slope * bend * self.constrained
 
-    def split(self, vector: Any) -> list[Any]:
-        """A vector over the free entries, as one array or `None` for each leaf of `params`."""
-        return trees.to_device(trees.unravel(np.asarray(vector, trees.real_dtype()), self.leaves))
+    def widened(self, vector: Any, fill: Any) -> np.ndarray:
+        """Along the last axis, with `fill` at the entries that do not move."""
+        whole = np.zeros((*np.shape(vector)[:-1], len(self.moving))) + fill
+        whole[..., self.moving] = vector
+        return whole
 
-    def tree(self, vector: Any) -> Tree:
+    def split(self, values: Any) -> list[Any]:
+        """Values of the moving entries, as one array or `None` for each leaf of `params`."""
+        return self._split(self.widened(values, self._given))
+
+    def tree(self, values: Any) -> Tree:
         """The same, shaped like `params`."""
-        return self.parameters.structure.unflatten(self.split(vector))
+        return self.parameters.structure.unflatten(self.split(values))
+
+    def tree_of_changes(self, changes: Any) -> Tree:
+        """The same for steps, slopes and errors, which are zero at a fixed entry."""
+        return self.parameters.structure.unflatten(self._split(self.widened(changes, 0)))
+
+    def ravel(self, tree: Tree, batch_axes: int = 0) -> np.ndarray:
+        """Undo either."""
+        return host_ravel(tree, batch_axes)[..., self.moving]
+
+    def _split(self, whole: np.ndarray) -> list[Any]:
+        return trees.to_device(trees.unravel(whole.astype(trees.real_dtype()), self.leaves))
 
     def params(self, z: np.ndarray) -> Tree:
         """All of `params` at `z`, fixed parts included."""
         return self.parameters.updated(self.split(self.values(z))).whole()
-
-
-class Slice(Space):
-    """A space with one entry held at a value."""
-
-    def __init__(self, whole: Space, index: int, value: float):
-        self.whole, self.index, self.value = whole, index, value
-        self.parameters, self.free = whole.parameters, whole.free
-        self.lower, self.upper = np.delete(whole.lower, index), np.delete(whole.upper, index)
-        self.names = whole.names[:index] + whole.names[index + 1 :]
-
-    def start(self, values: np.ndarray | None = None) -> np.ndarray:
-        return (
-            np.delete(self.whole.start(), self.index) if values is None else super().start(values)
-        )
-
-    def split(self, vector: Any) -> list[Any]:
-        return self.whole.split(np.insert(vector, self.index, self.value, -1))
 
 
 def covering(
@@ -148,10 +175,40 @@ def covering(
 
 
 def constraints_by_leaf(parameters: Parameters, constraints: Tree) -> list[Constraint]:
-    for path, constraint in jax.tree.leaves_with_path(constraints):
+    """Where a single entry has its own, the fields of its leaf's constraint are arrays."""
+    given = {trees.path_name(path): x for path, x in jax.tree.leaves_with_path(constraints)}
+    for name, constraint in given.items():
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                f"constraints holds {constraint!r} at {trees.path_name(path)!r}. Use js.positive, "
-                "js.fixed or js.bounded(lower, upper)."
+                f"constraints holds {constraint!r} at {name!r}. Use js.positive, js.fixed or "
+                "js.bounded(lower, upper)."
             )
-    return [found or Constraint() for found in covering(parameters, constraints, "constraints")]
+    entries = {name: _entry(parameters, name) for name in given}
+    of_leaves = {name: given[name] for name in given if entries[name] is None}
+    found = [x or Constraint() for x in covering(parameters, of_leaves, "constraints")]
+    for name, entry in entries.items():
+        if entry is not None:
+            leaf, place = entry
+            fields = dataclasses.astuple(found[leaf]), dataclasses.astuple(given[name])
+            shape = parameters.arrays[leaf].shape
+            here = np.arange(math.prod(shape)).reshape(shape) == place
+            found[leaf] = Constraint(
+                *(np.where(here, new, old) for old, new in zip(*fields, strict=True))
+            )
+    return found
+
+
+def _entry(parameters: Parameters, name: str) -> tuple[int, int] | None:
+    """The leaf, and the place in it, of a name such as `beta[1]`; or `beta.1`, from a list."""
+    if name in (leaves := parameters.names):
+        return None
+    name = re.sub(r"(^|\.)(\d+)$", r"[\2]", name)
+    for index, leaf in enumerate(parameters.arrays):
+        if leaf is not None and name.partition("[")[0] in (
+            leaves[index],
+            leaves[index] or "params",
+        ):
+            own = trees.entry_names({leaves[index]: leaf}, "params", parameters.row_labels)
+            if (full := name if name[0] != "[" else f"params{name}") in own:
+                return index, own.index(full)
+    return None

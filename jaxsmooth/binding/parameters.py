@@ -16,10 +16,21 @@ class HoldsParams:
     """A result that stands for its `params` wherever those are taken."""
 
     params: Tree
+    #: The names of the columns that they belong to.
+    columns: Any = ()
+
+    @property
+    def series(self) -> tuple[Any, ...]:
+        """The names of the rows of any per-series leaves."""
+        return ()
 
     def as_given(self) -> Tree:
         """With any per-series leaves marked."""
         return self.params
+
+
+class HoldsNoParams:
+    """A result that might be taken for one of those."""
 
 
 @jax.tree_util.register_dataclass

@@ -99,3 +99,13 @@ def marked(params: Tree, row_labels: Any) -> Tree:
         return leaf if names is None else PerSeries(leaf, names)
 
     return jax.tree.map_with_path(mark, params) if rows else params
+
+
+def by_name(params: Tree, series: tuple[Any, ...]) -> Tree:
+    """`params`, with any rows that are in the order of these series under their names."""
+
+    def named(path: Any, leaf: Any) -> Any:
+        label = f"params{jax.tree_util.keystr(path)}"
+        return PerSeries(leaf.rows(label, series), series) if isinstance(leaf, PerSeries) else leaf
+
+    return jax.tree.map_with_path(named, params, is_leaf=lambda x: isinstance(x, PerSeries))

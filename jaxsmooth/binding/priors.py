@@ -50,12 +50,14 @@ def read(
         law, own = laws[index], given[index]
         if isinstance(law, Constraint) and not law.free:
             given[index] = own = law
-        if leaf is None or not own.free or (law is None and extra is not None):
+        if leaf is None or not np.any(own.free) or (law is None and extra is not None):
             kept.append(None)
             continue
         lower, upper = _checked_bounds(name or "params", law, leaf)
-        normalised &= bool(np.all((own.lower <= lower) & (upper <= own.upper)))
-        given[index] = Constraint(np.maximum(own.lower, lower), np.minimum(own.upper, upper))
+        normalised &= bool(np.all((own.lower <= lower) & (upper <= own.upper) & own.free))
+        given[index] = Constraint(
+            np.maximum(own.lower, lower), np.minimum(own.upper, upper), own.free
+        )
         kept.append(law)
     found = Prior(tuple(kept), tuple(map(id, kept)), extra)
     return found, parameters.structure.unflatten(given), normalised

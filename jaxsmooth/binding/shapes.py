@@ -99,6 +99,11 @@ def _call_all(problem: Problem) -> None:
         except Exception as error:
             if isinstance(error, TypeError) and not _accepts(function, arguments):
                 raise TypeError(_wrong_arguments(name, function)) from None
+            if u is None and "NoneType" in str(error) and not name.endswith("initial"):
+                raise TypeError(
+                    f"model.{name} fails on None ({error}). If it reads u, pass inputs=, with a "
+                    "row for each row of ys."
+                ) from error
             error.add_note(
                 f"Raised by model.{name}. It is traced by JAX for one particle; "
                 "help(js.Model) lists its arguments."

@@ -13,7 +13,7 @@ from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls import diagnosis
-from jaxsmooth.reading import agreement, probe
+from jaxsmooth.reading import agreement, probe, usage
 from jaxsmooth.running.filtering import paths
 from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
 from jaxsmooth.toolbox import trees
@@ -62,6 +62,7 @@ def check_model(
     problem, key = bind(model, params, ys, inputs), streams.from_user(key)
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
+    usage.warn_of_unread(problem)
     checked, problems = ["shapes and dtypes", "finite densities"], []
     fault = _on_data(streams.branch(key, 0), problem)
     free = tuple(leaf is not None for leaf in problem.parameters.reals())

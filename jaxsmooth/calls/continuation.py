@@ -1,6 +1,7 @@
 """Going on from earlier work: finding it, and making sure that it is of the same call."""
 
 import hashlib
+import itertools
 import os
 import pathlib
 from typing import Any
@@ -8,13 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth.binding.bind import bind_target, columns_in
+from jaxsmooth.binding.data.columns import arranged, columns_of
+from jaxsmooth.binding.data.panels import Panel, plain_label
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.parameters import HoldsParams
+from jaxsmooth.binding.per_series import by_name
+from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.planning.options import Options
+from jaxsmooth.reading import usage
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
+from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.running.batching import hosts
 from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.trees import Tree
 
 
 def checkpoint_path(options: Options) -> pathlib.Path | None:
@@ -38,6 +49,49 @@ def earlier_work(options: Options) -> Estimate | None:
         return options.resume
     path = checkpoint_path(options)
     return storage.load(path) if path is not None and os.path.exists(path) else None
+
+
+def bind_like(
+    earlier: Any, model: Model, params: Tree, ys: Tree, inputs: Tree
+) -> tuple[Conditional, Labels]:
+    """The target and its labels, with columns and series in the order of any earlier result."""
+    like = getattr(earlier, "labels", Labels(0))
+    columns, order = like.columns, like.names
+    if isinstance(earlier, HoldsParams):
+        columns, order = earlier.columns, earlier.series
+    ys, inputs = arranged(ys, inputs, columns_in(params) or columns)
+    names = tuple(map(plain_label, ys.labels)) if isinstance(ys, Panel) else ()
+    if names != order and set(names) == set(order):
+        params, places = by_name(params, names), [names.index(name) for name in order]
+        if isinstance(inputs, Panel):
+            inputs = Panel(tuple(ys.matching(inputs)[place] for place in places), None)
+        ys = Panel(tuple(ys.series[place] for place in places), order)
+    target = bind_target(model, params, ys, inputs)
+    return target, labels_of(ys, target.num_steps)._replace(columns=columns_of(ys, inputs))
+
+
+def data_digest(target: Conditional) -> np.ndarray:
+    """Equal for equal data, in whatever container or dtype they came. Stored results depend on it.
+
+    Its first half is of the observed rows. Its second is of the gaps among them, and of the inputs
+    that move the state there. Rows after the last observation change no likelihood.
+    """
+    _, ys, inputs, observed = trees.on_host(target.steps)
+    gaps = ~observed & (np.cumsum(observed[..., ::-1], -1)[..., ::-1] > 0)
+
+    def digest(leaves: Any, rows: np.ndarray) -> bytes:
+        values = (np.nan_to_num(np.asarray(x, "<f4")[rows], nan=1e38) for x in leaves)
+        return hashlib.sha256(b"".join(x.tobytes() for x in values)).digest()
+
+    moving = usage.inputs_that_move(target.one_series()) if gaps.any() else []
+    at_gaps = [*np.indices(gaps.shape), *itertools.compress(jax.tree.leaves(inputs), moving)]
+    halves = digest(jax.tree.leaves((ys, inputs)), observed) + digest(at_gaps, gaps)
+    return np.frombuffer(halves, np.uint8)
+
+
+def is_of_data(stored: np.ndarray, target: Conditional) -> bool:
+    """Older files hold only the first half of the digest."""
+    return bool((stored == data_digest(target)[: len(stored)]).all())
 
 
 def identity_of(replicator: Replicator, signature: Any) -> Identity:

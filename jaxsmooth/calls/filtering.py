@@ -12,9 +12,11 @@ from jax import Array
 from jaxsmooth.binding import failures, shapes
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.per_series import marked
 from jaxsmooth.binding.targets.continued import Continued
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import later_rows
+from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.planning.candidates import power_below
 from jaxsmooth.planning.filters import effort
@@ -27,7 +29,7 @@ from jaxsmooth.results import places
 from jaxsmooth.results.filtering import pooling
 from jaxsmooth.results.filtering.filtered import Filtered, Memory
 from jaxsmooth.results.filtering.pooling import ByRow, Total
-from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.filtering.rows import END_STATES, Weighted
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.statistics.averages import nothing
@@ -84,11 +86,10 @@ def filter(
         ((4,), (3,))
     """
     parsed = parse(options, ("progress", "workers", "memory_limit"))
-    target = bind_target(model, params, ys, inputs)
-    labels = labels_of(ys, target.num_steps)
+    target, labels = bind_like(resume, model, params, ys, inputs)
     if resume is not None and not trees.is_traced((key, target)):
         later_rows.check_goes_on(target, resume)
-        whole = later_rows.joined_labels(resume, labels)
+        whole = later_rows.joined_labels(resume, labels)._replace(columns=resume.labels.columns)
         later = dataclasses.replace(target, model=model._replace(observes_initial=False))
         root = streams.from_user(key)
         key = streams.branch(root, 1)
@@ -98,6 +99,7 @@ def filter(
         if not is_stale:
             return _result(outcomes, memory, labels, whole, resume)
         parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
+        params = marked(target.params, target.parameters.row_labels)
         target, labels = bind_target(model, params, *later_rows.all_rows(memory, whole)), whole
     return _result(*_run(key, target, labels, parsed, None), labels, labels, None)
 

@@ -11,9 +11,8 @@ from collections.abc import Callable
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import candidates
 from jaxsmooth.planning.clock import clock_for
-from jaxsmooth.planning.guides import Verdict
-from jaxsmooth.running.batching.resources import memory_limit
-from jaxsmooth.running.guiding.search import blank_guide, search_bytes
+from jaxsmooth.planning.guides import Verdict, is_affordable
+from jaxsmooth.running.guiding.search import blank_guide
 from jaxsmooth.toolbox.backend.compiling import has_spare_core
 
 #: The particles of the usual filter: for one run, for each step of a fit, and at each drawn value.
@@ -34,7 +33,7 @@ def expecting(
     # Tilted guides are too often passed over.
     if not call.plan.awaits_search or call.facts.tilts:
         return call
-    if search_bytes(target.typical()) > memory_limit(call.asked.resources):
+    if not is_affordable(target.typical(), call.asked.resources):
         return call
     blank = blank_guide(target.typical())
     if request.kernel is None:

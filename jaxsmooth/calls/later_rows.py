@@ -59,7 +59,7 @@ def check_goes_on(target: Conditional, earlier: Any) -> None:
 
 def joined_labels(earlier: Filtered, new: Labels) -> Labels:
     old = earlier.labels
-    names = [[name for name, *_ in labels.series] for labels in (old, new)]
+    names = [list(labels.names) for labels in (old, new)]
     if names[0] != names[1]:
         found, wanted = (own or "one series" for own in names[::-1])
         raise ValueError(
@@ -106,5 +106,4 @@ def all_rows(memory: Memory, labels: Labels) -> tuple[Tree, Tree]:
     """The `ys` and `inputs` of all the calls so far."""
     if not labels.series:
         return memory.ys[0], memory.inputs[0]
-    names = tuple(name for name, *_ in labels.series)
-    return Panel(memory.ys, names), Panel(memory.inputs, names)
+    return Panel(memory.ys, labels.names), Panel(memory.inputs, labels.names)

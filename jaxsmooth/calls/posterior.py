@@ -1,6 +1,7 @@
 """`posterior`."""
 
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding import priors
-from jaxsmooth.binding.bind import bind_target, data_digest, to_parameters
+from jaxsmooth.binding.bind import to_parameters
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import check_function, describe
 from jaxsmooth.binding.targets.joint import JointProblem
 from jaxsmooth.calls import eager
-from jaxsmooth.calls.continuation import checkpoint_path
+from jaxsmooth.calls.continuation import bind_like, checkpoint_path, data_digest
 from jaxsmooth.calls.foresight import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
@@ -30,7 +31,6 @@ from jaxsmooth.planning.parameters.pilot import Pilot
 from jaxsmooth.planning.parameters.piloted import Piloted
 from jaxsmooth.planning.plan import Request, may_tabulate, plan
 from jaxsmooth.results.estimate import Estimate, Evidence
-from jaxsmooth.results.labels import labels_of
 from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import statistic_of
@@ -99,25 +99,27 @@ def posterior(
         (6,)
     """
     started, parsed = time.monotonic(), parse(options)
-    target = bind_target(model, params, ys, inputs)
+    target, labels = bind_like(parsed.resume, model, params, ys, inputs)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
     if prior is None and log_prior is None:
         raise TypeError("js.posterior needs prior=, a tree of distributions, or log_prior=.")
     if log_prior is not None:
         check_function("log_prior", log_prior)
-    normalised = False
+    normalised, hierarchical = False, log_prior is not None
     if prior is not None:
         log_prior, constraints, normalised = priors.read(
             prior, log_prior, target.parameters, constraints
         )
     assert log_prior is not None
-    statistic, space = statistic_of(h, takes_params=True), Space(target.parameters, constraints)
+    statistic = statistic_of(h, takes_params=True)
+    space = Space(target.parameters, constraints, dummies=True)
     prior_signature = _check_prior(log_prior, space)
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
     few = not _are_many(joint)
-    call = examine(key, joint, statistic, parsed, Request(tabulates=few), seeks=few, pads=few)
+    request = Request(tabulates=few, hierarchical=hierarchical)
+    call = examine(key, joint, statistic, parsed, request, seeks=few, pads=few)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     if may_tabulate(call.facts, call.request) and not _has_tables(call):
@@ -137,10 +139,12 @@ def posterior(
     for warning in piloted.warnings:
         warn(warning)
     if piloted.sample is not None:
-        doubts.check_identified(piloted.sample, space.names)
+        moves = space.lower < space.upper
+        names = list(itertools.compress(space.names, moves))
+        doubts.check_identified(piloted.sample, names, moves)
     if piloted.kernel.uses_guide:
         conflicts.warn_of_start(piloted.joint.given_parameters)
-    labels = labels_of(ys, target.num_steps)._replace(joint=True, own=target.parameters.row_labels)
+    labels = labels._replace(joint=True, own=target.parameters.row_labels)
     result = estimate(call, labels, started)
     pairs = zip(jax.tree.leaves(target.params), target.parameters.reals(), strict=True)
     others = to_parameters([leaf for leaf, real in pairs if real is None])

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding import shapes
-from jaxsmooth.binding.bind import bind_target, data_digest
+from jaxsmooth.binding.bind import bind_target, columns_in
 from jaxsmooth.binding.data import future, timeline
+from jaxsmooth.binding.data.columns import arranged
 from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.data.series import is_rows
 from jaxsmooth.binding.model import Model, require
 from jaxsmooth.binding.per_series import marked
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
+from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning.options import ALL, parse
@@ -87,6 +89,7 @@ def predict(
     given = params if isinstance(params, Estimate) else None
     if trees.is_traced((key, params, ys, inputs)):
         raise TypeError(_NOT_TRACED)
+    ys, inputs = arranged(ys, inputs, columns_in(params) if given is None else given.labels.columns)
     past, ahead, labels = _continued(ys, inputs, steps)
     target = bind_target(model, params if given is None else _params_of(given), ys, past)
     shapes.check_observation_sampler(target.one_series(), "Predictions")
@@ -102,7 +105,7 @@ def predict(
         raise ValueError("Predictions need paths, and none were kept. Run again with num_paths=8.")
     stream = streams.branch(root, streams.Purpose.PREDICTION)
     signed = _observed(stream, target, given, ahead, steps)
-    _check_finite(signed, labels)
+    signed = _checked(signed, target, ahead, labels)
     means = jax.tree.map(lambda y: _weighted_mean(signed.weights, y), signed.paths)
     return dataclasses.replace(
         given.with_estimates(means),
@@ -160,7 +163,7 @@ def _check_same_data(posterior: Estimate, target: Conditional) -> None:
     shaped = shapes.describe(jax.tree.leaves(paths)) == shapes.describe(
         jax.tree.leaves(target.point_shape())
     )
-    if not shaped or (known and (known.data != data_digest(target)).any()):
+    if not shaped or (known and not is_of_data(known.data, target)):
         raise ValueError(
             "This posterior is of another model, or of other ys or inputs. Give js.predict those "
             "that js.posterior had, or run that again on these."
@@ -174,12 +177,15 @@ def _observed(
     points, weights = trees.on_host(given.signed_paths)
     entries = weights.size * trees.size(target.steps.y) * (1 + steps / target.num_steps)
     copies = int(max(1, min(_DRAWS // weights.size, _ENTRIES // entries)))
-    values = None
+    values, again = None, 0
     if given.labels.joint:
+        # A posterior's states after the last observation were drawn under its own inputs.
+        unseen = np.cumsum(np.asarray(target.steps.observed)[..., ::-1], -1) == 0
+        again = int(np.max(unseen.sum(-1) - target.num_steps + ahead.length))
         reals, points = iter(jax.tree.leaves(points["params"])), points["path"]
         values = [None if x is None else next(reals) for x in target.parameters.reals()]
     paths = trees.like(target.point_shape(), jax.tree.leaves(points))
-    drawn = _draw(key, target.with_guide(None), values, paths, ahead, steps, copies)
+    drawn = _draw(key, target.with_guide(None), values, paths, ahead, (again, steps), copies)
     return SignedPaths(trees.on_host(drawn), np.repeat(weights, copies, 1) / np.float32(copies))
 
 
@@ -190,14 +196,14 @@ def _draw(
     values: Any,
     paths: Tree,
     ahead: _Ahead,
-    steps: int,
+    steps: tuple[int, int],
     copies: int,
 ) -> Tree:
     def of_point(key: Array, values: Any, path: Tree) -> Tree:
         there = target if values is None else target.at(values)
 
         def of_series(problem: Problem, index: Array, path: Tree, own: _Ahead) -> Tree:
-            return _rows(there.key_of(key, index), problem, path, own, steps)
+            return _rows(there.key_of(key, index), problem, path, own, *steps)
 
         return there.each_series(of_series, there.series_indices(), path, ahead)
 
@@ -210,14 +216,20 @@ def _draw(
     return lax.map(of_replicate, (jnp.arange(len(jax.tree.leaves(paths)[0])), values, paths))
 
 
-def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, steps: int) -> Tree:
-    """An observation of each state of the path, and of `steps` that the model adds to it."""
+def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, steps: int) -> Tree:
+    """An observation of each state of the path, and of `steps` that the model adds to it.
+
+    Of its last so many states, those after all the data are drawn `again`.
+    """
     count, observe = problem.num_steps, problem.model.sample_observation
     keys = streams.particle_keys(streams.branch(key, 0), count, DEFAULT_GENERATOR)
 
     def seen(key: Array, x: Tree, u: Tree) -> Tree:
         drawn = observe(key, x, problem.params, u)  # type: ignore[misc]
         return jax.tree.map(lambda y: jnp.asarray(y, trees.real_dtype()), drawn)
+
+    def state_at(time: Array) -> Tree:
+        return trees.row(path, jnp.clip(time, 0, count))
 
     def advance(x: Tree, given: Any) -> tuple[Tree, Tree]:
         time, u = given
@@ -226,16 +238,22 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, steps: int) -
             for use in (1, 2)
         )
         x = problem.sample_transition(move_key, x, Step(time, None, u, False))
+        if again:
+            x = trees.select(time > problem.informative().sum(), x, state_at(time))
         return x, seen(observation_key, x, u)
 
     past = jax.vmap(seen)(keys, trees.row(path, slice(1, None)), problem.steps.u)
-    if not steps:
+    if not again + steps:
         return past
-    times = ahead.length + 1 + jnp.arange(steps, dtype=jnp.int32)
-    later = lax.scan(advance, trees.row(path, ahead.length), (times, ahead.inputs))[1]
+    kept = ahead.length - again
+    times = kept + 1 + jnp.arange(again + steps, dtype=jnp.int32)
+    inputs = trees.row(problem.steps.u, jnp.maximum(times[:again] - 1, 0))
+    if steps:
+        inputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), inputs, ahead.inputs)
+    later = lax.scan(advance, state_at(kept), (times, inputs))[1]
     # A shorter series of a panel is padded with its last row.
     rows = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
-    rows = jnp.where(rows < ahead.length, rows, rows - ahead.length + count)
+    rows = jnp.where(rows < kept, rows, rows - kept + count)
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[rows], past, later)
 
 
@@ -245,14 +263,31 @@ def _weighted_mean(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return (origin + gaps).astype(draws.dtype)
 
 
-def _check_finite(signed: SignedPaths, labels: Labels) -> None:
+def _checked(
+    signed: SignedPaths, target: Conditional, ahead: _Ahead, labels: Labels
+) -> SignedPaths:
+    """A missing row whose draws fail on a missing input has no prediction. Any other failure is an
+    error."""
+    axes, (_, _, inputs, observed) = 1 + bool(labels.series), trees.on_host(target.steps)
+    lacking = np.zeros((*observed.shape[:-1], labels.num_steps), bool)
+    if inputs is not None:
+        own = np.arange(target.num_steps) < np.expand_dims(ahead.length, -1)
+        gaps = np.isnan(trees.host_ravel(inputs, axes)).any(-1) & ~observed & own
+        lacking[..., : target.num_steps] = gaps
+
+    def blanked(draws: np.ndarray) -> np.ndarray:
+        # JAX's counts are -1 where their arguments are NaN.
+        failed = (np.isnan(draws) | (draws == -1)).all((0, 1))
+        return np.where(failed & trees.align(lacking, failed), np.nan, draws)
+
     bad = jax.tree.map(lambda y: ~np.isfinite(y).all((0, 1)), signed.paths)
-    if (rows := trees.host_ravel(bad, 1 + bool(labels.series)).any(-1)).any():
+    if (rows := trees.host_ravel(bad, axes).any(-1) & ~lacking).any():
         where = places.rows(np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 0)]), labels)
         raise ValueError(
             f"model.sample_observation drew NaN or infinity at {where}. Check it and the inputs "
             "there; if the states grow without bound, lower steps."
         )
+    return signed._replace(paths=jax.tree.map(blanked, signed.paths)) if lacking.any() else signed
 
 
 def _padded_data(target: Conditional, steps: int) -> Tree:

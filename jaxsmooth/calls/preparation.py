@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.targets import padding
-from jaxsmooth.binding.targets.problem import Target
+from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import collapse, conflicts, guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
 from jaxsmooth.planning.plan import Plan, Request, may_guide, may_tabulate, mending, plan
-from jaxsmooth.reading import rare
+from jaxsmooth.reading import impossible, rare, usage
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
@@ -127,14 +127,25 @@ def prepare(call: Call, final: bool = True) -> Call:
     The parameters are not `final` at the start of a fit, and may then conflict with the data.
     """
     if not call.plan.awaits_search:
-        return call.announced()
+        return _with_reason(call.announced())
     call.asked.reporter.say("Looking for a guide, and compiling.")
-    call = call.sought(call.bound.problem).announced()
+    call = _with_reason(call.sought(call.bound.problem).announced())
     if call.plan.guided and (line := conflicts.outlier(call.bound.problem.typical())):
         call.asked.reporter.say(line)
     if call.plan.guided and final:
         conflicts.warn_of_start(call.bound.problem.typical())
     return call
+
+
+def _with_reason(call: Call) -> Call:
+    """Blind kernels may take long, so the user hears first why they are needed."""
+    if call.plan.no_guide:
+        call.asked.reporter.say(f"No guide, since {call.plan.no_guide}.")
+    return call
+
+
+def _on_blank(statistic: Statistic, series: Problem) -> Tree:
+    return statistic.on_path(series, trees.zeros(series.path_shape()))
 
 
 def _may_do_without(facts: Facts, request: Request) -> bool:
@@ -161,6 +172,7 @@ def examine(
     given = (root, target, options.settings[1:], options.first_replicate)
     if not trees.is_traced(given):
         hosts.show_life(options.mesh)
+        impossible.refuse(target.typical())
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
     if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
@@ -168,6 +180,10 @@ def examine(
     series = target.one_series()
     if options.kernel is not None:
         options.kernel.check(series)
+    if not request.hierarchical:
+        usage.warn_of_unread(
+            series, lambda one, _: statistic.is_users and _on_blank(statistic, one)
+        )
     earlier = earlier_work(options)
     kernel = options.kernel or (earlier.kernel if earlier else None)
     # The pilot of a posterior seeks a guide for a resumed run as it did for the first.

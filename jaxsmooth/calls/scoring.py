@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
+from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.foresight import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
@@ -56,10 +57,10 @@ def score(
         ['a', 'q', 'r']
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
-    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    started, (target, own) = time.monotonic(), bind_like(parsed.resume, model, params, ys, inputs)
     request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(all_free(target)), parsed, request)
-    labels = Labels(target.num_steps, own=target.parameters.row_labels)
+    labels = Labels(target.num_steps, own=target.parameters.row_labels, columns=own.columns)
     return estimate(prepare(expecting(call, FOR_A_FIT)), labels, started)
 
 

@@ -6,10 +6,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding import shapes
-from jaxsmooth.binding.bind import to_inputs, to_parameters
+from jaxsmooth.binding.bind import columns_in, to_inputs, to_parameters
 from jaxsmooth.binding.data import timeline
+from jaxsmooth.binding.data.columns import arranged, columns_of
 from jaxsmooth.binding.model import Model, require
 from jaxsmooth.binding.targets.problem import Problem, Step
+from jaxsmooth.reading import usage
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -34,10 +36,14 @@ def simulate(
     require(model, "sample_observation", "js.simulate", alternative)
     length = arguments.count("num_steps", num_steps, 1)
     time = np.arange(1, length + 1, dtype=np.int32)
+    _, inputs = arranged(None, inputs, columns_in(params))
     inputs, _ = timeline.in_time_order(inputs, None, "inputs")
     steps = Step(time, None, to_inputs(inputs, length, "num_steps is"), np.zeros(length, bool))
-    problem = Problem(model, to_parameters(params), jax.tree.map(jnp.asarray, steps))
+    problem = Problem(
+        model, to_parameters(params, (), columns_of(None, inputs)), jax.tree.map(jnp.asarray, steps)
+    )
     shapes.check_outputs(problem)
+    usage.warn_of_unread(problem)
     return _simulate(streams.from_user(key), problem)
 
 

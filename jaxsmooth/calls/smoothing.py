@@ -13,6 +13,7 @@ from jax import Array
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
 from jaxsmooth.calls import eager, traced
+from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.diagnosis import explained
 from jaxsmooth.calls.foresight import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
@@ -23,7 +24,7 @@ from jaxsmooth.planning.plan import SMOOTHING, Request
 from jaxsmooth.planning.report import Tuning
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.statistics.averages import nothing, statistic_of
 from jaxsmooth.toolbox import arguments, trees
@@ -93,9 +94,10 @@ def smooth(
         >>> result.mean.shape
         (4,)
     """
-    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
-    call = prepare(expecting(examine(key, target, statistic_of(h), parse(options), SMOOTHING)))
-    return estimate(call, labels_of(ys, target.num_steps), started)
+    started, parsed = time.monotonic(), parse(options)
+    target, labels = bind_like(parsed.resume, model, params, ys, inputs)
+    call = prepare(expecting(examine(key, target, statistic_of(h), parsed, SMOOTHING)))
+    return estimate(call, labels, started)
 
 
 @apart_from_meshes

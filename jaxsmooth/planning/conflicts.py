@@ -39,6 +39,14 @@ def chance_of_start(target: Conditional) -> np.ndarray:
     return np.ravel(tails.min(-1) * tails.shape[-1] * target.num_series)
 
 
+def has_vague_start(target: Conditional) -> bool:
+    """Whether, in some direction, the start is over thirty times as wide as the data leave it."""
+    first = trees.on_host(target.guide.first)
+    if isinstance(first, Table) or not first.noise.size:
+        return False
+    return bool(np.linalg.eigvalsh(_law_of_noise(first)[1]).max() > 1 / _WIDER_PRECISION)
+
+
 def _law_of_noise(first: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mean and precision of the start's noise; of its likeliest way, if it has several."""
     noise = np.asarray(first.noise, np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.planning import collapse, need
-from jaxsmooth.reading import costs
+from jaxsmooth.reading import costs, form
 from jaxsmooth.running.batching.resources import Resources, memory_limit
 from jaxsmooth.running.guiding.guide import Doubt, Guide
 from jaxsmooth.running.guiding.search import compile_search, find_guide, search_bytes
@@ -28,6 +28,9 @@ _MANY_RESAMPLINGS = 24
 _BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
 # As many particles as are cheap make up for this.
 _CHEAP_UNEVENNESS = 64
+# A pass costs the cube of the entries of the state and its noise. With this many it takes seconds
+# at each time step, and a search makes a hundred passes.
+_LARGEST_MATRIX = 1500
 # So many searches are remembered.
 _REMEMBERED = 8
 
@@ -76,20 +79,26 @@ def is_needless(target: Conditional) -> bool:
     return bool(each * particles < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
 
 
+def is_affordable(target: Conditional, resources: Resources) -> bool:
+    """Whether a search fits the memory, and its matrices are small enough to factorise."""
+    state, _, noise = form.sizes(target.one_series())
+    return state + noise <= _LARGEST_MATRIX and search_bytes(target) <= memory_limit(resources)
+
+
 def compile_ahead(target: Conditional, resources: Resources, refit: bool) -> None:
     """For a `seek` with these arguments."""
-    if search_bytes(target) <= memory_limit(resources):
+    if is_affordable(target, resources):
         compile_search(target, often=not refit)
 
 
 def seek(
     target: Conditional, resources: Resources, refit: bool = True, mending: Mending | None = None
 ) -> tuple[Guide | None, Verdict]:
-    """The guide, doubted or not, unless its search would not fit the memory.
+    """The guide, doubted or not, unless its search is not affordable.
 
     A caller who moves the parameters wants no `refit`, and seeks again and again.
     """
-    if search_bytes(target) > memory_limit(resources):
+    if not is_affordable(target, resources):
         return None, Verdict(Doubt.TOO_LARGE)
 
     def mends(guide: Guide) -> bool:

@@ -31,6 +31,7 @@ class Request(NamedTuple):
         tabulates: the caller can use the guide of a switching state.
         mends: the parameters stay as they are, so rows can be told apart by their trouble.
         usual: a guided filter that is compiled early, to be preferred if it serves.
+        hierarchical: some parameters may be for a prior of the others, and not for the model.
     """
 
     kernel: Kernel | None = None
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     tabulates: bool = False
     mends: bool = False
     usual: Kernel | None = None
+    hierarchical: bool = False
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
@@ -180,8 +182,8 @@ def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> s
     # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
     if kernel is None and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
         return (
-            f"a sampler compares or rounds, in {facts.sampler.worst.cause}, so may not be smooth "
-            "(if it is, pass kernel=js.guided())"
+            f"a sampler compares or rounds, in {facts.sampler.worst.cause}"
+            f"{facts.sampler.worst.line}, so may not be smooth (if it is, pass kernel=js.guided())"
         )
     if verdict is None:
         return None
@@ -276,9 +278,9 @@ def _kernels(
 
 def _flaw(facts: Facts) -> tuple[Level, str]:
     flaws = (facts.sampler.worst, "a sampler"), (facts.observation.worst, "log_observation")
-    (level, cause), where = max(flaws)
+    (level, cause, line), where = max(flaws)
     verb = "is not known to be smooth" if level == Level.UNKNOWN else "may jump"
-    return level, f"{where} {verb}, in {cause}" if level >= Level.UNKNOWN else ""
+    return level, f"{where} {verb}, in {cause}{line}" if level >= Level.UNKNOWN else ""
 
 
 def _of_roughness(facts: Facts, request: Request) -> list[str]:

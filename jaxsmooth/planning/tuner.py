@@ -107,7 +107,9 @@ class _Pilots:
             count = _MOST_IN_A_STAGE  # Its meeting times have long tails, and are short on average.
         elif kernel.uses_guide:
             count = max(count, min(int(_TAIL_SECONDS / sweep), _MOST_FOR_A_TAIL))
-        self.reporter.say(f"  trying {kernel} on {count} pairs of chains")
+        seconds = count * _USUAL_SWEEPS * sweep
+        wait = f": about {seconds:.0f} s of one core if they meet soon" * (seconds > _STAGE_SECONDS)
+        self.reporter.say(f"  trying {kernel} on {count} pairs of chains{wait}")
         pairs = Settings(kernel, 0, 0, 1, count)
         pilot = self.replicator.pilot(
             pairs, Purpose.TUNING, index, 0, limit=self._patience(kernel), reporter=self.reporter

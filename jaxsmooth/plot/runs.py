@@ -10,7 +10,6 @@ from jaxsmooth.plot.axes import axes_or_new, position
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.profiles import Profile, signed_root
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
-from jaxsmooth.toolbox.trees import host_ravel
 
 # Or else chains that all meet at once would fill the plot with one bar.
 _LEAST_SWEEPS_SHOWN = 5
@@ -73,7 +72,7 @@ def fit_trace(fitted: Fit, *, parameter: int | str | None = None, ax: Any = None
     """The path of one parameter, or of the first ten, with each final estimate dashed."""
     names, ax = fitted.space.names, axes_or_new(ax)
     shown = range(min(len(names), 10)) if parameter is None else [position(parameter, names)]
-    values, final = host_ravel(fitted.trace.params, 1), fitted.space.values(fitted.z)
+    values, final = fitted.space.ravel(fitted.trace.params, 1), fitted.space.values(fitted.z)
     for index in shown:
         (line,) = ax.plot(values[:, index], label=names[index])
         ax.axhline(final[index], color=line.get_color(), linestyle="--", linewidth=0.8)

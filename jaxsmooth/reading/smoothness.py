@@ -43,10 +43,11 @@ class Level(enum.IntEnum):
 
 
 class Flaw(NamedTuple):
-    """A level, and the operation that causes it."""
+    """A level, the operation that causes it, and the user's line that has that."""
 
     level: Level = Level.SMOOTH
     cause: str = ""
+    line: str = ""
 
 
 class _Mark(enum.Enum):
@@ -135,6 +136,7 @@ def _rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
         return flow.on_all(equation, marks - set(_Mark))
     if (flaw := _flaw(equation, inputs)).level == Level.SMOOTH:
         return flow.on_all(equation, marks)
+    flaw = flaw._replace(line=flaw.line or jaxprs.users_line(equation))
     return flow.on_all(
         equation, marks.union([flaw], [_Mark.STICKS, *own] * (flaw.level == Level.KINK))
     )
@@ -179,7 +181,9 @@ def _under_its_name(equation: Any, inputs: list[Marks]) -> list[Marks]:
     """Users know `digitize`, and not the operations that it is made of."""
     if (label := jaxprs.label(equation)).startswith("_"):
         return _rewritten(equation, inputs, lambda flaw: flaw)
-    return _rewritten(equation, inputs, lambda flaw: flaw._replace(cause=label))
+    return _rewritten(
+        equation, inputs, lambda flaw: Flaw(flaw.level, label, jaxprs.users_line(equation))
+    )
 
 
 def _rewritten(equation: Any, inputs: list[Marks], change: Any) -> list[Marks]:

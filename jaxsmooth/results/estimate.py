@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jax import Array
 from scipy import stats
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.binding.parameters import HoldsNoParams, Parameters
 from jaxsmooth.binding.status import Status
 from jaxsmooth.results import files, signed_paths, to_arviz, unseen
 from jaxsmooth.results.labels import Labels, frame, table
@@ -62,7 +63,7 @@ STORED_ARRAYS = ("mean", "stderr", "estimates", "meeting_times", "cost", "status
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Estimate:
+class Estimate(HoldsNoParams):
     """An average of `R` independent unbiased estimates. It is a pytree.
 
     `stderr` and `interval` describe Monte Carlo error, which shrinks as `R` grows.
@@ -153,10 +154,16 @@ class Estimate:
 
         It is noisier than a run with this `h`, which would average over every particle.
         After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series,
-        with its own value of any per-series parameter. With `each_series=False` it is applied once,
-        to all of them along a leading axis, as for the difference between two.
+        with its own value of any per-series parameter. After `js.predict` it sees its rows alone.
+        With `each_series=False` it is applied once, to all of them along a leading axis, as for the
+        difference between two.
         """
         if self.labels.series and not each_series:
+            if len(self._lengths) > 1:
+                warn(
+                    "The series have different lengths, so h sees the shorter ones with their last "
+                    "prediction repeated. With each_series=True it sees each one's own rows."
+                )
             return dataclasses.replace(self, labels=self.labels._replace(series=())).expectation(h)
         h, signed = self._on_points(h), self._signed()
         with full_precision():
@@ -280,6 +287,11 @@ class Estimate:
     def _root(self) -> str:
         return "x" if self.observations is None else "y"
 
+    @property
+    def _lengths(self) -> set[int]:
+        """Of the series of a prediction. Smoothed states go on to the longest as forecasts."""
+        return set() if self.observations is None else {n for _, n, _ in self.labels.series}
+
     def _known_evidence(self) -> Evidence:
         if self.evidence is None:
             raise ValueError(
@@ -305,6 +317,8 @@ class Estimate:
         return columns | {"MC stderr": self.stderr["params"]}
 
     def _on_points(self, h: Callable[..., Tree]) -> Callable[[Tree], Tree]:
+        if len(self._lengths) > 1:
+            return functools.partial(signed_paths.of_own_rows, h, self.labels)
         if not self.labels.joint:
             return jax.vmap(h) if self.labels.series else h
         own = dict(self.labels.own)

@@ -17,7 +17,7 @@ from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import PIMH, pimh
 from jaxsmooth.toolbox import archive
 
-FORMAT, VERSION = "jaxsmooth.Estimate", 3
+FORMAT, VERSION = "jaxsmooth.Estimate", 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

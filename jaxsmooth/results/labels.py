@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsmooth.binding.data import timeline
+from jaxsmooth.binding.data.columns import Columns
 from jaxsmooth.binding.data.panels import Panel, plain_label
 from jaxsmooth.binding.data.series import import_pandas, is_rows
 from jaxsmooth.toolbox import trees
@@ -19,7 +20,8 @@ class Labels(NamedTuple):
     """The number of steps, and the levels of the index as `(name, dtype, values)` each.
 
     A panel has the name, length and levels of each series instead. `joint` marks a posterior.
-    `own` has the name of each per-series parameter, with those of its rows.
+    `own` has the name of each per-series parameter, with those of its rows. `columns` has those of
+    the tables in `ys` and `inputs`.
     """
 
     num_steps: int
@@ -27,6 +29,12 @@ class Labels(NamedTuple):
     series: tuple[tuple[Any, int, Any], ...] = ()
     joint: bool = False
     own: tuple[tuple[str, tuple[Any, ...]], ...] = ()
+    columns: Columns = ()
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        """Of a panel's series."""
+        return tuple(name for name, *_ in self.series)
 
     def of_series(self, index: int) -> "Labels":
         return Labels(*self.series[index][1:])

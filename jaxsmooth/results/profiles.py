@@ -7,6 +7,7 @@ import numpy as np
 from scipy import interpolate, stats
 
 from jaxsmooth.binding.data.series import import_pandas
+from jaxsmooth.binding.parameters import HoldsNoParams
 from jaxsmooth.toolbox import arguments
 
 # The error of an interval is measured over so many copies of the profile, with noise added.
@@ -28,7 +29,7 @@ def signed_root(level: float) -> float:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class Profile(HoldsNoParams):
     """The highest log-likelihood at each of some values of one parameter.
 
     Attributes:
@@ -60,11 +61,15 @@ class Profile:
 
     def interval_stderr(self, level: float = 0.95) -> tuple[float, float]:
         """The Monte Carlo errors of the two ends of `interval(level)`."""
-        self.interval(level)
         noise = np.random.default_rng(0).normal(size=(_COPIES, len(self.values)))
         copies = self.log_likelihoods + noise * np.nan_to_num(self.stderr)
         ends = np.array([self._interval(logs, level, strict=False) for logs in copies])
-        lower, upper = np.where(np.isfinite(ends), ends, 0).std(0)
+        errors = np.where(np.isfinite(ends), ends, 0).std(0)
+        # An end at which the model fails lies somewhere in the gap to the first failure.
+        failed = self.values[np.isinf(self.log_likelihoods)]
+        gaps = [np.abs(failed - end).min(initial=np.inf) for end in self.interval(level)]
+        stopped = np.isin(self.interval(level), self.values) & np.isfinite(gaps)
+        lower, upper = np.where(stopped, gaps, errors)
         return float(lower), float(upper)
 
     def to_frame(self) -> Any:

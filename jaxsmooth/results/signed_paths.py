@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -89,3 +90,18 @@ def quantile_errors(signed: SignedPaths, levels: Sequence[float]) -> Tree:
     each = [quantiles(trees.row(signed, slice(i, None, count)), levels) for i in range(count)]
     xp: Any = jnp if trees.is_traced(signed) else np
     return jax.tree.map(lambda *x: (xp.stack(x) * 1.0).std(0, ddof=1) / count**0.5, *each)
+
+
+def of_own_rows(h: Callable[[Tree], Tree], labels: Labels, rows: Tree) -> Tree:
+    """`h` of each series' rows, without their padding. Shorter values repeat their last entry."""
+    lengths = np.array([length for _, length, _ in labels.series])
+    groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
+    found = [jax.vmap(h)(trees.row(rows, (own, slice(lengths[own[0]])))) for own in groups]
+
+    def joined(*parts: Any) -> Any:
+        shape = np.max([part.shape for part in parts], 0)
+        widths = ([(0, 0), *((0, n) for n in (shape - part.shape)[1:])] for part in parts)
+        padded = [jnp.pad(part, own, mode="edge") for part, own in zip(parts, widths, strict=True)]
+        return jnp.concatenate(padded)[np.argsort(np.concatenate(groups))]
+
+    return jax.tree.map(joined, *found)

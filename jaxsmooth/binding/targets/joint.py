@@ -25,7 +25,7 @@ def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     width, log_share = xp.where(above & below, high - low, 1), -xp.logaddexp(0, -z)
     kinds = [above & below, above, below]
     values = [low + width * xp.exp(log_share), low + xp.exp(z), high - xp.exp(-z), free]
-    slopes = [xp.log(width) + 2 * log_share - z, z, -z, 0 * z]
+    slopes = [xp.log(xp.where(width > 0, width, 1)) + 2 * log_share - z, z, -z, 0 * z]
 
     def chosen(options: list[Any]) -> Any:
         return xp.where(
@@ -42,7 +42,7 @@ class JointProblem(Target):
 
     Attributes:
         given_parameters: the series or panel. Its guide, if any, is that of the centre of `law`.
-        bounds: the lower and the upper bound of each free entry.
+        bounds: the lower and the upper bound of each entry of `z`; equal if it is fixed.
         law: the law from which `z` is proposed.
         kurtosis: the largest among the parameters' marginals, as the pilot saw them.
         piloting: only the offers of a chain will be read.
@@ -89,7 +89,8 @@ class JointProblem(Target):
         leaves = self.parameters.free_leaves(self.free)
         target = self.given_parameters.at(trees.unravel(values, leaves))
         # Far out, a value may round onto its bound, where the prior need not be defined.
-        inside = ((self.bounds[0] < values) & (values < self.bounds[1])).all()
+        lower, upper = self.bounds
+        inside = ((lower < values) & (values < upper) | (lower == upper)).all()
         return target, jnp.where(inside, self.log_prior(target.params) + log_slopes.sum(), -np.inf)
 
     def point_shape(self) -> Tree:

@@ -27,7 +27,6 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.randomness.streams import Purpose
-from jaxsmooth.toolbox.trees import host_ravel
 
 # The last third of the steps is averaged, and no fewer than this many can show that it has settled.
 SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
@@ -35,6 +34,8 @@ SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
 _SETTLED_QUANTILE = 0.7
 # On the log scale, a score this small leaves nothing to gain on the way to a bound.
 _FLAT = 0.005
+#: A fit has converged when it is within this many standard errors of the maximum.
+NEAR = 0.25
 REPLICATES = 2
 # `k` is this much above the mean of so many recent meeting times, and `m` this multiple of it.
 _K_MARGIN, _RECENT, _MULTIPLE = 1.3, 8, 3
@@ -95,6 +96,22 @@ class Progress(NamedTuple):
         z_squared = gradients.sum(0)[squares > 0] ** 2 / squares[squares > 0]
         return bool(z_squared.sum() <= stats.chi2.ppf(_SETTLED_QUANTILE, max(len(z_squared), 1)))
 
+    def arrived(self, constrained: np.ndarray) -> bool:
+        """Settled, and with no entry still on its way, which a sum over many entries would hide.
+
+        Each entry's scores are regressed on its own values. That gives its curvature, and so about
+        how many standard errors the average is from the top.
+        """
+        if not self.settled(constrained):
+            return False
+        z, scores = (np.array(rows) for rows in zip(*(v[:2] for v in self.window()), strict=True))
+        z, mean = z - z.mean(0), scores.mean(0)
+        bends = -(z * scores).sum(0) / ((z**2).sum(0) + 1e-300)
+        noise = (scores + bends * z).std(0, ddof=2) / np.sqrt(len(z))
+        # Among many entries, the largest is this many errors away by chance.
+        beyond = np.abs(mean) - (1 + np.sqrt(2 * np.log(len(mean) + 1))) * noise
+        return bool(scores.any() and (beyond <= 2 * NEAR * np.sqrt(np.abs(bends))).all())
+
 
 @dataclasses.dataclass(frozen=True)
 class Ascent:
@@ -138,7 +155,10 @@ class Ascent:
         return self.call.plan.guided and seconds < COMPILE_SECONDS
 
     def start(self, z: np.ndarray) -> Progress:
-        state, guide = self.optimizer.init(self.space.tree(z)), self.call.replicator.problem.guide
+        state, guide = (
+            self.optimizer.init(self.space.tree_of_changes(z)),
+            self.call.replicator.problem.guide,
+        )
         return Progress(z, state, self.first_kernel, guide=guide)
 
     def compile_ahead(self, kernel: Kernel | None = None) -> None:
@@ -166,11 +186,11 @@ class Ascent:
                     error.target = self.call_at(progress.z).replicator.problem.typical()
                     raise
                 progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
-        z, loss_gradient = self.space.tree(visit.z), self.space.tree(-visit.gradient)
+        z, loss_gradient = map(self.space.tree_of_changes, (visit.z, -visit.gradient))
         change, state = _update(self.optimizer.update, loss_gradient, progress.optimizer_state, z)
         visits = (*progress.visits, visit)
         return progress._replace(
-            z=visit.z + host_ravel(change, 0), optimizer_state=state, visits=visits
+            z=visit.z + self.space.ravel(change), optimizer_state=state, visits=visits
         )
 
     def _visit(self, progress: Progress) -> tuple[Progress, Visit]:
@@ -231,7 +251,9 @@ class Ascent:
         if self.shares_program:
             each = trees.unravel(scores, with_curvature(self.call.replicator).value_shape()).score
             scores = self.layout.summed(each.reshape(len(each), *self.layout.places.shape))
-        gradient = scores.mean(0, dtype=np.float64) * self.space.derivatives(at.z)[0]
+        gradient = (
+            scores.mean(0, dtype=np.float64)[self.space.moving] * self.space.derivatives(at.z)[0]
+        )
         time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
         return Visit(at.z, gradient, time, unbiased=block is not None)
 

@@ -11,12 +11,12 @@ import optax
 from jax import Array
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.bind import bind_target, data_digest
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls.continuation import bind_like, data_digest
 from jaxsmooth.calls.filtering import noise_of_total, precise_log_likelihood
 from jaxsmooth.calls.fitting import newton, scouting
 from jaxsmooth.calls.fitting.ascent import (
@@ -36,7 +36,7 @@ from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.planning import conflicts
 from jaxsmooth.planning.options import BASIC, parse
 from jaxsmooth.planning.plan import Request, fits_by_surface
-from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -89,7 +89,8 @@ def fit(
             log-likelihood, on the unconstrained scale. The default finds its own step sizes.
         num_steps: take exactly this many steps in all. By default, go on until the score settles.
         constraints: `js.positive`, `js.bounded(lower, upper)` or `js.fixed` by name, such as
-            `{"sigma": js.positive}`. A name covers all leaves below it.
+            `{"sigma": js.positive}`. A name covers all leaves below it, and one such as
+            `"beta[1]"` a single entry.
         standard_errors: whether to estimate the information; by default, if each series sees up
             to 30 parameters.
         pathwise: as in `js.score`.
@@ -101,13 +102,14 @@ def fit(
     arguments.one_of("standard_errors", standard_errors, (None, True, False))
     if num_steps is not None:
         num_steps = arguments.count("num_steps", num_steps, 1)
-    target = bind_target(model, params, ys, inputs)
-    space = Space(target.parameters, constraints)
+    target, labels = bind_like(resume, model, params, ys, inputs)
+    space = Space(target.parameters, constraints, labels.columns)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
     by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
     optimizer, start = optimizer or default_optimizer(space.size_in_one_series), space.start()
     check_optimizer(optimizer, space.tree(start))
+    declined = standard_errors is False
     if standard_errors is None:
         standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
     each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
@@ -115,12 +117,11 @@ def fit(
     call = examine(key, target, Score(space.free), each_step, request)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
-    labels = labels_of(ys, target.num_steps)
-    has_own = space.size_in_one_series < len(space.names)
+    has_own = space.size_in_one_series < len(space.moving)
     if not by_scores and fits_by_surface(call.facts, call.request, has_own):
         values_only = call.request._replace(derivatives=0, tabulates=False)
         call = prepare(dataclasses.replace(call, request=values_only), final=False)
-        return _by_surfaces(call, space, resume, labels)
+        return _by_surfaces(call, space, resume, labels, not declined)
     climbing = functools.partial(
         Ascent, space=space, optimizer=optimizer, may_warm_up=not num_steps
     )
@@ -134,16 +135,17 @@ def fit(
             ascent, progress = hopeful, found
     ascent.compile_ahead(progress.kernel)
     plan = ascent.call.plan
-    why = f"; no guide, since {plan.no_guide}" if plan.no_guide else ""
-    parsed.reporter.say(f"Climbing with {progress.kernel}{why}.")
+    parsed.reporter.say(f"Climbing with {progress.kernel}.")
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
     stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
+    # With no Newton steps to follow, the ascent must go all the way.
+    has_ended = Progress.settled if standard_errors else Progress.arrived
     least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
     with _keeping_work(space, lambda: progress, lambda: ascent.call_at(progress.z).replicator):
         with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
             while len(progress.visits) < (
-                last if not progress.settled(space.constrained) else least
+                least if has_ended(progress, space.constrained) else last
             ):
                 progress = ascent.step(progress)
                 bar.update()
@@ -158,7 +160,9 @@ def fit(
     return _completed(fitted, there)
 
 
-def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -> Fit:
+def _by_surfaces(
+    call: Call, space: Space, resume: Fit | None, labels: Labels, standard_errors: bool
+) -> Fit:
     visits: tuple[Visit, ...] = ()
     z, reporter = space.start(), call.asked.reporter
     if resume is not None:
@@ -166,18 +170,33 @@ def _by_surfaces(call: Call, space: Space, resume: Fit | None, labels: Labels) -
         z, visits = space.start(resume.space.values(resume.z)), resume.progress.visits
         call = call.at(space, z, seeks=call.verdict is not None)
     with reporter.counter("values", None) as bar:
-        survey = Survey(call, space, z, bar.update, visits)
-        blind = call.plan.no_guide and not survey.gauge.kernel.uses_guide
-        why = f"; no guide, since {call.plan.no_guide}" if blind else ""
-        reporter.say(f"Climbing by values of the likelihood{why}.")
+        survey = Survey(call, space, z, bar.update, visits, needs_stderr=standard_errors)
+        reporter.say("Climbing by values of the likelihood.")
         with _keeping_work(space, lambda: survey.progress, lambda: call.at(space, survey.z).bound):
             quadratic = survey.run()
+            ridge = quadratic and survey.ridge(quadratic)
     fitted = make_fit(space, survey.progress, quadratic, True)
+    if ridge:
+        fitted = _unfinished(
+            fitted,
+            "the likelihood is not quadratic. Two standard errors along a ridge, mostly in "
+            f"{space.names[ridge[0]]}, it has fallen by {ridge[1]:.2g} and not by 2. The maximum "
+            "may lie further on, and the intervals are too short: use js.profile.",
+        )
+    if not standard_errors:
+        unknown = space.tree_of_changes(np.nan * fitted.z)
+        fitted = dataclasses.replace(fitted, stderr=unknown, covariance=np.nan * fitted.covariance)
     there = survey.call.at(space, fitted.z).bound.problem
     warn_of_collapse(there, survey.gauge.kernel, labels)
     if survey.call.plan.guided:
         conflicts.warn_of_start(survey.call.bound.problem.typical())
     return _completed(fitted, survey.call, survey.gauge.target.guide)
+
+
+def _unfinished(fitted: Fit, why: str) -> Fit:
+    return dataclasses.replace(
+        fitted, converged=False, notes=(*fitted.notes, f"Not converged: {why}")
+    )
 
 
 @contextlib.contextmanager
@@ -226,6 +245,7 @@ def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
         log_likelihood_stderr=stderr,
         num_observations=int(np.sum(np.asarray(target.steps.observed))),
         data=data_digest(target),
+        has_vague_start=guide is not None and conflicts.has_vague_start(target.with_guide(guide)),
     )
 
 

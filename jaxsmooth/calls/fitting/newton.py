@@ -19,8 +19,7 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
-# All in units of each parameter's standard error. A fit has converged when it is this near:
-NEAR = 0.25
+# All in units of each parameter's standard error.
 # Nearer than the first, a step is not worth new replicates. No step is longer than the second.
 _STAY, _LONGEST_STEP = 0.12, 2.0
 # The Monte Carlo error aimed at, of the estimates and of their standard errors.
@@ -46,7 +45,10 @@ _DEFINITE = 1e-6
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error."""
+    """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error.
+
+    `flat` marks the entries along which it does not bend.
+    """
 
     z: np.ndarray
     step: np.ndarray
@@ -55,6 +57,7 @@ class Quadratic(NamedTuple):
     relative_stderr_noise: np.ndarray
     definite: bool
     on_boundary: np.ndarray
+    flat: np.ndarray
 
     @property
     def stderr(self) -> np.ndarray:
@@ -147,12 +150,14 @@ def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
 
 
 def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
-    slope, bend = ascent.space.derivatives(z)
+    moving = ascent.space.moving
+    slope, bend = (ascent.space.widened(x, 0) for x in ascent.space.derivatives(z))
     layout, blocks = ascent.layout, information_blocks(replicates)
     slope, bend = slope[layout.places], bend[layout.places]
     each = replicates.score.reshape(blocks.shape[:-1])
     blocks = blocks * slope[..., None] * slope[:, None]
-    blocks -= (each * bend)[..., None] * np.eye(slope.shape[1])
+    # A fixed entry gets a curvature of its own, and is left out below.
+    blocks -= (each * bend - ~moving[layout.places])[..., None] * np.eye(slope.shape[1])
     blocks, each, root_count = (blocks + blocks.mT) / 2, each * slope, np.sqrt(len(each))
 
     inverse = Inverse.of(layout, blocks)
@@ -160,6 +165,10 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     left = each - (blocks * step[layout.places][:, None]).sum(-1)
     step_noise = inverse.times(left).std(0, ddof=1) / root_count
     relative = inverse.sandwiched(blocks).std(0, ddof=1) / root_count / np.diag(covariance) / 2
+    bends = layout.summed(np.abs(np.einsum("...ii->...i", blocks.mean(0))))
+    flat = np.diag(covariance) * np.where(bends > 0, bends, 1) > _DEFINITE**-0.75
+    step, step_noise, relative, flat = (x[moving] for x in (step, step_noise, relative, flat))
+    covariance, scores = covariance[np.ix_(moving, moving)], scores[:, moving]
     slopes = scores.mean(0), scores.std(0) / root_count
     edge = _on_boundary(
         ascent.space, z, start, np.sqrt(np.diag(covariance)), (step, step_noise), slopes
@@ -172,6 +181,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
         relative * ~edge,
         bool(inverse.least > _DEFINITE),
         edge,
+        flat,
     )
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.bind import bind_target, data_digest
-from jaxsmooth.binding.constraints import Slice
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
+from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.filtering import precise_log_likelihood
+from jaxsmooth.calls.fitting.gauge import Gauge
 from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.calls.fitting.survey import Survey
 from jaxsmooth.calls.preparation import Call, examine
@@ -19,7 +21,7 @@ from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.plan import Request
 from jaxsmooth.results.profiles import Point, Profile, signed_root
 from jaxsmooth.running.statistics.averages import nothing
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -36,6 +38,8 @@ _AT_BOUND, _LEVEL = 0.02, 0.3
 # The error of each value. The other parameters are found so many times less precisely than in a
 # fit, since they enter only to second order.
 _ERROR, _LAXITY = 0.05, 3.0
+# Where a fit fails, new starts are tried so many standard errors away.
+_DISTANCES = np.geomspace(0.5, 50, 32)
 
 
 @apart_from_meshes
@@ -73,10 +77,10 @@ def profile(
     call = examine(key, target, nothing, dataclasses.replace(parsed, progress=False), Request())
     if call.facts.traced:
         raise TypeError("js.profile cannot run under jit or vmap.")
-    if fitted.data is not None and (fitted.data != data_digest(target)).any():
+    if fitted.data is not None and not is_of_data(fitted.data, target):
         raise ValueError("This fit is of other ys or inputs. Give js.profile those that it had.")
     space, index = fitted.space, fitted.space.names.index(parameter)
-    estimates, stderr = space.values(fitted.z), trees.host_ravel(fitted.stderr, 0)[index]
+    estimates, stderr = space.values(fitted.z), space.ravel(fitted.stderr)[index]
     bounds = space.lower[index], space.upper[index]
     # With no standard error, the way that the fit came is the only scale at hand.
     way = abs(space.values(space.start())[index] - estimates[index])
@@ -100,6 +104,15 @@ def profile(
             f"{parameter}={best.value:.4g} than at the estimate, so the fit had not reached the "
             "maximum. Fit again from there."
         )
+    for side, _ in sides:
+        failed = [point.value for point in side if point.log_likelihood == -np.inf]
+        lowest = min(p.log_likelihood for p in (top, *side) if p.log_likelihood > -np.inf)
+        if failed and top.log_likelihood - lowest < reach**2 / 2:
+            warn(
+                f"The model or its filters fail at {parameter}={failed[0]:.4g}, from every start "
+                "tried, while the likelihood next to that is still high. An interval that ends "
+                "there is right only if the model does: declare its range in constraints=."
+            )
     return found
 
 
@@ -133,24 +146,41 @@ def _side(
 
 def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None) -> Point:
     """The others start from a nearby point, in a design shaped by the fit's covariance."""
-    space = Slice(fitted.space, index, value)
+    space = fitted.space.holding(index, value)
     z = np.delete(fitted.z, index) if near is None else near.others
     call = dataclasses.replace(
         call, bound=call.bound.on_stream(int(np.float32(value).view(np.uint32) >> 1))
     )
     seeks = call.plan.awaits_search
+    covariance = _conditional_covariance(fitted, index)
+
+    def climbed(start: np.ndarray) -> np.ndarray:
+        survey = Survey(call.at(space, start, seeks), space, start, lambda _: None, laxity=_LAXITY)
+        survey.shape(covariance)
+        survey.run()
+        return survey.z
+
     try:
         if len(z) and near is not None:
-            survey = Survey(call.at(space, z, seeks), space, z, lambda _: None, laxity=_LAXITY)
-            survey.shape(_conditional_covariance(fitted, index))
-            survey.run()
-            z = survey.z
+            try:
+                z = climbed(z)
+            except failures.SmoothingError:  # At this value the model may need other ones.
+                z = climbed(_best_start(call, space, z, covariance))
         total = precise_log_likelihood(call.at(space, z, seeks), _ERROR)
     except failures.SmoothingError:
         if near is None:
             raise
         return Point(value, -np.inf, np.nan, z)
     return Point(value, total.value, total.stderr, z)
+
+
+def _best_start(call: Call, space: Space, z: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Of some points at growing distances from `z`, the one with the highest likelihood."""
+    spreads = np.nan_to_num(np.sqrt(np.abs(np.diag(covariance))), nan=0.1)
+    offsets = np.random.default_rng(0).normal(size=(len(_DISTANCES), len(z))) * _DISTANCES[:, None]
+    points = z + spreads * np.concatenate([offsets, -offsets])
+    gauge = Gauge.of(call.at(space, z), space, lambda _: None, final=True)
+    return points[gauge.measure(space.values(points), 0).total.argmax()]
 
 
 def _conditional_covariance(fitted: Fit, index: int) -> np.ndarray:

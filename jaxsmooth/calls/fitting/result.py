@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import itertools
 import math
 import os
 from typing import Any, NamedTuple
@@ -13,15 +14,21 @@ from jaxsmooth.binding.data.series import import_pandas
 from jaxsmooth.binding.parameters import HoldsParams
 from jaxsmooth.binding.per_series import marked
 from jaxsmooth.calls.fitting import storage
-from jaxsmooth.calls.fitting.ascent import Progress
-from jaxsmooth.calls.fitting.newton import NEAR, Quadratic
+from jaxsmooth.calls.fitting.ascent import NEAR, Progress
+from jaxsmooth.calls.fitting.newton import Quadratic
 from jaxsmooth.results import files
 from jaxsmooth.results.labels import shortened
+from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import arguments
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree
 
 # Standard errors with a larger relative Monte Carlo error get a note.
 _TOO_NOISY = 0.15
+_VAGUE = (
+    "The start is vague, so the log-likelihood falls with its width for each state that has it. "
+    "AIC and BIC cannot be compared between models whose vague starts differ in width or number: "
+    "compare js.filter's log_likelihoods after the first rows."
+)
 _STORED = (
     "z",
     "covariance",
@@ -31,6 +38,7 @@ _STORED = (
     "log_likelihood_stderr",
     "num_observations",
     "data",
+    "has_vague_start",
 )
 _STORED_TREES = ("stderr", "mc_stderr")
 
@@ -61,7 +69,8 @@ class Fit(HoldsParams):
     Attributes:
         params: the estimates, with fixed parameters as they were given.
         stderr: standard errors from the observed information: what the data leave unknown. They
-            are `None` for fixed parameters, and NaN when they could not be estimated.
+            are `None` for fixed parameters, 0 for a fixed entry, and NaN
+            when they could not be estimated.
         mc_stderr: how far `params` may be from the exact maximum through Monte Carlo error alone.
         covariance: the inverse information, over the free entries in the order of `to_frame`.
         converged: whether the fit reached the maximum.
@@ -70,8 +79,10 @@ class Fit(HoldsParams):
         log_likelihood: at the estimates, as `js.filter` gives it; NaN if the fit was cut short.
         log_likelihood_stderr: its Monte Carlo error. Those of `aic` and `bic` are twice this.
         num_observations: the rows of `ys` that are not missing.
+        has_vague_start: whether the start is so wide that the log-likelihood, `aic` and `bic` rest
+            on its width.
 
-    Its other fields (`z`, `space`, `progress`, `data`) are the library's own, and may change.
+    Its other fields, such as `z` and `progress`, are the library's own, and may change.
     """
 
     params: Tree
@@ -88,6 +99,15 @@ class Fit(HoldsParams):
     log_likelihood_stderr: float = np.nan
     num_observations: int = 0
     data: np.ndarray | None = None
+    has_vague_start: bool = False
+
+    @property
+    def columns(self) -> Any:  # type: ignore[override]
+        return self.space.columns
+
+    @property
+    def series(self) -> tuple[Any, ...]:
+        return self.space.parameters.series
 
     def as_given(self) -> Tree:
         return marked(self.params, self.space.parameters.row_labels)
@@ -105,7 +125,7 @@ class Fit(HoldsParams):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this fit to a file, atomically. `js.load` reads it."""
         content = {name: getattr(self, name) for name in _STORED}
-        content |= {name: host_ravel(getattr(self, name), 0) for name in _STORED_TREES}
+        content |= {name: self.space.ravel(getattr(self, name)) for name in _STORED_TREES}
         content |= {"format": storage.FORMAT, "version": storage.VERSION}
         files.write(path, content | storage.of_search(self.space, self.progress))
 
@@ -121,6 +141,7 @@ class Fit(HoldsParams):
     def __repr__(self) -> str:
         names, steps = self.space.names, len(self.trace.unbiased)
         width = max(map(len, names))
+        shown = self.stderr if self.space.moving.all() else self.z
         headings = ("estimate", "stderr", "95% lower", "95% upper", "MC stderr")
         rows = [
             f"  {name:<{width}}" + "".join(f"{value:>12.5g}" for value in values)
@@ -130,29 +151,30 @@ class Fit(HoldsParams):
             [
                 f"Fit after {steps} steps: {'converged' if self.converged else 'NOT converged'}",
                 f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
-                *("  ..." if row is None else rows[row] for row in shortened(self.stderr, 30)),
+                *("  ..." if row is None else rows[row] for row in shortened(shown, 30)),
                 *[
                     f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
                     f"{self.log_likelihood_stderr:.2g}; AIC {self.aic:.1f}, BIC {self.bic:.1f}"
                 ]
                 * math.isfinite(self.log_likelihood),
+                *[_VAGUE] * self.has_vague_start,
                 *self.notes,
             ]
         )
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         factor = stats.norm.isf((1 - arguments.between("level", level, 0, 1)) / 2)
-        margin = factor * host_ravel(self.stderr, 0) / self.space.derivatives(self.z)[0]
+        margin = factor * self.space.ravel(self.stderr) / self.space.derivatives(self.z)[0]
         return self.space.values(self.z - margin), self.space.values(self.z + margin)
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         lower, upper = self._bounds(level)
         return {
             "estimate": self.space.values(self.z),
-            "stderr": host_ravel(self.stderr, 0),
+            "stderr": self.space.ravel(self.stderr),
             "lower": lower,
             "upper": upper,
-            "mc_stderr": host_ravel(self.mc_stderr, 0),
+            "mc_stderr": self.space.ravel(self.mc_stderr),
         }
 
 
@@ -161,7 +183,7 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
     z, size = progress.average(), len(progress.z)
     stderr, noise = np.full(size, np.nan), np.full(size, np.nan)
     covariance, notes = np.broadcast_to(np.nan, (size, size)), []
-    converged = progress.settled(space.constrained)
+    converged = progress.arrived(space.constrained)
     go_on = "Go on with resume=, and leave num_steps and optimizer out if you gave them."
     if quadratic is None:
         if not converged:
@@ -178,6 +200,14 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
             "or use js.profile or js.posterior."
             for i in np.flatnonzero(edge)
         ]
+    elif not quadratic.definite and np.any(quadratic.flat):
+        z, converged = quadratic.z, False
+        flat = list(itertools.compress(space.names, quadratic.flat))
+        notes.append(
+            f"Not converged, and no standard errors: the data do not identify "
+            f"{'a combination of ' * (len(flat) > 1)}{listed(flat)}, as far as the noise lets one "
+            f'tell. Hold an entry with constraints={{"{flat[-1]}": js.fixed}}.'
+        )
     elif not quadratic.definite:
         z, converged = quadratic.z, False
         notes.append(
@@ -206,8 +236,8 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
             )
     return Fit(
         params=space.params(z),
-        stderr=space.tree(stderr),
-        mc_stderr=space.tree(noise),
+        stderr=space.tree_of_changes(stderr),
+        mc_stderr=space.tree_of_changes(noise),
         covariance=covariance,
         converged=bool(converged),
         notes=tuple(notes),
@@ -222,8 +252,8 @@ def fit_from(content: dict[str, Any], like: Tree) -> Fit:
     """Undo `Fit.save`."""
     space, progress = storage.search_from(content, like)
     return Fit(
-        **{name: content[name] for name in _STORED},
-        **{name: space.tree(content[name]) for name in _STORED_TREES},
+        **{name: content[name] for name in _STORED if name in content},
+        **{name: space.tree_of_changes(content[name]) for name in _STORED_TREES},
         params=space.params(content["z"]),
         trace=_trace(space, progress),
         space=space,
@@ -237,7 +267,7 @@ def _trace(space: Space, progress: Progress) -> Trace:
     scores = np.reshape([visit.gradient for visit in visits], (-1, size)) / space.derivatives(zs)[0]
     return Trace(
         space.tree(space.values(zs)),
-        space.tree(scores),
+        space.tree_of_changes(scores),
         np.array([visit.meeting_time for visit in visits]),
         np.array([visit.unbiased for visit in visits], bool),
     )

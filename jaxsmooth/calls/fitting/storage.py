@@ -13,7 +13,7 @@ from jaxsmooth.results import files
 from jaxsmooth.toolbox import archive, trees
 from jaxsmooth.toolbox.trees import Tree
 
-FORMAT, VERSION = "jaxsmooth.Fit", 1
+FORMAT, VERSION = "jaxsmooth.Fit", 2
 
 
 def of_search(space: Space, progress: Progress) -> dict[str, Any]:
@@ -24,8 +24,10 @@ def of_search(space: Space, progress: Progress) -> dict[str, Any]:
         "free": list(space.free),
         "own": space.parameters.own,
         "series": space.parameters.series,
-        "lower": space.lower,
-        "upper": space.upper,
+        "columns": space.columns,
+        "lower": space.widened(space.lower, -np.inf),
+        "upper": space.widened(space.upper, np.inf),
+        "moving": space.moving,
         "last": progress.z,
         "visits": [np.array(column) for column in columns],
     } | files.kernel_entries(progress.kernel)
@@ -43,12 +45,13 @@ def search_from(content: dict[str, Any], like: Tree) -> tuple[Space, Progress]:
     free = [
         leaf if is_free else None for leaf, is_free in zip(leaves, content["free"], strict=True)
     ]
-    bounds = zip(*(trees.unravel(content[side], free) for side in ("lower", "upper")), strict=True)
-    constraints = [Constraint(free=False) if a is None else Constraint(a, b) for a, b in bounds]
+    fields = content["lower"], content["upper"], content.get("moving", content["lower"] < np.inf)
+    each = zip(*(trees.unravel(field, free) for field in fields), strict=True)
+    constraints = [Constraint(free=False) if own[0] is None else Constraint(*own) for own in each]
     parameters = dataclasses.replace(
         to_parameters(structure.unflatten(leaves)),
         **{name: content.get(name, ()) for name in ("own", "series")},
     )
-    space = Space(parameters, structure.unflatten(constraints))
+    space = Space(parameters, structure.unflatten(constraints), content.get("columns", ()))
     visits = tuple(Visit(*row) for row in zip(*content["visits"], strict=True))
     return space, Progress(content["last"], None, files.kernel_from(content), visits=visits)

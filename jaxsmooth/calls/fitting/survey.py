@@ -14,13 +14,14 @@ import numpy as np
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.status import Status
-from jaxsmooth.calls.fitting import newton, surface
-from jaxsmooth.calls.fitting.ascent import Progress, Visit
+from jaxsmooth.calls.fitting import surface
+from jaxsmooth.calls.fitting.ascent import NEAR, Progress, Visit
 from jaxsmooth.calls.fitting.chart import Chart
 from jaxsmooth.calls.fitting.gauge import Gauge
 from jaxsmooth.calls.fitting.newton import Quadratic
 from jaxsmooth.calls.fitting.surface import Local, Values
 from jaxsmooth.calls.preparation import Call
+from jaxsmooth.results.filtering.pooling import log_mean
 from jaxsmooth.toolbox.backend.keys import to_words
 
 _MOST_ROUNDS = 60
@@ -44,12 +45,16 @@ _MOST_FAILED = 0.15
 _FLAT, _AT_BOUND = 2.0, 0.5
 # A difference is real beyond so many of its deviations.
 _REAL = 2.0
+# To test a quadratic: the steps across a ridge, and the filters at each end. A fall of less than
+# the last number, in the place of 2, makes that side of an interval 40% too short.
+_CROSSINGS, _REPEATS, _LEAST_FALL = 2, 12, 1.0
 
 
 class Survey:
     """The fit as it stands: a centre `w` in its chart. The design's axes are `root`'s columns.
 
-    It stops at `laxity` times the usual Monte Carlo error.
+    It stops at `laxity` times the usual Monte Carlo error, which unless it `needs_stderr` is that
+    of the estimates alone.
     """
 
     def __init__(
@@ -60,8 +65,9 @@ class Survey:
         report: Callable[[int], Any],
         visits: tuple[Visit, ...] = (),
         laxity: float = 1.0,
+        needs_stderr: bool = True,
     ):
-        self.laxity = laxity
+        self.laxity, self.needs_stderr = laxity, needs_stderr
         self.call, self.space, self.w, self.visits = call, space, z, visits
         self.gauge = Gauge.of(call, space, report, final=False)
         self.chart = Chart(space, np.zeros(len(z), bool))
@@ -97,6 +103,41 @@ class Survey:
             self.call = self.call.at(self.space, self.z, seeks=True)
             self.gauge = Gauge.of(self.call, self.space, self.gauge.report, final=True)
         return self._settle(last)
+
+    def ridge(self, quadratic: Quadratic) -> tuple[int, float] | None:
+        """An entry whose interval is far too short, and the fall at its end, if there is one.
+
+        A quadratic through a curved ridge has a top wherever it is centred. So go two standard
+        errors each way along its longest axis, and climb across it: the fall should be 2.
+        """
+        if len(self.w) < 2 or not quadratic.definite or quadratic.on_boundary.any():
+            return None
+        slopes, top, size = self.chart.slopes(self.z), self.w, len(self.w)
+        covariance, stderr = (
+            quadratic.covariance * np.outer(slopes, slopes),
+            quadratic.stderr * slopes,
+        )
+        variances, axes = np.linalg.eigh(covariance / np.outer(stderr, stderr))
+        root, ends = stderr[:, None] * axes * np.sqrt(np.abs(variances)), []
+        for end in top - 2 * root[:, -1], top + 2 * root[:, -1]:
+            for _ in range(_CROSSINGS):
+                u = surface.design(self.rng, size, surface.fewest_points(size))
+                points = self.chart.folded(end + u @ root.T, root)
+                values = self.gauge.measure(
+                    self.chart.values(points), self._stream(), filters=False
+                )
+                if np.isinf(values.total).mean() > _MOST_FAILED:
+                    break
+                local = surface.regress(values._replace(z=points), end, root)
+                bends, turn = np.linalg.eigh(local.information[:-1, :-1])
+                end = end + root[:, :-1] @ turn @ (local.slope[:-1] @ turn / np.maximum(bends, 0.5))
+            ends.append(np.clip(end, *self.chart.limits(self.spreads)))
+        points = np.repeat(self.chart.values(np.array([top, *ends])), _REPEATS, 0)
+        totals = self.gauge.measure(points, self._stream()).total.reshape(3, _REPEATS)
+        heights = [log_mean(logs) for logs in totals]
+        best = max(heights[1:])
+        fall, error = heights[0].value - best.value, np.hypot(heights[0].stderr, best.stderr)
+        return (int(np.abs(root[:, -1]).argmax()), fall) if fall + error < _LEAST_FALL else None
 
     def _climb(self, last: int) -> None:
         while len(self.visits) < last:
@@ -137,7 +178,7 @@ class Survey:
             # The same points, about the new centre.
             quadratic = self._quadratic(self._fitted(pooled, filtered, noted=False))
             shortfall = quadratic.shortfall / self.laxity**2
-            if left <= 0 or (shortfall <= 1 and quadratic.distance <= newton.NEAR):
+            if left <= 0 or (shortfall <= 1 and quadratic.distance <= NEAR):
                 break
             more = len((filtered or pooled).z) * min(_SPARE * shortfall - 1, _MOST_MORE)
             count = max(fewest // 2, int(min(more, left)))
@@ -217,7 +258,7 @@ class Survey:
 
     def _quadratic(self, found: Local) -> Quadratic:
         """In `z`."""
-        step, (values, noise, _) = found.step(np.inf), found.surface.axes
+        step, (values, noise, axes) = found.step(np.inf), found.surface.axes
         covariance, step_noise, relative = found.uncertainty(step)
         stderr, top, slopes = np.sqrt(np.diag(covariance)), self.w + step, self.chart.slopes(self.z)
         gap = np.minimum(top - self.space.lower, self.space.upper - top)
@@ -225,14 +266,17 @@ class Survey:
         definite = bool((values > _REAL * noise).all())
         pressed = (np.abs(found.slope) - _REAL * found.slope_noise) * self.spreads > _AT_BOUND
         edge = self.chart.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
+        level = np.abs(values) <= _REAL * noise
+        doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (_REAL * noise[level] + 1e-12))
         return Quadratic(
             self.z,
             step / slopes * ~edge,
             step_noise / slopes * ~edge,
             covariance / np.outer(slopes, slopes),
-            relative * ~edge,
+            relative * ~edge * self.needs_stderr,
             definite,
             edge,
+            doubt > stderr**2 / 4,
         )
 
     def _stream(self) -> int:

@@ -48,10 +48,10 @@ def check_size(count: int, kind: str) -> None:
         )
 
 
-def check_identified(sample: Sample, names: list[str]) -> None:
+def check_identified(sample: Sample, names: list[str], moves: np.ndarray) -> None:
     """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
     alive, size = sample.status == 0, len(names)
-    z, weights = sample.z[alive], sample.weights()[alive]
+    z, weights = sample.z[alive][:, moves], sample.weights()[alive]
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
     if sample.effective_size() < 3 * (len(pairs) + size + 1):
         return

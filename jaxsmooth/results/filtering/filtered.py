@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.parameters import Parameters
+from jaxsmooth.binding.parameters import HoldsNoParams, Parameters
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.filtering.pooling import ByRow
 from jaxsmooth.results.labels import Labels, frame
@@ -36,7 +36,7 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Filtered:
+class Filtered(HoldsNoParams):
     """Each row given the rows up to it. Every `stderr` is a Monte Carlo standard error.
 
     A panel's arrays have a leading series axis, on which shorter series end in NaN.

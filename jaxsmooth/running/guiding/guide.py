@@ -198,7 +198,7 @@ _REASONS = {
     Doubt.FAULT: "the model is NaN or impossible where the guide leads",
     Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
     Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
-    Doubt.TOO_LARGE: "it would not fit the memory limit",
+    Doubt.TOO_LARGE: "the state is too large for one, in time or for the memory limit",
     Doubt.NEEDLESS: "blind particles finish sooner than one would compile",
     Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
 }

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pathlib
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -75,6 +76,17 @@ def written_in_a_library(equation: Any) -> bool:
         frame.function_name == equation.primitive.name and _LIBRARIES.search(caller.file_name)
         for frame, caller in itertools.pairwise(frames)
     )
+
+
+def users_line(equation: Any) -> str:
+    """Such as ` at model.py:12`: the innermost call that no library made, if that is known."""
+    own = str(pathlib.Path(__file__).parents[2])
+    for frame in getattr(equation.source_info.traceback, "frames", []):
+        if frame.file_name.startswith(own):
+            break
+        if not (_LIBRARIES.search(frame.file_name) or "site-packages" in frame.file_name):
+            return f" at {pathlib.Path(frame.file_name).name}:{frame.line_num}"
+    return ""
 
 
 def _source(equation: Any) -> str:

@@ -20,6 +20,8 @@ _SAME, _DISTINCT = 3.0, 6.0
 _NEGLIGIBLE = 7.0
 # On the log scale, starts are this far off.
 _FAR = 1.5
+# The points on each side of a scan along one entry.
+_SCANNED = 64
 
 #: From a guess, until it comes where the second argument says; `None` if the model fails there.
 Search = Callable[[Guess, Callable[[np.ndarray], bool]], Approximation | None]
@@ -46,6 +48,7 @@ def best_mode(
     # The user's start stands unless another is clearly heavier.
     best = max(modes, key=lambda mode: mode.log_mass + (mode is first))
     differing = np.any([_rival_entries(joint, best, mode) for mode in modes], 0)
+    differing[layout.own] |= _rivals_in_the_prior(joint, best)
     if not differing.any():
         return best, []
     names = listed([space.names[index] for index in np.flatnonzero(differing)])
@@ -72,6 +75,38 @@ def _rival_entries(joint: FramedProblem, best: Approximation, other: Approximati
     gains = other.expansion.values - best.expansion.values + priors[1:] - priors[0]
     far[layout.own] &= (gains > -_NEGLIGIBLE)[:, None]
     return far
+
+
+def _rivals_in_the_prior(joint: FramedProblem, mode: Approximation) -> np.ndarray:
+    """For each entry of each series, whether a valley parts it from another peak that matters.
+
+    Far starts move all series at once, and so miss a mode that only one of them has. This scans
+    each entry alone, under the true prior and its series' quadratic.
+    """
+    layout, z, own = joint.layout, mode.guess.z, joint.layout.is_own
+    if not own.any():
+        return np.zeros(layout.own.shape, bool)
+    slopes = mode.expansion.slopes[:, own, None]
+    bends = np.einsum("sii->si", mode.expansion.curvatures)[:, own, None]
+    bends = np.maximum(bends, (_DISTINCT**2 * mode.guess.width[..., None]) ** -2)
+    reach = np.abs(slopes / bends) + _DISTINCT / np.sqrt(bends)
+    steps = reach * np.linspace(-1, 1, 2 * _SCANNED + 1)
+    given = (x.astype(trees.real_dtype()) for x in (z, steps))
+    logs = np.asarray(_scanned_priors(joint, *given)) + steps * (slopes - bends * steps / 2)
+    found = np.zeros(layout.own.shape, bool)
+    for side in logs[..., _SCANNED:], logs[..., _SCANNED::-1]:
+        valley = np.minimum.accumulate(side, -1)
+        found |= ((side > valley + _NEGLIGIBLE / 2) & (side > side[..., :1] - _NEGLIGIBLE)).any(-1)
+    return found
+
+
+@Jitted
+def _scanned_priors(joint: FramedProblem, z: Array, steps: Array) -> Array:
+    def along(given: tuple[Array, Array]) -> Array:
+        return jax.vmap(lambda step: joint.at(z.at[given[0]].add(step))[1])(given[1])
+
+    rows = joint.layout.own.ravel(), steps.reshape(-1, steps.shape[-1])
+    return jax.lax.map(along, rows).reshape(steps.shape)
 
 
 @Jitted
