@@ -1,6 +1,7 @@
 """Reasons not to trust the intervals of a posterior."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def check_size(count: int, kind: str) -> None:
         )
 
 
-def check_identified(sample: Sample, names: list[str], moves: np.ndarray) -> None:
+def check_identified(sample: Sample, names: list[str], moves: Any = slice(None)) -> None:
     """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
     alive, size = sample.status == 0, len(names)
     z, weights = sample.z[alive][:, moves], sample.weights()[alive]
