@@ -182,7 +182,7 @@ def test_samplers_that_jump_are_not_differentiated_unasked():
         log_transition=None,
     )
     with pytest.raises(ValueError, match="pathwise=True if the samplers are differentiable"):
-        js.score(key(0), jumping, SKEWED, YS)
+        js.score(key(0), jumping, {n: SKEWED[n] for n in SKEWED.keys() - {"a", "bend"}}, YS)
 
 
 @functools.cache
