@@ -134,6 +134,8 @@ def prepare(call: Call, final: bool = True) -> Call:
         call.asked.reporter.say(line)
     if call.plan.guided and final:
         conflicts.warn_of_start(call.bound.problem.typical())
+    if final and call.verdict and call.verdict.doubt == Doubt.TOO_LARGE:
+        collapse.refuse_if_hopeless(call.bound.problem, Doubt.TOO_LARGE.reason)
     return call
 
 

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from jax import Array
 
+from jaxsmooth.binding.failures import SmoothingError
+from jaxsmooth.binding.status import Status
 from jaxsmooth.binding.targets.problem import Conditional, Target
 from jaxsmooth.reading import rare
 from jaxsmooth.reading.costs import filter_seconds
@@ -67,6 +69,18 @@ def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
         "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
     )
     return True
+
+
+def refuse_if_hopeless(target: Target, no_guide: str) -> None:
+    """Where one particle takes all the weight at most rows, chains meet by chance and mislead."""
+    sizes, observed = effective_sizes(target)[..., 1:], np.asarray(target.steps.observed)
+    if (sizes < _LONE).sum() > observed.sum() / 2:
+        raise SmoothingError(
+            f"No guide can be used, since {no_guide}, and the weights of blind particles collapse "
+            "at most rows. If parts of the state are independent, make each a series of a "
+            "js.panel. To try all the same, name a kernel such as js.cpf(4096).",
+            Status.NOT_MET,
+        )
 
 
 def follows_rare_outcomes(kernel: Kernel) -> bool:

@@ -77,6 +77,15 @@ def test_one_entry_on_its_way_is_not_hidden_by_many_that_have_settled():
     assert progress().settled(np.zeros(60, bool)) and not progress().arrived(np.zeros(60, bool))
 
 
+@pytest.mark.wide
+def test_a_fit_of_many_parameters_does_not_claim_what_it_cannot_know():
+    inputs = np.tile(np.eye(31), (2, 1))
+    with pytest.warns(js.ReliabilityWarning, match="nothing shows that this is the top"):
+        fitted = js.fit(key(0), REGRESSION, {"b": np.zeros(31)}, np.ones(62), inputs=inputs)
+    assert not fitted.converged
+    np.testing.assert_allclose(fitted.params["b"], 1, atol=0.2)
+
+
 def simulator(mean):
     """It rounds its state, so it is fitted by values of its likelihood."""
     return js.Model(
@@ -210,18 +219,18 @@ def test_but_not_one_that_some_state_could_give(density):
         impossible.refuse(bind(model, {}, [0.0, np.nan, -1]))
 
 
-def test_no_guide_is_sought_for_thousands_of_states():
+def test_thousands_of_states_are_refused_before_any_search():
     def problem(size):
         model = js.Model(
             lambda k, p: normal(k, (size,)),
             lambda k, x, p, u: 0.5 * x + normal(k, (size,)),
             lambda y, x, p, u: norm.logpdf(y, x).sum(),
         )
-        return bind(model, {}, np.zeros((5, size)))
+        return model, {}, np.zeros((5, size))
 
-    resources = parse({"memory_limit": 10**11}).resources
-    assert guides.is_affordable(problem(200), resources)
-    assert "too large" in guides.seek(problem(2000), resources)[1].doubt.reason
+    assert guides.is_affordable(bind(*problem(200)), parse({}).resources)
+    with pytest.raises(js.SmoothingError, match=r"state is too large.*js\.panel"):
+        js.smooth(key(0), *problem(2000))
 
 
 @pytest.mark.wide

@@ -46,6 +46,11 @@ class Target:
     memory: Any = None
 
     @property
+    def weak_model(self) -> Weakly:
+        """What its compiled programs belong to."""
+        return Weakly.of(self.model)
+
+    @property
     def num_steps(self) -> int:
         """`T`."""
         return self.steps.time.shape[-1]
@@ -158,7 +163,7 @@ def as_pytree(kind: type[SomeConditional]) -> type[SomeConditional]:
     arrays = [field.name for field in fields if field.name not in static]
 
     def flatten(target: SomeConditional) -> tuple[list[Any], Any]:
-        fixed = Weakly.of(target.model), *(getattr(target, name) for name in static)
+        fixed = target.weak_model, *(getattr(target, name) for name in static)
         return [getattr(target, name) for name in arrays], fixed
 
     def unflatten(fixed: Any, children: Any) -> SomeConditional:

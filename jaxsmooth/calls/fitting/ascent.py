@@ -97,10 +97,10 @@ class Progress(NamedTuple):
         return bool(z_squared.sum() <= stats.chi2.ppf(_SETTLED_QUANTILE, max(len(z_squared), 1)))
 
     def arrived(self, constrained: np.ndarray) -> bool:
-        """Settled, and with no entry still on its way, which a sum over many entries would hide.
+        """Settled, and with no entry still on its way, which the noise of many others would hide.
 
         Each entry's scores are regressed on its own values. That gives its curvature, and so about
-        how many standard errors the average is from the top.
+        how many standard errors the average is from the top, beyond what is noise.
         """
         if not self.settled(constrained):
             return False
@@ -110,7 +110,7 @@ class Progress(NamedTuple):
         noise = (scores + bends * z).std(0, ddof=2) / np.sqrt(len(z))
         # Among many entries, the largest is this many errors away by chance.
         beyond = np.abs(mean) - (1 + np.sqrt(2 * np.log(len(mean) + 1))) * noise
-        return bool(scores.any() and (beyond <= 2 * NEAR * np.sqrt(np.abs(bends))).all())
+        return bool(scores.any() and (beyond <= NEAR * np.sqrt(np.abs(bends))).all())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -156,6 +156,13 @@ def fit(
                     ascent, there, progress.average(), not num_steps, bar.update
                 )
     fitted = make_fit(space, progress, quadratic, not num_steps)
+    if fitted.converged and not (standard_errors or declined):
+        fitted = _unfinished(
+            fitted,
+            f"the scores have settled, but with over {_MOST_PARAMETERS_FOR_STDERR} parameters "
+            "nothing shows that this is the top and not a ridge. To find out, go on with resume= "
+            "and standard_errors=True. To accept it, pass standard_errors=False.",
+        )
     _check_end(ascent.call, there, progress.kernel, labels, bool(quadratic))
     return _completed(fitted, there)
 

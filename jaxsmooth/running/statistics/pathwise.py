@@ -46,7 +46,7 @@ class _Observation:
 
 def over_noise(problem: Conditional) -> Conditional:
     """The same problem, with each key kept in the state. Only the simulator is used."""
-    model, first_seen = Weakly.of(problem.model), problem.model.observes_initial
+    model, first_seen = problem.weak_model, problem.model.observes_initial
     keyed = Model(
         _Sampler(model), _Sampler(model), _Observation(model), observes_initial=first_seen
     )

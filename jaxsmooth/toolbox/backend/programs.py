@@ -44,7 +44,7 @@ class Weakly(NamedTuple):
 
 
 class Jitted:
-    """As `jax.jit`, for a function of which one argument may have a `model`."""
+    """As `jax.jit`, for a function of which one argument may have a `weak_model`."""
 
     def __init__(self, function: Callable[..., Any], **options: Any):
         self.function, self.options = function, options
@@ -62,7 +62,7 @@ class Jitted:
         return self._for(arguments).eval_shape(*arguments)
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
-        owner = next((Weakly.of(x.model) for x in arguments if hasattr(x, "model")), None)
+        owner = next(filter(None, (getattr(x, "weak_model", None) for x in arguments)), None)
         if (own := _JITTED.get(owner)) is None:
             own = _JITTED.setdefault(owner, {})
             for reference in owner.references() if owner else ():
