@@ -132,9 +132,9 @@ def test_a_profile_follows_a_ridge_along_the_edge_of_the_model():
         lambda k, x, p, u: jnp.stack([p["a"] * x[0] + p["b"] * x[1] + normal(k), x[0]]),
         lambda y, x, p, u: norm.logpdf(y, x[0], 0.3),
     )
-    rng, path = np.random.default_rng(1), [0.0, 0.0]
+    rng, path = np.random.default_rng(1), [12.0, 12.0]
     for _ in range(60):
-        path.append(0.6 * path[-1] + 0.38 * path[-2] + rng.normal())
+        path.append(0.6 * path[-1] + 0.398 * path[-2] + rng.normal())
     ys = np.array(path[2:]) + 0.3 * rng.normal(size=60)
 
     def exact(a, b):
@@ -149,7 +149,7 @@ def test_a_profile_follows_a_ridge_along_the_edge_of_the_model():
         bounds = 0.5 - a, 1 - a - 1e-5
         return -optimize.minimize_scalar(lambda b: -exact(a, b), bounds=bounds).fun
 
-    fitted = js.fit(key(0), model, {"a": 0.5, "b": 0.3}, ys)
+    fitted = js.fit(key(0), model, {"a": 0.6, "b": 0.39}, ys)
     centre, found = (
         float(fitted.params["a"]),
         js.profile(key(1), model, fitted, ys, "a", level=0.95),
