@@ -14,6 +14,7 @@ from jaxsmooth.calls.filtering import filter
 from jaxsmooth.calls.fitting.fit import fit
 from jaxsmooth.calls.fitting.profile import profile
 from jaxsmooth.calls.fitting.result import Fit
+from jaxsmooth.calls.guiding import build_guide, update_guide
 from jaxsmooth.calls.likelihood import log_likelihood
 from jaxsmooth.calls.loading import load
 from jaxsmooth.calls.posterior import posterior
@@ -30,6 +31,7 @@ from jaxsmooth.results.refinement import merge
 from jaxsmooth.running.filtering.draws import Draws
 from jaxsmooth.running.kernels.cpf import cpf
 from jaxsmooth.running.kernels.guided import guided
+from jaxsmooth.running.kernels.held_guide import Guide
 from jaxsmooth.running.kernels.kernel import Info, Kernel
 from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.running.statistics.averages import Additive
@@ -43,6 +45,7 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Fit",
+    "Guide",
     "Info",
     "Interrupted",
     "Kernel",
@@ -56,6 +59,7 @@ __all__ = [
     "Status",
     "Tuning",
     "bounded",
+    "build_guide",
     "check_model",
     "compare",
     "cpf",
@@ -87,4 +91,5 @@ __all__ = [
     "smooth",
     "tune",
     "tv_bound",
+    "update_guide",
 ]

@@ -77,7 +77,8 @@ def filter(
         resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
             only the new rows. The result covers the old ones too, which are filtered again only
             if the earlier particles cannot follow the new rows.
-        **options: `progress`, `workers` and `memory_limit`.
+        **options: `progress`, `workers`, `memory_limit` and `guide`. A guide is passed over with
+            `resume=`, and if it has regimes or troubled rows.
 
     Example:
         >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
@@ -85,7 +86,9 @@ def filter(
         >>> run.mean.shape, run.residuals.shape
         ((4,), (3,))
     """
-    parsed = parse(options, ("progress", "workers", "memory_limit"))
+    parsed = parse(options, ("progress", "workers", "memory_limit", "guide"))
+    if parsed.guide is not None and (resume is not None or not parsed.guide.proposal.is_plain):
+        parsed = dataclasses.replace(parsed, guide=None)
     target, labels = bind_like(resume, model, params, ys, inputs)
     if resume is not None and not trees.is_traced((key, target)):
         later_rows.check_goes_on(target, resume)
@@ -171,7 +174,8 @@ def _outcomes(call: Call, goal: Goal, count: int, ends: tuple[Tree, ...] | None)
             starts = ends and ends[index]
             launcher = Launcher(key, problem, starts, count, call.asked.resources, bar.update)
             try:
-                found.append(Effort(launcher, goal, seek).outcome(call.plan.guided))
+                total_alone = call.plan.guided and not goal.kept
+                found.append(Effort(launcher, goal, seek).outcome(guide_first=total_alone))
             except failures.SmoothingError as error:
                 error.args = (target.where(index, "In series {}: ") + str(error),)
                 raise

@@ -172,7 +172,9 @@ def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fau
         own = target.key_of(key, index)
         if isinstance(kernel, Guided):
             # Opposite tilted draws have like weights, so pairs would only add to the variance.
-            found = kernel.propose(own, problem, paired=not problem.guide.rest.tilts)
+            found = kernel.propose(
+                own, problem, paired=problem.guide.switches or not problem.guide.rest.tilts
+            )
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
         if collapse.follows_rare_outcomes(kernel):
             run = repeating.run(own, problem, None, None, Detail(size))

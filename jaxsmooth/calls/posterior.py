@@ -23,7 +23,7 @@ from jaxsmooth.calls.foresight import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning import conflicts, guides
-from jaxsmooth.planning.options import parse
+from jaxsmooth.planning.options import ALL, parse
 from jaxsmooth.planning.parameters import adaptation, doubts
 from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
 from jaxsmooth.planning.parameters.framing.searching import Search
@@ -98,7 +98,7 @@ def posterior(
         >>> result.mean["path"].shape
         (6,)
     """
-    started, parsed = time.monotonic(), parse(options)
+    started, parsed = time.monotonic(), parse(options, [name for name in ALL if name != "guide"])
     target, labels = bind_like(parsed.resume, model, params, ys, inputs)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)

@@ -20,6 +20,8 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching import hosts
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt, without_steering
+from jaxsmooth.running.kernels.held_guide import Guide, attach
+from jaxsmooth.running.kernels.kernel import check_suits
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score
 from jaxsmooth.running.statistics.pathwise import over_noise
@@ -171,12 +173,13 @@ def examine(
     """
     arguments.one_of("pathwise", request.pathwise, (True, False))
     root, target = streams.from_user(key), refuse_derivatives(target)
-    given = (root, target, options.settings[1:], options.first_replicate)
+    given = (root, target, options.settings[1:], options.first_replicate, options.guide)
     if not trees.is_traced(given):
         hosts.show_life(options.mesh)
         impossible.refuse(target.typical())
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
+    seeks, pads = (wish and options.guide is None for wish in (seeks, pads))
     if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
         target = padding.padded(target)
     series = target.one_series()
@@ -213,4 +216,18 @@ def examine(
     )
     if options.kernel is not None:
         bound.lay_out(options.kernel)
-    return Call(bound, options, earlier, facts, request)
+    call = Call(bound, options, earlier, facts, request)
+    return call if options.guide is None else _holding(call, options.guide)
+
+
+def _holding(call: Call, guide: Guide) -> Call:
+    """The call with the user's guide, judged by what its search showed."""
+    if call.request.kernel is not None:
+        check_suits(call.request.kernel, guide)
+    target = attach(call.bound.problem.typical(), guide)
+    return dataclasses.replace(
+        call,
+        bound=call.bound.replace(problem=target),
+        request=call.request._replace(holds_guide=True, tabulates=guide.proposal.switches),
+        verdict=guides.UNSEEN if call.facts.traced else guides.verdict_on(target, target.guide),
+    )

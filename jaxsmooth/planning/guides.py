@@ -57,6 +57,10 @@ class Verdict(NamedTuple):
         return block * (merges and block >= _SHORTEST_BLOCK)
 
 
+#: Of a guide that is traced. Its kernel is `js.guided()`.
+UNSEEN = Verdict(unevenness=1.0, wait=16.0)
+
+
 class Mending(NamedTuple):
     """Leave to give troubled rows a defence of their own, for a caller who may have blocks."""
 
@@ -102,12 +106,12 @@ def seek(
         return None, Verdict(Doubt.TOO_LARGE)
 
     def mends(guide: Guide) -> bool:
-        return mending is not None and mending.is_needed(_verdict(target, guide))
+        return mending is not None and mending.is_needed(verdict_on(target, guide))
 
     guide = _remembered(
         target, (refit, mending), lambda: find_guide(target, refit, mends, often=not refit)
     )
-    return guide, _verdict(target, guide)
+    return guide, verdict_on(target, guide)
 
 
 def tabulate(
@@ -116,10 +120,10 @@ def tabulate(
     """The guide of a switching state, if it has a sound one."""
     options = memory_limit(resources), uses
     guide = _remembered(target, options, lambda: switching.find_guide(target, *options))
-    return guide, _verdict(target, guide) if guide else Verdict(Doubt.NO_BETTER)
+    return guide, verdict_on(target, guide) if guide else Verdict(Doubt.NO_BETTER)
 
 
-def _verdict(target: Conditional, guide: Guide) -> Verdict:
+def verdict_on(target: Conditional, guide: Guide) -> Verdict:
     doubts, unevenness, resamplings = (
         np.nan_to_num(np.ravel(np.asarray(x)))
         for x in (guide.doubt, guide.unevenness, guide.resamplings)

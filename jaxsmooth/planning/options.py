@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.running.batching.replicator import Settings
 from jaxsmooth.running.batching.resources import Resources
+from jaxsmooth.running.kernels.held_guide import Guide
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.progress import Reporter
@@ -46,6 +47,8 @@ class Options:
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_interval: seconds between saves.
         progress: show each verdict of the tuner, and the progress of long runs.
+        guide: from `js.build_guide`, to use in the place of a search. `js.posterior` and `js.fit`
+            move their own, and take none.
     """
 
     kernel: Kernel | None = None
@@ -67,6 +70,7 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_interval: float = 30.0
     progress: bool = True
+    guide: Guide | None = None
 
     @property
     def settings(self) -> Settings:
@@ -86,13 +90,14 @@ class Options:
 
 
 ALL = tuple(field.name for field in dataclasses.fields(Options))
-BASIC = (*Settings._fields, *Resources._fields, "max_iterations", "progress")
+BASIC = (*Settings._fields, *Resources._fields, "max_iterations", "progress", "guide")
 EAGER_ONLY = ("target_stderr", "time_budget", "resume", "checkpoint")
 _COUNTS = {"num_replicates": 1, "max_iterations": 1, "num_paths": 0, "lanes": 1, "workers": 1}
 _TRACEABLE_COUNTS = {"k": 0, "m": 0, "lag": 1, "first_replicate": 0}
 _POSITIVE = ("target_stderr", "time_budget", "memory_limit", "checkpoint_interval")
 _TYPES = {
     "kernel": (Kernel, "js.cpf(...), js.pimh(...), js.guided(...) or a js.Kernel"),
+    "guide": (Guide, "a result of js.build_guide"),
     "mesh": (Mesh, "a jax.sharding.Mesh"),
 }
 

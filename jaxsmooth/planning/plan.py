@@ -31,6 +31,7 @@ class Request(NamedTuple):
         tabulates: the caller can use the guide of a switching state.
         mends: the parameters stay as they are, so rows can be told apart by their trouble.
         usual: a guided filter that is compiled early, to be preferred if it serves.
+        holds_guide: the user gave the guide.
         hierarchical: some parameters may be for a prior of the others, and not for the model.
     """
 
@@ -45,6 +46,7 @@ class Request(NamedTuple):
     mends: bool = False
     usual: Kernel | None = None
     hierarchical: bool = False
+    holds_guide: bool = False
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
@@ -74,6 +76,8 @@ class Plan(NamedTuple):
 def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan:
     """Refuse what cannot be done, and choose the rest."""
     kernel, warnings = request.kernel, []
+    if request.holds_guide and request.tabulates and not may_tabulate(facts, request):
+        raise ValueError(f"No score can go through a guide with regimes. {_GIVE_DENSITIES}")
     wanted = kernel is None or kernel.uses_guide
     at_draws = bool(request.derivatives) and _goes_by_draws(facts, request)
     no_guide = _against_guide(facts, request, verdict) if wanted and not facts.traced else None
@@ -83,10 +87,9 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
     through = bool(request.derivatives) and _may_go_through_guide(facts, request)
     only_through = through and (request.pathwise or bool(facts.lacks))
     if facts.traced:
-        # A guide cannot be judged here, so it is taken only if it is named or needed.
-        uses_guide = (
-            kernel.uses_guide if kernel else at_draws or (only_through and not request.pathwise)
-        )
+        # A guide cannot be judged here, so it is taken only if it is named, given or needed.
+        needed = at_draws or (only_through and not request.pathwise)
+        uses_guide = kernel.uses_guide if kernel else needed or request.holds_guide
     else:
         uses_guide = wanted and not no_guide and verdict is not None
     if kernel and no_guide:
@@ -177,10 +180,11 @@ def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> s
         return "the score is at fixed keys"
     if may_tabulate(facts, request) and not (verdict and verdict.doubt):
         return None
-    if kernel is None and facts.switches and not _against_density(facts, None):
+    unasked = kernel is None and not request.holds_guide
+    if unasked and facts.switches and not _against_density(facts, None):
         return "the state switches among a few options, which backward sampling follows well"
     # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
-    if kernel is None and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
+    if unasked and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
         return (
             f"a sampler compares or rounds, in {facts.sampler.worst.cause}"
             f"{facts.sampler.worst.line}, so may not be smooth (if it is, pass kernel=js.guided())"
@@ -272,6 +276,7 @@ def _kernels(
     why = "the model is smooth, and a Gaussian guide to its smoothing law passed its checks"
     why = "a guide that tilts each of the model's draws passed its checks" if facts.tilts else why
     why = "the look-ahead is tabulated for each regime" if may_tabulate(facts, request) else why
+    why = "the guide was given" if request.holds_guide else why
     more = f", with more defence at {verdict.troubled} of the rows" * bool(verdict.troubled)
     return own + plain, why + more
 

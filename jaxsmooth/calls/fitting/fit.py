@@ -98,7 +98,7 @@ def fit(
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
             `max_iterations`, `progress`, and the options for devices and memory.
     """
-    parsed = parse(options, BASIC)
+    parsed = parse(options, [name for name in BASIC if name != "guide"])
     arguments.one_of("standard_errors", standard_errors, (None, True, False))
     if num_steps is not None:
         num_steps = arguments.count("num_steps", num_steps, 1)

@@ -234,6 +234,11 @@ class Guide(NamedTuple):
         return not isinstance(self.first, Stage)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is one Gaussian or tilted approximation, trusted alike at all rows."""
+        return not self.switches and self.wariness is None
+
+    @property
     def never_steers(self) -> bool:
         return bool((np.asarray(self.defence) == 1).all())
 

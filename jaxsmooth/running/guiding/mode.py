@@ -78,6 +78,13 @@ def follow(problem: Problem) -> Guide:
     return trees.select(moved.is_finite, moved, blind(bare))
 
 
+def from_no_noise(problem: Problem) -> Guide:
+    """The guide at the mode above the path whose noise is zero."""
+    guide = blind(problem)
+    path = _roll_out(problem, guide, 0.0)[0]
+    return climb(problem, guide, path, 1.0 * (path.states > 0).all(0))
+
+
 def expand(
     problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
 ) -> tuple[Guide, Array]:

@@ -19,7 +19,7 @@ from jaxsmooth.reading.costs import guided_seconds
 from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.repeating import PILOT_PARTICLES
 from jaxsmooth.running.guiding import filter, mode, trials
-from jaxsmooth.running.guiding.guide import Guide, blind, without_steering
+from jaxsmooth.running.guiding.guide import Doubt, Guide, blind, without_steering
 from jaxsmooth.running.guiding.mending import mended
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
 from jaxsmooth.running.guiding.verdict import ByRow, Evidence, Outcome, judged
@@ -30,6 +30,7 @@ from jaxsmooth.toolbox.backend.compiling import (
     of_small_arrays,
     run_once,
 )
+from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 
 # Pilots and starts are cut to these least numbers to keep within the budget.
@@ -69,6 +70,20 @@ def find_guide(
     if mends and mends(guide._replace(**verdict)):
         verdict = mended(again, schedule, evidence, verdict, guide.rest.tilts) or verdict
     return guide._replace(**trees.to_device(verdict))
+
+
+@Jitted
+def climb_once(target: Conditional) -> Guide:
+    """With no pilots. Whether the samplers were read rightly is tested, since that could bias."""
+
+    def of_series(problem: Problem) -> Guide:
+        guide = mode.from_no_noise(problem)
+        doubt = jnp.where(guide.is_finite, Doubt.NONE, Doubt.NO_MODE)
+        doubt = jnp.where(fidelity.is_faithful(problem), doubt, Doubt.UNFAITHFUL)
+        defence, unevenness = jnp.array([DEFENCES[1], 1.0])
+        return guide._replace(defence=defence, unevenness=unevenness, doubt=doubt.astype(jnp.int32))
+
+    return target.each_series(of_series)
 
 
 def compile_search(target: Conditional, often: bool) -> None:

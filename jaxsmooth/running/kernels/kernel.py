@@ -15,6 +15,7 @@ from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.status import Fault, no_fault
 from jaxsmooth.binding.targets.problem import Problem, SomeTarget
 from jaxsmooth.running.filtering.draws import Draws, lone_draw
+from jaxsmooth.running.kernels.held_guide import Guide, attach
 from jaxsmooth.toolbox import derivatives, trees
 from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -141,16 +142,36 @@ class Kernel:
         return problem.with_guide(None)
 
     @apart_from_meshes
-    def init(self, key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None) -> Any:
-        """A state drawn from an ordinary particle filter."""
-        return self._apply(key, (), bind(model, params, ys, inputs))[0][0]
+    def init(
+        self,
+        key: Array,
+        model: Model,
+        params: Tree,
+        ys: Tree,
+        *,
+        inputs: Tree = None,
+        guide: Guide | None = None,
+    ) -> Any:
+        """A state drawn from an ordinary particle filter.
+
+        Without a `guide`, a guided kernel searches for one at each call, here and in its steps.
+        """
+        return self._apply(key, (), bind(model, params, ys, inputs), guide)[0][0]
 
     @apart_from_meshes
     def step(
-        self, key: Array, state: Any, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None
+        self,
+        key: Array,
+        state: Any,
+        model: Model,
+        params: Tree,
+        ys: Tree,
+        *,
+        inputs: Tree = None,
+        guide: Guide | None = None,
     ) -> tuple[Any, Info]:
         """Advance one chain, returning `(state, info)`."""
-        (state,), (info,) = self._apply(key, (state,), bind(model, params, ys, inputs))
+        (state,), (info,) = self._apply(key, (state,), bind(model, params, ys, inputs), guide)
         return state, info
 
     @apart_from_meshes
@@ -163,16 +184,22 @@ class Kernel:
         ys: Tree,
         *,
         inputs: Tree = None,
+        guide: Guide | None = None,
     ) -> tuple[tuple[Any, ...], tuple[Info, ...]]:
         """Advance a pair of states, returning a pair of states and a pair of infos.
 
         Each chain has the law of `step`, and equal states stay equal to the bit.
         """
         first, second = states
-        return self._apply(key, (first, second), bind(model, params, ys, inputs))
+        return self._apply(key, (first, second), bind(model, params, ys, inputs), guide)
 
-    def _apply(self, key: Array, states: tuple[Any, ...], problem: Problem) -> Any:
+    def _apply(
+        self, key: Array, states: tuple[Any, ...], problem: Problem, guide: Guide | None
+    ) -> Any:
         self.check(problem)
+        if guide is not None:
+            problem = attach(problem, guide)
+            check_suits(self, guide)
         expected = describe(jax.eval_shape(self.blank, problem))
         for state in states:
             if describe(state) != expected:
@@ -185,6 +212,16 @@ class Kernel:
         for info in infos:
             failures.raise_if_known(info.fault, problem)
         return states, infos
+
+
+def check_suits(kernel: Kernel, guide: Guide) -> None:
+    """Refuse a guide that the kernel would ignore, in whole or in part."""
+    if not kernel.uses_guide:
+        raise ValueError(f"{kernel} uses no guide. Leave guide out, or use js.guided.")
+    if kernel.offers.uses_transition_density and not guide.proposal.is_plain:
+        raise ValueError(
+            f"{kernel} cannot use a guide with regimes or with troubled rows. Leave block out."
+        )
 
 
 def _lacks(kernel: Kernel, method: str) -> str:

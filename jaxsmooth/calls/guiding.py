@@ -1,0 +1,101 @@
+"""`build_guide` and `update_guide`."""
+
+import dataclasses
+
+import jax
+
+from jaxsmooth.binding.bind import bind_target
+from jaxsmooth.binding.model import Model
+from jaxsmooth.binding.targets.problem import Conditional
+from jaxsmooth.calls.preparation import examine
+from jaxsmooth.planning.options import Options
+from jaxsmooth.planning.plan import SMOOTHING
+from jaxsmooth.reading import form
+from jaxsmooth.running.guiding import search
+from jaxsmooth.running.kernels.guided import guided
+from jaxsmooth.running.kernels.held_guide import Guide, attach, hold
+from jaxsmooth.running.statistics.averages import nothing
+from jaxsmooth.running.switching.following import follow_guide
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.keys import any_key
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
+
+
+@apart_from_meshes
+def build_guide(
+    model: Model, params: Tree, ys: Tree, *, inputs: Tree = None, check: bool = True
+) -> Guide:
+    """The guide that a call would find for itself, as a value to pass as `guide=`.
+
+    It is a Laplace approximation of the smoothing law, from which a twisted particle filter
+    proposes (Vihola, Helske and Franks, 2020). The weights correct for it, so one that is stale, or
+    was built for other data of the same shape, costs variance and never bias. It works under `jit`
+    and `vmap`, and depends on no key.
+
+    Args:
+        model: a `js.Model`.
+        params: any pytree, or a `js.Fit`.
+        ys: the observations, or a `js.panel`.
+        inputs: as in `js.smooth`.
+        check: whether to start from many paths and run pilot filters. If not, it climbs once from
+            the path with no noise, which is far quicker. Another mode then goes unnoticed, and the
+            error bars of a run may be too small.
+
+    Example:
+        >>> model, params, ys = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}, [0.3, 1.2, 0.7]
+        >>> js.build_guide(model, params, ys, check=False)
+        Guide(mode with shape (4,))
+    """
+    arguments.one_of("check", check, (True, False))
+    target = _constant(bind_target(model, params, ys, inputs))
+    if reason := form.obstacle(target.one_series()):
+        raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
+    found = hold(_checked(target) if check else target.with_guide(search.climb_once(target)))
+    if not trees.is_traced(found) and found.status.any():
+        warn(f"No call will use this {found}. Leave guide out, and another kernel is tuned.")
+    return found
+
+
+@apart_from_meshes
+def update_guide(
+    guide: Guide, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None
+) -> Guide:
+    """Move a guide to other parameters or data, by Gauss-Newton steps from its mode.
+
+    The result has the guide's shapes, so `lax.scan` can carry it. No diagnostic is run again, and
+    the status stays. Where the steps find no mode, the guide stays as it was.
+
+    Example:
+        >>> model, params, ys = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}, [0.3, 1.2, 0.7]
+        >>> guide = js.build_guide(model, params, ys, check=False)
+        >>> js.update_guide(guide, model, params | {"a": 0.5}, ys)
+        Guide(mode with shape (4,))
+    """
+    return _updated(_constant(attach(bind_target(model, params, ys, inputs), guide)))
+
+
+def _constant(target: Conditional) -> Conditional:
+    """A guide only proposes, so nothing that is estimated has a derivative through it."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if trees.is_traced(x) else x, target)
+
+
+def _checked(target: Conditional) -> Conditional:
+    call = examine(any_key(), target, nothing, Options(progress=False), SMOOTHING, pads=False)
+    if call.facts.traced:
+        return target.with_guide(search.find_guide(target))
+    call = dataclasses.replace(call, request=call.request._replace(kernel=guided())).sought(target)
+    if call.bound.problem.guide is None:
+        raise ValueError(f"This model has no guide: {call.plan.no_guide}. Use js.cpf or js.pimh.")
+    return call.bound.problem.typical()
+
+
+@Jitted
+def _updated(target: Conditional) -> Guide:
+    old = target.guide._replace(wariness=None)
+    new = follow_guide(target.with_guide(old))
+    lost = (new.log_scale == 0) | ~jax.numpy.isfinite(new.log_scale)  # A blind one has no scale.
+    kept = trees.select(lost, old, new)._replace(wariness=target.guide.wariness)
+    return hold(target.with_guide(kept))
