@@ -146,6 +146,40 @@ def censored() -> Case:
     return gaussian_steps(np.linspace(-7, 6, 1300), (0, 1), lambda x: 0.9 * x, 0.5, log_seen, ys)
 
 
+def share() -> Case:
+    """A share that moves by a beta law, in large polls."""
+    rng, x, grid = np.random.default_rng(4), 0.5, np.linspace(0.0005, 0.9995, 2000)
+
+    def shapes(x: Any) -> tuple[Any, Any]:
+        return 40 * (0.1 + 0.8 * x), 40 * (0.9 - 0.8 * x)
+
+    ys = rng.binomial(20_000, [x := rng.beta(*shapes(x)) for _ in range(200)])
+    model = js.Model(
+        lambda key, p: random.beta(key, 20.0, 20.0),
+        lambda key, x, p, u: random.beta(key, *shapes(x)),
+        lambda y, x, p, u: binom.logpmf(y, 20_000, x),
+    )
+    laws = stats.beta.pdf(grid, 20, 20), stats.beta.pdf(grid, *shapes(grid[:, None]))
+    return Case(model, ys, *exact(grid, *laws, stats.binom.pmf(ys[:, None], 20_000, grid)))
+
+
+def grades() -> Case:
+    """Only a grade from 0 to 4 is recorded, so the likelihood is flat with steep edges."""
+    rng, edges = np.random.default_rng(5), np.array([-1e3, 0.5, 1.5, 2.5, 3.5, 1e3])
+    x = walk(rng, 2, lambda x: 0.2 + 0.9 * x, 0.4, 500)
+    ys = np.digitize(x + 0.05 * rng.normal(size=500), edges) - 1
+
+    def log_seen(y: Any, x: Any) -> Array:
+        lower, upper = (jnp.asarray(edges)[jnp.asarray(y, int) + side] for side in (0, 1))
+        # By symmetry the nearer tail is used, which keeps its digits.
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        near, far = (norm.logcdf((end - abs(x - middle)) / 0.05) for end in (half, -half))
+        return near + jnp.log1p(-jnp.exp(far - near))
+
+    grid = np.linspace(-3, 7, 1200)
+    return gaussian_steps(grid, (2, 1), lambda x: 0.2 + 0.9 * x, 0.4, log_seen, ys)
+
+
 def fork() -> Case:
     """Only the square is seen. For 2,900 steps that is harmless; then the sign is in doubt."""
     rng = np.random.default_rng(3)
@@ -187,6 +221,7 @@ def field(size: int) -> Case:
 
 
 CASES = {f.__name__: f for f in (gamma_noise, herd, level_shift, regimes, censored, fork, turns)}
+CASES |= {"share": share, "grades": grades}
 CASES |= {"field60": lambda: field(60), "field200": lambda: field(200)}
 
 

@@ -7,7 +7,7 @@ from jaxsmooth.binding.data.panels import panel
 from jaxsmooth.binding.failures import Interrupted, SmoothingError
 from jaxsmooth.binding.model import Model, Proposal
 from jaxsmooth.binding.per_series import per_series
-from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.status import Caveat, Status
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls.checking import check_model
 from jaxsmooth.calls.filtering import filter
@@ -41,6 +41,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Additive",
+    "Caveat",
     "Draws",
     "Estimate",
     "Filtered",

@@ -15,6 +15,7 @@ ALGORITHMS = [
     "filtering",
     "guiding",
     "switching",
+    "proposals",
     "whitening",
     "kernels",
     "statistics",

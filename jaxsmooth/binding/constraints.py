@@ -14,7 +14,7 @@ import numpy as np
 from jaxsmooth.binding.parameters import Parameters
 from jaxsmooth.binding.targets.joint import constrain
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Space:
         ]
         lower, upper, moves = np.concatenate(fields, 1, dtype=np.float64)
         self._given, self.moving = (
-            host_ravel(self.leaves, 0).astype(np.float64),
+            ravel_rows(self.leaves, 0).astype(np.float64),
             (moves > 0) | dummies,
         )
         self.lower, self.upper = (
@@ -149,7 +149,7 @@ class Space:
 
     def ravel(self, tree: Tree, batch_axes: int = 0) -> np.ndarray:
         """Undo either."""
-        return host_ravel(tree, batch_axes)[..., self.moving]
+        return ravel_rows(tree, batch_axes)[..., self.moving]
 
     def _split(self, whole: np.ndarray) -> list[Any]:
         return trees.to_device(trees.unravel(whole.astype(trees.real_dtype()), self.leaves))

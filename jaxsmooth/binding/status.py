@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmooth.toolbox import trees
@@ -25,6 +26,45 @@ class Status(enum.IntEnum):
     BAD_SETTINGS = 10
     GUIDE_IN_DOUBT = 11
     BAD_PRIOR = 12
+
+
+class Caveat(enum.IntFlag):
+    """The bits of a result's `caveats`: what a call from Python warns of, as a value.
+
+    Attributes:
+        FEW_REPLICATES: too few for honest errors.
+        HEAVY_TAILS: one replicate, or the bias correction, makes most of the variance.
+        STUCK: the chains hardly move at some entry.
+        COLLAPSE: the weights of the particles collapse at some row.
+        RARE_OUTCOME: the data call for an outcome that the particles seldom draw.
+        DENSITY: `log_transition` does not match its sampler, or part of the move is noiseless.
+        START: the data conflict with `sample_initial`.
+        ROUNDING: a state is rounded coarsely beside its noise.
+        FELL_BACK: under `jit`, the guide failed its checks, and a blind kernel ran in the place of
+            `kernel`. That is no reason to doubt the result.
+
+    Example:
+        >>> js.Caveat(10)
+        <Caveat.HEAVY_TAILS|COLLAPSE: 10>
+    """
+
+    FEW_REPLICATES = enum.auto()
+    HEAVY_TAILS = enum.auto()
+    STUCK = enum.auto()
+    COLLAPSE = enum.auto()
+    RARE_OUTCOME = enum.auto()
+    DENSITY = enum.auto()
+    START = enum.auto()
+    ROUNDING = enum.auto()
+    FELL_BACK = enum.auto()
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        """So that it takes a result's array too."""
+        return super()._missing_(value) if isinstance(value, int) else cls(int(value))
+
+    def where(self, condition: Any) -> Any:
+        return condition * np.int32(self)
 
 
 class Fault(NamedTuple):

@@ -87,7 +87,7 @@ def filter(
         ((4,), (3,))
     """
     parsed = parse(options, ("progress", "workers", "memory_limit", "guide"))
-    if parsed.guide is not None and (resume is not None or not parsed.guide.proposal.is_plain):
+    if parsed.guide is not None and resume is not None:
         parsed = dataclasses.replace(parsed, guide=None)
     target, labels = bind_like(resume, model, params, ys, inputs)
     if resume is not None and not trees.is_traced((key, target)):
@@ -111,8 +111,7 @@ def _run(
     key: Array, target: Conditional, labels: Labels, options: Options, resume: Filtered | None
 ) -> tuple[list[Outcome], Memory]:
     """The filters of each series, on the target's own rows."""
-    seeks = resume is None and effort.is_costly(target.one_series())
-    call = examine(key, target, nothing, options, Request(long=True), seeks, pads=False)
+    call = examine(key, target, nothing, options, Request(long=True), pads=False)
     if call.facts.traced:
         raise TypeError("js.filter cannot run under jit or vmap. Use js.compare.particle_filter.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")
@@ -184,7 +183,7 @@ def _outcomes(call: Call, goal: Goal, count: int, ends: tuple[Tree, ...] | None)
 
 def _continued(problem: Problem, ends: Tree) -> Continued:
     states, weights, _ = trees.row(ends, 0)
-    values = trees.host_ravel(states, 1).astype(np.float64)
+    values = trees.ravel_rows(states, 1).astype(np.float64)
     squares = (values - np.average(values, 0, weights)) ** 2
     distances = (squares / (np.average(squares, 0, weights) + 1e-300)).sum(1)
     centre = trees.row(states, distances.argmin())
@@ -217,7 +216,7 @@ def _own_rows(
     """A series' rows, its data, its inputs and its last states, all without a panel's padding."""
     assert outcome.rows is not None
     steps = trees.on_host(problem.steps)
-    values = trees.host_ravel(steps.y, 1)
+    values = trees.ravel_rows(steps.y, 1)
     ties = np.where(np.isnan(values) | ~steps.observed[:, None], np.nan, rng.random(values.shape))
     found = pooling.by_row(outcome.rows, outcome.total, goal.predictions, ties)
     rows = ByRow(*trees.row(found[:3], slice(length + 1)), *trees.row(found[3:], slice(length)))

@@ -12,7 +12,7 @@ from jaxsmooth.calls.preparation import Call
 from jaxsmooth.planning import candidates
 from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.guides import Verdict, is_affordable
-from jaxsmooth.running.guiding.search import blank_guide
+from jaxsmooth.running.guiding.guide import blank_guide
 from jaxsmooth.toolbox.backend.compiling import has_spare_core
 
 #: The particles of the usual filter: for one run, for each step of a fit, and at each drawn value.
@@ -31,7 +31,7 @@ def expecting(
     """The call with any usual filter. `compile_` gets it as a sound guide would leave it."""
     target, request = call.bound.problem, call.request
     # Tilted guides are too often passed over.
-    if not call.plan.awaits_search or call.facts.tilts:
+    if not call.plan.awaits_search or call.facts.tilts or call.facts.traced:
         return call
     if not is_affordable(target.typical(), call.asked.resources):
         return call

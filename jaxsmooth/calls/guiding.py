@@ -14,8 +14,8 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import search
 from jaxsmooth.running.kernels.guided import guided
 from jaxsmooth.running.kernels.held_guide import Guide, attach, hold
+from jaxsmooth.running.proposals import follow_guide
 from jaxsmooth.running.statistics.averages import nothing
-from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -84,8 +84,6 @@ def _constant(target: Conditional) -> Conditional:
 
 def _checked(target: Conditional) -> Conditional:
     call = examine(any_key(), target, nothing, Options(progress=False), SMOOTHING, pads=False)
-    if call.facts.traced:
-        return target.with_guide(search.find_guide(target))
     call = dataclasses.replace(call, request=call.request._replace(kernel=guided())).sought(target)
     if call.bound.problem.guide is None:
         raise ValueError(f"This model has no guide: {call.plan.no_guide}. Use js.cpf or js.pimh.")

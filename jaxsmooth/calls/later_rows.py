@@ -45,7 +45,7 @@ def check_goes_on(target: Conditional, earlier: Any) -> None:
         raise ValueError(
             "Cannot resume: the rows of inputs have other shapes than the earlier ones."
         )
-    old, new = (trees.host_ravel(rows, 1) for rows in (old, new))
+    old, new = (trees.ravel_rows(rows, 1) for rows in (old, new))
     telling = len(old) >= _FEWEST_REPEATED and len(np.unique(old, axis=0)) > 2
     if telling and np.array_equal(old, new[: len(old)], equal_nan=True):
         raise ValueError(f"ys begins with the rows that were filtered already. {_ONLY_NEW}")

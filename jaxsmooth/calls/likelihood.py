@@ -15,7 +15,7 @@ from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import traced
-from jaxsmooth.calls.preparation import examine, prepare, refuse_derivatives
+from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
 from jaxsmooth.planning import collapse
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import BASIC, parse
@@ -34,6 +34,7 @@ from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -66,9 +67,9 @@ def log_likelihood(
     this value, such as its sum with a log prior. Second derivatives, and derivatives with respect
     to anything but `params`, are refused.
 
-    No kernel is tuned here, and without `k` and `m` each gradient runs a small pilot first, so
-    pass `**js.tune(...).settings`. Under `jit`, a filter that dies gives `-inf`, and any other
-    failure, or a guide in doubt, NaN.
+    Without a `guide` each call searches for one, and without `k` and `m` each gradient runs a small
+    pilot first. So in a loop pass one, and `**js.tune(...).settings`. Under `jit`, a filter that
+    dies gives `-inf`. Any other failure gives NaN, as does a named guided kernel in doubt.
 
     Example:
         >>> model, ys, key = js.models.ar1(), jnp.array([0.3, 1.2, 0.7]), jax.random.key(0)
@@ -83,7 +84,10 @@ def log_likelihood(
     target = dataclasses.replace(target, steps=refuse_derivatives(target.steps))
     frozen = target.at(jax.lax.stop_gradient(target.parameters.reals()))
     quiet = dataclasses.replace(parsed, progress=False)
-    call = prepare(examine(key, frozen, nothing, quiet, Request(pathwise=pathwise), pads=False))
+    # No gradient can go through tables, so they serve only if it has densities or is not taken.
+    has_densities = None not in (model.log_initial, model.log_transition) and not pathwise
+    request = Request(pathwise=pathwise, tabulates=has_densities or not is_tracing())
+    call = prepare(examine(key, frozen, nothing, quiet, request, pads=False))
     kernel, looks = call.plan.kernels[0], not (call.facts.traced or trees.is_traced(target))
     call.replicator.lay_out(kernel)
     problem = call.replicator.problem
@@ -92,9 +96,7 @@ def log_likelihood(
 
     @jax.custom_jvp
     def value(target: Conditional, root: Array, schedule: Any) -> Array:
-        estimate, fault, variance = _filter(
-            from_words(root), refuse_derivatives(target), one_filter
-        )
+        estimate, fault, variance = _by_any_filter(call, root, refuse_derivatives(target))
         failures.raise_if_known(fault, target)
         if looks:
             if not (one_filter.uses_guide or collapse.follows_rare_outcomes(one_filter)):
@@ -128,6 +130,20 @@ def log_likelihood(
 
     schedule = {name: getattr(parsed, name) for name in ("k", "m", "lag")}
     return value(target, to_words(call.bound.key), schedule)
+
+
+def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array, Fault, Array]:
+    """That of the first of the call's choices that suits."""
+
+    def by(choice: Call) -> tuple[Array, Fault, Array]:
+        kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.verdict)
+        return _filter(from_words(root), target, kernel)
+
+    choices = dataclasses.replace(call, bound=call.bound.replace(problem=target)).choices()
+    if len(choices) == 1:
+        return by(call)
+    first = jnp.stack([suits for _, suits in choices]).argmax()
+    return jax.lax.switch(first, [functools.partial(by, choice) for choice, _ in choices])
 
 
 def _filter_like(kernel: Kernel, named: bool, verdict: Verdict | None) -> Kernel:

@@ -119,7 +119,7 @@ def posterior(
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
     few = not _are_many(joint)
     request = Request(tabulates=few, hierarchical=hierarchical)
-    call = examine(key, joint, statistic, parsed, request, seeks=few, pads=few)
+    call = examine(key, joint, statistic, parsed, request, pads=few)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     if may_tabulate(call.facts, call.request) and not _has_tables(call):

@@ -272,7 +272,7 @@ def _checked(
     lacking = np.zeros((*observed.shape[:-1], labels.num_steps), bool)
     if inputs is not None:
         own = np.arange(target.num_steps) < np.expand_dims(ahead.length, -1)
-        gaps = np.isnan(trees.host_ravel(inputs, axes)).any(-1) & ~observed & own
+        gaps = np.isnan(trees.ravel_rows(inputs, axes)).any(-1) & ~observed & own
         lacking[..., : target.num_steps] = gaps
 
     def blanked(draws: np.ndarray) -> np.ndarray:
@@ -281,7 +281,7 @@ def _checked(
         return np.where(failed & trees.align(lacking, failed), np.nan, draws)
 
     bad = jax.tree.map(lambda y: ~np.isfinite(y).all((0, 1)), signed.paths)
-    if (rows := trees.host_ravel(bad, axes).any(-1) & ~lacking).any():
+    if (rows := trees.ravel_rows(bad, axes).any(-1) & ~lacking).any():
         where = places.rows(np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 0)]), labels)
         raise ValueError(
             f"model.sample_observation drew NaN or infinity at {where}. Check it and the inputs "

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +15,7 @@ from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.planning import collapse, conflicts, guides
 from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import Plan, Request, may_guide, may_tabulate, mending, plan
+from jaxsmooth.planning.plan import Plan, Request, may_tabulate, plan, wish
 from jaxsmooth.reading import impossible, rare, usage
 from jaxsmooth.reading.facts import Facts, learn
 from jaxsmooth.results.estimate import Estimate
@@ -26,7 +28,8 @@ from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score
 from jaxsmooth.running.statistics.pathwise import over_noise
 from jaxsmooth.running.switching.search import Uses
-from jaxsmooth.toolbox import arguments, derivatives, trees
+from jaxsmooth.toolbox import arguments, derivatives, staging, trees
+from jaxsmooth.toolbox.progress import SILENT
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -83,8 +86,8 @@ class Call:
     def sought(self, target: Target) -> "Call":
         """The call on this target, planned afresh from a search for its guide."""
         if may_tabulate(self.facts, self.request):
-            uses = Uses.FIXED if self.request.mends else Uses.STEPS
-            with self.asked.reporter.waiting("looking for a guide"):
+            uses = Uses.FIXED if self.request.stays else Uses.STEPS
+            with self._searching():
                 guide, verdict = guides.tabulate(target.typical(), self.asked.resources, uses)
             if guide is None:
                 bare = self.bound.replace(problem=target.with_guide(None))
@@ -93,13 +96,38 @@ class Call:
         elif _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
-            with self.asked.reporter.waiting("looking for a guide"):
-                leave = mending(self.facts, self.request)
-                guide, verdict = guides.seek(target.typical(), self.asked.resources, mending=leave)
-        if verdict.doubt and rare.are_possible(target.one_series()):
+            with self._searching():
+                wanted = wish(self.facts, self.request)
+                guide, verdict = guides.seek(target.typical(), self.asked.resources, wanted)
+        if verdict.doubt and not self.facts.traced and rare.are_possible(target.one_series()):
             verdict = verdict._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, verdict=verdict)
+
+    def _searching(self) -> Any:
+        return (SILENT if self.facts.traced else self.asked.reporter).waiting("looking for a guide")
+
+    def choices(self) -> list[tuple["Call", Any]]:
+        """What a traced call may run, in order, each with whether it suits the values."""
+        if self.verdict is None or self.verdict.is_known or self.plan.named or not self.plan.guided:
+            return [(self, True)]
+        target, doubted = self.bound.problem, Verdict(Doubt.NO_BETTER)
+        is_sound = ~self.plan.kernels[0].guide_fault(target.guide).status.any()  # type: ignore[attr-defined]
+        blind, boosted = (
+            dataclasses.replace(self, verdict=doubted._replace(needs_rare=needs_rare))
+            for needs_rare in (False, True)
+        )
+        try:
+            # Tables miss no rare outcome, so they are not in doubt for that.
+            may_boost = boosted.plan.kernels != blind.plan.kernels and not target.guide.switches
+        except ValueError:  # The score has no other route.
+            return [(self, True)]
+        if not (may_boost and rare.are_possible(target.one_series())):
+            return [(self, is_sound), (blind, True)]
+        needs_rare = staging.only_if(
+            ~is_sound, lambda: collapse.pilot(target)[1].any(), jnp.array(False)
+        )
+        return [(self, is_sound), (boosted, needs_rare), (blind, True)]
 
     def without_tables(self) -> "Call":
         return dataclasses.replace(self, request=self.request._replace(tabulates=False))
@@ -128,6 +156,8 @@ def prepare(call: Call, final: bool = True) -> Call:
 
     The parameters are not `final` at the start of a fit, and may then conflict with the data.
     """
+    if call.facts.traced:
+        return (call.sought(call.bound.problem) if call.plan.awaits_search else call).announced()
     if not call.plan.awaits_search:
         return _with_reason(call.announced())
     call.asked.reporter.say("Looking for a guide, and compiling.")
@@ -154,7 +184,8 @@ def _on_blank(statistic: Statistic, series: Problem) -> Tree:
 
 def _may_do_without(facts: Facts, request: Request) -> bool:
     """Whether blind particles might finish before a guide has compiled."""
-    return facts.quick and not (request.kernel or request.long or request.derivatives)
+    is_brief = not (request.kernel or request.long or request.derivatives)
+    return facts.quick and is_brief and not facts.traced
 
 
 def examine(
@@ -163,13 +194,11 @@ def examine(
     statistic: Statistic,
     options: Options,
     request: Request = _PLAIN,
-    seeks: bool = True,
     pads: bool = True,
 ) -> Call:
     """Run the cheap checks, load any earlier work, and learn what can be learnt.
 
-    A caller that `seeks` any guide which the plan awaits finds that search compiling. One that
-    `pads` reads no rows off its target, whose length may then be rounded up.
+    A caller that `pads` reads no rows off its target, whose length may then be rounded up.
     """
     arguments.one_of("pathwise", request.pathwise, (True, False))
     root, target = streams.from_user(key), refuse_derivatives(target)
@@ -179,7 +208,7 @@ def examine(
         impossible.refuse(target.typical())
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
-    seeks, pads = (wish and options.guide is None for wish in (seeks, pads))
+    pads &= options.guide is None
     if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
         target = padding.padded(target)
     series = target.one_series()
@@ -198,16 +227,10 @@ def examine(
         kernel=kernel, resumed=bool(earlier), for_mean=statistic.holds_states, long=long
     )
 
-    def meanwhile(early: Facts) -> None:
-        usual = not (_may_do_without(early, request) or may_tabulate(early, request))
-        if seeks and reads and usual and may_guide(early, request):
-            refit = not target.draws_parameters
-            guides.compile_ahead(target.typical(), options.resources, refit)
-
     def is_traced(found: Tree) -> bool:
         return trees.is_traced((given, refuse_derivatives(found)))
 
-    facts = learn(series, statistic, is_traced, reads, meanwhile)
+    facts = learn(series, statistic, is_traced, reads)
     keeps_paths = statistic.holds_states and options.keep_estimates and not facts.traced
     num_paths = options.num_paths if keeps_paths else options.num_paths or 0
     count = options.num_replicates or DEFAULT_REPLICATES
@@ -229,5 +252,5 @@ def _holding(call: Call, guide: Guide) -> Call:
         call,
         bound=call.bound.replace(problem=target),
         request=call.request._replace(holds_guide=True, tabulates=guide.proposal.switches),
-        verdict=guides.UNSEEN if call.facts.traced else guides.verdict_on(target, target.guide),
+        verdict=guides.verdict_on(target, target.guide),
     )

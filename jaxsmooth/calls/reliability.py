@@ -1,23 +1,27 @@
-"""Warnings that an interval may not have its stated coverage."""
+"""Reasons why an interval may not have its stated coverage: as caveats, and as warnings."""
+
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsmooth.binding.data import precision
+from jaxsmooth.binding.status import Caveat
 from jaxsmooth.binding.targets.problem import Target
-from jaxsmooth.planning import collapse
+from jaxsmooth.calls.preparation import Call
+from jaxsmooth.planning import collapse, conflicts
 from jaxsmooth.planning.options import Options
+from jaxsmooth.reading.probe import faults_of_density
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.results.refinement import open_record
+from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import host_ravel
+from jaxsmooth.running.statistics.gradients import Route
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
 
-FEW_REPLICATES = 10
 # Replicates that differ by less than this many roundings are taken to be constant.
 _ROUNDINGS = 2
 # The most of the variance that the correction, or one replicate, may make at the typical entry and
@@ -31,56 +35,133 @@ _LONG_SPAN, _STUCK = 10, 0.6
 _REPLICATES_LOOKED_AT = 8
 
 
-def warn_if_unreliable(result: Estimate, options: Options, target: Target | None = None) -> None:
-    """Give the gravest doubt, with its rows and parameters. The result itself is never changed."""
-    target_stderr = options.target_stderr
-    _check_rounding(result)
+class _Entries(NamedTuple):
+    """Which entries of the mean are in doubt, and the correction's share of each one's variance."""
+
+    by_correction: Any
+    by_one: Any
+    stuck: Any
+    from_correction: Any
+
+    @property
+    def caveats(self) -> Any:
+        heavy = self.by_correction.any() | self.by_one.any()
+        return Caveat.HEAVY_TAILS.where(heavy) | Caveat.STUCK.where(self.stuck.any())
+
+
+def warn_if_unreliable(result: Estimate, options: Options, target: Target | None = None) -> Any:
+    """Give the gravest doubt, with its rows and parameters, and return the caveats."""
+    target_stderr, caveats = options.target_stderr, 0
+    if rounding := _rounding(result):
+        rounding.warn()
+        caveats = Caveat.ROUNDING.where(rounding.is_coarse.any())
     if result.num_replicates < FEW_REPLICATES:
+        caveats |= Caveat.FEW_REPLICATES
         warn(
             f"With num_replicates={result.num_replicates} the standard errors and intervals are "
             "unreliable. Use 30 replicates or more."
         )
-    elif target is None or not warn_of_collapse(target, result.kernel, result.labels):
-        _check_entries(result, tuned=options.k is None and options.resume is None)
-    if target_stderr and (worst := host_ravel(result.stderr, 0).max()) > target_stderr:
+    elif target is not None and (found := warn_of_collapse(target, result.kernel, result.labels)):
+        caveats |= found
+    else:
+        _, (mean, _), squares = open_record(result).moments
+        entries = _entries(result, mean, *squares)
+        _warn_of_entries(result, entries, tuned=options.k is None and options.resume is None)
+        caveats |= entries.caveats
+    if target_stderr and (worst := trees.ravel_rows(result.stderr, 0).max()) > target_stderr:
         warn(
             f"The largest standard error is {worst:.3g}, above target_stderr={target_stderr:g}. "
             "The number of replicates is fixed in advance to avoid bias; add more with resume=."
         )
+    return caveats
 
 
-def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> bool:
+def of_replicates(result: Estimate, uncorrected: Any) -> Any:
+    """The same caveats of a traced result, but those `of_method`."""
+    rounding, count = _rounding(result), result.num_replicates
+    caveats = Caveat.ROUNDING.where(rounding.is_coarse.any()) if rounding else 0
+    if count < FEW_REPLICATES or not trees.size(result.mean):
+        return caveats | Caveat.FEW_REPLICATES.where(count < FEW_REPLICATES)
+    both = trees.ravel_rows(result.estimates, 1), uncorrected
+    squares = (count * trees.variance(values) for values in both)
+    return caveats | _entries(result, trees.ravel(result.mean), *squares).caveats
+
+
+def of_model(call: Call) -> Any:
+    """The caveats that an eager call warns of before it runs."""
+    moves, plan, target = call.facts.moves, call.plan, call.replicator.problem
+    caveats = Caveat.ROUNDING.where(precision.of_moves(moves.children).is_coarse.any())
+    relies = plan.kernels[0].offers.uses_transition_density
+    by_densities = plan.route == Route.DENSITIES
+    if moves.log_densities is not None and plan.route != Route.KEYS:
+        (disagrees, noiseless, overlooked), mixed = (
+            faults_of_density(moves),
+            call.facts.density.mixed,
+        )
+        # A count that is a fixed function of the last state cannot vary smoothly with params.
+        missed = by_densities and noiseless & (trees.ravel_rows(moves.children, 3) % 1 != 0).any()
+        wrong = (disagrees & (not mixed)) | (relies & (overlooked | mixed)) | missed
+        caveats |= Caveat.DENSITY.where(wrong)
+    if plan.guided and not target.draws_parameters:
+        caveats |= Caveat.START.where(conflicts.start_conflicts(target.typical()))
+    return caveats
+
+
+def of_method(call: Call, ran: Any) -> Any:
+    """Of a traced call's model and kernel. Its filter runs only if the kernel `ran`."""
+    target, kernel = call.replicator.problem, call.plan.kernels[0]
+    if call.plan.guided:
+        return of_model(call)
+    size = max(kernel.num_particles, collapse.PARTICLES)
+
+    def of_filter() -> Any:
+        sizes, needs_rare = collapse.pilot(target, size)
+        misses = needs_rare.any() & (not collapse.follows_rare_outcomes(kernel))
+        lone = collapse.are_lone(sizes, size).any()
+        return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
+
+    is_blind = kernel.offers.is_blind or kernel.uses_guide
+    return of_model(call) | staging.only_if(is_blind and ran, of_filter, np.int32(0))
+
+
+def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> Caveat:
     """Chains that never reach a row's states can agree with each other, and look precise."""
     if not (kernel.offers.is_blind or (target.guide is not None and target.guide.never_steers)):
-        return False
+        return Caveat(0)
     effect = "the result near there may be wrong by many standard errors"
     finds_them = collapse.follows_rare_outcomes(kernel)
     if not finds_them and collapse.warn_of_rare_outcomes(target, labels, effect):
-        return True
+        return Caveat.RARE_OUTCOME
     size = max(kernel.num_particles, collapse.PARTICLES)
-    return collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
+    lone = collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
+    return Caveat.COLLAPSE if lone else Caveat(0)
 
 
-def _check_entries(result: Estimate, tuned: bool) -> None:
-    count, (mean, _), (corrected, uncorrected) = open_record(result).moments
+@np.errstate(divide="ignore", invalid="ignore")
+def _entries(result: Estimate, mean: Any, corrected: Any, uncorrected: Any) -> _Entries:
+    """From the sums of squares of the replicates, with their correction and without."""
+    xp, count = staging.namespace(mean), result.num_replicates
     varying = corrected > count * (_ROUNDINGS * np.finfo(trees.real_dtype()).eps * mean) ** 2
-    if not varying.any():
-        return
-    spread, largest = _posterior_variance(result), np.zeros(len(mean))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        from_correction, stuck = 1 - uncorrected / corrected, uncorrected / count / spread
-        if result.estimates is not None and count >= 3 * FEW_REPLICATES:
-            values = host_ravel(result.estimates, 1).astype(np.float64)
-            squares = (values - values.mean(0)) ** 2
-            largest = squares.max(0) / squares.sum(0)
+    if not len(mean):
+        return _Entries(varying, varying, varying, mean)
+    spread, largest = _posterior_variance(result), 0 * corrected
+    from_correction, stuck = 1 - uncorrected / corrected, uncorrected / count / spread
+    if result.estimates is not None and count >= 3 * FEW_REPLICATES:
+        values = trees.widened(trees.ravel_rows(result.estimates, 1))
+        largest = ((values - mean[None]) ** 2).max(0) / corrected
     # With no spread to compare with, a rare event is told apart by its small error.
-    scale = np.where(np.isnan(spread), _by_leaf(result, corrected), count**2 * _COARSE**2 * spread)
+    scale = xp.where(xp.isnan(spread), _by_leaf(result, corrected), count**2 * _COARSE**2 * spread)
     matters = varying & (corrected >= scale)
 
-    def dominant(share: np.ndarray) -> np.ndarray:
-        typical = np.median(share[varying]) > _MOST_OF_ALL
-        return varying & (share > _MOST_OF_ALL) if typical else matters & (share > _MOST_OF_ONE)
+    def dominant(share: Any) -> Any:
+        most = varying & (share > _MOST_OF_ALL)
+        return xp.where(2 * most.sum() > varying.sum(), most, matters & (share > _MOST_OF_ONE))
 
+    is_stuck = (result.m - result.k >= _LONG_SPAN) & matters & (stuck > _STUCK)
+    return _Entries(dominant(from_correction), dominant(largest), is_stuck, from_correction)
+
+
+def _warn_of_entries(result: Estimate, entries: _Entries, tuned: bool) -> None:
     def where(flagged: np.ndarray) -> str:
         shaped = trees.unravel(flagged, result.mean)
         return places.entries(shaped, result.labels, result.holds_states)
@@ -93,27 +174,27 @@ def _check_entries(result: Estimate, tuned: bool) -> None:
         else f"Raise k and lag toward the largest meeting time, {longest}, or leave k, m and lag "
         "to the tuner."
     )
-    if (flagged := dominant(from_correction)).any():
+    if (flagged := entries.by_correction).any():
         warn(
             f"k={result.k} is too small. "
             * (not tuned)
             + f"At {where(flagged)}, the bias correction makes "
-            f"{np.median(from_correction[flagged]):.0%} of the variance. The mean is unbiased, but "
-            f"its tails are heavy and the intervals unreliable. {advice}"
+            f"{np.median(entries.from_correction[flagged]):.0%} of the variance. The mean is "
+            f"unbiased, but its tails are heavy and the intervals unreliable. {advice}"
         )
-    elif (flagged := dominant(largest)).any():
+    elif (flagged := entries.by_one).any():
         warn(
             f"The estimates have heavy tails at {where(flagged)}: one replicate makes over half of "
             f"the variance, so the intervals are unreliable. Use more replicates. {advice}"
         )
-    elif result.m - result.k >= _LONG_SPAN and (flagged := matters & (stuck > _STUCK)).any():
+    elif (flagged := entries.stuck).any():
         warn(
             f"The chains hardly move at {where(flagged)}, so they may have missed part of the "
             f"smoothing law there, and the intervals are unreliable. {advice}"
         )
 
 
-def _posterior_variance(result: Estimate) -> np.ndarray:
+def _posterior_variance(result: Estimate) -> Any:
     """Of each entry of the mean, over the chains' own draws; NaN if none were kept."""
     signed = signed_draws(result)
     if signed is None:
@@ -121,24 +202,27 @@ def _posterior_variance(result: Estimate) -> np.ndarray:
     # The first draws of a replicate are plain, and the last are corrections.
     plain = slice(None), slice(signed.weights.shape[1] // 2)
 
-    def of_leaf(leaf: np.ndarray) -> np.ndarray:
-        variance = (leaf[plain] * 1.0 - leaf[:1, :1]).var((0, 1), dtype=np.float64)
+    def of_leaf(leaf: Any) -> Any:
+        variance, xp = (
+            trees.variance(leaf[plain].reshape(-1, *leaf.shape[2:])),
+            staging.namespace(leaf),
+        )
         # A count that is all but certain has no spread of its own to be judged by.
-        whole = leaf[0].dtype.kind != "f" or (leaf[0] % 1 == 0).all()
-        return np.maximum(variance, np.where(whole | (variance == 0), variance.mean(), 0))
+        whole = leaf.dtype.kind != "f" or (leaf[0] % 1 == 0).all()
+        return xp.maximum(variance, xp.where(whole | (variance == 0), variance.mean(), 0))
 
-    return host_ravel(jax.tree.map(of_leaf, trees.on_host(signed.paths)), 0)
+    return trees.ravel_rows(jax.tree.map(of_leaf, trees.on_host(signed.paths)), 0)
 
 
-def _by_leaf(result: Estimate, values: np.ndarray) -> np.ndarray:
+def _by_leaf(result: Estimate, values: Any) -> Any:
     """For each entry, the mean of these values over its array."""
-    leaves = trees.unravel(values, result.mean)
-    return host_ravel(jax.tree.map(lambda leaf: np.full(leaf.shape, leaf.mean()), leaves), 0)
+    xp, leaves = staging.namespace(values), trees.unravel(values, result.mean)
+    return trees.ravel_rows(jax.tree.map(lambda x: xp.full(x.shape, x.mean()), leaves), 0)
 
 
-def _check_rounding(result: Estimate) -> None:
+def _rounding(result: Estimate) -> precision.Rounding | None:
     if result.signed_paths is None:
-        return
+        return None
     paths, weights = result.signed_paths
     paths = paths["path"] if result.labels.joint else paths
     # The first paths of a replicate are plain draws, and the last are corrections.
@@ -150,4 +234,4 @@ def _check_rounding(result: Estimate) -> None:
         draws = trees.row(
             draws, (slice(None), np.argmax([series[1] for series in result.labels.series]))
         )
-    precision.check_paths(draws)
+    return precision.of_paths(draws)

@@ -17,10 +17,10 @@ from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.diagnosis import explained
 from jaxsmooth.calls.foresight import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
-from jaxsmooth.calls.reliability import warn_if_unreliable
+from jaxsmooth.calls.reliability import of_model, warn_if_unreliable
 from jaxsmooth.planning import tuner
 from jaxsmooth.planning.options import BASIC, parse
-from jaxsmooth.planning.plan import SMOOTHING, Request
+from jaxsmooth.planning.plan import SMOOTHING
 from jaxsmooth.planning.report import Tuning
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
@@ -38,8 +38,8 @@ def estimate(call: Call, labels: Labels, started: float) -> Estimate:
         return _with_values(traced.run(call, labels), call.replicator)
     with explained(call.replicator):
         result = _with_values(eager.run(call, labels, started), call.replicator)
-    warn_if_unreliable(result, call.options, call.replicator.problem)
-    return result
+    caveats = warn_if_unreliable(result, call.options, call.replicator.problem)
+    return dataclasses.replace(result, caveats=int(caveats | of_model(call)))
 
 
 def _with_values(result: Estimate, replicator: Replicator) -> Estimate:
@@ -73,9 +73,9 @@ def smooth(
 
         H = mean of h(X_k..X_m) + sum over t of v_t (h(X_t) - h(Y_{t - lag})),
 
-    in which the sum removes the bias of the mean. Called from Python, it tunes any setting left out
-    and raises `SmoothingError` on failure. Under `jit`, `vmap` or `scan`, a failure sets `status`
-    and makes `mean` NaN; pass the settings from `js.tune` there.
+    in which the sum removes the bias of the mean. It chooses any setting left out. Called from
+    Python, it warns of doubts and raises `SmoothingError` on failure. Under `jit`, `vmap` or
+    `scan`, doubts are in `caveats`, and a failure sets `status` and makes `mean` NaN.
 
     Args:
         key: a JAX random key. Replicate `r` depends only on it and on `r`.
@@ -114,12 +114,12 @@ def meeting_times(
     parsed, target = parse(options, allowed), bind_target(model, params, ys, inputs)
     call = prepare(expecting(examine(key, target, nothing, parsed, SMOOTHING)))
     labels = Labels(target.num_steps)
-    pairs = dataclasses.replace(call.options, kernel=call.plan.kernels[0], k=0, m=0)
-    call = dataclasses.replace(
-        call, asked=pairs, request=call.request._replace(kernel=pairs.kernel)
-    )
+    pairs = dataclasses.replace(call.options, k=0, m=0)
     if call.facts.traced:
-        return traced.run(call, labels).meeting_times
+        return traced.run(dataclasses.replace(call, asked=pairs), labels).meeting_times
+    pairs = dataclasses.replace(pairs, kernel=call.plan.kernels[0])
+    request = call.request._replace(kernel=pairs.kernel)
+    call = dataclasses.replace(call, asked=pairs, request=request)
     with explained(call.replicator):
         return eager.run(call, labels, started=0).meeting_times
 
@@ -148,9 +148,10 @@ def tune(
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
     target, parsed = bind_target(model, params, ys, inputs), parse(options, BASIC)
-    call = prepare(examine(key, target, statistic_of(h), parsed, Request(long=True)))
+    call = examine(key, target, statistic_of(h), parsed, SMOOTHING._replace(long=True))
     if call.facts.traced:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")
+    call = prepare(call)
     with explained(call.replicator):
         tuning = tuner.choose(
             call.replicator, call.plan, call.options.settings, parsed.reporter, math.inf

@@ -1,65 +1,141 @@
-"""A run as one pure computation, for calls under `jit`, `vmap` and `scan`."""
+"""A run as one pure computation, for calls under `jit`, `vmap` and `scan`.
+
+An eager call looks at its guide and its pilots, and then chooses a kernel. Here each kernel that it
+might choose is in the program, and those that are not needed run no sweep.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxsmooth.binding import failures, status
-from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.status import Caveat, Status
+from jaxsmooth.calls import reliability
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.planning.need import complete
+from jaxsmooth.planning import need
+from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.options import EAGER_ONLY
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.averages import nothing
+from jaxsmooth.running.estimator.unbiased import Replicate
+from jaxsmooth.running.estimator.weights import Schedule
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
-# The largest of this many meeting times stands for a high quantile, and `m` is this multiple of it.
-_PILOT_PAIRS, _MULTIPLE = 8, 5
+# The pairs of a pilot with blind particles. A guided one has a pair for each replicate.
+_BLIND_PAIRS = 12
+# A guide gives way if a pair of its pilot has not met after so many sweeps.
+_PATIENCE = 1000
+# Signed paths that are kept for the pilot and the checks, if the caller wants none.
+_OWN_PATHS = 4
+
+
+class _Outcome(NamedTuple):
+    """Of one kernel, which `served` unless it was not wanted or gave way."""
+
+    replicates: Replicate
+    schedule: Schedule
+    served: Any
 
 
 def run(call: Call, labels: Labels) -> Estimate:
     """Any failure sets the status and makes the mean NaN."""
-    replicator, options, kernel = call.replicator, call.options, call.plan.kernels[0]
+    options, replicator = call.options, call.replicator
     for name in EAGER_ONLY:
         if getattr(options, name) is not None:
             raise ValueError(f"{name} cannot work under jit, vmap or scan. Give num_replicates.")
-    replicator = replicator.replace(problem=kernel.prepare(replicator.problem))
-    settings = _untuned(replicator, options.settings._replace(kernel=kernel))
-    results = replicator.traced(settings, Purpose.REPLICATES, options.first_replicate)
+    kernel, is_sized = call.plan.kernels[0], options.k is not None and options.m is not None
+    count, paths = replicator.expected_replicates, replicator.num_paths
+    if not is_sized:
+        count = options.num_replicates or need.usual_count(clock_for(replicator.problem), kernel)
+        paths = paths or _OWN_PATHS * replicator.statistic.holds_states
+
+    choices, outcome, caveats = call.choices(), None, jnp.int32(0)
+    for index, (choice, suits) in enumerate(choices):
+        wanted = suits if outcome is None else suits & ~outcome.served
+        own = choice.replicator.replace(expected_replicates=count, num_paths=paths)
+        found = _attempt(choice, own, wanted, may_give_way=index + 1 < len(choices))
+        outcome = found if outcome is None else trees.select(outcome.served, outcome, found)
+        own_caveats = reliability.of_method(choice, found.served) | bool(index) * Caveat.FELL_BACK
+        caveats = jnp.where(found.served, own_caveats, caveats)
+    assert outcome is not None
+
+    results, (k, m, lag, _) = outcome.replicates, outcome.schedule
+    k, m, lag = options.settings[1:4] if is_sized else (k, m, lag)
     fault = status.earliest(results.fault)
     failures.raise_if_known(fault, replicator.problem)
     # Traced settings cannot be checked beforehand.
-    sensible = (settings.k >= 0) & (settings.k <= settings.m) & (settings.lag >= 1)
+    sensible = (k >= 0) & (k <= m) & (lag >= 1)
     code = jnp.where(sensible, fault.status, jnp.int32(Status.BAD_SETTINGS))
     estimates = trees.unravel(results.estimate, replicator.value_shape())
     mean, stderr = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.nan), summarise(estimates))
-    return Estimate(
+    result = Estimate(
         mean=mean,
         stderr=stderr,
-        estimates=estimates if options.keep_estimates else None,
+        estimates=estimates,
         meeting_times=results.meeting_time,
         cost=results.cost,
         status=code,
-        signed_paths=SignedPaths(results.points, results.weights) if replicator.num_paths else None,
-        kernel=settings.kernel,
-        k=settings.k,
-        m=settings.m,
-        lag=settings.lag,
+        signed_paths=SignedPaths(results.points, results.weights) if paths else None,
+        kernel=kernel,
+        k=k,
+        m=m,
+        lag=lag,
         record=None,
         labels=labels,
         holds_states=replicator.statistic.holds_states,
     )
+    return dataclasses.replace(
+        result,
+        estimates=estimates if options.keep_estimates else None,
+        signed_paths=result.signed_paths if replicator.num_paths else None,
+        caveats=caveats | reliability.of_replicates(result, results.uncorrected),
+    )
 
 
-def _untuned(replicator: Replicator, given: Settings) -> Settings:
-    """Complete the settings with no choice that needs a value: `k` comes from a traced pilot."""
-    given = given._replace(num_replicates=replicator.expected_replicates)
+def _attempt(call: Call, replicator: Replicator, wanted: Any, may_give_way: bool) -> _Outcome:
+    """A pilot, if it is needed, and the run. They are two passes of a loop, to compile once."""
+    kernel, count = call.plan.kernels[0], replicator.expected_replicates
+    replicator = replicator.replace(problem=kernel.prepare(replicator.problem))
+    given, limit = call.options.settings._replace(kernel=kernel), replicator.max_iterations
+
+    def draw(purpose: Any, schedule: Schedule, first: Any, number: Any) -> Replicate:
+        return replicator.traced(kernel, purpose, schedule, first, number)
+
+    first = 0 if call.options.first_replicate is None else call.options.first_replicate
     if given.k is not None and given.m is not None:
-        return given
-    bare = replicator.replace(statistic=nothing, num_paths=0)
-    pilot = bare.traced(Settings(given.kernel, 0, 0, 1, _PILOT_PAIRS), Purpose.TUNING)
-    return complete(given, jnp.maximum(pilot.meeting_time.max(), 1), _MULTIPLE)
+        schedule = _as_arrays(Schedule(given.k, given.m, given.lag, limit))
+        return _Outcome(draw(Purpose.REPLICATES, schedule, first, wanted * count), schedule, wanted)
+
+    pairs = count if kernel.uses_guide else min(count, _BLIND_PAIRS)
+    piloting = _as_arrays(Schedule(0, 0, 1, min(limit, _PATIENCE) if may_give_way else limit))
+
+    def one_pass(is_main: Array, before: _Outcome) -> _Outcome:
+        pilot = trees.row(before.replicates._replace(weights=None), slice(pairs))
+        schedule = _as_arrays(Schedule(*_sized(replicator, given, pilot)[1:4], limit))
+        is_main, failed = is_main > 0, may_give_way and pilot.fault.status.any()
+        schedule = trees.select(is_main, schedule, piloting)
+        served = before.served & ~(is_main & failed)
+        main, tuning = (Purpose.REPLICATES, first, count), (Purpose.TUNING, 0, pairs)
+        purpose, start, number = (jnp.where(is_main, *x) for x in zip(main, tuning, strict=True))
+        return _Outcome(draw(purpose, schedule, start, served * number), schedule, served)
+
+    blank = trees.zeros(jax.eval_shape(lambda: draw(0, piloting, 0, 0)))
+    return lax.fori_loop(0, 2, one_pass, _Outcome(blank, piloting, jnp.asarray(wanted)))
+
+
+def _sized(replicator: Replicator, given: Settings, pilot: Replicate) -> Settings:
+    """A pair that failed counts as one that met at once, since the run will fail too."""
+    points = jax.tree.map(lambda x: x[:, 0], pilot.points)
+    pilot = pilot._replace(meeting_time=jnp.maximum(pilot.meeting_time, 1), points=points)
+    return need.sized(replicator, given, pilot, clock_for(replicator.problem), False)[0]
+
+
+def _as_arrays(schedule: Schedule) -> Schedule:
+    return jax.tree.map(lambda value: jnp.asarray(value, jnp.int32), schedule)

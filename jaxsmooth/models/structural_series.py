@@ -77,7 +77,7 @@ def structural(
 def _vague_start(ys: Tree, observation: str, trials: int | None) -> tuple[float, float]:
     each = ys.series if isinstance(ys, Panel) else [ys]
     rows = [series.to_arrays("start_near", tables.labelled(own, "start_near"))[0] for own in each]
-    values = trees.host_ravel(rows, 0).astype(np.float64)
+    values = trees.ravel_rows(rows, 0).astype(np.float64)
     if not len(values := values[~np.isnan(values)]):
         raise ValueError("start_near holds only missing values. Give it the observations.")
     mean = values.mean()

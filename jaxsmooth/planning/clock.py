@@ -1,6 +1,6 @@
 """Predicted running times, in seconds of one core."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.reading import costs, form
@@ -8,6 +8,7 @@ from jaxsmooth.running.kernels.framed import Blockwise
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.whitening.frame import FramedProblem
+from jaxsmooth.toolbox import staging
 
 COMPILE_SECONDS = 6.0
 # Launching the operations of one step of a filter, a guided filter, and a move of the guide.
@@ -40,9 +41,9 @@ class Clock(NamedTuple):
         linear = step + kernel.num_particles * self.of_particle(kernel)
         return self.num_steps * (filters * linear + kernel.pairs_per_step(chains) * self.pair)
 
-    def replicate(self, kernel: Kernel, coupled: float, m: int, lag: int) -> float:
+    def replicate(self, kernel: Kernel, coupled: Any, m: Any, lag: Any) -> Any:
         """Seconds for a replicate that needs this many coupled sweeps."""
-        singles = 2 - kernel.recycles + max(lag, m - coupled)
+        singles = 2 - kernel.recycles + staging.namespace(coupled, m, lag).maximum(lag, m - coupled)
         return singles * self.sweep(kernel, 1) + coupled * self.sweep(kernel, 2)
 
 

@@ -1,6 +1,7 @@
 """Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.forward import Filter, watched
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import PIMH
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.warn import warn
@@ -35,7 +36,7 @@ def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
     return pilot(target, particles)[0]
 
 
-def pilot(target: Target, particles: int = PARTICLES) -> tuple[np.ndarray, np.ndarray]:
+def pilot(target: Target, particles: int = PARTICLES) -> tuple[Any, Any]:
     """The effective sizes, and likewise whether the data call for a rare outcome."""
     series, bare = target.one_series(), target.typical().with_guide(None)
     seconds = target.num_series * target.num_steps * particles * filter_seconds(series)
@@ -43,15 +44,22 @@ def pilot(target: Target, particles: int = PARTICLES) -> tuple[np.ndarray, np.nd
     run = repeating.pilot if boosts else _effective_sizes
     found = trees.on_host((run if seconds < BRIEF_SECONDS else run.optimised)(bare, particles))
     if boosts:
-        found = np.insert(found.sizes, 0, particles, -1), np.insert(found.needs_rare, 0, False, -1)
+        xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
+        sizes = xp.pad(found.sizes, widths, constant_values=particles)
+        found = sizes, xp.pad(found.needs_rare, widths)
     else:
         found = found, np.zeros(found.shape, bool)
     return trees.row(found, (..., slice(None if target.length is None else target.length + 1)))
 
 
+def are_lone(sizes: Any, particles: int) -> Any:
+    """At which rows one particle takes nearly all the weight."""
+    return sizes < min(_LONE, particles / _FEW)
+
+
 def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
-    """Warn of the rows at which one particle takes nearly all the weight, if there are any."""
-    collapsed = sizes < min(_LONE, particles / _FEW)
+    """Warn of the rows that `are_lone`, if there are any."""
+    collapsed = are_lone(sizes, particles)
     if collapsed.any():
         rows = places.rows(collapsed, labels)
         warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")

@@ -8,7 +8,7 @@ from scipy import stats
 from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.running.switching.branches import Branches
 from jaxsmooth.running.switching.table import Table
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
 
 # A start is in conflict below this chance, or below the second if it was so before a fit.
@@ -20,23 +20,35 @@ _OUTLYING = 20.0
 
 
 def chance_of_start(target: Conditional) -> np.ndarray:
-    """For each series, the chance that the data lie as far from the start as they do.
+    """For each series, the chance that the data lie as far from the start as they do."""
+    squares = _squares(target)
+    return np.ravel(stats.chi2.sf(squares.max(-1), 1) * squares.size)
+
+
+def start_conflicts(target: Conditional) -> Any:
+    """Whether any series' chance is `RARE`. The guide may be traced."""
+    squares = _squares(target)
+    return squares.max() > float(stats.chi2.isf(RARE / squares.size, 1))
+
+
+def _squares(target: Conditional) -> Any:
+    """Chi-squared terms, along a last axis.
 
     If the data have precision `H` on the start's noise, whose mode is `z`, then `z'(I + H^-1)z` is
     chi-squared. A start with no noise shows its conflict in the first move instead.
     """
     first, rest = trees.on_host((target.guide.first, target.guide.rest))
     if isinstance(first, Table) or not first.noise.size + rest.noise.size:
-        return np.ones(target.num_series)
+        return np.zeros((target.num_series, 1))
+    xp = staging.namespace(first, rest)
     noise, precision = _law_of_noise(first)
-    precisions, directions = np.linalg.eigh(precision)
-    along = np.einsum("...i,...ij->...j", noise, directions)
-    squares = along**2 * (1 + 1 / (np.maximum(precisions - 1, 0) + _WIDER_PRECISION))
-    moves = np.asarray(rest.noise, np.float64) ** 2
-    usual = np.maximum(moves[..., moves.shape[-2] // 2 :, :].mean(-2), 1)
+    precisions, directions = xp.linalg.eigh(precision)
+    along = xp.einsum("...i,...ij->...j", noise, directions)
+    squares = along**2 * (1 + 1 / (xp.maximum(precisions - 1, 0) + _WIDER_PRECISION))
+    moves = trees.widened(rest.noise) ** 2
+    usual = xp.maximum(moves[..., moves.shape[-2] // 2 :, :].mean(-2), 1)
     opening = moves[..., min(int(target.model.observes_initial), moves.shape[-2] - 1), :] / usual
-    tails = stats.chi2.sf(np.concatenate([squares, opening], -1), 1)
-    return np.ravel(tails.min(-1) * tails.shape[-1] * target.num_series)
+    return xp.concatenate([squares, opening], -1)
 
 
 def has_vague_start(target: Conditional) -> bool:
@@ -47,15 +59,16 @@ def has_vague_start(target: Conditional) -> bool:
     return bool(np.linalg.eigvalsh(_law_of_noise(first)[1]).max() > 1 / _WIDER_PRECISION)
 
 
-def _law_of_noise(first: Any) -> tuple[np.ndarray, np.ndarray]:
+def _law_of_noise(first: Any) -> tuple[Any, Any]:
     """The mean and precision of the start's noise; of its likeliest way, if it has several."""
-    noise = np.asarray(first.noise, np.float64)
+    xp, noise = staging.namespace(first), trees.widened(first.noise)
     if isinstance(first, Branches):
-        way = np.asarray(first.look)[..., 0, :, :1, None].argmax(-3, keepdims=True)
-        root = np.take_along_axis(np.asarray(first.normals.root, np.float64), way, -3)[..., 0, :, :]
+        way = first.look[..., 0, :, :1, None].argmax(-3, keepdims=True)
+        root = xp.take_along_axis(trees.widened(first.normals.root), way, -3)[..., 0, :, :]
         return noise, root.mT @ root
-    root = np.asarray(first.root, np.float64)
-    return noise + first.shift, root.mT @ root + first.tilts * np.eye(noise.shape[-1])
+    root = trees.widened(first.root)
+    eye = np.broadcast_to(np.eye(noise.shape[-1]), (*noise.shape, noise.shape[-1]))
+    return noise + first.shift, root.mT @ root + first.tilts * eye
 
 
 def warn_of_start(target: Conditional, below: Any = RARE) -> None:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 from jaxsmooth.binding.failures import SmoothingError
 from jaxsmooth.binding.status import Status
 from jaxsmooth.planning import candidates
-from jaxsmooth.planning.guides import Mending, Verdict
+from jaxsmooth.planning.guides import Verdict
 from jaxsmooth.reading import probe
 from jaxsmooth.reading.facts import Facts
 from jaxsmooth.reading.smoothness import Level
 from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.guiding.search import Wish
 from jaxsmooth.running.kernels.guided import guided
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.kernels.kernel import Kernel
@@ -29,7 +30,7 @@ class Request(NamedTuple):
         long: the settings will serve far more than one default run.
         piloted: the filter that the pilot of a posterior chose.
         tabulates: the caller can use the guide of a switching state.
-        mends: the parameters stay as they are, so rows can be told apart by their trouble.
+        stays: the parameters stay as they are, so any few values of a state can be tabulated.
         usual: a guided filter that is compiled early, to be preferred if it serves.
         holds_guide: the user gave the guide.
         hierarchical: some parameters may be for a prior of the others, and not for the model.
@@ -43,14 +44,14 @@ class Request(NamedTuple):
     long: bool = False
     piloted: Kernel | None = None
     tabulates: bool = False
-    mends: bool = False
+    stays: bool = False
     usual: Kernel | None = None
     hierarchical: bool = False
     holds_guide: bool = False
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
-SMOOTHING = Request(tabulates=True, mends=True)
+SMOOTHING = Request(tabulates=True, stays=True)
 
 
 class Plan(NamedTuple):
@@ -80,18 +81,13 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
         raise ValueError(f"No score can go through a guide with regimes. {_GIVE_DENSITIES}")
     wanted = kernel is None or kernel.uses_guide
     at_draws = bool(request.derivatives) and _goes_by_draws(facts, request)
-    no_guide = _against_guide(facts, request, verdict) if wanted and not facts.traced else None
+    no_guide = _against_guide(facts, request, verdict) if wanted else None
     if at_draws and no_guide and not (verdict and verdict.doubt in _UNREADABLE):
         return _at_blind_draws(facts, request, no_guide)
     at_draws &= not no_guide
     through = bool(request.derivatives) and _may_go_through_guide(facts, request)
     only_through = through and (request.pathwise or bool(facts.lacks))
-    if facts.traced:
-        # A guide cannot be judged here, so it is taken only if it is named, given or needed.
-        needed = at_draws or (only_through and not request.pathwise)
-        uses_guide = kernel.uses_guide if kernel else needed or request.holds_guide
-    else:
-        uses_guide = wanted and not no_guide and verdict is not None
+    uses_guide = wanted and not no_guide and verdict is not None
     if kernel and no_guide:
         warnings.append(_dropped(request, no_guide))
         kernel = None
@@ -120,15 +116,10 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
         warnings += _of_density(facts, kernel, route)
     warnings += _of_roughness(facts, request) if through else []
     warnings += _of_jumps(facts) if at_draws else []
-    awaits = wanted and not facts.traced and not no_guide and verdict is None
+    awaits = wanted and not no_guide and verdict is None
     return Plan(
         tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
     )
-
-
-def may_guide(facts: Facts, request: Request) -> bool:
-    """Whether nothing that is known before a search speaks against a guide."""
-    return not _against_guide(facts, request, None)
 
 
 def may_tabulate(facts: Facts, request: Request) -> bool:
@@ -137,10 +128,11 @@ def may_tabulate(facts: Facts, request: Request) -> bool:
     return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
 
 
-def mending(facts: Facts, request: Request) -> Mending | None:
-    """If some rows may leave the guide."""
-    has_blocks = request.kernel is None and not _against_density(facts, None)
-    return Mending(has_blocks) if request.mends and _runs_whole_filters(request) else None
+def wish(facts: Facts, request: Request) -> Wish:
+    """What the guide is for."""
+    may_choose = request.kernel is None and not facts.traced
+    has_blocks = may_choose and not _against_density(facts, None)
+    return Wish(True, _runs_whole_filters(request), has_blocks)
 
 
 def _runs_whole_filters(request: Request) -> bool:
@@ -192,6 +184,7 @@ def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> s
     if verdict is None:
         return None
     noisy = kernel is not None and verdict.unevenness > kernel.offers.most_unevenness
+    noisy &= verdict.is_known
     doubt = verdict.doubt or Doubt(noisy * Doubt.NOISY)
     return verdict.where + doubt.reason if doubt else None
 
@@ -271,6 +264,8 @@ def _kernels(
     if needs_noise:
         own = own or [candidates.whole_filter(verdict)]
         return own, "the guide gives the score with no transition density"
+    if not own and not verdict.is_known:
+        own = [candidates.whole_filter(verdict)]
     if not own:
         return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
     why = "the model is smooth, and a Gaussian guide to its smoothing law passed its checks"

@@ -29,7 +29,7 @@ def marginals(result: Estimate, *, parameter: int | str | None = None, ax: Any =
     weights = np.ravel(result.signed_paths.weights) / result.num_replicates
     point = trees.row(points, (0, 0))
     names = trees.entry_names(point, "params", result.labels.own)
-    values = trees.host_ravel(points, 2).reshape(len(weights), -1)
+    values = trees.ravel_rows(points, 2).reshape(len(weights), -1)
     groups: dict[str, Any] = {}
     for path, entries in jax.tree.leaves_with_path(trees.unravel(np.arange(len(names)), point)):
         name, free = trees.path_name(path), [i for i in entries.flat if np.ptp(values[:, i])]

@@ -10,7 +10,7 @@ from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.filtering.filtered import Filtered
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 _WORST_ROWS, _MOST_LAGS, _NORMAL_95 = 5, 40, 1.96
 
@@ -37,7 +37,7 @@ class _View:
         self.xlabel = getattr(self.times, "name", None) or "time"
 
     def table(self, tree: Tree) -> np.ndarray:
-        return host_ravel(self._own(tree), 1)[-self.longest :][: self.steps]
+        return ravel_rows(self._own(tree), 1)[-self.longest :][: self.steps]
 
     def column(self, tree: Tree) -> np.ndarray:
         return self.table(tree)[:, self.entry]

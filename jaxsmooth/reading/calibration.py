@@ -5,27 +5,30 @@ with probability `p = a(x) / (a(x) + b(x))`. The test compares that forecast wit
 Its terms are bounded and need no derivative, so it suits heavy tails and discrete laws alike.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy import special
+
+from jaxsmooth.toolbox import staging, trees
 
 # Under a correct model a z-score passes this about once in 500 million.
 ALARM = 6.0
 
 
-def worst_z(log_a: np.ndarray, log_b: np.ndarray, counted: np.ndarray | bool = True) -> float:
+def worst_z(log_a: Any, log_b: Any, counted: Any = True) -> Any:
     """The largest z-score, from both log densities at all draws, `[group, from a or b, draw]`.
 
     `counted` may leave draws out by their value, but not by their label.
     """
-    with np.errstate(invalid="ignore"):
-        forecast = special.expit(log_a.astype(np.float64) - log_b)
-    usable = ~np.isnan(forecast) & counted
-    forecast = np.where(usable, forecast, 0.5)
+    xp = staging.namespace(log_a, log_b)
+    with np.errstate(invalid="ignore", over="ignore"):
+        forecast = 1 / (1 + xp.exp(trees.widened(log_b) - log_a))
+    usable = ~xp.isnan(forecast) & counted
+    forecast = xp.where(usable, forecast, 0.5)
     residual = (np.array([1, 0])[None, :, None] - forecast) * usable
-    scores = []
-    for feature in (np.ones_like(forecast), 2 * forecast - 1):
-        total = (residual * feature).sum((1, 2))
-        variance = (forecast * (1 - forecast) * feature**2 * usable).sum((1, 2))
-        # The added constant keeps a few rare labels from looking like a large z-score.
-        scores += [*(total / np.sqrt(variance + 2)), total.sum() / np.sqrt(variance.sum() + 2)]
-    return float(np.abs(scores).max())
+    features = xp.stack([xp.ones_like(forecast), 2 * forecast - 1])
+    terms = residual[None] * features, (forecast * (1 - forecast) * usable)[None] * features**2
+    groups = xp.stack(terms).sum((3, 4))
+    total, variance = xp.concatenate([groups, groups.sum(-1, keepdims=True)], -1)
+    # The added constant keeps a few rare labels from looking like a large z-score.
+    return xp.abs(total / xp.sqrt(variance + 2)).max()

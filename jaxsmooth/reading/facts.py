@@ -13,7 +13,6 @@ from jaxsmooth.reading import choices, form, probe, quick
 from jaxsmooth.reading.probe import Findings
 from jaxsmooth.reading.smoothness import Flaw, Smoothness
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -31,6 +30,7 @@ class Facts(NamedTuple):
         branches: a move makes a few choices, and its other draws are functions of normals.
         jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
         signature: what the model and `h` give on fixed input, unless the call is traced.
+        moves: those of the probe.
     """
 
     num_steps: int
@@ -48,6 +48,7 @@ class Facts(NamedTuple):
     branches: bool = False
     quick: bool = False
     jumping: tuple[str, ...] = ()
+    moves: Any = None
 
 
 def learn(
@@ -55,22 +56,16 @@ def learn(
     h: probe.OnPath,
     is_traced: Callable[[Tree], bool],
     read_draws: bool,
-    meanwhile: Callable[[Facts], None],
 ) -> Facts:
-    """`is_traced` is asked of what the model gives, since it may close over a traced value.
-
-    While the probe compiles, an eager call gives `meanwhile` all the facts that need no values.
-    """
-    probe.compile_probe(series, h)
+    """`is_traced` is asked of what the model gives, since it may close over a traced value."""
     facts = _read(series, read_draws)
-    if not versions.is_tracing():
-        meanwhile(facts)
     moves, signature = probe.probe(series, h)
     if is_traced(signature):
-        return facts._replace(traced=True, density=probe.examine_traced(series))
+        return facts._replace(traced=True, density=probe.examine_traced(series), moves=moves)
     moves = trees.on_host(moves)
-    precision.check_moves(moves.children)
-    return facts._replace(density=probe.examine(moves), signature=np.asarray(signature))
+    precision.of_moves(moves.children).warn()
+    density, signature = probe.examine(moves), np.asarray(signature)
+    return facts._replace(density=density, signature=signature, moves=moves)
 
 
 def _read(series: Problem, read_draws: bool) -> Facts:

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxsmooth.binding.targets.problem import Problem, Step
 from jaxsmooth.reading import calibration, smoothness
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.keys import from_words
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
@@ -118,10 +118,6 @@ def probe(problem: Problem, h: OnPath) -> tuple[Moves, Any]:
     return moves, np.stack([_sketch(x) for x in (path, log_moves, log_seen, log_first, value)])
 
 
-def compile_probe(problem: Problem, h: OnPath) -> None:
-    compile_ahead(_probe, problem, h, _rows(problem))
-
-
 def _rows(problem: Problem) -> np.ndarray:
     """The steps whose moves are looked at."""
     last = (problem.num_steps if problem.length is None else int(problem.length)) - 1
@@ -145,7 +141,7 @@ def _probe(problem: Problem, h: OnPath, rows: Array) -> tuple[Moves, list[Tree]]
 
 def _sketch(output: Tree) -> np.ndarray:
     """Two bounded projections, stable under round-off."""
-    values = trees.host_ravel([np.zeros(0), output], 0)
+    values = trees.ravel_rows([np.zeros(0), output], 0)
     squashed = np.arcsinh(np.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
     weights = 1 + np.arange(len(values)) % 7 / 7
     sums = (np.stack([squashed, np.abs(squashed)]) * weights).sum(1)
@@ -157,15 +153,19 @@ def examine(moves: Moves) -> Findings:
     if moves.log_densities is None:
         return Findings()
     log_a, log_b = np.asarray(moves.log_densities).swapaxes(0, 1)
-    impossible = np.isneginf(log_a[:, 0]).any() or np.isneginf(log_b[:, 1]).any()
-    disagrees = impossible or calibration.worst_z(log_a, log_b) > calibration.ALARM
-    pinned = _pinned_apart(moves.children)
-    overlooked = np.isfinite(log_a[pinned, 1]).any()
-    whole = bool((trees.host_ravel(moves.children, 3) % 1 == 0).all())
+    disagrees, noiseless, overlooked = map(bool, faults_of_density(moves))
+    whole = bool((trees.ravel_rows(moves.children, 3) % 1 == 0).all())
     mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
-    return Findings(
-        bool(disagrees) and not mixed, bool(pinned.any()), bool(overlooked), mixed, whole
-    )
+    return Findings(disagrees and not mixed, noiseless, overlooked, mixed, whole)
+
+
+def faults_of_density(moves: Moves) -> tuple[Any, Any, Any]:
+    """The first three `Findings`, from moves that may be traced."""
+    xp, (log_a, log_b) = staging.namespace(moves), trees.swap_leading(moves.log_densities)
+    impossible = (log_a[:, 0] == -xp.inf).any() | (log_b[:, 1] == -xp.inf).any()
+    disagrees = impossible | (calibration.worst_z(log_a, log_b) > calibration.ALARM)
+    pinned = _pinned_apart(moves.children)
+    return disagrees, pinned.any(), (pinned[:, None] & xp.isfinite(log_a[:, 1])).any()
 
 
 def examine_traced(problem: Problem) -> Findings:
@@ -188,7 +188,7 @@ def _log_transition(x_next: Tree, x: Tree, problem: Problem) -> Array:
 
 def _has_moving_atom(children: Tree, log_a: np.ndarray, log_b: np.ndarray) -> bool:
     """Whether one parent often gives a real value that the other allows, but never gives."""
-    values = trees.host_ravel(children, 3)
+    values = trees.ravel_rows(children, 3)
     for entry in np.moveaxis(values, -1, 0)[:_MAX_RANK_CHECK]:
         if not np.isfinite(entry).all() or (entry % 1 == 0).all():
             continue
@@ -205,18 +205,16 @@ def _has_moving_atom(children: Tree, log_a: np.ndarray, log_b: np.ndarray) -> bo
     return False
 
 
-def _pinned_apart(children: Tree) -> np.ndarray:
+def _pinned_apart(children: Tree) -> Any:
     """The groups whose two parents fix some direction of the state, at different values."""
-    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(children)]
-    values: Any = np.concatenate([leaf.reshape(*leaf.shape[:3], -1) for leaf in leaves], -1)
-    if not np.isfinite(values).all():
-        return np.zeros(GROUPS, bool)
+    xp, values = staging.namespace(children), trees.widened(trees.ravel_rows(children, 3))
+    values = xp.where(xp.isfinite(values).all(), values, 0)
     noise = (values - values[:, :, :1]).reshape(-1, values.shape[-1])
-    gaps, scale = values[:, 0, 0] - values[:, 1, 0], noise.std(0)
-    pinned = (gaps[:, scale == 0] != 0).any(1)
-    noisy = scale > 0
-    if 1 < noisy.sum() <= _MAX_RANK_CHECK:
-        _, spread, directions = np.linalg.svd(noise[:, noisy] / scale[noisy], full_matrices=False)
-        still = directions[spread < 1e-4 * spread[0]]
-        pinned |= (np.abs(gaps[:, noisy] / scale[noisy] @ still.T) > 1e-2).any(1)
+    gaps, scale = values[:, 0, 0] - values[:, 1, 0], noise.std(0)[None]
+    pinned = ((gaps != 0) & (scale == 0)).any(1)
+    if 1 < values.shape[-1] <= _MAX_RANK_CHECK:
+        scale = xp.where(scale > 0, scale, xp.inf)
+        _, spread, directions = xp.linalg.svd(noise / scale, full_matrices=False)
+        still = directions * (spread < 1e-4 * spread[0])[:, None]
+        pinned |= (xp.abs(gaps / scale @ still.T) > 1e-2).any(1)
     return pinned

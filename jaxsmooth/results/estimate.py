@@ -14,7 +14,7 @@ from scipy import stats
 
 from jaxsmooth.binding import failures
 from jaxsmooth.binding.parameters import HoldsNoParams, Parameters
-from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.status import Caveat, Status
 from jaxsmooth.results import files, signed_paths, to_arviz, unseen
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
@@ -76,6 +76,7 @@ class Estimate(HoldsNoParams):
         meeting_times: `[R]`; -1 where the chains did not meet.
         cost: `[R]` filter sweeps, the paper's `C / N`.
         status: a `Status` code.
+        caveats: `Caveat` bits, for reasons not to trust a result whose status is `OK`.
         signed_paths: `SignedPaths`, if the run kept any.
         kernel: the kernel that was used.
         k: the first iteration averaged.
@@ -103,6 +104,7 @@ class Estimate(HoldsNoParams):
     signed_values: Tree = None
     observations: Tree = None
     evidence: Evidence | None = None
+    caveats: Any = 0
 
     @property
     def num_replicates(self) -> int:
@@ -236,7 +238,8 @@ class Estimate(HoldsNoParams):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it."""
-        names = (*STORED_ARRAYS, "signed_paths", "signed_values", "observations", "k", "m", "lag")
+        names: tuple[str, ...] = (*STORED_ARRAYS, "signed_paths", "signed_values", "observations")
+        names += "k", "m", "lag", "caveats"
         content = {name: getattr(self, name) for name in names} | files.kernel_entries(self.kernel)
         content |= {"labels": tuple(self.labels), "holds_states": self.holds_states}
         if self.evidence is not None:
@@ -261,6 +264,8 @@ class Estimate(HoldsNoParams):
             f"  met after {times.mean():.1f} sweeps on average, at most {times.max()}; "
             f"{cost.mean():.1f} sweeps a replicate"
         )
+        if self.caveats:
+            lines.append(f"  caveats: {Caveat(self.caveats).name}; see js.Caveat")
         columns = {"mean": self.mean, "MC stderr": self.stderr}
         if self.is_joint:
             lines += table(self._parameter_columns(), "params", 40, self.labels)

@@ -13,7 +13,7 @@ from jaxsmooth.binding.data.columns import Columns
 from jaxsmooth.binding.data.panels import Panel, plain_label
 from jaxsmooth.binding.data.series import import_pandas, is_rows
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 
 class Labels(NamedTuple):
@@ -96,9 +96,9 @@ def frame(
         raise ValueError(f"names needs one name for each of {found}, but has {len(names)}.")
     names = found if names is None else list(names)
     if not over_time:
-        table = {key: host_ravel(tree, 0) for key, tree in columns.items()}
+        table = {key: ravel_rows(tree, 0) for key, tree in columns.items()}
         return pandas.DataFrame(table, index=names)
-    tables = {key: host_ravel(tree, 1) for key, tree in columns.items()}
+    tables = {key: ravel_rows(tree, 1) for key, tree in columns.items()}
     rows = len(next(iter(tables.values())))
     # x_0 has no date, so it keeps its row only when the steps are plain numbers.
     with_start = rows > labels.num_steps and not labels.levels
@@ -119,7 +119,7 @@ def table(columns: dict[str, Tree], root: str, most: int, labels: Labels) -> lis
     """Lines of text with a row for each entry, cut short in the middle if there are over `most`."""
     first = next(iter(columns.values()))
     names = trees.entry_names(first, root, labels.own)
-    values = [host_ravel(tree, 0) for tree in columns.values()]
+    values = [ravel_rows(tree, 0) for tree in columns.values()]
     width = max(map(len, names), default=0)
     digits = [2 if "stderr" in name else 6 for name in columns]
     shown = shortened(first, most)

@@ -21,7 +21,7 @@ def entries(flagged: Tree, labels: Labels, holds_states: bool) -> str:
     if not labels.is_over_time(flagged):
         return _names(flagged, "h", labels.own)
     axes = 1 + bool(labels.series)
-    found = trees.host_ravel(flagged, axes).any(-1)
+    found = trees.ravel_rows(flagged, axes).any(-1)
     if not found.any():
         return ""
     by_entry = jax.tree.map(lambda leaf: leaf.any(tuple(range(axes))), flagged)
@@ -56,7 +56,7 @@ def _names(flagged: Tree, root: str, own: Any = ()) -> str:
     if not jax.tree.leaves(flagged):
         return ""
     names = trees.entry_names(flagged, root, own)
-    return listed([names[index] for index in np.flatnonzero(trees.host_ravel(flagged, 0))])
+    return listed([names[index] for index in np.flatnonzero(trees.ravel_rows(flagged, 0))])
 
 
 def listed(items: list[str]) -> str:

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.binding.status import Status
+from jaxsmooth.binding.status import Caveat, Status
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import stored, summarise
 from jaxsmooth.running.batching.ledger import Ledger, Moments, Rows
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 SETTINGS = ("kernel", "k", "m", "lag")
+#: With fewer than this, standard errors are unreliable.
+FEW_REPLICATES = 10
 
 
 class Shapes(NamedTuple):
@@ -66,7 +68,7 @@ def contents(result: Estimate) -> tuple[Rows, Moments]:
     """What a ledger needs to absorb a result."""
     record = jax.device_get(open_record(result))
     paths, weights = jax.device_get(result.signed_paths) or (None, None)
-    estimates = None if result.estimates is None else host_ravel(result.estimates, 1)
+    estimates = None if result.estimates is None else ravel_rows(result.estimates, 1)
     times, cost = np.asarray(result.meeting_times), np.asarray(result.cost)
     rows = Rows(record.streams, times, cost, estimates, jax.tree.leaves(paths), weights)
     return rows, record.moments._replace(count=int(record.moments.count))
@@ -145,4 +147,6 @@ def merge(*results: Estimate) -> Estimate:
         parts = (jax.tree.leaves(result.signed_values) for result in results)
         columns = [np.concatenate(column)[order] for column in zip(*parts, strict=True)]
         values = trees.like(first.signed_values, columns)
-    return dataclasses.replace(merged, signed_values=values)
+    caveats = np.bitwise_or.reduce([int(result.caveats) for result in results])
+    caveats = int(caveats) & ~(Caveat.FEW_REPLICATES * (len(streams) >= FEW_REPLICATES))
+    return dataclasses.replace(merged, signed_values=values, caveats=caveats)

@@ -44,6 +44,7 @@ def _from_content(content: dict[str, Any]) -> Estimate:
         labels=Labels(*content["labels"]),
         holds_states=content["holds_states"],
         signed_values=content.get("signed_values"),
+        caveats=content.get("caveats", 0),
         observations=content.get("observations"),
         evidence=evidence and Evidence(**evidence | {"others": to_parameters(evidence["others"])}),
     )

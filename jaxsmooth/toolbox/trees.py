@@ -62,6 +62,11 @@ def zeros(like: Tree, *leading: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), like)
 
 
+def host_zeros(like: Tree, *leading: int) -> Tree:
+    """The same as NumPy arrays."""
+    return jax.tree.map(lambda leaf: np.zeros((*leading, *leaf.shape), leaf.dtype), like)
+
+
 def stacked_shape(like: Tree, *leading: int) -> Tree:
     """The shapes of such trees along these leading axes."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*leading, *x.shape), x.dtype), like)
@@ -131,11 +136,22 @@ def ravel(tree: Tree) -> Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
 
 
-def host_ravel(tree: Tree, batch_axes: int) -> np.ndarray:
-    """All entries of a tree along one last axis, on the host, keeping its first axes."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+def ravel_rows(tree: Tree, batch_axes: int) -> Any:
+    """All entries of a tree along one last axis, keeping its first axes; on the host if known."""
+    leaves = jax.tree.leaves(on_host(tree))
     flat = [x.reshape(*x.shape[:batch_axes], math.prod(x.shape[batch_axes:])) for x in leaves]
-    return np.concatenate(flat, -1)
+    return (jnp if is_traced(flat) else np).concatenate(flat, -1)
+
+
+def widened(values: Any) -> Any:
+    """In float64 on the host, and in the working precision if traced."""
+    return values.astype(real_dtype()) if is_traced(values) else np.asarray(values, np.float64)
+
+
+def variance(rows: Any) -> Any:
+    """Along the leading axis, at any distance from zero."""
+    rows = widened(rows)
+    return (rows - rows[:1]).var(0)
 
 
 def to_device(tree: Tree) -> Tree:

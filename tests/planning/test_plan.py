@@ -17,7 +17,8 @@ from jaxsmooth.running.statistics.gradients import Route
 
 GUIDE, DENSITIES, KEYS, DRAWS = Route
 SOUND, TWO_MODES = Verdict(unevenness=1.0, wait=50), Verdict(Doubt.SEVERAL_MODES)
-UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, resamplings=40, wait=64)
+UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, block=32, wait=64)
+UNKNOWN = Verdict(unevenness=4.0, wait=16, is_known=False)
 BARE, TRACED = {"lacks": ("log_transition", "log_initial")}, {"traced": True}
 COUNTS = {"obstacle": "the state is discrete", "real_state": False}
 JUMPS = {"sampler": Smoothness(Flaw(Level.JUMP, "floor"), False)}
@@ -48,14 +49,15 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         ({}, NAMED, TWO_MODES, BACKWARD, None, "several modes", "was not used"),
         ({}, NAMED, UNEVEN, BACKWARD, None, "number of particles", "was not used"),
         (NOISELESS, ANCESTOR, None, "cpf(8", None, "was given", "noiseless"),
-        (TRACED, {}, None, BACKWARD, None, "backward", None),
+        (TRACED, {}, UNKNOWN, "guided(128", None, "passed", None),
+        (TRACED, NAMED, UNKNOWN._replace(unevenness=1e4), "guided(8)", None, "was given", None),
         ({}, {"piloted": js.pimh(32)}, TWO_MODES, "pimh(32)", None, "new parameters", None),
         ({}, SCORE, SOUND, "guided", GUIDE, "passed", None),
         ({}, SCORE, TWO_MODES, BACKWARD, DENSITIES, "several modes", None),
         (BARE, SCORE, UNEVEN, "guided(4096", GUIDE, "no transition density", None),
         (BARE, SCORE, TWO_MODES, TRACING, KEYS, "several modes", None),
-        (BARE | TRACED, SCORE, None, "guided(64)", GUIDE, "needs the guide", None),
-        (TRACED, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
+        (BARE | TRACED, SCORE, UNKNOWN, "guided(128", GUIDE, "no transition density", None),
+        (TRACED, SCORE | PATHWISE, UNKNOWN, "guided(128", GUIDE, "no transition density", None),
         (JUMPS, SCORE | PATHWISE, None, TRACING, KEYS, "rounds", None),
         (ANGLE, SCORE, SOUND, "guided", DENSITIES, "passed", None),
         (ANGLE | BARE, SCORE, SOUND, "guided", GUIDE, "guide gives", "in atan2"),
@@ -67,7 +69,7 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         (SIMULATOR, {}, TWO_MODES, "pimh(128)", None, "several modes", None),
         (SIMULATOR, SCORE, SOUND, "guided(64", DRAWS, "no transition density", None),
         (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "which are blind", None),
-        (SIMULATOR | TRACED, SCORE, None, "guided(64)", DRAWS, "needs the guide", None),
+        (SIMULATOR | TRACED, SCORE, UNKNOWN, "guided(128", DRAWS, "no transition density", None),
         (SIMULATOR | {"jumping": ("n",)}, SCORE, SOUND, "guided", DRAWS, "guide", "score of n"),
         ({"tilts": True}, SCORE, SOUND, "guided", DENSITIES, "tilts each", None),
         ({"tilts": True}, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
@@ -97,7 +99,7 @@ def test_what_cannot_be_done_is_refused(facts, asked, error, message):
         plan(Facts(50, **facts), Request(**asked), TWO_MODES)
 
 
-SCHEDULE = trials.schedule(50, 20, True, 6)
+SCHEDULE = trials.schedule(50)
 STARTED, PILOTED = SCHEDULE.role == trials.START, np.flatnonzero(SCHEDULE.role == trials.PILOT)
 
 
@@ -118,7 +120,11 @@ STARTED, PILOTED = SCHEDULE.role == trials.START, np.flatnonzero(SCHEDULE.role =
 def test_the_verdict(field, rows, value, doubt, defence):
     """Each row changes one thing in the trials of a sound guide. Start 7 ends in a remote mode."""
     remote, zeros = np.arange(len(STARTED)) == 7, np.zeros(len(STARTED))
-    outcomes = Outcome(zeros.copy(), np.where(STARTED, 100.0, 1.0), zeros, -20.0 * remote)
+    outcomes = Outcome(
+        zeros.copy(), np.where(STARTED, 100.0, 1.0), zeros, -20.0 * remote, zeros + 1
+    )
     getattr(outcomes, field)[rows] = value
-    found = judged(Evidence(outcomes, 500.0 * remote[:20], 0.0, np.True_), SCHEDULE, 50, False)
-    assert found["doubt"] == doubt and np.isclose(found["defence"], defence)
+    found = judged(
+        Evidence(outcomes, 500.0 * remote[:20], np.zeros(()), np.True_), SCHEDULE, 50, False
+    )
+    assert found.doubt == doubt and np.isclose(found.defence, defence)

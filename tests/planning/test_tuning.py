@@ -106,8 +106,7 @@ def test_a_call_seeks_its_guide_and_loads_its_checkpoint_once(monkeypatch, tmp_p
         return js.score(key(0), AR1, AR1_PARAMS, SHORT, checkpoint=tmp_path / "run.npz")
 
     first = score()
-    for module, name in ((guides, "seek"), (guides, "find_guide"), (storage, "load")):
+    for module, name in ((guides, "seek"), (storage, "load")):
         monkeypatch.setattr(module, name, mock.Mock(wraps=getattr(module, name)))
     assert_same(first, score())
     assert guides.seek.call_count == storage.load.call_count == 1
-    assert not guides.find_guide.called  # The first call's guide is remembered.

@@ -269,7 +269,7 @@ def test_gradients_and_the_information_through_the_guide():
 def test_a_refit_leaves_the_weights_far_more_even_than_the_mode_does():
     model, params = js.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
     problem = bind(model, params, np.random.default_rng(0).standard_t(6, 300))
-    at_mode, refitted = (search.find_guide(problem, refit) for refit in (False, True))
+    at_mode, refitted = (search.find_guide(problem, search.Wish(refit)) for refit in (False, True))
     assert at_mode.doubt == refitted.doubt == Doubt.NONE
     assert refitted.unevenness < at_mode.unevenness / 2
 
@@ -327,7 +327,7 @@ def test_each_series_of_a_panel_starts_its_lagged_chain_afresh():
 
 def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased():
     problem, (truth, log_likelihood) = bind(BENT, SKEWED, YS), on_grid(SKEWED)
-    guide = search.find_guide(problem)
+    guide = search.find_guide(problem, search.Wish())
 
     def one(index):
         found = filter.run(streams.branch(streams.fixed(0), index), problem, guide, 2, 2, pairs=1)

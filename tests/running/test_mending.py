@@ -10,7 +10,7 @@ import jaxsmooth as js
 from benchmarks.wild_cases import gaussian_steps
 from jaxsmooth.binding.bind import bind
 from jaxsmooth.running.guiding.guide import Doubt
-from jaxsmooth.running.guiding.search import find_guide
+from jaxsmooth.running.guiding.search import Wish, find_guide
 
 pytestmark = pytest.mark.wide
 
@@ -32,8 +32,8 @@ def test_only_the_rows_with_rival_modes_go_blind():
     grid, seen = np.linspace(-5, 6, 700), lambda y, x: norm.logpdf(y, x * x, 0.4)
     case = gaussian_steps(grid, (3, 0.3), lambda x: 0.92 * x + 0.24, 0.35, seen, x**2)
     problem = bind(case.model, {}, case.ys, None)
-    assert find_guide(problem).doubt == Doubt.SEVERAL_MODES
-    guide = find_guide(problem, mends=bool)
+    assert find_guide(problem, Wish(mends=False)).doubt == Doubt.SEVERAL_MODES
+    guide = find_guide(problem, Wish())
     blind = np.asarray(guide.wariness) == 1
     assert not guide.doubt and blind[135] and not blind[:105].any()
     assert_mended(case, 16, 3000)
@@ -46,7 +46,7 @@ def test_the_rows_at_a_hard_limit_get_more_defence():
         return jnp.where(y > 0, norm.logpdf(y, x, 0.05), norm.logcdf(-x / 0.05))
 
     case = gaussian_steps(np.linspace(-5, 5, 1000), (0, 1), lambda x: 0.9 * x, 0.5, seen, ys)
-    wariness = np.asarray(find_guide(bind(case.model, {}, ys, None), mends=bool).wariness)
+    wariness = np.asarray(find_guide(bind(case.model, {}, ys, None), Wish()).wariness)
     assert wariness[1:][ys == 0].mean() > 0.1 and not wariness[8:11].any()
     assert_mended(case, 16, 3000)
 
@@ -57,4 +57,4 @@ def test_a_rival_that_no_later_noise_shows_is_still_one():
         lambda key, x, p, u: x,
         lambda y, x, p, u: norm.logpdf(y, x * x, 1.0),
     )
-    assert find_guide(bind(model, {}, np.ones(40), None), mends=bool).doubt == Doubt.SEVERAL_MODES
+    assert find_guide(bind(model, {}, np.ones(40), None), Wish()).doubt == Doubt.SEVERAL_MODES

@@ -1,9 +1,11 @@
 """Whether rounding is large beside the noise that a model resolves, in its data or its states."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 
@@ -35,39 +37,52 @@ def loses_detail(array: np.ndarray, noisy: bool) -> bool:
     return False
 
 
-def check_moves(children: Tree) -> None:
-    """Warn if the first moves, `[group, parent, draw]`, are far from zero and coarsely rounded."""
-    values, names = trees.host_ravel(children, 3).astype(np.float64), _names(children, 3)
-    flat = values.reshape(-1, len(names))
-    if np.isfinite(flat).all():
-        level, noise = np.median(np.abs(flat), 0), np.median(values.std(2), (0, 1))
-        spacing = _spacing(trees.row(children, (0, 0, 0)), level)
-        far = (level > _FAR * np.ptp(flat, axis=0)) & _inexact(flat, spacing)
-        _warn_of(
-            far & (noise > 1e-3 * spacing) & (spacing > _HARMLESS * noise), names, spacing, noise
-        )
+class Rounding(NamedTuple):
+    """For each entry of the state: whether the `spacing` of its values is coarse beside `noise`."""
+
+    is_coarse: Any
+    names: list[str]
+    spacing: Any
+    noise: Any
+
+    def warn(self) -> None:
+        if self.is_coarse.any():
+            i = self.is_coarse.argmax()
+            remedy = REMEDY if trees.real_dtype() == np.float32 else "Rescale or centre it."
+            warn(
+                f"The state {self.names[i]} is rounded to {self.spacing[i]:.2g} beside noise of "
+                f"{self.noise[i]:.2g}, which can bias the result by more than its standard error. "
+                f"{remedy}"
+            )
 
 
-def check_paths(paths: Tree) -> None:
+@np.errstate(invalid="ignore", over="ignore")
+def of_moves(children: Tree) -> Rounding:
+    """Whether the first moves, `[group, parent, draw]`, are far from zero and coarsely rounded."""
+    values, names = trees.widened(trees.ravel_rows(children, 3)), _names(children, 3)
+    xp, flat = staging.namespace(values), values.reshape(-1, len(names))
+    # Values that are far from zero all have about one size.
+    level, noise = xp.abs(flat[0]), xp.median((values - values[:, :, :1]).std(2), (0, 1))
+    spacing = _spacing(trees.row(children, (0, 0, 0)), level)
+    far = (level > _FAR * xp.ptp(flat, axis=0)) & _inexact(flat, spacing) & xp.isfinite(flat).all()
+    coarse = far & (noise > 1e-3 * spacing) & (spacing > _HARMLESS * noise)
+    return Rounding(coarse, names, spacing, noise)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def of_paths(paths: Tree) -> Rounding:
     """The same for draws from the smoothing law, `[draw, time]`."""
-    values, names = trees.host_ravel(paths, 2).astype(np.float64), _names(paths, 2)
-    spacing = _spacing(trees.row(paths, (0, 0)), np.abs(values).mean(0))
-    spread, noise = (values - values[0]).std(0)[1:], np.diff(values - values[0], axis=1).std(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # Rounding that biases each step adds up over the steps that the smoother remembers.
-        memory = np.where(
-            spacing[1:] > _HARMLESS * noise, np.minimum((spread / noise) ** 2, len(noise)), 1
-        )
-        coarse = (spread > 0) & (
-            spacing[1:] * np.where(noise > 0, np.maximum(memory, 1), 1) > _HARMLESS * spread
-        )
+    values, names = trees.widened(trees.ravel_rows(paths, 2)), _names(paths, 2)
+    xp, gaps = staging.namespace(values), values - values[:1]
+    spacing = _spacing(trees.row(paths, (0, 0)), xp.abs(values).mean(0))
+    spread, noise = gaps.std(0)[1:], xp.diff(gaps, axis=1).std(0)
+    # Rounding that biases each step adds up over the steps that the smoother remembers.
+    memory = xp.clip((spread / noise) ** 2, 1, len(noise))
+    memory = xp.where((spacing[1:] > _HARMLESS * noise) & (noise > 0), memory, 1)
+    coarse = (spread > 0) & (spacing[1:] * memory > _HARMLESS * spread)
     inexact = _inexact(values.reshape(-1, len(names)), spacing.max(0))
-    _warn_of(
-        (coarse.mean(0) > 0.25) & inexact,
-        names,
-        spacing.max(0),
-        np.median(np.minimum(spread, noise), 0),
-    )
+    least = xp.median(xp.minimum(spread, noise), 0)
+    return Rounding((coarse.mean(0) > 0.25) & inexact, names, spacing.max(0), least)
 
 
 def _typical(differences: np.ndarray, error: float) -> float:
@@ -80,25 +95,16 @@ def _names(tree: Tree, batch_axes: int) -> list[str]:
     return trees.entry_names(trees.row(tree, (0,) * batch_axes), "x")
 
 
-def _spacing(state: Tree, level: np.ndarray) -> np.ndarray:
+def _spacing(state: Tree, level: Any) -> Any:
     """The gap between neighbouring numbers at each entry's level; zero for integers."""
     units = [
         np.full(x.size, np.finfo(x.dtype).eps if x.dtype.kind == "f" else 0)
         for x in jax.tree.leaves(state)
     ]
-    return np.concatenate(units) * 2.0 ** np.floor(np.log2(np.maximum(level, 1e-300)))
+    xp, unit = staging.namespace(level), np.broadcast_to(np.concatenate(units), level.shape)
+    return unit * 2.0 ** xp.floor(xp.log2(xp.maximum(level, 1e-300)))
 
 
-def _inexact(rows: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def _inexact(rows: Any, spacing: Any) -> Any:
     """Counts that are stored as reals are exact, until the spacing passes one."""
     return (rows % 1 != 0).any(0) | (spacing >= 1)
-
-
-def _warn_of(coarse: np.ndarray, names: list[str], spacing: np.ndarray, noise: np.ndarray) -> None:
-    if coarse.any():
-        i = coarse.argmax()
-        remedy = REMEDY if trees.real_dtype() == np.float32 else "Rescale or centre it."
-        warn(
-            f"The state {names[i]} is rounded to {spacing[i]:.2g} beside noise of {noise[i]:.2g}, "
-            f"which can bias the result by more than its standard error. {remedy}"
-        )

@@ -19,13 +19,12 @@ from jaxsmooth.running.batching.replicator import Replicator, Settings
 from jaxsmooth.running.estimator.unbiased import Replicate
 from jaxsmooth.running.estimator.weights import sweeps_to_meet
 from jaxsmooth.running.guiding.guide import Guide
-from jaxsmooth.running.guiding.search import find_guide
+from jaxsmooth.running.guiding.search import Wish, find_guide
 from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.proposals import follow_guide
 from jaxsmooth.running.statistics.gradients import Curvature, Score
-from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Layout
-from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.randomness.streams import Purpose
 
 # The last third of the steps is averaged, and no fewer than this many can show that it has settled.
@@ -162,12 +161,9 @@ class Ascent:
         return Progress(z, state, self.first_kernel, guide=guide)
 
     def compile_ahead(self, kernel: Kernel | None = None) -> None:
-        """The guide's move compiles while the steps are traced."""
         kernel = kernel or self.first_kernel
         if kernel.uses_guide and self.call.plan.guided:
-            replicator = self.call.replicator
-            compile_ahead(follow_guide, replicator.problem.typical())
-            self._for_steps(replicator).compile_ahead(kernel)
+            self._for_steps(self.call.replicator).compile_ahead(kernel)
 
     def _for_steps(self, replicator: Replicator) -> Replicator:
         return with_curvature(replicator) if self.shares_program else replicator
@@ -267,7 +263,11 @@ def with_curvature(replicator: Replicator) -> Replicator:
 def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator:
     """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
     target = replicator.problem.typical()
-    guide = follow_guide(target.with_guide(earlier)) if earlier else find_guide(target, refit=False)
+    guide = (
+        follow_guide(target.with_guide(earlier))
+        if earlier
+        else find_guide(target, Wish(stays=False))
+    )
     return replicator.replace(problem=target.with_guide(guide.unjudged()))
 
 

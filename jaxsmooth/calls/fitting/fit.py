@@ -40,8 +40,8 @@ from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.running.proposals import follow_guide
 from jaxsmooth.running.statistics.gradients import Score
-from jaxsmooth.running.switching.following import follow_guide
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree

@@ -28,7 +28,7 @@ from jaxsmooth.running.guiding.guide import Doubt
 from jaxsmooth.running.kernels.guided import Guided, guided
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
-from jaxsmooth.running.switching.following import follow_guide
+from jaxsmooth.running.proposals import follow_guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams

@@ -22,6 +22,7 @@ from jaxsmooth.reading import quick
 from jaxsmooth.results.filtering.pooling import Total
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.guiding.search import Wish
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
 from jaxsmooth.running.switching.search import Uses
@@ -202,7 +203,7 @@ class Pilot:
             guide, verdict = (
                 guides.tabulate(target, resources, Uses.SWEEPS)
                 if self.tabulates
-                else guides.seek(target, resources, refit=False)
+                else guides.seek(target, resources, Wish(stays=False))
             )
         self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.

@@ -144,7 +144,7 @@ class Filtered(HoldsNoParams):
             f"{self.log_likelihood_stderr:.2g}",
         ]
         if self.has_residuals:
-            values = trees.host_ravel(self.residuals, 0)
+            values = trees.ravel_rows(self.residuals, 0)
             if len(values := values[~np.isnan(values)]):
                 largest = ", ".join(f"{v:.1f}" for v in sorted(values, key=abs)[::-1][:_WORST])
                 lines.append(

@@ -9,7 +9,7 @@ from scipy import special, stats
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.running.filtering.rows import Pass, Ranks
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.trees import Tree, host_ravel
+from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 # Values that differ by this many roundings may be equal.
 _ROUNDINGS = 8
@@ -65,7 +65,7 @@ def roughness(passes: Pass) -> np.ndarray:
     if len(passes.crowding) < 2:
         return np.maximum(found, 1)
     assert passes.states is not None
-    means, within = (host_ravel(x, 2)[:, 1:].astype(np.float64) for x in passes.states[:2])
+    means, within = (ravel_rows(x, 2)[:, 1:].astype(np.float64) for x in passes.states[:2])
     between, rounding = means.var(0), _ROUNDINGS * np.finfo(trees.real_dtype()).eps * means.mean(0)
     shares = between / (between + within.mean(0) + rounding**2 + 1e-300)
     return np.max([found, shares.max(1), passes.log_likelihoods.var(0)], 0)

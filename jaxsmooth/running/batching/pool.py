@@ -99,21 +99,25 @@ def _drain(
     return lax.while_loop(lambda c: jax.vmap(wants)(c[0]).any(), one_round, (runs, jnp.int32(0)))
 
 
-@functools.partial(Jitted, static_argnums=(0, 5, 6))
+@functools.partial(Jitted, static_argnums=(0, 6, 7))
 def run_all(
     program: Program,
     key: Array,
     problem: Target,
     schedule: Schedule,
     first: Array,
+    wanted: Array,
     count: int,
     mesh: Mesh | None,
 ) -> Replicate:
-    """`count` replicates as one program, for use under `jit`. Devices never wait for each other."""
+    """`count` replicates as one program, for use under `jit`. Devices never wait for each other.
+
+    Only so many as are `wanted` run any sweep.
+    """
     devices = 1 if mesh is None else mesh.size
     blocks = devices * -(-count // (devices * program.capacity))
     offsets = jnp.arange(blocks * -(-count // blocks), dtype=jnp.int32)
-    indices = jnp.where(offsets < count, first + offsets, -1).reshape(blocks, -1)
+    indices = jnp.where(offsets < wanted, first + offsets, -1).reshape(blocks, -1)
     program = dataclasses.replace(program, lanes=min(program.lanes, indices.shape[1]))
 
     def run(indices: Array, *shared: Any) -> Replicate:

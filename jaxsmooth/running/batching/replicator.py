@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
@@ -67,7 +66,7 @@ class Replicator:
     def value_shape(self) -> Tree:
         return value_shape(self.statistic, self.unpadded)
 
-    @functools.cached_property
+    @property
     def unpadded(self) -> Target:
         """The target as the user gave it. Replicates have its shapes."""
         return padding.unpadded(self.problem)
@@ -129,16 +128,18 @@ class Replicator:
                     break
         return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
-    def traced(self, settings: Settings, purpose: int, first: Any = None) -> Replicate:
-        """All replicates as one pure computation."""
-        problem = self._prepared(settings.kernel)
+    def traced(
+        self, kernel: Kernel, purpose: Any, schedule: Schedule, first: Any, wanted: Any
+    ) -> Replicate:
+        """The expected replicates as one pure computation, of which so many are `wanted`."""
+        problem = self._prepared(kernel)
         found = pool.run_all(
-            self.lay_out(settings.kernel)[0],
+            self.lay_out(kernel)[0],
             streams.branch(self.key, purpose),
             problem,
-            jax.tree.map(lambda value: jnp.asarray(value, jnp.int32), self._schedule(settings)),
-            jnp.asarray(0 if first is None else first, jnp.int32),
-            settings.num_replicates,
+            schedule,
+            *(jnp.asarray(number, jnp.int32) for number in (first, wanted)),
+            self.expected_replicates,
             self.resources.mesh,
         )
         return self._as_given(problem, found)
@@ -170,7 +171,7 @@ class Replicator:
             return (
                 jax.vmap(trees.ravel)(points)
                 if isinstance(values, Array)
-                else trees.host_ravel(points, 1)
+                else trees.ravel_rows(points, 1)
             )
 
         points = padding.cut(run_on, block.points, 2)

@@ -13,8 +13,8 @@ from jaxsmooth.binding.targets.joint import JointProblem, real_params
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.running.estimator.path_chains import Held, IndependenceChain, Proposal
 from jaxsmooth.running.kernels.independence import IndependenceKernel, sample_paths
+from jaxsmooth.running.proposals import follow
 from jaxsmooth.running.statistics.averages import Statistic
-from jaxsmooth.running.switching.following import follow
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree

@@ -13,12 +13,17 @@ from jax import Array
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import steering
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.matrices import dot, times
 from jaxsmooth.toolbox.backend.platforms import stored
+from jaxsmooth.toolbox.backend.versions import is_tracing
 
 # A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
 _LOST = -100.0
+# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
+_MANY_RESAMPLINGS = 24
+# A block is this share of the wait between them, and must outweigh the blind draw that opens it.
+_BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
 
 
 _FIELDS = {
@@ -234,11 +239,6 @@ class Guide(NamedTuple):
         return not isinstance(self.first, Stage)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is one Gaussian or tilted approximation, trusted alike at all rows."""
-        return not self.switches and self.wariness is None
-
-    @property
     def never_steers(self) -> bool:
         return bool((np.asarray(self.defence) == 1).all())
 
@@ -268,6 +268,7 @@ class Guide(NamedTuple):
 
 def blind(problem: Problem) -> Guide:
     """The guide of a bootstrap filter."""
+    xp: Any = jnp if is_tracing() else np
     uses_logs = form.may_multiply(problem)
     state, start, move = form.sizes(problem)
 
@@ -278,18 +279,30 @@ def blind(problem: Problem) -> Guide:
         if not width:
             fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
         packed = np.concatenate([x.ravel() for x in fields.values()])
-        return Stage(jnp.asarray(packed), sizes, uses_logs)
+        return Stage(xp.asarray(packed, trees.real_dtype()), sizes, uses_logs)
 
-    one, zero = stage(state, state, move, width), jnp.zeros(())
-    rest = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.num_steps, len(x))), one)
-    return Guide(stage(0, state, start, width), rest, zero, zero, zero, jnp.int32(Doubt.NONE))
+    one, zero = stage(state, state, move, width), xp.zeros((), trees.real_dtype())
+    rest = jax.tree.map(lambda x: xp.broadcast_to(x, (problem.num_steps, len(x))), one)
+    return Guide(stage(0, state, start, width), rest, zero, zero, zero, xp.int32(Doubt.NONE))
 
 
-@run_once
 def without_steering(target: Conditional) -> Guide:
     """For each series, a guide under which every step draws from the model's own laws."""
-    one = blind(target.one_series())._replace(defence=jnp.ones(()))
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, target.series_shape + x.shape), one)
+    one = blind(target.one_series())
+    xp, one = staging.namespace(one), one._replace(defence=one.defence + 1)
+    each = jax.tree.map(lambda x: xp.broadcast_to(x, target.series_shape + x.shape), one)
+    return trees.to_device(each)
+
+
+def blank_guide(target: Conditional) -> Guide:
+    """Zeros, in the shapes that a search gives."""
+    return trees.host_zeros(jax.eval_shape(lambda: without_steering(target)))
+
+
+def in_blocks_of(resamplings: Any, num_steps: int) -> Any:
+    """The steps that a block should have, or zero if whole filters are better."""
+    block = _BLOCK_SHARE * num_steps / (resamplings + 1)
+    return block * ((resamplings > _MANY_RESAMPLINGS) & (block >= _SHORTEST_BLOCK))
 
 
 def advance(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding.targets.problem import Problem, Step
@@ -15,8 +16,11 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import quadratic, riccati
 from jaxsmooth.running.guiding.guide import Guide, Stage, blind, deviation
 from jaxsmooth.running.guiding.riccati import Local
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
 
 # The search ends when a full step is shorter than this many posterior standard deviations,
 _NEAR = 0.1
@@ -29,6 +33,10 @@ _BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
 _SUFFICIENT = 0.15
 # With more draws than this for each entry of the state, reverse mode repays compiling.
 _MOST_DRAWS_FORWARD = 10
+#: A refit is to so many states of the guide's own filter.
+CLOUD = 64
+# Curvatures that differ by this share are not the same but for round-off.
+_ROUND_OFF = 1e-3
 
 
 class Path(NamedTuple):
@@ -42,10 +50,25 @@ class Path(NamedTuple):
 class Cloud(NamedTuple):
     """States `[T, N]` about a path. The path and `used` of these are averaged over."""
 
-    states: Array
-    used: Array
+    states: Any
+    used: Any
 
 
+class Top(NamedTuple):
+    """The end of a climb: the guide, and what it says of itself.
+
+    It `is_regular` if on the way the moves were linear and the log density of the data concave.
+    Where that holds everywhere, there is no other mode.
+    """
+
+    guide: Guide
+    path: Path
+    log_scales: Array
+    is_finite: Array
+    is_regular: Array
+
+
+@Jitted
 def climb(
     problem: Problem,
     guide: Guide,
@@ -53,56 +76,80 @@ def climb(
     on_log_scale: Array,
     iterations: Any = MOST_ITERATIONS,
     cloud: Cloud | None = None,
-) -> Guide:
+) -> Top:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
 
     One iteration with a `cloud` stays about `path`, and fits the observations over the cloud.
     """
 
-    def iterate(carry: tuple[Guide, Path, Array]) -> tuple[Guide, Path, Array]:
-        guide, path, left = carry
-        guide, squared_step = expand(problem, guide, path, on_log_scale, cloud)
+    def iterate(carry: tuple[Guide, Path, Array, Array]) -> tuple[Guide, Path, Array, Array]:
+        guide, path, left, slopes = carry
+        guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud)
+        same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
         broken = guide.rest.tilts & (left == MOST_ITERATIONS)
         path, gain = _line_search(problem, guide, path, squared_step, broken)
-        return guide, path, jnp.where(gain > _LEAST_GAIN, left - 1, 0)
+        return (
+            guide,
+            path,
+            jnp.where(gain > _LEAST_GAIN, left - 1, 0),
+            jnp.where(same, own, jnp.nan),
+        )
 
-    return lax.while_loop(lambda c: c[2] > 0, iterate, (guide, path, jnp.int32(iterations)))[0]
+    start = guide, path, jnp.int32(iterations), jnp.zeros(len(path.states))
+    guide, _, _, slopes = lax.while_loop(lambda carry: carry[2] > 0, iterate, start)
+    return Top(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
 
 
 def follow(problem: Problem) -> Guide:
     """Its guide, made for other parameters, moved to the nearest mode; blind if there is none."""
-    guide, bare = problem.guide, problem.with_guide(None)
-    path = path_of(guide) if guide.rest.tilts else _roll_out(bare, guide, 0.0)[0]
-    moved = climb(bare, guide, path, guide.rest.on_log_scale[0])
-    return trees.select(moved.is_finite, moved, blind(bare))
+    bare = problem.with_guide(None)
+    unguided = blind(bare)
+    guide = Guide(*problem.guide[:2], *unguided[2:])  # type: ignore[call-arg]
+    (path, on_log_scale), cloud = _by_feedback(bare, guide), None
+    if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
+        states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
+        cloud = Cloud(states, np.int32(0))
+    top = climb(bare, guide, path, on_log_scale, np.int32(MOST_ITERATIONS), cloud)
+    first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
+    return problem.guide._replace(first=first, rest=rest)
+
+
+@run_once
+def _by_feedback(problem: Problem, guide: Guide) -> tuple[Path, Array]:
+    path = path_of(guide) if guide.rest.tilts else _roll_out(problem, guide, 0.0)[0]
+    return path, guide.rest.on_log_scale[0]
 
 
 def from_no_noise(problem: Problem) -> Guide:
     """The guide at the mode above the path whose noise is zero."""
     guide = blind(problem)
     path = _roll_out(problem, guide, 0.0)[0]
-    return climb(problem, guide, path, 1.0 * (path.states > 0).all(0))
+    return climb(problem, guide, path, 1.0 * (path.states > 0).all(0)).guide
 
 
 def expand(
     problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
-) -> tuple[Guide, Array]:
-    """The backward pass about a path, and the squared length of its step in standard deviations."""
+) -> tuple[Guide, Array, Array]:
+    """The backward pass about a path, and the squared length of its step in standard deviations.
+
+    Last, at each time, the size of the move's slopes; or NaN if `log g` is not concave there.
+    """
     size, kind = path.states.shape[1], (guide.rest.uses_logs, guide.rest.tilts)
     logs = on_log_scale if guide.rest.uses_logs else None
 
-    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any, slopes: Any) -> Local:
+    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any, slopes: Any) -> Any:
         (by_x, by_draw), (end, response) = slopes
         log_g, slope, bend = (
             quadratic.at(problem, step, logs, x)
             if cloud is None
             else quadratic.over(problem, step, logs, x, near, cloud.used)
         )
-        seen = log_g, -slope, positive_root(-bend)
-        return Local(
-            before, on_log_scale, x, z, by_x, by_draw, response, deviation(end, x, logs), *seen
-        )
+        root = positive_root(-bend)
+        gap, seen = deviation(end, x, logs), (log_g, -slope, root)
+        clipped = (root**2).sum(0) + jnp.diag(bend) > _ROUND_OFF * jnp.abs(jnp.diag(bend))
+        total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
+        return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
 
     def back(later: tuple[Array, Array], local: Local) -> Any:
         stage, squared = riccati.stage(*kind, later, local)
@@ -113,7 +160,7 @@ def expand(
         return found[0], found
 
     rows = path.states[:-1], path.states[1:], path.noise, problem.steps
-    local = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
+    local, totals = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
     flat = jnp.zeros((size, size)), jnp.zeros(size)
     later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
     by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
@@ -121,7 +168,8 @@ def expand(
     opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
     unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
     first, square = riccati.stage(*kind, later, Local(*opening, end - x, *unseen))
-    return guide._replace(first=first, rest=rest), square + squares.sum()
+    slopes = jnp.append(totals, jnp.abs(by_draw).sum())
+    return guide._replace(first=first, rest=rest), square + squares.sum(), slopes
 
 
 def path_of(guide: Guide) -> Path:

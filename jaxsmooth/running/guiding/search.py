@@ -3,73 +3,72 @@
 A guide in the wrong mode gives small error bars around a wrong answer. So modes are sought from
 many starts, and the guide's likelihood is held against that of bootstrap filters. The random stream
 is fixed, so the guide is a function of the problem alone.
+
+The search has two steps: a filter, and a climb to a mode. From Python each is a small program.
 """
 
-from collections.abc import Callable
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Target
 from jaxsmooth.reading import fidelity, form, rare
 from jaxsmooth.reading.costs import guided_seconds
+from jaxsmooth.reading.smoothness import Level
 from jaxsmooth.running.filtering import repeating
 from jaxsmooth.running.filtering.repeating import PILOT_PARTICLES
-from jaxsmooth.running.guiding import filter, mode, trials
-from jaxsmooth.running.guiding.guide import Doubt, Guide, blind, without_steering
-from jaxsmooth.running.guiding.mending import mended
+from jaxsmooth.running.guiding import filter, mending, mode, trials
+from jaxsmooth.running.guiding.guide import Doubt, Guide, Stage, blind
+from jaxsmooth.running.guiding.mending import Round
 from jaxsmooth.running.guiding.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
-from jaxsmooth.running.guiding.verdict import ByRow, Evidence, Outcome, judged
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import (
-    BRIEF_SECONDS,
-    compile_ahead,
-    of_small_arrays,
-    run_once,
-)
+from jaxsmooth.running.guiding.verdict import MILD, ByRow, Evidence, Judgement, Outcome, judged
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.randomness import streams
 
-# Pilots and starts are cut to these least numbers to keep within the budget.
-_FEWEST_PILOTS, _FEWEST_STARTS, _SECONDS = 2, 5, 4.0
+# Pilots and starts are cut to keep within this budget.
+_SECONDS = 4.0
 # One start costs about as much as this many filters.
 _START_COST = 4
-# A refit is to so many states of the guide's own filter.
-_CLOUD = 64
 # Weights this even leave nothing to gain. A refit must cut the unevenness to this share.
 _EVEN, _BETTER = 0.02, 0.9
+_FEWEST = trials.chosen(trials.FEWEST_STARTS, True, trials.FEWEST_PILOTS)
 
 
-def find_guide(
-    target: Conditional,
-    refit: bool = True,
-    mends: Callable[[Guide], bool] | None = None,
-    often: bool = False,
-) -> Guide:
-    """The guide of each series of a target. Following it to other parameters undoes a `refit`.
+class Wish(NamedTuple):
+    """What a guide is for.
 
-    If `mends` says so of it, troubled rows get a defence of their own, for these parameters only.
-    A caller who searches `often` repays optimising even a brief search.
+    Attributes:
+        stays: its parameters stay as they are, so it is worth refitting. Following undoes that.
+        mends: troubled rows may get a defence of their own, which blocks cannot use.
+        has_blocks: they need none if the series is only long.
     """
-    (search, schedule), bare = _sized(target, refit, often), target.with_guide(None)
-    guide, evidence = search(bare, schedule, *_afresh(bare))
-    if guide.rest.tilts:  # The libraries' rejection loops take long to optimise, and run briefly.
-        evidence = evidence._replace(faithful=each_is_faithful(bare))
-        if rare.are_possible(bare.one_series()):
-            evidence = evidence._replace(rare=repeating.pilot.optimised(bare, PILOT_PARTICLES))
-    evidence = trees.on_host(evidence)
-    verdict = judged(evidence, schedule, target.num_steps, guide.rest.tilts)
 
-    def again(schedule: Trial, turn: int, wariness: np.ndarray, number: int) -> Evidence:
-        wary = trees.on_host(guide)._replace(wariness=wariness.astype(trees.real_dtype()))
-        return trees.on_host(search(bare, schedule, wary, np.int32(turn), np.int32(number))[1])
+    stays: bool = True
+    mends: bool = True
+    has_blocks: bool = False
 
-    if mends and mends(guide._replace(**verdict)):
-        verdict = mended(again, schedule, evidence, verdict, guide.rest.tilts) or verdict
-    return guide._replace(**trees.to_device(verdict))
+
+def find_guide(target: Conditional, wish: Wish) -> Guide:
+    """The Gaussian or tilted guide of each series. If it is traced, its `wariness` may be zero."""
+    bare, seconds = target.with_guide(None), _filter_seconds(target)
+    share = _SECONDS / seconds / (_START_COST * len(STARTS) + len(DEFENCES) * PILOTS)
+    starts = np.clip(int(share * len(STARTS)), trials.FEWEST_STARTS, None)
+    allowed = trials.chosen(starts, wish.stays, max(int(share * PILOTS), trials.FEWEST_PILOTS))
+    if is_tracing() or target.series_shape:
+        guide = _search_each(bare, allowed, wish)
+    else:
+        guide = _Searcher(bare.one_series(), allowed, wish).run()
+    if not trees.is_traced(guide) and not np.any(trees.on_host(guide.wariness)):
+        guide = guide._replace(wariness=None)
+    return trees.to_device(guide)
 
 
 @Jitted
@@ -86,36 +85,6 @@ def climb_once(target: Conditional) -> Guide:
     return target.each_series(of_series)
 
 
-def compile_search(target: Conditional, often: bool) -> None:
-    (search, schedule), bare = _sized(target, True, often), target.with_guide(None)
-    compile_ahead(search, bare, schedule, *_afresh(bare))
-
-
-def blank_guide(target: Conditional) -> Guide:
-    """Zeros, in the shapes that a search gives."""
-    shapes = without_steering.optimised.eval_shape(target.with_guide(None))
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-
-
-def _afresh(target: Conditional) -> tuple[Guide, Any, Any]:
-    """The arguments of a first round. Only the shapes of its guide count."""
-    wariness = np.zeros((*target.series_shape, target.num_steps + 1), trees.real_dtype())
-    return blank_guide(target)._replace(wariness=wariness), np.int32(0), np.int32(0)
-
-
-def _sized(target: Conditional, refit: bool, often: bool) -> tuple[Any, Trial]:
-    """The program of a search, and its trials."""
-    seconds = target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
-    seconds *= _START_COST * len(STARTS) + len(DEFENCES) * PILOTS
-    starts = int(np.clip(_SECONDS / seconds * len(STARTS), _FEWEST_STARTS, len(STARTS)))
-    pilots = int(np.clip(_SECONDS / seconds * PILOTS, _FEWEST_PILOTS, PILOTS))
-    search = _search_each
-    if often or seconds >= BRIEF_SECONDS:
-        search = search.optimised
-        search = search if form.tilts(target.one_series()) else of_small_arrays(search, fused=False)
-    return search, trials.schedule(target.num_steps, starts, refit, pilots)
-
-
 def search_bytes(target: Target) -> int:
     """A bound on the memory of a search: a filter's history, the modes, and copies of the guide."""
     state, _, noise = form.sizes(target.one_series())
@@ -125,105 +94,191 @@ def search_bytes(target: Target) -> int:
 
 
 @run_once
-def _search_each(
-    target: Conditional, schedule: Trial, given: Guide, turn: Array, number: Array
-) -> tuple[Guide, Evidence]:
-    """The trials from `turn` on. In any round but `number` 0 they test the `given` guide."""
-    return target.each_series(lambda one, own: _search(one, schedule, own, turn, number), given)
-
-
-@run_once
 def each_is_faithful(target: Conditional) -> Array:
     return target.each_series(fidelity.is_faithful)
+
+
+def _filter_seconds(target: Conditional) -> float:
+    return target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
+
+
+@functools.partial(Jitted, static_argnums=2)
+def _search_each(target: Conditional, allowed: Array, wish: Wish) -> Guide:
+    return target.each_series(lambda problem: _Searcher(problem, allowed, wish).run())
 
 
 class _Records(NamedTuple):
     """The first two have a row for each trial, and the others for each start."""
 
-    outcomes: Outcome
-    roughness: Array
+    outcomes: Any
+    roughness: Any
     modes: mode.Path
-    log_scales: Array
+    log_scales: Any
 
 
 class _Search(NamedTuple):
-    """The search before the trial whose `turn` it is.
+    """A round of the search, before the first trial that is still `to_do`.
 
     Attributes:
-        best: the guide at the heaviest mode, or its evenest refit; `unevenness` is that one's.
-        candidate: the guide that the next filter runs under, unless it is a start.
+        best: the stages at the heaviest mode, or their evenest refit; `unevenness` is that one's.
+        candidate: those that the next filter runs under, unless it is a start.
         positive: which entries of the state are taken on the log scale.
     """
 
-    turn: Array
-    best: Guide
-    unevenness: Array
-    candidate: Guide
+    to_do: Any
+    best: Any
+    unevenness: Any
+    candidate: Any
     records: _Records
-    positive: Array
+    positive: Any
 
 
-def _search(
-    problem: Problem, schedule: Trial, given: Guide, turn: Array, number: Array
-) -> tuple[Guide, Evidence]:
-    """Every trial is a filter and then a climb, perhaps of no step, so both compile only once."""
-    unguided, last = blind(problem), (schedule.role != trials.UNUSED).sum()
-    fresh, first_pilot = number == 0, (schedule.role < trials.PILOT).sum(dtype=jnp.int32)
+@dataclasses.dataclass(frozen=True)
+class _Searcher:
+    """The search on one series, by those of the trials that are `allowed`."""
 
-    def attempt(now: _Search) -> _Search:
-        trial = trees.row(schedule, now.turn)
-        starts = trial.role == trials.START
-        refits = ~starts & (trial.role < trials.PILOT)
-        guide = trees.select(starts, unguided, now.candidate)._replace(defence=trial.defence)
-        key = streams.branch(streams.fixed(2), now.turn + number * len(schedule.role))
-        wary = guide._replace(wariness=given.wariness)
-        found = filter.run(key, problem, wary, PARTICLES, 1, trial.temper, trial.spread)
+    problem: Problem
+    allowed: Any
+    wish: Wish
+
+    @functools.cached_property
+    def unguided(self) -> Guide:
+        return blind(self.problem)
+
+    @functools.cached_property
+    def schedule(self) -> Trial:
+        return trials.schedule(self.problem.num_steps)
+
+    @functools.cached_property
+    def sample(self) -> Any:
+        brief = _FEWEST.sum() * _filter_seconds(self.problem) < BRIEF_SECONDS
+        return _sample if brief and not self.unguided.rest.tilts else _sample.optimised
+
+    def run(self) -> Guide:
+        """All rounds share one loop, so that under `jit` each step is compiled once."""
+        problem, steps, tilts = self.problem, self.problem.num_steps, self.unguided.rest.tilts
+        # The libraries' rejection loops run too slowly if they are not optimised.
+        finds_rare = tilts and rare.are_possible(problem)
+        pilot = repeating.pilot.optimised(problem, PILOT_PARTICLES) if finds_rare else None
+        tests = trees.on_host({"faithful": each_is_faithful(problem), "rare": pilot})
+
+        def one_round(state: tuple[Round, _Search, Evidence, Judgement]) -> Any:
+            last, now, first, before = state
+            attempt, now = functools.partial(self._attempt, last), now._replace(to_do=last.to_do)
+            now = staging.repeat(lambda now: now.to_do.any(), attempt, now)
+            latest = self._evidence(now)
+            first = staging.select(last.number == 0, latest, first)
+            evidence = mending.merged(last, first, latest)._replace(**tests)
+            found = judged(evidence, self.schedule, steps, tilts)
+            before = staging.select(last.number == 0, found, before)
+            last, before = staging.only_if(
+                self.wish.mends and mending.is_needed(before, steps, self.wish.has_blocks),
+                lambda: mending.after(last, first, latest, before, found),
+                (last._replace(to_do=last.to_do & False), before),
+            )
+            return last, now, first, before
+
+        # Only a smooth model of normal draws can prove to be log-concave.
+        is_rough = tilts or any(x.worst.level > Level.SMOOTH for x in form.roughness(problem))
+        opening = Round.first(self.allowed & (_FEWEST | is_rough), steps)
+        now, zero = self._afresh(opening), np.zeros((), trees.real_dtype())
+        none = trees.host_zeros(jax.eval_shape(self._evidence, now))
+        state = opening, now, none, Judgement(zero, zero, zero, np.int32(0))
+        last, now, _, found = staging.repeat(lambda state: state[0].to_do.any(), one_round, state)
+        wariness = last.wariness if self.wish.mends else None
+        return self._guide(now.best)._replace(**found._asdict(), wariness=wariness)
+
+    def _guide(self, stages: tuple[Stage, Stage]) -> Guide:
+        return self.unguided._replace(first=stages[0], rest=stages[1])
+
+    def _afresh(self, opening: Round) -> _Search:
+        count, stages = len(opening.to_do), self.unguided[:2]
+        path = jax.eval_shape(mode.path_of, self.unguided)
+        outcomes = np.array([Outcome(-np.inf, 0, 0, -np.inf, 0)] * count, trees.real_dtype())
+        modes = trees.host_zeros((path, opening.wariness), len(STARTS))
+        records = _Records(outcomes, trees.host_zeros(opening.wariness, count), *modes)
+        positive = np.zeros(path.states.shape[1], trees.real_dtype())
+        return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, positive)
+
+    def _attempt(self, last: Round, now: _Search) -> _Search:
+        """The next trial: a filter, and then any climb."""
+        xp, turn = staging.namespace(now), now.to_do.argmax().astype(np.int32)
+        trial, fresh = Trial(*xp.asarray(np.transpose(self.schedule))[turn]), last.number == 0
+        starts, pilots = trial.role == trials.START, trial.role == trials.PILOT
+        guide = self._guide(staging.select(starts, self.unguided[:2], now.candidate))
+        # From Python, only a troubled problem compiles the wary filter.
+        is_wary = self.wish.mends and (xp is jnp or last.wariness.any())
+        wary = guide._replace(defence=trial.defence, wariness=last.wariness if is_wary else None)
+        label = (turn + last.number * len(now.to_do)).astype(np.int32)
+        found = trees.on_host(self.sample(label, self.problem, wary, trial, self._guide(now.best)))
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
-        states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
-        whole = unguided.rest.tilts & (states % 1 == 0).all((0, 1))
-        positive = (states >= 0).all((0, 1)) * (1.0 + whole)
-        positive = jnp.where(fresh & (now.turn == 0), positive, now.positive)
+        positive = staging.select(fresh & (turn == 0), found.positive, now.positive)
         # A start climbs to a mode from one of its paths. A refit takes one step, over its cloud.
         again = (trial.role == trials.REFIT) & (found.unevenness > _EVEN)
-        start = _start_from(found, now.best, trial.furthest > 0)
-        path = trees.select(starts, start, mode.path_of(now.best))
-        cloud = mode.Cloud(found.states[:, 0, :: PARTICLES // _CLOUD], again * jnp.int32(_CLOUD))
-        iterations = jnp.where(starts, mode.MOST_ITERATIONS, again)
-        top = mode.climb(problem, guide, path, positive, iterations, cloud)
+        path = staging.select(starts, found.start, found.centre)
+        cloud = mode.Cloud(found.cloud, (again * mode.CLOUD).astype(np.int32))
+        iterations = xp.where(starts, mode.MOST_ITERATIONS, again).astype(np.int32)
+        top = trees.on_host(mode.climb(self.problem, guide, path, positive, iterations, cloud))
 
-        log_mass = jnp.where(starts & top.is_finite, top.log_scale, -jnp.inf)
-        evener = refits & (found.unevenness < _BETTER * now.unevenness)
-        best = trees.select(fresh & (log_mass > now.records.outcomes.log_mass.max()), top, now.best)
-        best = trees.select(evener, guide, best)
-        outcome = Outcome(found.log_weight, found.unevenness, found.resamplings, log_mass)
-        records = jax.tree.map(
-            lambda rows, new: rows.at[now.turn].set(new.astype(rows.dtype), mode="drop"),
-            now.records,
-            _Records(outcome, found.roughness, mode.path_of(top), top.log_scales),
+        log_mass = xp.where(starts & top.is_finite, top.log_scales.sum(), -xp.inf)
+        heaviest = log_mass > Outcome(*now.records.outcomes.T).log_mass.max()
+        evener = ~starts & ~pilots & (found.unevenness < _BETTER * now.unevenness)
+        best = staging.select(fresh & heaviest, top.guide[:2], now.best)
+        best = staging.select(evener, guide[:2], best)
+        outcome = xp.stack([found.log_weight, found.unevenness, found.resamplings, log_mass, 1.0])
+        new = _Records(outcome, found.roughness, top.path, top.log_scales)
+
+        # Checks are added in proportion to the doubt.
+        is_pilot, uneven = self.schedule.role == trials.PILOT, ~(found.unevenness < MILD)
+        more = fresh & self.allowed & ((starts & ~top.is_regular) | (pilots & uneven & is_pilot))
+        is_later = (np.arange(len(more)) > turn) & (starts | again | is_pilot)
+        return _Search(
+            (now.to_do | more) & is_later,
+            best,
+            xp.where(evener, found.unevenness, now.unevenness),
+            staging.select(again, top.guide[:2], best),
+            staging.with_row(now.records, turn, new),
+            positive,
         )
-        index = jnp.where(refits & ~again, first_pilot, now.turn + 1)
-        unevenness = jnp.where(evener, found.unevenness, now.unevenness)
-        return _Search(index, best, unevenness, trees.select(again, top, best), records, positive)
 
-    none = jnp.full(len(schedule.role), -jnp.inf, trees.real_dtype())
-    guide = trees.select(fresh, unguided, given._replace(wariness=None))
-    records = _Records(
-        Outcome(*[none] * 4),
-        trees.zeros(given.wariness, len(none)),
-        *trees.zeros((mode.path_of(unguided), given.wariness), len(STARTS)),
-    )
-    before = _Search(turn, guide, -none[0], guide, records, guide.rest.on_log_scale[0])
-    _, best, _, _, records, _ = lax.while_loop(lambda now: now.turn < last, attempt, before)
-    by_noise, by_state = jax.vmap(mode.squared_distances, (None, 0))(best, records.modes)
-    gains = records.log_scales - best.log_scales[None]
-    by_row = ByRow(records.roughness, by_noise + by_state, gains)
-    faithful = None if unguided.rest.tilts else fidelity.is_faithful(problem)
-    return best, Evidence(records.outcomes, by_noise.sum(1), best.log_scale, faithful, by_row)
+    def _evidence(self, now: _Search) -> Evidence:
+        """All but the tests that need no guide."""
+        outcomes, roughness, modes, log_scales = now.records
+        by_noise, by_state, scales = trees.on_host(_distances(self._guide(now.best), modes))
+        by_row = ByRow(roughness, by_noise + by_state, log_scales - scales[None])
+        return Evidence(Outcome(*outcomes.T), by_noise.sum(1), scales.sum(), None, by_row)
 
 
-def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Path:
-    centre = mode.path_of(best).states
+class _Sample(NamedTuple):
+    """What a search takes from a filter. `centre` is the path of the best guide so far."""
+
+    log_weight: Array
+    unevenness: Array
+    resamplings: Array
+    roughness: Array
+    positive: Array
+    start: mode.Path
+    centre: mode.Path
+    cloud: Array
+
+
+@run_once
+def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Guide) -> _Sample:
+    key, centre = streams.branch(streams.fixed(2), label), mode.path_of(best)
+    found = filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
+    states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
+    whole = guide.rest.tilts and (states % 1 == 0).all((0, 1))
+    positive = (states >= 0).all((0, 1)) * (1.0 + whole)
+    start = _start_from(found, centre.states, trial.furthest > 0)
+    if guide.rest.tilts:  # The filter keeps the draws' values, and the climb starts from no tilt.
+        start = mode.Path(start.states, *trees.zeros(start[1:]))
+    cloud = found.states[:, 0, :: PARTICLES // mode.CLOUD]
+    numbers = found.log_weight, found.unevenness, found.resamplings.astype(float), found.roughness
+    return _Sample(*numbers, positive, start, centre, cloud)
+
+
+def _start_from(found: filter.Filtered, centre: Array, furthest: Array) -> mode.Path:
     states, first, noise = filter.lineages(
         found, jnp.arange(PARTICLES, dtype=jnp.int32), len(centre) - 1
     )
@@ -231,6 +286,9 @@ def _start_from(found: filter.Filtered, best: Guide, furthest: Array) -> mode.Pa
     # Each entry of the state counts alike, whatever its units.
     distances = jnp.nan_to_num(squares / squares.sum(0, keepdims=True)).sum(1)
     line = jnp.where(furthest, distances, found.weights).argmax()
-    # Where draws are tilted the filter keeps their values, and the climb starts from no tilt.
-    first, noise = trees.zeros((first, noise)) if best.rest.tilts else (first, noise)
     return mode.Path(states[:, line], first[line], noise[:, line])
+
+
+@run_once
+def _distances(best: Guide, modes: mode.Path) -> tuple[Array, Array, Array]:
+    return *jax.vmap(mode.squared_distances, (None, 0))(best, modes), best.log_scales

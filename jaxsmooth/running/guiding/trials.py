@@ -1,4 +1,4 @@
-"""The filters that a search runs, in order: starts, then refits, then pilots."""
+"""The filters that a search may run, in order: starts, then refits, then pilots."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,9 @@ STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WEAK, _HEAVIEST, _PRIOR, _W
 DEFENCES = (0.03, 0.02, 0.2)
 # The guide is fitted again up to so many times, and each defence gets up to so many filters.
 REFITS, PILOTS = 2, 6
-START, REFIT, LAST_REFIT, PILOT, UNUSED = range(5)
+#: Every search makes these. The others are for a problem that gives cause for them.
+FEWEST_STARTS, FEWEST_PILOTS = 5, 2
+START, REFIT, LAST_REFIT, PILOT = range(4)
 
 
 class Trial(NamedTuple):
@@ -35,10 +37,15 @@ def defences(num_steps: int) -> np.ndarray:
     return np.array([DEFENCES[0] / (num_steps + 1), *DEFENCES[1:]], trees.real_dtype())
 
 
-def schedule(num_steps: int, starts: int, refit: bool, pilots: int) -> Trial:
-    """The trials as columns of one length, whatever the counts, so that they share a program."""
-    trials = [Trial(START, *start) for start in STARTS[:starts]]
-    trials += [*[Trial(REFIT)] * REFITS, Trial(LAST_REFIT)] * refit
-    trials += [Trial(PILOT, defence=defence) for defence in defences(num_steps)] * pilots
-    trials += [Trial(UNUSED)] * (len(STARTS) + REFITS + 1 + len(DEFENCES) * PILOTS - len(trials))
+def schedule(num_steps: int) -> Trial:
+    """All the trials, as columns."""
+    trials = [Trial(START, *start) for start in STARTS]
+    trials += [*[Trial(REFIT)] * REFITS, Trial(LAST_REFIT)]
+    trials += [Trial(PILOT, defence=defence) for defence in defences(num_steps)] * PILOTS
     return Trial(*np.array(trials, trees.real_dtype()).T)
+
+
+def chosen(starts: int = 0, refit: bool = False, pilots: int = 0) -> np.ndarray:
+    """Marks the first so many starts of a schedule, its refits, and pilots for each defence."""
+    piloted = np.repeat(np.arange(PILOTS) < pilots, len(DEFENCES))
+    return np.concatenate([np.arange(len(STARTS)) < starts, np.full(REFITS + 1, refit), piloted])

@@ -12,15 +12,15 @@ from jaxsmooth.binding.model import require
 from jaxsmooth.binding.status import Fault, Status, fault_if
 from jaxsmooth.binding.targets.problem import Problem, SomeTarget
 from jaxsmooth.reading import form
+from jaxsmooth.running import proposals
 from jaxsmooth.running.filtering.draws import Draws
-from jaxsmooth.running.guiding import blocks, filter
+from jaxsmooth.running.guiding import blocks
 from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.guiding.mode import Path
-from jaxsmooth.running.guiding.search import find_guide
+from jaxsmooth.running.guiding.search import Wish
 from jaxsmooth.running.kernels.cpf import CPFState, cpf
 from jaxsmooth.running.kernels.independence import Candidate, IndependenceKernel, sample_paths
 from jaxsmooth.running.kernels.kernel import Info, Kernel, Offers
-from jaxsmooth.running.switching import table
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -53,12 +53,15 @@ class UsesGuide(Kernel):
             )
 
     def prepare(self, problem: SomeTarget) -> SomeTarget:
-        return (
-            problem.with_guide(find_guide(problem.typical())) if problem.guide is None else problem
-        )
+        if problem.guide is not None:
+            return problem
+        wish = Wish(mends=not self.offers.uses_transition_density)
+        return problem.with_guide(proposals.find_guide(problem.typical(), wish))
 
     def guide_fault(self, guide: Guide) -> Fault:
         doubted = (guide.doubt != 0) | (guide.unevenness > self.offers.most_unevenness)
+        if self.offers.uses_transition_density and guide.wariness is not None:
+            doubted |= guide.wariness.any(-1)  # Blocks would ignore it.
         return fault_if(doubted, Status.GUIDE_IN_DOUBT)
 
 
@@ -80,34 +83,11 @@ class Guided(UsesGuide, IndependenceKernel):
 
     def propose(self, key: Array, problem: Problem, paired: bool = True) -> Candidate:
         guide, size = problem.guide, self.num_particles
-        if isinstance(guide.first, table.Table):
-            states, mean = table.draw(key, guide, size)
-            weights, flat = jnp.full(size, 1 / size), Path(states, jnp.zeros(0), jnp.zeros(0))
-            return self._candidate(
-                key, problem, flat, weights, mean, jnp.zeros(()), table.fault(guide)
-            )
         pairs = paired * max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
-        stride = min(self.stride, problem.num_steps)
-        found = filter.run(key, problem, guide, size, stride, pairs=pairs)
-        flat = filter.lineages(found, jnp.arange(size, dtype=jnp.int32), problem.num_steps)
-        # As distances from the guide's path, so that the sum keeps its digits far from zero.
-        centre = guide.over_time("state")
-        mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
-        return self._candidate(
-            key, problem, flat, found.weights, mean, found.log_weight, found.fault
+        flat, weights, mean, log_weight, fault = proposals.draw(
+            key, problem, size, self.stride, pairs
         )
-
-    def _candidate(
-        self,
-        key: Array,
-        problem: Problem,
-        flat: Path,
-        weights: Array,
-        mean: Array,
-        log_weight: Array,
-        fault: Fault,
-    ) -> Candidate:
-        guide, paths = problem.guide, form.as_state(problem, flat.states)
+        paths = form.as_state(problem, flat.states)
         draws = GuidedDraws(paths, weights, trees.unravel(mean, problem.state_shape()), flat)
         path = trees.row(sample_paths(key, draws, 1), 0)
         fault = status.either(self.guide_fault(guide), fault)

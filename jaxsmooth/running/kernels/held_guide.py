@@ -12,10 +12,8 @@ from jaxsmooth.binding.status import Status
 from jaxsmooth.binding.targets.problem import Conditional, SomeConditional
 from jaxsmooth.reading import form
 from jaxsmooth.running.guiding import guide as guiding
-from jaxsmooth.running.guiding.guide import Doubt
-from jaxsmooth.running.guiding.search import blank_guide
-from jaxsmooth.running.switching.following import follow_guide
-from jaxsmooth.running.switching.table import Table
+from jaxsmooth.running.guiding.guide import Doubt, blank_guide
+from jaxsmooth.running.proposals import follow_guide, is_exact
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
@@ -85,8 +83,7 @@ def attach(target: SomeConditional, guide: Any) -> SomeConditional:
             )
         )
     target = target.with_guide(own)
-    # Paths are drawn from a table with no weights, so a stale one would bias them.
-    return target.with_guide(follow_guide(target)) if isinstance(own.first, Table) else target
+    return target.with_guide(follow_guide(target)) if is_exact(own) else target
 
 
 def _shapes(tree: Tree) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.binding import failures
@@ -218,7 +219,9 @@ def check_suits(kernel: Kernel, guide: Guide) -> None:
     """Refuse a guide that the kernel would ignore, in whole or in part."""
     if not kernel.uses_guide:
         raise ValueError(f"{kernel} uses no guide. Leave guide out, or use js.guided.")
-    if kernel.offers.uses_transition_density and not guide.proposal.is_plain:
+    own = guide.proposal
+    is_wary = not trees.is_traced(own.wariness) and np.any(own.wariness)
+    if kernel.offers.uses_transition_density and (own.switches or is_wary):
         raise ValueError(
             f"{kernel} cannot use a guide with regimes or with troubled rows. Leave block out."
         )

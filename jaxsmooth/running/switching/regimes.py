@@ -15,12 +15,15 @@ from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.reading import choices, form
 from jaxsmooth.reading.choices import Way
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.compiling import run_now, run_once
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.randomness import streams
 
 MOST_VALUES = 64
 # More of each than values, so that an entry which varies with only one of them has too many.
 _WANDERERS, _ROWS = 80, 80
+# It suits a chance, a rate or a scale, and makes no whole number by accident.
+_STAND_IN = 0.3183
 
 
 @jax.tree_util.register_dataclass
@@ -61,9 +64,17 @@ class Regimes:
 def explore(target: Conditional, whole: bool) -> Regimes | None:
     """`None` if the ways or the regimes are too many.
 
-    Only `whole` numbers may count as few, since others may move with the parameters.
+    Only `whole` numbers may count as few, since others may move with the parameters. The regimes
+    fix the shapes of a guide, so under `jit` they are guessed from stand-ins for what is traced. A
+    wrong guess shows as a doubt or a fault of that guide.
     """
-    first, later = trees.on_host(_wander(target.one_series().with_guide(None)))
+    series = target.one_series().with_guide(None)
+    whole |= trees.is_traced((series.parameters, series.steps.u))
+    try:
+        found = run_now(_wander, _known(series)) if is_tracing() else _wander(series)
+    except (jax.errors.UnexpectedTracerError, TypeError):  # The model closes over a traced value.
+        return None
+    first, later = trees.on_host(found)
     ways = first.ways.max(), later.ways.max()
     states = np.concatenate([way.x[np.isfinite(way.log_chance)] for way in (first, later)])
     if not (np.max(ways) <= choices.MOST_WAYS and len(states)):
@@ -72,6 +83,16 @@ def explore(target: Conditional, whole: bool) -> Regimes | None:
     few &= (states % 1 == 0).all(0) if whole else np.isfinite(states).all(0)
     regimes = Regimes(states[:1, few], tuple(few.tolist()), *map(int, ways))
     return regimes.including(states[:, few]) if few.any() else regimes
+
+
+def _known(problem: Problem) -> Problem:
+    def stand_in(leaf: Any) -> Any:
+        if not trees.is_traced(leaf):
+            return leaf
+        return np.full(leaf.shape, _STAND_IN if leaf.dtype.kind == "f" else 1, leaf.dtype)
+
+    known, times = jax.tree.map(stand_in, problem), np.arange(problem.num_steps, dtype=np.int32)
+    return known.with_rows(known.steps._replace(time=times + 1), None)
 
 
 @run_once

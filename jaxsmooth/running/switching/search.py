@@ -19,8 +19,8 @@ from jaxsmooth.running.guiding.trials import PARTICLES, PILOTS
 from jaxsmooth.running.guiding.verdict import Evidence, Outcome, judged
 from jaxsmooth.running.switching import passes, table
 from jaxsmooth.running.switching.regimes import Regimes, explore
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.randomness import streams
 
@@ -41,21 +41,18 @@ class Uses(enum.Enum):
 
 
 def find_guide(target: Conditional, most_bytes: float, uses: Uses) -> Guide | None:
-    """`None` if it would be in doubt, or too large."""
+    """`None` if the state has no few regimes, or its tables would be too large."""
     bare, exact = target.with_guide(None), choices.are_all(target.one_series())
-    compile_ahead(each_is_faithful, bare)
     regimes = explore(bare, whole=uses != Uses.FIXED)
     if regimes is None or _bytes(bare, regimes) > most_bytes:
         return None
-    if not np.asarray(each_is_faithful(bare)).all():
+    # A pass over a continuous part takes ten times as long as a filter.
+    if not exact if all(regimes.few) else uses == Uses.SWEEPS:
         return None
-    if all(regimes.few):
-        return _exact(bare, regimes) if exact else None
-    if uses == Uses.SWEEPS:  # A pass takes ten times as long as a filter.
-        return None
-    guide, evidence = _search_each(bare, regimes)
-    verdict = judged(trees.on_host(evidence), _schedule(target.num_steps), target.num_steps, True)
-    return None if verdict["doubt"].any() else guide._replace(**trees.to_device(verdict))
+    guide = _exact(bare, regimes) if all(regimes.few) else _search_each(bare, regimes)
+    faithful, doubt = trees.on_host((each_is_faithful(bare), guide.doubt))
+    doubt = staging.namespace(faithful, doubt).where(faithful, doubt, np.int32(Doubt.UNFAITHFUL))
+    return guide._replace(doubt=trees.to_device(doubt))
 
 
 def _bytes(target: Conditional, regimes: Regimes) -> int:
@@ -67,18 +64,18 @@ def _bytes(target: Conditional, regimes: Regimes) -> int:
     return (_COPIES + target.num_series) * target.num_steps * row * trees.real_dtype().itemsize
 
 
-def _exact(target: Conditional, regimes: Regimes | None) -> Guide | None:
+def _exact(target: Conditional, regimes: Regimes) -> Guide:
+    """A traced table cannot grow, so it stays in doubt if it lacks a value."""
     for _ in range(_MOST_ADDITIONS):
-        if regimes is None:
-            break
         guide, strays = _tabulate_each(target, regimes)
-        if not (doubts := np.asarray(guide.doubt)).any():
-            return guide
-        strays = np.asarray(strays).reshape(-1, len(regimes.few))
-        if (doubts == Doubt.FAULT).any() or not np.isfinite(strays).all():
+        if trees.is_traced(guide) or not (doubts := np.asarray(guide.doubt)).any():
             break
-        regimes = regimes.including(strays)
-    return None
+        strays = np.asarray(strays).reshape(-1, len(regimes.few))
+        is_faulty = (doubts == Doubt.FAULT).any() or not np.isfinite(strays).all()
+        if is_faulty or (more := regimes.including(strays)) is None:
+            break
+        regimes = more
+    return guide
 
 
 @run_once
@@ -94,17 +91,17 @@ def _schedule(num_steps: int) -> trials.Trial:
 
 
 @Jitted
-def _search_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Evidence]:
+def _search_each(target: Conditional, regimes: Regimes) -> Guide:
     return target.each_series(lambda problem: _search(problem, regimes))
 
 
-def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
+def _search(problem: Problem, regimes: Regimes) -> Guide:
     def blind(index: Array) -> tuple[Outcome, Array]:
         key = streams.branch(streams.fixed(5), index)
         sweep, sizes = watched(key, problem, Filter(PARTICLES), paths.for_tracing)
         path = jax.vmap(form.as_vector)(trees.row(paths.trace(key, sweep, False)[0], 0))
         numbers = sweep.log_likelihood[0], (PARTICLES / sizes - 1).sum(), jnp.zeros(())
-        return Outcome(*numbers, jnp.zeros(())), regimes.continuous(path)
+        return Outcome(*numbers, jnp.zeros(()), jnp.ones(())), regimes.continuous(path)
 
     def one_pass(carry: Any, given: Any) -> Any:
         """One loop makes all passes from all starts, so that they compile once."""
@@ -121,7 +118,8 @@ def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
     def pilot(given: tuple[Array, Array]) -> Outcome:
         key = streams.branch(streams.fixed(6), given[0])
         found = filter.run(key, problem, best.guide._replace(defence=given[1]), PARTICLES, 1)
-        return Outcome(found.log_weight, found.unevenness, found.resamplings, jnp.zeros(()))
+        numbers = found.log_weight, found.unevenness, found.resamplings
+        return Outcome(*numbers, jnp.zeros(()), jnp.ones(()))
 
     unguided, starts = lax.map(blind, jnp.arange(_BLIND_STARTS + 1))
     places = jnp.zeros((starts.shape[1], regimes.count, starts.shape[2]))
@@ -131,7 +129,9 @@ def _search(problem: Problem, regimes: Regimes) -> tuple[Guide, Evidence]:
     masses, means = trees.row(ends, slice(_PASSES - 1, None, _PASSES))
     scales = jnp.where(best.spread > 0, 1 / best.spread, 0)[None]
     distances = (((means - means[masses.argmax()][None]) * scales) ** 2).sum((1, 2))
-    defences = _schedule(problem.num_steps).defence[len(starts) :]
+    schedule = _schedule(problem.num_steps)
+    defences = schedule.defence[len(starts) :]
     piloted = lax.map(pilot, (jnp.arange(len(defences)), defences))
     outcomes = jax.tree.map(jnp.append, unguided._replace(log_mass=masses), piloted)
-    return best.guide, Evidence(outcomes, distances, best.guide.log_scale, jnp.array(True))
+    evidence = Evidence(outcomes, distances, best.guide.log_scale, jnp.array(True))
+    return best.guide._replace(**judged(evidence, schedule, problem.num_steps, True)._asdict())

@@ -28,6 +28,7 @@ from jaxsmooth.results.filtering.pooling import Total
 from jaxsmooth.running.batching.replicator import Replicator
 from jaxsmooth.running.estimator.framed_chain import NOTED
 from jaxsmooth.running.guiding.guide import Guide
+from jaxsmooth.running.guiding.search import Wish
 from jaxsmooth.running.whitening.frame import Frame, FramedProblem, Pace
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.progress import Reporter
@@ -74,7 +75,7 @@ class Search:
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Verdict]:
         target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
         with self.reporter.waiting("looking for a guide"):
-            return guides.seek(target, self.replicator.resources, refit=False)
+            return guides.seek(target, self.replicator.resources, Wish(stays=False, mends=False))
 
     def framed(self, frame: Frame, noise: Any = None) -> FramedProblem:
         size, zero = len(frame.root), trees.real_dtype().type(0)
