@@ -53,8 +53,8 @@ _BAD_DENSITY = (
 _MESSAGES = {
     Status.UNFINISHED: "The run was stopped early. Pass this result as resume= to go on.",
     Status.NOT_MET: (
-        "The chains did not meet within max_iterations. Raise it, or use more particles. Under "
-        "jit nothing is tuned: call js.tune first and pass its settings."
+        "The chains did not meet within max_iterations. Raise it, or use more particles. js.tune, "
+        "called from Python, tries more kernels than a call under jit can."
     ),
     Status.IMPOSSIBLE_OBSERVATION: (
         "Every particle finds the observation at {when} impossible: log_observation is -inf for "
@@ -82,8 +82,8 @@ _MESSAGES = {
         "declare each parameter's range in constraints=."
     ),
     Status.BAD_VALUE: (
-        "The function being averaged (h, or the gradient of the model's densities) is NaN or "
-        "infinite on a path of positive weight. " + _CHECK
+        "The function being averaged (h, a prediction, or the gradient of the model's densities) "
+        "is NaN or infinite on a path of positive weight. " + _CHECK
     ),
 }
 _OF_NO_SERIES = (Status.NOT_MET, Status.BAD_PRIOR, Status.UNFINISHED)

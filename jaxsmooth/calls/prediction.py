@@ -18,6 +18,7 @@ from jaxsmooth.binding.data.panels import Panel
 from jaxsmooth.binding.data.series import is_rows
 from jaxsmooth.binding.model import Model, require
 from jaxsmooth.binding.per_series import marked
+from jaxsmooth.binding.status import Status
 from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.preparation import examine, prepare
@@ -29,7 +30,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.running.statistics.averages import path_mean
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
@@ -38,7 +39,6 @@ from jaxsmooth.toolbox.trees import Tree
 
 # Each path is observed often enough to give so many draws of a row, within so many entries in all.
 _DRAWS, _ENTRIES = 2**14, 2**24
-_NOT_TRACED = "js.predict cannot run under jit or vmap. Use js.smooth with rows of NaN."
 
 
 class _Ahead(NamedTuple):
@@ -63,7 +63,8 @@ def predict(
 
     The result is an `Estimate` of `y_1..y_{T + steps}`. Its `mean` is unbiased, `posterior_band` is
     the prediction interval, and `expectation` takes a function of all the rows, such as their sum.
-    Dates go on by the frequency of the index. Each series of a panel goes on from its own end.
+    Dates go on by the frequency of the index. Each series of a panel goes on from its own end. Like
+    `js.smooth`, it works under `jit` and `vmap`.
 
     Args:
         key: a JAX random key.
@@ -87,16 +88,15 @@ def predict(
     alternative = "use js.smooth for the states; it takes (key, x, params, u) and returns y"
     require(model, "sample_observation", "js.predict", alternative)
     given = params if isinstance(params, Estimate) else None
-    if trees.is_traced((key, params, ys, inputs)):
-        raise TypeError(_NOT_TRACED)
     ys, inputs = arranged(ys, inputs, columns_in(params) if given is None else given.labels.columns)
     past, ahead, labels = _continued(ys, inputs, steps)
     target = bind_target(model, params if given is None else _params_of(given), ys, past)
     shapes.check_observation_sampler(target.one_series(), "Predictions")
     if given is None:
         call = prepare(examine(key, target, path_mean, parsed, SMOOTHING))
-        if call.facts.traced:
-            raise TypeError(_NOT_TRACED)
+        if call.facts.traced and parsed.num_paths is None:
+            usual = call.replicator.replace(num_paths=None).paths_kept(call.plan.kernels[0])
+            call = dataclasses.replace(call, bound=call.bound.replace(num_paths=usual))
         root, given = call.bound.key, estimate(call, labels_of(ys, target.num_steps), started)
     else:
         root = streams.from_user(key)
@@ -105,8 +105,11 @@ def predict(
         raise ValueError("Predictions need paths, and none were kept. Run again with num_paths=8.")
     stream = streams.branch(root, streams.Purpose.PREDICTION)
     signed = _observed(stream, target, given, ahead, steps)
-    signed = _checked(signed, target, ahead, labels)
+    signed, failed = _checked(signed, target, ahead, labels)
     means = jax.tree.map(lambda y: _weighted_mean(signed.weights, y), signed.paths)
+    if trees.is_traced(failed):
+        code = jnp.where(failed & (given.status == 0), jnp.int32(Status.BAD_VALUE), given.status)
+        given = dataclasses.replace(given, status=code)
     return dataclasses.replace(
         given.with_estimates(means),
         signed_paths=signed,
@@ -163,7 +166,8 @@ def _check_same_data(posterior: Estimate, target: Conditional) -> None:
     shaped = shapes.describe(jax.tree.leaves(paths)) == shapes.describe(
         jax.tree.leaves(target.point_shape())
     )
-    if not shaped or (known and not is_of_data(known.data, target)):
+    is_known = known and not trees.is_traced((known.data, target.steps))
+    if not shaped or (is_known and not is_of_data(known.data, target)):  # type: ignore[union-attr]
         raise ValueError(
             "This posterior is of another model, or of other ys or inputs. Give js.predict those "
             "that js.posterior had, or run that again on these."
@@ -180,13 +184,15 @@ def _observed(
     values, again = None, 0
     if given.labels.joint:
         # A posterior's states after the last observation were drawn under its own inputs.
-        unseen = np.cumsum(np.asarray(target.steps.observed)[..., ::-1], -1) == 0
-        again = int(np.max(unseen.sum(-1) - target.num_steps + ahead.length))
+        again = target.num_steps
+        if not trees.is_traced(target.steps.observed):
+            unseen = np.cumsum(np.asarray(target.steps.observed)[..., ::-1], -1) == 0
+            again = int(np.max(unseen.sum(-1) - target.num_steps + ahead.length))
         reals, points = iter(jax.tree.leaves(points["params"])), points["path"]
         values = [None if x is None else next(reals) for x in target.parameters.reals()]
     paths = trees.like(target.point_shape(), jax.tree.leaves(points))
     drawn = _draw(key, target.with_guide(None), values, paths, ahead, (again, steps), copies)
-    return SignedPaths(trees.on_host(drawn), np.repeat(weights, copies, 1) / np.float32(copies))
+    return SignedPaths(trees.on_host(drawn), weights.repeat(copies, 1) / np.float32(copies))
 
 
 @functools.partial(Jitted, static_argnums=(5, 6))
@@ -257,7 +263,9 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, s
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[rows], past, later)
 
 
-def _weighted_mean(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def _weighted_mean(weights: Any, draws: Any) -> Any:
+    if trees.is_traced((weights, draws)):
+        return trees.weighted_mean(jnp.asarray(weights), draws)
     origin = draws[:, 0]
     gaps = np.einsum("rk,rk...->r...", weights, draws - origin[:, None], dtype=np.float64)
     return (origin + gaps).astype(draws.dtype)
@@ -265,38 +273,46 @@ def _weighted_mean(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 def _checked(
     signed: SignedPaths, target: Conditional, ahead: _Ahead, labels: Labels
-) -> SignedPaths:
-    """A missing row whose draws fail on a missing input has no prediction. Any other failure is an
-    error."""
+) -> tuple[SignedPaths, Any]:
+    """A missing row whose draws fail on a missing input has no prediction.
+
+    Any other failure is an error; or if it is traced, the second result.
+    """
     axes, (_, _, inputs, observed) = 1 + bool(labels.series), trees.on_host(target.steps)
-    lacking = np.zeros((*observed.shape[:-1], labels.num_steps), bool)
+    xp, lacking = (
+        staging.namespace(signed),
+        np.zeros((*observed.shape[:-1], labels.num_steps), bool),
+    )
     if inputs is not None:
         own = np.arange(target.num_steps) < np.expand_dims(ahead.length, -1)
-        gaps = np.isnan(trees.ravel_rows(inputs, axes)).any(-1) & ~observed & own
-        lacking[..., : target.num_steps] = gaps
+        gaps = xp.isnan(trees.ravel_rows(inputs, axes)).any(-1) & ~observed & own
+        lacking = xp.concatenate([gaps, lacking[..., target.num_steps :]], -1)
 
-    def blanked(draws: np.ndarray) -> np.ndarray:
+    def blanked(draws: Any) -> Any:
         # JAX's counts are -1 where their arguments are NaN.
-        failed = (np.isnan(draws) | (draws == -1)).all((0, 1))
-        return np.where(failed & trees.align(lacking, failed), np.nan, draws)
+        failed = (xp.isnan(draws) | (draws == -1)).all((0, 1))
+        return xp.where((failed & trees.align(lacking, failed))[None, None], np.nan, draws)
 
-    bad = jax.tree.map(lambda y: ~np.isfinite(y).all((0, 1)), signed.paths)
-    if (rows := trees.ravel_rows(bad, axes).any(-1) & ~lacking).any():
+    bad = jax.tree.map(lambda y: ~xp.isfinite(y).all((0, 1)), signed.paths)
+    rows = trees.ravel_rows(bad, axes).any(-1) & ~lacking
+    if xp is np and rows.any():
         where = places.rows(np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 0)]), labels)
         raise ValueError(
             f"model.sample_observation drew NaN or infinity at {where}. Check it and the inputs "
             "there; if the states grow without bound, lower steps."
         )
-    return signed._replace(paths=jax.tree.map(blanked, signed.paths)) if lacking.any() else signed
+    if trees.is_traced(lacking) or lacking.any():
+        signed = signed._replace(paths=jax.tree.map(blanked, signed.paths))
+    return signed, rows.any()
 
 
 def _padded_data(target: Conditional, steps: int) -> Tree:
     _, y, _, observed = trees.on_host(target.steps)
-    axis = observed.ndim - 1
+    xp, axis = staging.namespace(y), observed.ndim - 1
 
-    def padded(leaf: np.ndarray) -> np.ndarray:
-        values = np.where(trees.align(observed, leaf), leaf, np.nan).astype(trees.real_dtype())
+    def padded(leaf: Any) -> Any:
+        values = xp.where(trees.align(observed, leaf), leaf, np.nan).astype(trees.real_dtype())
         widths = [(0, steps * (index == axis)) for index in range(leaf.ndim)]
-        return np.pad(values, widths, constant_values=np.nan)
+        return xp.pad(values, widths, constant_values=np.nan)
 
     return jax.tree.map(padded, y)

@@ -79,7 +79,7 @@ def swap_leading(tree: Tree) -> Tree:
 
 def align(array: Any, leaf: Any) -> Array:
     """Add trailing axes to `array`, so that it broadcasts along the leading axes of `leaf`."""
-    return array.reshape(array.shape + (1,) * (leaf.ndim - array.ndim))
+    return array.reshape(array.shape + (1,) * (np.ndim(leaf) - array.ndim))
 
 
 def select(mask: Any, if_true: Tree, if_false: Tree) -> Tree:

@@ -111,3 +111,21 @@ def test_each_series_goes_on_from_its_own_end_with_inputs_by_label():
     truth = pd.concat({"a": inputs[:8] + (np.arange(8) < 6), "b": inputs[2:7] - (np.arange(5) < 3)})
     assert found.index.equals(truth.index)
     assert worst_z(found["mean"].values, found["stderr"].values, truth.values) < TOLERANCE
+
+
+@pytest.mark.wide
+def test_it_works_under_jit_and_vmap_and_a_failed_draw_is_a_status():
+    model = AR1._replace(sample_observation=lambda k, x, p, u: x + u * jax.random.normal(k))
+
+    def run(k, ys, inputs):
+        return js.predict(k, model, AR1_PARAMS, ys, steps=2, inputs=inputs, **SMALL)
+
+    inputs = np.float32([np.ones(8), [1] * 7 + [np.inf]])
+    found = jax.jit(jax.vmap(run))(jax.random.split(key(0)), np.stack([SHORT, SHORT]), inputs)
+    assert found.status.tolist() == [0, js.Status.BAD_VALUE] and np.isnan(found.mean[1]).all()
+    first, exact = jax.tree.map(lambda x: x[0], found), kalman_ar1(np.append(SHORT, [np.nan] * 2))
+    assert_unbiased(first, exact.means[1:])
+    truth = stats.norm.interval(0.9, exact.means[1:], np.sqrt(np.ravel(exact.covariances)[1:] + 1))
+    assert (
+        worst_z(first.posterior_band(0.9), first.posterior_band_stderr(0.9), truth) < TOLERANCE + 1
+    )

@@ -69,7 +69,7 @@ def split_inputs(inputs: Tree, index: Any, length: int, steps: int) -> tuple[Tre
     leaves, structure = jax.tree.flatten_with_path(tables.labelled(inputs), is_rows)
     past, ahead = map(structure.unflatten, zip(*(halves(*leaf) for leaf in leaves), strict=True))
     ahead = series.to_arrays("inputs", ahead)[0]
-    if (gaps := np.isnan(trees.ravel_rows(ahead, 1)).any(1)).any():
+    if not trees.is_traced(ahead) and (gaps := np.isnan(trees.ravel_rows(ahead, 1)).any(1)).any():
         row = length + gaps.argmax()
         raise ValueError(
             f"inputs holds NaN at {f'row {row}' if index is None else index[row]}, which is to be "
