@@ -40,8 +40,9 @@ class Caveat(enum.IntFlag):
         DENSITY: `log_transition` does not match its sampler, or part of the move is noiseless.
         START: the data conflict with `sample_initial`.
         ROUNDING: a state is rounded coarsely beside its noise.
-        FELL_BACK: under `jit`, the guide failed its checks, and a blind kernel ran in the place of
-            `kernel`. That is no reason to doubt the result.
+        NOISY_LIKELIHOOD: the log-likelihood of `js.filter` may be far too low.
+        FELL_BACK: the guide failed its checks, and blind particles ran in the place of `kernel` or
+            `method`. That is no reason to doubt the result.
 
     Example:
         >>> js.Caveat(10)
@@ -56,6 +57,7 @@ class Caveat(enum.IntFlag):
     DENSITY = enum.auto()
     START = enum.auto()
     ROUNDING = enum.auto()
+    NOISY_LIKELIHOOD = enum.auto()
     FELL_BACK = enum.auto()
 
     @classmethod

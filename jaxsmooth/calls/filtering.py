@@ -1,41 +1,38 @@
-"""`filter`, and the log-likelihood that a fit reports."""
+"""`filter`."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding import failures, shapes
+from jaxsmooth.binding import shapes
 from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.model import Model
 from jaxsmooth.binding.per_series import marked
-from jaxsmooth.binding.targets.continued import Continued
+from jaxsmooth.binding.status import Caveat, Fault
 from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import later_rows
 from jaxsmooth.calls.continuation import bind_like
-from jaxsmooth.calls.preparation import Call, examine
+from jaxsmooth.calls.filters import is_noisy, launcher_of, noise_of_total, outcomes_of, summed
+from jaxsmooth.calls.preparation import examine
+from jaxsmooth.calls.reliability import of_moves
 from jaxsmooth.planning.candidates import power_below
 from jaxsmooth.planning.filters import effort
 from jaxsmooth.planning.filters.effort import Effort, Goal, Outcome
-from jaxsmooth.planning.filters.launching import Launcher
 from jaxsmooth.planning.options import Options, parse
 from jaxsmooth.planning.plan import Request
 from jaxsmooth.reading.costs import filter_seconds
 from jaxsmooth.results import places
 from jaxsmooth.results.filtering import pooling
-from jaxsmooth.results.filtering.filtered import Filtered, Memory
+from jaxsmooth.results.filtering.filtered import Filtered, Memory, Origin
 from jaxsmooth.results.filtering.pooling import ByRow, Total
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.running.filtering.rows import END_STATES, Weighted
-from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.statistics.averages import nothing
-from jaxsmooth.running.switching.table import Table
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox import arguments, staging, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
@@ -45,10 +42,19 @@ from jaxsmooth.toolbox.warn import warn
 # observations that are drawn, within so many predicted seconds.
 _KEPT, _KEPT_ENTRIES = (4, 256), 2**25
 _PREDICTIONS, _PREDICTION_SECONDS = (128, 1024), 2.0
-# A total is doubted at this much more than the largest error aimed at, itself measured with error.
-_ERROR_MARGIN = 1.5
 # Stored particles are stale once new rows are this many times as rough as the first run's worst.
 _STALE = 2
+
+
+class _Series(NamedTuple):
+    """What the filters show of one series, or of each along a leading axis."""
+
+    total: Total
+    rows: ByRow
+    ends: Weighted
+    roughness: Any
+    fault: Fault
+    fell_back: Any
 
 
 @apart_from_meshes
@@ -60,9 +66,10 @@ def filter(
     *,
     inputs: Tree = None,
     resume: Filtered | None = None,
+    num_particles: int | None = None,
     **options: Any,
 ) -> Filtered:
-    """Each row given the rows up to it: filtered states, log-likelihoods and residuals.
+    """Each row given the rows up to it: filtered states, predictions, likelihoods and residuals.
 
     Independent filters are sized for an error of about 0.1 in the log-likelihood, or up to 0.25 on
     a costly model, and their spread gives every error. They use the guide unless blind particles
@@ -70,186 +77,186 @@ def filter(
 
     Args:
         key: a JAX random key.
-        model: a `js.Model`. Residuals need its `sample_observation`.
+        model: a `js.Model`. Predictions and residuals need its `sample_observation`.
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
         inputs: as in `js.smooth`.
         resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
             only the new rows. The result covers the old ones too, which are filtered again only
-            if the earlier particles cannot follow the new rows.
-        **options: `progress`, `workers`, `memory_limit` and `guide`. A guide is passed over with
-            `resume=`, and if it has regimes or troubled rows.
+            if the earlier particles cannot follow the new rows. Under `jit` that is a caveat.
+        num_particles: of each filter. Nothing is then sized or sought, so the call is pure and
+            works under `jit` and `vmap`. The filters are blind unless `guide` is given.
+        **options: `num_replicates` (the number of filters), `guide`, `progress`, `workers` and
+            `memory_limit`. With `resume=`, a guide with regimes is passed over.
 
     Example:
         >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
         >>> run = js.filter(jax.random.key(0), model, params, [0.3, 1.2, 0.7])
-        >>> run.mean.shape, run.residuals.shape
+        >>> run.mean.shape, run.predicted.shape
         ((4,), (3,))
     """
-    parsed = parse(options, ("progress", "workers", "memory_limit", "guide"))
-    if parsed.guide is not None and resume is not None:
-        parsed = dataclasses.replace(parsed, guide=None)
+    parsed = parse(options, ("num_replicates", "guide", "progress", "workers", "memory_limit"))
+    size = None if num_particles is None else arguments.count("num_particles", num_particles, 2)
+    if not isinstance(resume, Filtered | None):
+        raise TypeError(f"resume must be a result of js.filter, not a {type(resume).__name__}.")
     target, labels = bind_like(resume, model, params, ys, inputs)
-    if resume is not None and not trees.is_traced((key, target)):
-        later_rows.check_goes_on(target, resume)
-        whole = later_rows.joined_labels(resume, labels)._replace(columns=resume.labels.columns)
-        later = dataclasses.replace(target, model=model._replace(observes_initial=False))
-        root = streams.from_user(key)
-        key = streams.branch(root, 1)
-        outcomes, memory = _run(streams.branch(root, 0), later, labels, parsed, resume)
-        is_stale = memory.roughness > max(effort.WORST_ROW, _STALE * resume.memory.roughness)
-        memory = later_rows.joined_memory(resume.memory, memory)
-        if not is_stale:
-            return _result(outcomes, memory, labels, whole, resume)
-        parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
-        params = marked(target.params, target.parameters.row_labels)
-        target, labels = bind_target(model, params, *later_rows.all_rows(memory, whole)), whole
-    return _result(*_run(key, target, labels, parsed, None), labels, labels, None)
+    if resume is None:
+        return _judged(*_run(key, target, labels, parsed, size, None), labels)
+
+    whole = later_rows.joined_labels(resume, labels)._replace(columns=resume.labels.columns)
+    resume, root = later_rows.going_on(target, resume), streams.from_user(key)
+    if parsed.guide is not None and parsed.guide.proposal.switches:
+        parsed = dataclasses.replace(parsed, guide=None)
+    later = dataclasses.replace(target, model=model._replace(observes_initial=False))
+    new, found = _run(streams.branch(root, 0), later, labels, parsed, size, resume)
+    roughness = new.memory.origin.roughness
+    is_stale = (roughness > effort.WORST_ROW) & (
+        roughness > _STALE * resume.memory.origin.roughness
+    )
+    memory = later_rows.joined_memory(resume.memory, new.memory, resume.labels, labels)
+    if trees.is_traced(is_stale) or not is_stale:
+        errors = new.log_likelihood_stderr**2 + resume.log_likelihood_stderr**2
+        value = new.log_likelihood + resume.log_likelihood
+        both = dataclasses.replace(
+            Filtered.of(value, errors**0.5, new.method, whole, memory),
+            status=staging.select(resume.status != 0, resume.status, new.status),
+            caveats=resume.caveats | new.caveats | Caveat.COLLAPSE.where(is_stale),
+        )
+        return _judged(both, found, labels)
+    parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
+    params = marked(target.params, target.parameters.row_labels)
+    target = bind_target(model, params, *later_rows.all_rows(memory, whole))
+    parsed = dataclasses.replace(parsed, guide=None)
+    return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole)
 
 
 def _run(
-    key: Array, target: Conditional, labels: Labels, options: Options, resume: Filtered | None
-) -> tuple[list[Outcome], Memory]:
+    key: Array,
+    target: Conditional,
+    labels: Labels,
+    options: Options,
+    size: int | None,
+    resume: Filtered | None,
+) -> tuple[Filtered, _Series]:
     """The filters of each series, on the target's own rows."""
-    call = examine(key, target, nothing, options, Request(long=True), pads=False)
-    if call.facts.traced:
-        raise TypeError("js.filter cannot run under jit or vmap. Use js.compare.particle_filter.")
+    request = Request(long=True, tabulates=resume is None, stays=True)
+    call = examine(key, target, nothing, options, request, pads=False)
+    if call.facts.traced and size is None:
+        raise TypeError("Under jit or vmap, js.filter cannot size itself. Give num_particles.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")
-    goal, count = _goal(target, resume)
+    goal, count = _goal(target, options.num_replicates, resume)
     stream = labels.num_steps + (resume.labels.num_steps if resume else 0)
     call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(stream))
-    outcomes = _outcomes(call, goal, count, resume.memory.ends if resume else None)
+    goal, ends = goal._replace(particles=size), resume and resume.memory.ends
 
-    rng, each = np.random.default_rng(np.asarray(to_words(call.bound.key))), []
-    for index, outcome in enumerate(outcomes):
-        length = labels.of_series(index).num_steps if labels.series else labels.num_steps
-        each.append(_own_rows(outcome, target.series(index), length, goal, rng))
-    rows, ys, inputs, ends = zip(*each, strict=True)
-    roughness = max(pooling.roughness(outcome.rows).max() for outcome in outcomes if outcome.rows)
-    return outcomes, Memory(target.model, target.parameters, rows, ys, inputs, ends, roughness)
+    def summed_up(outcome: Outcome, problem: Problem, index: Any, length: Any) -> Any:
+        ties = _ties(streams.branch(call.bound.key, streams.Purpose.PREDICTION), index, problem)
+        return _of_series(outcome, problem, length, goal, trees.on_host(ties))
 
+    def traced(problem: Problem, index: Array, length: Array, starts: Tree) -> Any:
+        launcher = launcher_of(call, problem, index, starts, count, lambda _: None)
+        outcome = Effort(launcher, goal, lambda: problem.guide).outcome()
+        return summed_up(outcome, problem, index, length), outcome.method
 
-def _result(
-    outcomes: list[Outcome], memory: Memory, new: Labels, whole: Labels, resume: Filtered | None
-) -> Filtered:
-    value, stderr, _ = total = _summed(outcomes)
-    _warn_if_rough(outcomes, total, new)
-    if resume is not None:
-        value += resume.log_likelihood
-        stderr = float(np.hypot(resume.log_likelihood_stderr, stderr))
-    method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
-    return Filtered.of(value, stderr, method, whole, memory)
+    if call.facts.traced:
+        own = call.replicator.problem.typical()
+        found, method = own.each_series(traced, own.series_indices(), labels.lengths, ends)
+    else:
+        outcomes = outcomes_of(call, goal, count, trees.on_host(ends))
+        each = [
+            summed_up(outcome, target.series(index), np.int32(index), labels.lengths.flat[index])
+            for index, outcome in enumerate(outcomes)
+        ]
+        found = jax.tree.map(lambda *x: np.stack(x), *each) if labels.series else each[0]
+        method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
 
-
-def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
-    """Of the call's target. A guide that the call has found is used; any other is sought anew."""
-    target = call.bound.problem.typical()
-    if target.guide is not None and isinstance(target.guide.first, Table):
-        return Total(float(np.sum(trees.on_host(target.guide).log_scale, dtype=np.float64)), 0.0)
-    goal = Goal(1 / target.num_series, error=error)
-    return _summed(_outcomes(call, goal, effort.filter_count(target.one_series()), None))
-
-
-def _outcomes(call: Call, goal: Goal, count: int, ends: tuple[Tree, ...] | None) -> list[Outcome]:
-    target, reporter, found = call.bound.problem.typical(), call.asked.reporter, []
-
-    def guide_of(problem: Conditional) -> Guide | None:
-        own = call
-        if call.plan.awaits_search:
-            reporter.say("Looking for a guide, and compiling.")
-            own = call.sought(problem)
-        return own.bound.problem.guide if own.plan.guided else None
-
-    shared = functools.cache(lambda: trees.on_host(guide_of(target)))
-    with reporter.counter("filters", None) as bar:
-        for index in range(target.num_series):
-            problem = target.series(index).with_guide(None)
-            place = (index,) * len(target.series_shape)
-            seek: Callable[[], Any] = lambda place=place: trees.row(shared(), place)  # type: ignore[misc]  # noqa: E731
-            if ends:
-                problem = _continued(problem, ends[index])
-                seek = functools.cache(functools.partial(guide_of, problem))
-            key = streams.branch(call.bound.key, streams.Purpose.LIKELIHOOD, index)
-            starts = ends and ends[index]
-            launcher = Launcher(key, problem, starts, count, call.asked.resources, bar.update)
-            try:
-                total_alone = call.plan.guided and not goal.kept
-                found.append(Effort(launcher, goal, seek).outcome(guide_first=total_alone))
-            except failures.SmoothingError as error:
-                error.args = (target.where(index, "In series {}: ") + str(error),)
-                raise
-    return found
+    longest = int(labels.lengths.argmax())
+    identity = jax.tree.leaves(target.parameters.reals()), call.facts.signature, longest
+    origin = Origin(*identity, target.num_steps, found.roughness.max())
+    memory = Memory(found.rows, *trees.on_host(target.steps[1:3]), found.ends, origin)  # type: ignore[call-arg]
+    result = Filtered.of(*summed(found.total)[:2], str(method), labels, memory)  # type: ignore[call-arg]
+    status = target.first_fault(found.fault).status if call.facts.traced else 0
+    caveats = of_moves(call) | Caveat.FELL_BACK.where(found.fell_back.any())
+    return dataclasses.replace(result, status=status, caveats=caveats), found
 
 
-def _continued(problem: Problem, ends: Tree) -> Continued:
-    states, weights, _ = trees.row(ends, 0)
-    values = trees.ravel_rows(states, 1).astype(np.float64)
-    squares = (values - np.average(values, 0, weights)) ** 2
-    distances = (squares / (np.average(squares, 0, weights) + 1e-300)).sum(1)
-    centre = trees.row(states, distances.argmin())
-    return Continued(problem.model, problem.parameters, problem.steps, None, centre)
+def _judged(result: Filtered, found: _Series, new: Labels) -> Filtered:
+    """With the caveats of the new rows, and NaN where nothing is known."""
+    rough, noise = found.roughness > effort.UNRELIABLE, summed(found.total).stderr
+    caveats = Caveat.COLLAPSE.where(rough.any()) | Caveat.NOISY_LIKELIHOOD.where(is_noisy(noise))
+    caveats, status, labels = caveats | result.caveats, result.status, result.labels
+    if not trees.is_traced(caveats):
+        _warn_if_rough(rough, noise, new)
+        caveats, status = int(caveats), int(status)
+
+    def blanked(leaf: Any) -> Any:
+        rows = leaf.shape[labels.lengths.ndim]
+        known = np.arange(rows) < (labels.lengths + rows - labels.num_steps)[..., None]
+        return staging.namespace(leaf).where(trees.align(known & (status == 0), leaf), leaf, np.nan)
+
+    memory = result.memory
+    if labels.series or trees.is_traced(status):
+        memory = memory._replace(rows=jax.tree.map(blanked, memory.rows))
+    total = result.log_likelihood, result.log_likelihood_stderr
+    value, stderr = staging.select(status == 0, total, (np.nan, np.nan))
+    result = Filtered.of(value, stderr, result.method, labels, memory)
+    return dataclasses.replace(result, status=status, caveats=caveats)
 
 
-def _goal(target: Conditional, resume: Filtered | None) -> tuple[Goal, int]:
+def _goal(target: Conditional, count: int | None, resume: Filtered | None) -> tuple[Goal, int]:
     """And the number of filters. A resumed run keeps the shapes of the first."""
-    series = target.one_series()
-    count = effort.filter_count(series)
+    series, given = target.one_series(), count
+    count = arguments.count("num_replicates", count or effort.filter_count(series), 2)
     rows = count * target.num_series * target.num_steps
-
-    kept = power_below(np.clip(_KEPT_ENTRIES / rows / trees.size(series.state_shape()), *_KEPT))
+    entries = trees.size((series.state_shape(), trees.row(series.steps.y, 0)))
+    kept = power_below(np.clip(_KEPT_ENTRIES / rows / entries, *_KEPT))
     if resume is not None:
-        count, kept = jax.tree.leaves(resume.memory.rows[0].draws)[0].shape[1:3]
+        shape = jax.tree.leaves(resume.memory.rows.states.draws)[0].shape
+        count, kept = shape[len(target.series_shape) + 1 :][:2]
+        if given not in (None, count):
+            raise ValueError(
+                f"Cannot resume: it has num_replicates={count}, not {given}. Leave that out."
+            )
     predictions = power_below(
         np.clip(_PREDICTION_SECONDS / rows / filter_seconds(series), *_PREDICTIONS)
     )
     return Goal(1 / target.num_series, kept, predictions), count
 
 
-def _summed(outcomes: list[Outcome]) -> Total:
-    values, errors, _ = np.transpose([outcome.total for outcome in outcomes])
-    return Total(float(values.sum()), float(np.linalg.norm(errors)))
+@run_once
+def _ties(key: Array, index: Array, problem: Problem) -> Array:
+    """Uniforms, which break the ties between each entry of the data and its predictions."""
+    shape = problem.num_steps, trees.size(problem.steps.y) // problem.num_steps
+    return jax.random.uniform(streams.branch(key, index), shape)
 
 
-def _own_rows(
-    outcome: Outcome, problem: Problem, length: int, goal: Goal, rng: np.random.Generator
-) -> tuple[ByRow, Tree, Tree, Tree]:
-    """A series' rows, its data, its inputs and its last states, all without a panel's padding."""
-    assert outcome.rows is not None
-    steps = trees.on_host(problem.steps)
-    values = trees.ravel_rows(steps.y, 1)
-    ties = np.where(np.isnan(values) | ~steps.observed[:, None], np.nan, rng.random(values.shape))
-    found = pooling.by_row(outcome.rows, outcome.total, goal.predictions, ties)
-    rows = ByRow(*trees.row(found[:3], slice(length + 1)), *trees.row(found[3:], slice(length)))
-    ends = outcome.ends
-    if length < problem.num_steps:
-        states = trees.row(rows.draws, (-1, slice(None), np.arange(END_STATES) % goal.kept))
-        shape = len(outcome.rows.crowding), END_STATES
-        ends = Weighted(states, np.full(shape, 1 / END_STATES, trees.real_dtype()))
-    elif ends is outcome.rows.end:
-        living = np.flatnonzero(pooling.alive(outcome.rows))
-        ends = trees.row(ends, np.resize(living, len(outcome.rows.crowding)))
-    ys, inputs = trees.row((steps.y, steps.u), slice(length))
-    return rows, ys, inputs, ends
+def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties: Any) -> _Series:
+    """A series that is shorter than its panel ends in the draws of its own last row."""
+    passes, ends, xp = outcome.rows, outcome.ends, staging.namespace(ties)
+    assert passes is not None
+    ys = trees.on_host(problem.steps.y)
+    rows = pooling.by_row(passes, outcome.total, goal.predictions, ys, ties)
+    states = trees.row(
+        trees.row(rows.states.draws, length), (slice(None), np.arange(END_STATES) % goal.kept)
+    )
+    own = Weighted(states, xp.full_like(ends.weights, 1 / END_STATES))
+    ends = staging.select(
+        length < problem.num_steps, own.unboosted() if ends.boosted else own, ends
+    )
+    fault, roughness = pooling.fault(passes), pooling.roughness(passes)
+    return _Series(outcome.total, rows, ends, roughness, fault, xp.asarray(outcome.fell_back))
 
 
-def _warn_if_rough(outcomes: list[Outcome], total: Total, labels: Labels) -> None:
-    rough = np.array([pooling.roughness(o.rows) > effort.UNRELIABLE for o in outcomes if o.rows])
-    remedy = "Look for an outlier, a shift or poor parameters, or give the model a proposal."
+def _warn_if_rough(rough: np.ndarray, stderr: float, labels: Labels) -> None:
+    remedy = (
+        "Look for an outlier, a shift or poor parameters, or give the model a proposal. If you "
+        "gave num_particles, raise it, or pass a guide."
+    )
     if rough.any():
-        rough = np.pad(rough, [(0, 0), (1, 0)])
-        where = places.rows(rough if labels.series else rough[0], labels)
+        where = places.rows(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)]), labels)
         warn(
             f"Each filter is worth under two draws at {where}, so the states, residuals and "
             f"likelihoods of those rows may be wrong by more than their errors. {remedy}"
         )
-    if noise := noise_of_total(total.stderr):
+    if noise := noise_of_total(stderr):
         warn(f"{noise} {remedy}")
-
-
-def noise_of_total(stderr: float) -> str | None:
-    """A warning, if this error is too large."""
-    warning = (
-        f"The log-likelihood has a Monte Carlo error of {stderr:.2g} or more, and may be far too "
-        "low. Do not compare close models by it."
-    )
-    return warning if stderr > _ERROR_MARGIN * effort.LARGEST_ERROR else None

@@ -1,60 +1,82 @@
 """Adding rows to an earlier result of `filter`."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsmooth.binding import failures
 from jaxsmooth.binding.data import timeline, times
 from jaxsmooth.binding.data.panels import Panel
+from jaxsmooth.binding.data.series import observed_rows
 from jaxsmooth.binding.shapes import describe
-from jaxsmooth.binding.targets.problem import Conditional
+from jaxsmooth.binding.targets.problem import Conditional, Step
 from jaxsmooth.reading import probe
-from jaxsmooth.results.filtering.filtered import Filtered, Memory
-from jaxsmooth.results.filtering.pooling import ByRow
+from jaxsmooth.results.filtering.filtered import Filtered, Memory, restructured
 from jaxsmooth.results.labels import Labels, labels_from, panel_labels
 from jaxsmooth.running.statistics.averages import nothing
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 
 # Rows that repeat an earlier series this long are no coincidence.
 _FEWEST_REPEATED = 8
+_OTHER_MODEL = "Cannot resume with another model. Filter all the rows again."
 _ONLY_NEW = "With resume=, give only the new rows of ys and inputs."
 
 
-def check_goes_on(target: Conditional, earlier: Any) -> None:
-    """Refuse another model, other parameters, or rows that are not new."""
-    if not isinstance(earlier, Filtered):
-        raise TypeError(f"resume must be a result of js.filter, not a {type(earlier).__name__}.")
-    series, memory = target.one_series(), earlier.memory
-    before, now = (jax.tree.leaves(p.reals()) for p in (memory.parameters, target.parameters))
-    if len(before) != len(now) or not all(map(np.array_equal, before, now)):
-        raise ValueError("Cannot resume with other parameters. Filter all the rows again.")
-    old, new = memory.ys[0], trees.on_host(target.series(0).steps.y)
-    if jax.tree.map(lambda x: x.shape[1:], old) != jax.tree.map(lambda x: x.shape[1:], new):
+def going_on(target: Conditional, earlier: Filtered) -> Filtered:
+    """The earlier result, in the target's containers. Traced values cannot be checked."""
+    memory, series, axis = earlier.memory, target.one_series(), len(target.series_shape)
+    if memory.rows.log_likelihoods.ndim > axis + 1:
+        raise ValueError("Cannot resume a batch of results at once. Map over it with jax.vmap.")
+    old, new = (_first_row(ys, axis) for ys in (memory.ys, target.steps.y))
+    if _layout(old) != _layout(new):
         raise ValueError(
-            f"The new rows are {describe(trees.row(new, 0))}, but the earlier ones were "
-            f"{describe(trees.row(old, 0))}. Keep the time axis even for one row."
+            f"The new rows are {describe(new)}, but the earlier ones were {describe(old)}. Keep "
+            "the time axis even for one row."
         )
-    shapes = (
-        jax.tree.map(lambda x: x.shape[1:], u) for u in (memory.inputs[0], target.series(0).steps.u)
-    )
-    if next(shapes) != next(shapes):
+    inputs, state = _first_row(target.steps.u, axis), series.state_shape()
+    if _layout(_first_row(memory.inputs, axis)) != _layout(inputs):
         raise ValueError(
             "Cannot resume: the rows of inputs have other shapes than the earlier ones."
         )
-    old, new = (trees.ravel_rows(rows, 1) for rows in (old, new))
+    if _layout(_first_row(earlier.mean, axis)) != _layout(state):
+        raise ValueError(_OTHER_MODEL)
+    earlier = restructured(earlier, state, new, inputs)
+    if not (is_tracing() or trees.is_traced(earlier)):
+        _check_values(target, earlier)
+    return earlier
+
+
+def _check_values(target: Conditional, earlier: Filtered) -> None:
+    """Refuse another model, other parameters, or rows that are not new."""
+    if code := int(earlier.status):
+        raise ValueError(f"Cannot resume a run that failed. {failures.explain(code)}")
+    origin, now = earlier.memory.origin, jax.tree.leaves(target.parameters.reals())
+    if len(origin.parameters) != len(now) or not all(map(np.array_equal, origin.parameters, now)):
+        raise ValueError("Cannot resume with other parameters. Filter all the rows again.")
+    index = int(origin.series)
+    ys, inputs = _data_of(earlier.memory, earlier.labels, index)
+    old, new = (trees.ravel_rows(rows, 1) for rows in (ys, target.series(index).steps.y))
     telling = len(old) >= _FEWEST_REPEATED and len(np.unique(old, axis=0)) > 2
     if telling and np.array_equal(old, new[: len(old)], equal_nan=True):
         raise ValueError(f"ys begins with the rows that were filtered already. {_ONLY_NEW}")
-    # A model may have been built again, as in a notebook, so it is told by what it gives.
-    if memory.model != target.model:
-        both = series, dataclasses.replace(series, model=memory.model)
-        first, second = (np.asarray(probe.probe(problem, nothing)[1]) for problem in both)
-        if first.shape != second.shape or not np.allclose(first, second, 1e-5, 1e-5):
-            raise ValueError("Cannot resume with another model. Filter all the rows again.")
+    # A model may have been built again, as in another process, so it is told by what it gives.
+    steps = Step(np.arange(1, len(old) + 1, dtype=np.int32), ys, inputs, observed_rows(ys))
+    first = target.series(index).with_steps(trees.row(steps, slice(int(origin.rows))))
+    if not np.allclose(probe.probe(first, nothing)[1], origin.signature, 1e-5, 1e-5):
+        raise ValueError(_OTHER_MODEL)
+
+
+def _first_row(tree: Tree, axis: int) -> Tree:
+    """Its shapes, where time is on this axis."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axis + 1 :], x.dtype), tree)
+
+
+def _layout(tree: Tree) -> list[Any]:
+    return [(trees.path_name(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)]
 
 
 def joined_labels(earlier: Filtered, new: Labels) -> Labels:
@@ -90,20 +112,33 @@ def _joined(old: Labels, new: Labels) -> Labels:
     return labels_from(index)
 
 
-def joined_memory(old: Memory, new: Memory) -> Memory:
-    def after(first: Any, second: Any, skip: int = 0) -> Any:
-        return jax.tree.map(lambda a, b: np.concatenate([a, b[skip:]]), first, second)
+def joined_memory(old: Memory, new: Memory, before: Labels, added: Labels) -> Memory:
+    """Each series goes on from its own end, and repeats its last row to the longest."""
+    lengths = (before.lengths + added.lengths)[..., None]
+    times, ends = np.minimum(np.arange(lengths.max()), lengths - 1), before.lengths[..., None]
+    places = np.where(times < ends, times, times - ends + before.num_steps)
+    axis = places.ndim - 1
 
-    rows = tuple(
-        ByRow(*after(a[:3], b[:3], skip=1), *after(a[3:], b[3:]))
-        for a, b in zip(old.rows, new.rows, strict=True)
-    )
-    data = {name: after(getattr(old, name), getattr(new, name)) for name in ("ys", "inputs")}
-    return old._replace(rows=rows, ends=new.ends, **data)
+    def after(first: Any, second: Any) -> Any:
+        """States have one row more, for `x_0`, which `second` shares with the end of `first`."""
+        xp, extra = staging.namespace(first, second), first.shape[axis] - before.num_steps
+        both = xp.concatenate([first, second[(slice(None),) * axis + (slice(extra, None),)]], axis)
+        own = np.pad(places + extra, [(0, 0)] * axis + [(extra, 0)])
+        return both[np.arange(len(own))[:, None], own] if axis else both[own]
+
+    rows, ys, inputs = jax.tree.map(after, trees.on_host(old[:3]), new[:3])
+    return Memory(rows, ys, inputs, new.ends, old.origin)
 
 
 def all_rows(memory: Memory, labels: Labels) -> tuple[Tree, Tree]:
     """The `ys` and `inputs` of all the calls so far."""
     if not labels.series:
-        return memory.ys[0], memory.inputs[0]
-    return Panel(memory.ys, labels.names), Panel(memory.inputs, labels.names)
+        return memory.ys, memory.inputs
+    each = [_data_of(memory, labels, index) for index in range(len(labels.series))]
+    ys, inputs = (Panel(part, labels.names) for part in zip(*each, strict=True))
+    return ys, inputs
+
+
+def _data_of(memory: Memory, labels: Labels, index: int) -> tuple[Tree, Tree]:
+    own = (index, slice(labels.lengths[index])) if labels.series else ()
+    return trees.row(trees.on_host((memory.ys, memory.inputs)), own)

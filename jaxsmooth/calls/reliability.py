@@ -87,10 +87,14 @@ def of_replicates(result: Estimate, uncorrected: Any) -> Any:
     return caveats | _entries(result, trees.ravel(result.mean), *squares).caveats
 
 
+def of_moves(call: Call) -> Any:
+    return Caveat.ROUNDING.where(precision.of_moves(call.facts.moves.children).is_coarse.any())
+
+
 def of_model(call: Call) -> Any:
     """The caveats that an eager call warns of before it runs."""
     moves, plan, target = call.facts.moves, call.plan, call.replicator.problem
-    caveats = Caveat.ROUNDING.where(precision.of_moves(moves.children).is_coarse.any())
+    caveats = of_moves(call)
     relies = plan.kernels[0].offers.uses_transition_density
     by_densities = plan.route == Route.DENSITIES
     if moves.log_densities is not None and plan.route != Route.KEYS:

@@ -29,7 +29,7 @@ class Facts(NamedTuple):
             of a move's picks an option; `quick`: an ordinary filter has quicker draws than a CPF.
         branches: a move makes a few choices, and its other draws are functions of normals.
         jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
-        signature: what the model and `h` give on fixed input, unless the call is traced.
+        signature: what the model and `h` give on fixed input.
         moves: those of the probe.
     """
 
@@ -61,7 +61,8 @@ def learn(
     facts = _read(series, read_draws)
     moves, signature = probe.probe(series, h)
     if is_traced(signature):
-        return facts._replace(traced=True, density=probe.examine_traced(series), moves=moves)
+        density = probe.examine_traced(series)
+        return facts._replace(traced=True, density=density, signature=signature, moves=moves)
     moves = trees.on_host(moves)
     precision.of_moves(moves.children).warn()
     density, signature = probe.examine(moves), np.asarray(signature)

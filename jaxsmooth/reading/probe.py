@@ -106,16 +106,15 @@ def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
 def probe(problem: Problem, h: OnPath) -> tuple[Moves, Any]:
     """Moves to examine, and a few numbers that change if the model or `h` does.
 
-    Padding changes neither. Under a trace, what stands for the numbers is only traced if they are.
+    Padding changes neither.
     """
-    moves, (path, log_moves, log_seen, log_first, value) = _probe(problem, h, _rows(problem))
-    if trees.is_traced(outputs := [path, log_moves, log_seen, log_first, value]):
-        return moves, trees.ravel(outputs)
+    moves, outputs = _probe(problem, h, _rows(problem))
     path, log_moves, log_seen, log_first, value = trees.on_host(outputs)
     if problem.length is not None:
         path, log_first = trees.row((path, log_first), slice(problem.length + 1))
         log_seen, value = log_seen[: problem.length], path if h.holds_states else value
-    return moves, np.stack([_sketch(x) for x in (path, log_moves, log_seen, log_first, value)])
+    sketches = [_sketch(x) for x in (path, log_moves, log_seen, log_first, value)]
+    return moves, staging.namespace(sketches).stack(sketches)
 
 
 def _rows(problem: Problem) -> np.ndarray:
@@ -141,10 +140,10 @@ def _probe(problem: Problem, h: OnPath, rows: Array) -> tuple[Moves, list[Tree]]
 
 def _sketch(output: Tree) -> np.ndarray:
     """Two bounded projections, stable under round-off."""
-    values = trees.ravel_rows([np.zeros(0), output], 0)
-    squashed = np.arcsinh(np.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
+    xp, values = staging.namespace(output), trees.ravel_rows([np.zeros(0), output], 0)
+    squashed = xp.arcsinh(xp.nan_to_num(values, nan=0.5, posinf=1e9, neginf=-1e9))
     weights = 1 + np.arange(len(values)) % 7 / 7
-    sums = (np.stack([squashed, np.abs(squashed)]) * weights).sum(1)
+    sums = (xp.stack([squashed, abs(squashed)]) * weights[None]).sum(1)
     return (sums / max(len(values), 1)).astype(trees.real_dtype())
 
 

@@ -36,6 +36,11 @@ class Labels(NamedTuple):
         """Of a panel's series."""
         return tuple(name for name, *_ in self.series)
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of each series of a panel, or of the one."""
+        return np.array([length for _, length, _ in self.series] or self.num_steps)
+
     def of_series(self, index: int) -> "Labels":
         return Labels(*self.series[index][1:])
 

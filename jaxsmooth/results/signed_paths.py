@@ -94,7 +94,7 @@ def quantile_errors(signed: SignedPaths, levels: Sequence[float]) -> Tree:
 
 def of_own_rows(h: Callable[[Tree], Tree], labels: Labels, rows: Tree) -> Tree:
     """`h` of each series' rows, without their padding. Shorter values repeat their last entry."""
-    lengths = np.array([length for _, length, _ in labels.series])
+    lengths = labels.lengths
     groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
     found = [jax.vmap(h)(trees.row(rows, (own, slice(lengths[own[0]])))) for own in groups]
 

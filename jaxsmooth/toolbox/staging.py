@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
 
 from jaxsmooth.toolbox import trees
@@ -19,6 +20,11 @@ from jaxsmooth.toolbox.trees import Tree
 def namespace(*values: Tree) -> Any:
     """`jax.numpy` if any of these is traced, and else NumPy."""
     return jnp if trees.is_traced(values) else np
+
+
+def special(*values: Tree) -> Any:
+    """Likewise, the special functions of JAX or of SciPy."""
+    return jax.scipy.special if trees.is_traced(values) else scipy.special
 
 
 def repeat(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:

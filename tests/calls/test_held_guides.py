@@ -76,7 +76,7 @@ def test_a_batch_under_jit_uses_its_guides_with_no_settings():
     results = jax.jit(
         jax.vmap(lambda k, ys, guide: js.smooth(k, AR1, AR1_PARAMS, ys, guide=guide))
     )(split(key(0)), batch, guides)
-    assert results.kernel == js.guided() and not guides.status.any()
+    assert results.kernel.uses_guide and not guides.status.any()
     assert_unbiased(results, np.stack([kalman_ar1(ys).means for ys in batch]))
 
 

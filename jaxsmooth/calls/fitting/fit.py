@@ -17,7 +17,7 @@ from jaxsmooth.binding.shapes import describe
 from jaxsmooth.binding.status import Status
 from jaxsmooth.calls import diagnosis
 from jaxsmooth.calls.continuation import bind_like, data_digest
-from jaxsmooth.calls.filtering import noise_of_total, precise_log_likelihood
+from jaxsmooth.calls.filters import noise_of_total, precise_log_likelihood
 from jaxsmooth.calls.fitting import newton, scouting
 from jaxsmooth.calls.fitting.ascent import (
     REPLICATES,

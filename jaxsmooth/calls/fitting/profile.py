@@ -12,7 +12,7 @@ from jaxsmooth.binding.bind import bind_target
 from jaxsmooth.binding.constraints import Space
 from jaxsmooth.binding.model import Model
 from jaxsmooth.calls.continuation import is_of_data
-from jaxsmooth.calls.filtering import precise_log_likelihood
+from jaxsmooth.calls.filters import precise_log_likelihood
 from jaxsmooth.calls.fitting.gauge import Gauge
 from jaxsmooth.calls.fitting.result import Fit
 from jaxsmooth.calls.fitting.survey import Survey

@@ -4,24 +4,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.status import Fault
 from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.planning import candidates, collapse
 from jaxsmooth.planning.clock import clock_for
 from jaxsmooth.planning.filters.launching import Launcher
-from jaxsmooth.planning.guides import Verdict
+from jaxsmooth.planning.guides import verdict_on
 from jaxsmooth.reading import costs, form
 from jaxsmooth.results.filtering import pooling
 from jaxsmooth.results.filtering.pooling import Total
+from jaxsmooth.running import proposals
 from jaxsmooth.running.batching.threads import together
 from jaxsmooth.running.filtering.rows import Detail, Pass
 from jaxsmooth.running.guiding.guide import Guide
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS
 from jaxsmooth.toolbox.trees import Tree
 
@@ -49,24 +50,38 @@ _SHORTEST_LAG, _LONGER = 8, 4
 _PASS_IN_PARTICLES = 128
 # Blind filters overrule a guide whose likelihood they exceed by so many standard errors.
 _OUTDONE = 4.0
+_BLIND_ROWS = ", and rows by {} blind ones"
 
 
 class Goal(NamedTuple):
-    """A series' `share` of the seconds and of the variance, and the detail of each row."""
+    """A series' `share` of the seconds and of the variance, and the detail of each row.
+
+    Given `particles`, the filters have so many, whatever their `error`.
+    """
 
     share: float = 1.0
     kept: int = 0
     predictions: int = 0
     error: float = WANTED_ERROR
+    particles: int | None = None
+
+
+@jax.tree_util.register_static
+class Method(str):
+    """How the filters ran, in words that a traced function can return."""
 
 
 class Outcome(NamedTuple):
-    """The filters that gave the rows, if any did, and the states that the best ones ended in."""
+    """The filters that gave the rows, if any did, and the states that the best ones ended in.
+
+    It `fell_back` if it was to use a guide that failed, and used blind filters.
+    """
 
     total: Total
     rows: Pass | None
     ends: Tree
     method: str
+    fell_back: Any = False
 
 
 class _Blind(NamedTuple):
@@ -74,6 +89,10 @@ class _Blind(NamedTuple):
     repeats: np.ndarray
     passes: Pass
     total: Total
+
+    def outcome(self) -> Outcome:
+        method = f"{len(self.passes.crowding)} filters of {self.size} particles"
+        return Outcome(self.total, self.passes, _ends(self.passes), Method(method))
 
 
 def is_costly(problem: Problem) -> bool:
@@ -95,12 +114,14 @@ class Effort:
 
     def outcome(self, guide_first: bool = False) -> Outcome:
         """Blind filters are tried first, since they compile soonest and miss no mode by design."""
+        if self.goal.particles:
+            return self._of_size(self.goal.particles)
         if guide_first and (guided := self._guided):
             return guided
         if self._defeats_blind_filters() and (guided := self._guided):
             windows = self._windows(_LONGEST)
             if windows and self._roughness(windows[0]).max() < _SOUND:
-                return guided._replace(rows=windows[0], method=guided.method + windows[1])
+                return _with_rows(guided, *windows)
         first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
         if self._is_costly:
             blind = together(lambda: self._blind(*first, spare=1), lambda: self._guided)[0]
@@ -109,18 +130,39 @@ class Effort:
         blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
         if self._shortfall(blind) > 1 and self.seek() is not None:
             (blind, rows, how), guided = together(lambda: self._rows(blind), lambda: self._guided)
-            guided = guided and guided._replace(rows=rows, method=guided.method + how)
+            guided = guided and _with_rows(guided, rows, how)
         if guided and not _outdoes(blind.total, guided.total):
             return self._checked(guided, blind)
         # Data that are impossible should not keep anyone waiting.
         longest = _LONGEST if np.isfinite(blind.total.value) else _USUAL
         blind = self._improved(blind, self._shortfall, longest)
-        method = f"{self.launcher.count} filters of {blind.size} particles"
-        return self._checked(Outcome(blind.total, blind.passes, blind.passes.end, method), blind)
+        return self._checked(blind.outcome(), blind)
 
-    @property
+    def _of_size(self, size: int) -> Outcome:
+        """Only whether the guide failed depends on a value, so this can be traced."""
+
+        def blind() -> Outcome:
+            return self._blind(size, np.ones(self.launcher.problem.num_steps)).outcome()
+
+        if (guide := self.seek()) is None:
+            return blind()
+        guided, failed = self._whole(guide, size)
+        if guide.switches:
+            plain = blind()
+            guided = _with_rows(guided, plain.rows, _BLIND_ROWS.format(size))
+        else:
+            guided = _with_rows(guided, *self._window(guide, size, self._lag(size)))
+        failed |= (guide.doubt != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
+
+        def instead() -> Outcome:
+            found = (plain if guide.switches else blind())._replace(fell_back=True)
+            return found._replace(method=guided.method) if trees.is_traced(failed) else found
+
+        return staging.only_if(failed, instead, guided._replace(fell_back=np.False_))
+
+    @functools.cached_property
     def _is_costly(self) -> bool:
-        return self.launcher.count == _FILTERS_IF_COSTLY
+        return is_costly(self.launcher.problem)
 
     def _defeats_blind_filters(self) -> bool:
         """Whether one quick filter collapses at more rows than repeated moves could mend."""
@@ -144,13 +186,11 @@ class Effort:
                 if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
                     return blind, *windows
                 blind = self._improved(blind, self._row_shortfall, _USUAL)
-        return blind, blind.passes, f", and rows by {blind.size} blind ones"
+        return blind, blind.passes, _BLIND_ROWS.format(blind.size)
 
     def _checked(self, outcome: Outcome, blind: _Blind) -> Outcome:
         if outcome.rows is not None and pooling.alive(outcome.rows).sum() < 2:
-            faults = blind.passes.fault
-            furthest = trees.row(faults, np.argmax(faults.time * (faults.status != 0)))
-            failures.raise_if_known(Fault(*furthest), self.launcher.problem)
+            failures.raise_if_known(pooling.fault(blind.passes), self.launcher.problem)
         return outcome
 
     def _blind(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Blind:
@@ -226,61 +266,86 @@ class Effort:
     def _guided(self) -> Outcome | None:
         if (guide := self.seek()) is None:
             return None
-        steps, own = self.launcher.problem.num_steps, trees.on_host(guide)
-        each = self.launcher.count * steps * self._guided_particle
-        scale = float(own.first.log_noise_ratio) + sum(
-            x.sum(dtype=np.float64) for x in (own.rest.log_noise_ratio, own.rest.log_observation)
-        )
-        verdict = Verdict(wait=steps / (float(own.resamplings) + 1))
-        stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
+        each = self._guided_seconds
         # Cheap particles leave many distinct states to go on from.
         cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
         cheap = cheap if self.goal.kept else _FEWEST_GUIDED
-        wanted, size = max(_SPARE * self._for_total(float(own.unevenness), each), cheap), 0
+        wanted, size = max(_SPARE * self._for_total(float(guide.unevenness), each), cheap), 0
         most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
         while size < (size := min(_power_above(wanted), candidates.power_below(most))):
-            passes = self.launcher.whole(
-                guide, size, stride, each * size < BRIEF_SECONDS * self.goal.share
-            )
-            total = pooling.total(passes, size, scale)
-            if passes.fault.status.any():
+            outcome, failed = self._whole(guide, size)
+            if failed:
                 return None
-            factor = self._for_total(total.variance, each * size)
+            factor = self._for_total(outcome.total.variance, each * size)
             wanted = size * factor if factor > _SPARE and self.launcher.starts is None else size
+        return outcome
+
+    def _whole(self, guide: Guide, size: int) -> tuple[Outcome, Any]:
+        """The total from guided filters, and whether any of them failed."""
+        first, rest = trees.on_host(guide[:2])
+        terms = first.log_noise_ratio, rest.log_noise_ratio, rest.log_observation
+        scale = sum(trees.widened(term).sum() for term in terms)
+        if proposals.is_exact(guide):
+            total = Total(scale, pooling.rounding(scale), 0 * scale)
+            return Outcome(total, None, None, "exact tables"), ~(abs(scale) < np.inf)
+        stride = candidates.whole_filter(verdict_on(self.launcher.problem, guide)).stride  # type: ignore[attr-defined]
+        brief = self._guided_seconds * size < BRIEF_SECONDS * self.goal.share
+        passes = self.launcher.whole(guide, size, stride, brief)
         method = f"{self.launcher.count} guided filters of {size} particles"
-        return Outcome(total, None, passes.end, method)
+        found = Outcome(pooling.total(passes, size, scale), None, passes.end, method)
+        return found, passes.fault.status.any()
 
     @functools.cached_property
-    def _guided_particle(self) -> float:
-        return clock_for(self.launcher.problem.with_guide(self.seek())).guided_particle
+    def _guided_seconds(self) -> float:
+        """Of one particle in each filter, through all the rows."""
+        problem = self.launcher.problem.with_guide(self.seek())
+        return self.launcher.count * problem.num_steps * clock_for(problem).guided_particle
 
     def _windows(self, longest: float) -> tuple[Pass, str] | None:
         """The longest that are brief, and longer ones or more particles if those fall short."""
-        problem, count, guide = self.launcher.problem, self.launcher.count, self.seek()
-        assert guide is not None
-        steps, best, room = problem.num_steps, None, _USUAL * self.goal.share
-        shared = _PASS_IN_PARTICLES * max(1, form.sizes(problem).state / 4) / (count / 2)
-
-        def seconds(size: int, lag: int) -> float:
-            return count * steps * lag * (size + shared) * self._guided_particle
-
-        size, lag = _FEWEST_GUIDED // 2, steps
-        if seconds(size, lag) > room / 2:
-            lag = min(
-                max(candidates.power_below(room / 2 / seconds(size, 1)), _SHORTEST_LAG), steps
-            )
-        while size < _CHEAP_GUIDED and seconds(2 * size, lag) < _BRIEF * self.goal.share / 2:
+        steps, guide, best = self.launcher.problem.num_steps, self.seek(), None
+        if guide is None or guide.switches:
+            return None
+        size, room = _FEWEST_GUIDED // 2, longest * self.goal.share
+        lag, brief = self._lag(size), _BRIEF * self.goal.share / 2
+        while size < _CHEAP_GUIDED and self._window_seconds(2 * size, lag) < brief:
             size *= 2
-        room = longest * self.goal.share
-        while (room := room - seconds(size, lag)) > 0:
-            detail = Detail(size, self.goal.kept, self.goal.predictions)
-            passes = self.launcher.windows(guide, detail, lag)
-            if best is None or self._of_rows(passes) < self._of_rows(best[0]):
-                best = passes, f", and rows by {size} that look back {lag} rows"
-            if self._roughness(passes).max() < _SOUND:
+        while (room := room - self._window_seconds(size, lag)) > 0:
+            found = self._window(guide, size, lag)
+            if best is None or self._of_rows(found[0]) < self._of_rows(best[0]):
+                best = found
+            if self._roughness(found[0]).max() < _SOUND:
                 break
             size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
         return best
+
+    def _window(self, guide: Guide, size: int, lag: int) -> tuple[Pass, str]:
+        detail = Detail(size, self.goal.kept, self.goal.predictions)
+        how = f", and rows by {size} that look back {lag} rows"
+        return self.launcher.windows(guide, detail, lag), how
+
+    def _lag(self, size: int) -> int:
+        """All the rows, if that is brief."""
+        steps = self.launcher.problem.num_steps
+        lag = _USUAL * self.goal.share / 2 / self._window_seconds(size, 1)
+        return (
+            steps if lag >= steps else min(max(candidates.power_below(lag), _SHORTEST_LAG), steps)
+        )
+
+    def _window_seconds(self, size: int, lag: int) -> float:
+        state, count = form.sizes(self.launcher.problem).state, self.launcher.count
+        shared = _PASS_IN_PARTICLES * max(1, state / 4) / (count / 2)
+        return lag * (size + shared) * self._guided_seconds
+
+
+def _with_rows(guided: Outcome, rows: Pass | None, how: str) -> Outcome:
+    """Exact tables leave no states to go on from, so the filters of the rows give those."""
+    ends = _ends(rows) if guided.ends is None and rows is not None else guided.ends
+    return Outcome(guided.total, rows, ends, Method(guided.method + how))
+
+
+def _ends(passes: Pass) -> Tree:
+    return trees.row(passes.end, pooling.survivors(passes))
 
 
 def _repeats(blind: _Blind) -> np.ndarray:

@@ -1,17 +1,18 @@
-"""Independent filters on one series, on every worker."""
+"""Independent filters on one series: on every worker, or in turn under a trace."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.binding import failures
-from jaxsmooth.binding.status import Fault, Status
 from jaxsmooth.binding.targets.problem import Problem
+from jaxsmooth.results.filtering import pooling
 from jaxsmooth.running.batching import resources
 from jaxsmooth.running.batching.resources import Resources
 from jaxsmooth.running.batching.threads import on_threads
@@ -22,6 +23,7 @@ from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
@@ -45,9 +47,7 @@ class Launcher:
         """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
         program = functools.partial(_blind, detail=detail, repeats=repeats.astype(np.int32))
         passes = self._launch(_BLIND, program, self.problem, 1, spare)
-        codes = passes.fault.status
-        for index in np.flatnonzero((codes != 0) & (codes != Status.IMPOSSIBLE_OBSERVATION))[:1]:
-            failures.raise_if_known(Fault(*trees.row(passes.fault, index)), self.problem)
+        failures.raise_if_known(pooling.fault(passes, of_deaths=False), self.problem)
         return passes
 
     def whole(self, guide: Guide, size: int, stride: int, brief: bool) -> Pass:
@@ -59,7 +59,7 @@ class Launcher:
     def windows(self, guide: Guide, detail: Detail, lag: int) -> Pass:
         program = functools.partial(_windows, detail=detail, lag=lag)
         # Each group works out every row's guide again, so there is about one for each worker.
-        groups = 2 if len(resources.devices(self.resources)) <= 2 else 4
+        groups = math.gcd(self.count, 2 if len(resources.devices(self.resources)) <= 2 else 4)
         return self._launch(_WINDOWS, program, self.problem.with_guide(guide), self.count // groups)
 
     def _launch(
@@ -71,9 +71,11 @@ class Launcher:
         def of_group(indices: np.ndarray) -> Pass:
             return program(key, indices, problem, trees.row(self.starts, indices))
 
-        groups = list(np.arange(self.count, dtype=np.int32).reshape(-1, group))
+        groups = np.arange(self.count, dtype=np.int32).reshape(-1, group)
+        if is_tracing():
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(of_group, groups))
         workers = max(len(resources.devices(self.resources)) - spare, 1)
-        for passes in on_threads(of_group, groups, workers, fetch=True):
+        for passes in on_threads(of_group, list(groups), workers, fetch=True):
             found.append(passes)
             self.report(group)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
@@ -84,7 +86,8 @@ def _blind(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Array
 ) -> Pass:
     own = streams.branch(key, indices[0])
-    return trees.stack(repeating.run(own, problem, trees.row(starts, 0), repeats, detail))
+    found = repeating.run(own, problem, trees.row(starts, 0), repeats, detail)
+    return trees.stack(found._replace(rare=None))
 
 
 @functools.partial(run_once, static_argnums=(4, 5))

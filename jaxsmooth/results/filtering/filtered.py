@@ -1,6 +1,7 @@
 """The result of `filter`."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,38 +9,56 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.parameters import HoldsNoParams, Parameters
-from jaxsmooth.results import signed_paths
-from jaxsmooth.results.filtering.pooling import ByRow
+from jaxsmooth.binding import failures
+from jaxsmooth.binding.parameters import HoldsNoParams
+from jaxsmooth.binding.status import Caveat, Status
+from jaxsmooth.results import files, signed_paths
+from jaxsmooth.results.filtering.pooling import ByRow, Law
 from jaxsmooth.results.labels import Labels, frame
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.running.filtering.rows import Boosted, Weighted
+from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
+FORMAT, VERSION = "jaxsmooth.Filtered", 1
 _WORST = 3
+_STATIC = {"static": True}
+_STORED = "log_likelihood", "log_likelihood_stderr", "method", "status", "caveats"
+
+
+class Origin(NamedTuple):
+    """Of the last time that all the rows were filtered from the start.
+
+    Attributes:
+        parameters: their real leaves.
+        signature: what the model gave on fixed input, with the first `rows` of one `series`.
+        roughness: that of the worst row.
+    """
+
+    parameters: list[Any]
+    signature: Any
+    series: Any
+    rows: Any
+    roughness: Any
 
 
 class Memory(NamedTuple):
-    """What going on needs. For each series: its own rows, its data, and its last states.
+    """What going on needs: the rows so far, their data, and each filter's last states."""
 
-    `roughness` is that of the worst row, when all the rows were last filtered from the start.
-    """
-
-    model: Model
-    parameters: Parameters
-    rows: tuple[ByRow, ...]
-    ys: tuple[Tree, ...]
-    inputs: tuple[Tree, ...]
-    ends: tuple[Tree, ...]
-    roughness: float
+    rows: ByRow
+    ys: Tree
+    inputs: Tree
+    ends: Weighted
+    origin: Origin
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Filtered(HoldsNoParams):
-    """Each row given the rows up to it. Every `stderr` is a Monte Carlo standard error.
+    """Each row given the rows up to it. It is a pytree.
 
-    A panel's arrays have a leading series axis, on which shorter series end in NaN.
+    Every `stderr` is a Monte Carlo standard error. A panel's arrays have a leading series axis, on
+    which shorter series end in NaN.
 
     Attributes:
         log_likelihood: `log p(ys)`, of all series.
@@ -49,6 +68,8 @@ class Filtered(HoldsNoParams):
         mean: the filtered states. As in `js.smooth` there are `T + 1` rows, the first being `x_0`.
         stderr: their errors.
         method: how the filters ran, in words.
+        status: a `Status` code. Under `jit`, any but `Status.OK` makes the estimates NaN.
+        caveats: `Caveat` bits, for what a call from Python warns of.
 
     Its other fields (`labels`, `memory`) are the library's own, and may change.
     """
@@ -59,18 +80,29 @@ class Filtered(HoldsNoParams):
     log_likelihoods_stderr: np.ndarray
     mean: Tree
     stderr: Tree
-    method: str
-    labels: Labels
+    method: str = dataclasses.field(metadata=_STATIC)
+    labels: Labels = dataclasses.field(metadata=_STATIC)
     memory: Memory
+    status: Any = 0
+    caveats: Any = 0
     is_joint: ClassVar[bool] = False
 
     @classmethod
     def of(
         cls, value: float, stderr: float, method: str, labels: Labels, memory: Memory
     ) -> "Filtered":
-        names = "log_likelihoods", "log_likelihoods_stderr", "mean", "stderr"
-        arrays: Any = (_stacked([getattr(own, n) for own in memory.rows], labels) for n in names)
-        return cls(value, stderr, *arrays, method, labels, memory)  # type: ignore[call-arg]
+        (mean, errors, _), logs, log_errors, *_ = memory.rows
+        return cls(value, stderr, logs, log_errors, mean, errors, method, labels, memory)
+
+    @property
+    def predicted(self) -> Tree:
+        """The mean of each row of `ys` given the earlier ones. It needs `sample_observation`."""
+        return self._observed().predicted.mean
+
+    @property
+    def predicted_stderr(self) -> Tree:
+        """Its errors."""
+        return self._observed().predicted.stderr
 
     @property
     def residuals(self) -> Tree:
@@ -79,51 +111,56 @@ class Filtered(HoldsNoParams):
         Each is the normal quantile of an entry's rank in its law given the earlier rows, with ties
         broken at random. Under the true model each column is independent standard normals.
         """
-        return self._like_ys("residuals")
+        return self._observed().residuals
 
     @property
     def residuals_stderr(self) -> Tree:
         """Their errors, given how the ties were broken."""
-        return self._like_ys("residuals_stderr")
+        return self._observed().residuals_stderr
 
     @property
     def has_residuals(self) -> bool:
         """Whether the model had a `sample_observation`."""
-        return self.memory.rows[0].residuals is not None
+        return self.memory.rows.residuals is not None
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: a Monte Carlo confidence interval for `mean`."""
-        count = jax.tree.leaves(self.memory.ends[0])[0].shape[0]
-        factor = stats.t.isf((1 - arguments.between("level", level, 0, 1)) / 2, count - 1)
+        count = self.memory.ends.weights.shape[-2]
+        factor = float(stats.t.isf((1 - arguments.between("level", level, 0, 1)) / 2, count - 1))
         lower = jax.tree.map(lambda mean, error: mean - factor * error, self.mean, self.stderr)
         upper = jax.tree.map(lambda mean, error: mean + factor * error, self.mean, self.stderr)
         return lower, upper
 
     def posterior_sd(self) -> Tree:
         """The standard deviation of each state, given the rows up to it."""
-        pairs = zip(self._draws(), self.memory.rows, strict=True)
-        each = [signed_paths.standard_deviation(draws, own.mean) for draws, own in pairs]
-        return _stacked(each, self.labels)
+        return signed_paths.standard_deviation(self._draws(self.memory.rows.states), self.mean)
 
     def posterior_band(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: the central interval that holds each state with this probability."""
-        return self._at_tails(signed_paths.quantiles, level)
+        return self._at_tails(signed_paths.quantiles, self.memory.rows.states, level)
 
     def posterior_band_stderr(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The errors of the two ends of `posterior_band(level)`."""
-        return self._at_tails(signed_paths.quantile_errors, level)
+        return self._at_tails(signed_paths.quantile_errors, self.memory.rows.states, level)
+
+    def predicted_band(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """`(lower, upper)`: the central interval of each row of `ys`, given the earlier ones."""
+        return self._at_tails(signed_paths.quantiles, self._observed().predicted, level)
 
     def to_frame(
         self, level: float = 0.95, *, names: Sequence[str] | None = None, part: str = "states"
     ) -> Any:
         """A pandas data frame under the index of `ys`.
 
-        `part` is `"states"`, with the columns of `Estimate.to_frame`; `"log_likelihoods"`; or
-        `"residuals"`.
+        `part` is `"states"`, with the columns of `Estimate.to_frame`; `"predicted"`;
+        `"log_likelihoods"`; or `"residuals"`.
         """
-        arguments.one_of("part", part, ("states", "log_likelihoods", "residuals"))
+        arguments.one_of("part", part, ("states", "predicted", "log_likelihoods", "residuals"))
         if part != "states":
-            columns = {part[:-1]: getattr(self, part), "stderr": getattr(self, f"{part}_stderr")}
+            own, errors = getattr(self, part), getattr(self, f"{part}_stderr")
+            columns = {part.removesuffix("s"): own, "stderr": errors}
+            if part == "predicted":
+                columns["band_lower"], columns["band_upper"] = self.predicted_band(level)
             return frame(columns, self.labels, True, names, "y")
         (lower, upper), band = self.interval(level), self.posterior_band(level)
         columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
@@ -134,15 +171,30 @@ class Filtered(HoldsNoParams):
         }
         return frame(columns, self.labels, True, names)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this result to a file, atomically. `js.load` reads it, and it can then resume."""
+        content = {name: getattr(self, name) for name in _STORED}
+        content |= {"labels": tuple(self.labels), "memory": self.memory}
+        files.write(path, content | {"format": FORMAT, "version": VERSION})
+
     def __repr__(self) -> str:
+        if trees.is_traced(self) or np.ndim(self.log_likelihood):
+            shapes = jax.tree.map(np.shape, self.mean)
+            return f"Filtered(mean with shape {shapes}, by {self.method})"
         count = len(self.labels.series)
         lines = [
-            f"Filtered {sum(len(own.log_likelihoods) for own in self.memory.rows)} rows"
+            f"Filtered {self.labels.lengths.sum()} rows"
             + f" of {count} series" * bool(count)
-            + f" by {self.method}",
-            f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
-            f"{self.log_likelihood_stderr:.2g}",
+            + f" by {self.method}"
         ]
+        if code := int(self.status):
+            return f"{lines[0]}\n  {Status(code).name}: {failures.explain(code)}"
+        lines.append(
+            f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
+            f"{self.log_likelihood_stderr:.2g}"
+        )
+        if self.caveats:
+            lines.append(f"  caveats: {Caveat(self.caveats).name}; see js.Caveat")
         if self.has_residuals:
             values = trees.ravel_rows(self.residuals, 0)
             if len(values := values[~np.isnan(values)]):
@@ -153,41 +205,49 @@ class Filtered(HoldsNoParams):
                 )
         return "\n".join(lines)
 
-    def _like_ys(self, name: str) -> Tree:
+    def _observed(self) -> Any:
         if not self.has_residuals:
             raise ValueError(
-                "Residuals need model.sample_observation, which is None. Add it, and filter again: "
-                "it takes (key, x, params, u) and returns y."
+                "Residuals and predictions need model.sample_observation, which is None. Add it, "
+                "and filter again: it takes (key, x, params, u) and returns y."
             )
-        like = trees.row(self.memory.ys[0], 0)
-        return _stacked(
-            [trees.unravel(getattr(r, name), like) for r in self.memory.rows], self.labels
-        )
+        return self.memory.rows
 
-    def _draws(self) -> list[SignedPaths]:
-        def of_series(own: ByRow) -> SignedPaths:
-            paths = jax.tree.map(lambda x: np.moveaxis(x, 0, 2), own.draws)
-            shape = jax.tree.leaves(paths)[0].shape[:2]
-            return SignedPaths(paths, np.full(shape, 1 / shape[1], trees.real_dtype()))
+    def _draws(self, law: Law) -> SignedPaths:
+        """A batch of results, a panel's series and time all go after the filters and draws."""
+        draws, axis = trees.on_host(law.draws), self.log_likelihoods.ndim
+        xp = staging.namespace(draws)
+        paths = jax.tree.map(lambda x: xp.moveaxis(x, (axis, axis + 1), (0, 1)), draws)
+        shape = jax.tree.leaves(paths)[0].shape[:2]
+        return SignedPaths(paths, xp.full(shape, 1 / shape[1], trees.real_dtype()))
 
-        return [of_series(own) for own in self.memory.rows]
-
-    def _at_tails(self, function: Any, level: float) -> tuple[Tree, Tree]:
+    def _at_tails(self, function: Any, law: Law, level: float) -> tuple[Tree, Tree]:
         tail = (1 - arguments.between("level", level, 0, 1)) / 2
-        each = [function(draws, (tail, 1 - tail)) for draws in self._draws()]
-        lower, upper = (
-            _stacked([trees.row(e, side) for e in each], self.labels) for side in (0, 1)
-        )
-        return lower, upper
+        found = function(self._draws(law), (tail, 1 - tail))
+        return trees.row(found, 0), trees.row(found, 1)
 
 
-def _stacked(each: list[Tree], labels: Labels) -> Tree:
-    """The one series, or all of a panel's."""
+def filtered_from(content: dict[str, Any]) -> Filtered:
+    """Undo `save`."""
+    rows, ys, inputs, ends, origin = content["memory"].values()
+    laws = {name: rows[name] and Law(**rows[name]) for name in ("states", "predicted")}
+    ends = Weighted(**ends | {"boosted": ends["boosted"] and Boosted(**ends["boosted"])})
+    memory = Memory(ByRow(**rows | laws), ys, inputs, ends, Origin(**origin))
+    value, stderr, method, status, caveats = (content[name] for name in _STORED)
+    found = Filtered.of(value, stderr, method, Labels(*content["labels"]), memory)
+    return dataclasses.replace(found, status=status, caveats=caveats)
 
-    def stack(*leaves: np.ndarray) -> np.ndarray:
-        found = np.full((len(leaves), max(map(len, leaves)), *leaves[0].shape[1:]), np.nan)
-        for row, leaf in zip(found, leaves, strict=True):
-            row[: len(leaf)] = leaf
-        return found
 
-    return jax.tree.map(stack, *each) if labels.series else each[0]
+def restructured(result: Filtered, state: Tree, y: Tree = None, inputs: Tree = None) -> Filtered:
+    """With its states, and any data, in the containers of these, which a file does not keep."""
+
+    def rebuilt(tree: Tree, like: Tree) -> Tree:
+        return tree if like is None or tree is None else trees.like(like, jax.tree.leaves(tree))
+
+    rows, ys, before, ends, origin = result.memory
+    states = Law(*(rebuilt(part, state) for part in rows.states))
+    predicted = rows.predicted and Law(*(rebuilt(part, y) for part in rows.predicted))
+    rows = ByRow(states, *rows[1:3], predicted, *(rebuilt(part, y) for part in rows[4:]))
+    ends = ends._replace(states=rebuilt(ends.states, state))
+    memory = Memory(rows, rebuilt(ys, y), rebuilt(before, inputs), ends, origin)
+    return dataclasses.replace(result, mean=states.mean, stderr=states.stderr, memory=memory)

@@ -111,7 +111,7 @@ def run(
         crowding,
         rows.with_start(rows.summary(key, first, 0, detail), states),
         ranks,
-        last if detail.traces else rows.ending(key, last),
+        last if detail.traces else rows.ending(key, problem, last),
         first_fault(problem, totals, False),
         excess,
         history,
@@ -153,8 +153,7 @@ def _opening(
         parts, log_weights = _after(_Parts(*shares, zeros, zeros, zeros > 0), drawn[1])
         first, log_share, _ = _weighted(_Offer(drawn[0], parts), log_weights)
         return first, log_share + jax.nn.logsumexp(log_weights) - jnp.log(size)
-    first = rows.opening(key, problem, start, size)
-    return first._replace(boosted=Boosted(first.weights, 0 * first.weights)), 0.0
+    return rows.opening(key, problem, start, size).unboosted(), 0.0
 
 
 def _parts(cloud: Weighted) -> _Parts:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsmooth.binding.status import Fault
 from jaxsmooth.binding.targets.problem import Problem, Step
-from jaxsmooth.reading import quick
+from jaxsmooth.reading import quick, rare
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.randomness import resampling, streams
@@ -61,6 +61,10 @@ class Weighted(NamedTuple):
         uniforms = resampling.scheme_uniforms(key, count, "systematic")
         return trees.take(self.states, resampling.draw(uniforms, self.weights[None])[0])
 
+    def unboosted(self) -> "Weighted":
+        """As the start of a boosted filter, with no rare outcome behind it."""
+        return self._replace(boosted=Boosted(self.weights, 0 * self.weights))
+
     @property
     def chances(self) -> Array:
         """Of being resampled."""
@@ -87,13 +91,12 @@ class Summary(NamedTuple):
 
 
 class Ranks(NamedTuple):
-    """Of each entry of a row among its predictions, and the two moments of their gaps from it."""
+    """Of each entry of a row among its predictions, and the law of those."""
 
     below: Any
     equal: Any
     above: Any
-    gap: Any
-    square: Any
+    predicted: Summary
 
 
 class Pass(NamedTuple):
@@ -122,8 +125,10 @@ def opening(key: Array, problem: Problem, start: Weighted | None, size: int) -> 
     return Weighted.evenly(jax.vmap(problem.sample_initial)(keys))
 
 
-def ending(key: Array, cloud: Weighted) -> Weighted:
-    return cloud.resampled(streams.within_sweep(key, Use.ACCEPT), END_STATES)
+def ending(key: Array, problem: Problem, cloud: Weighted) -> Weighted:
+    """Of one structure, whichever filter made the cloud."""
+    last = cloud.resampled(streams.within_sweep(key, Use.ACCEPT), END_STATES)
+    return last.unboosted() if last.boosted is None and rare.are_possible(problem) else last
 
 
 def summary(key: Array, cloud: Weighted, time: Any, detail: Detail) -> Summary | None:
@@ -158,13 +163,16 @@ def ranks(
         )
         states = jax.vmap(problem.sample_transition, (0, 0, None))(keys, states, step)
 
-    def of_state(key: Array, x: Tree) -> Ranks:
-        def gap(drawn: Array, y: Array) -> Array:
+    def of_state(key: Array, x: Tree) -> Array:
+        def like(drawn: Array, y: Array) -> Array:
             drawn = jnp.reshape(drawn, y.shape) if jnp.size(drawn) == y.size else drawn
-            return jnp.broadcast_to(drawn, y.shape).astype(float) - y.astype(float)
+            return jnp.broadcast_to(drawn, y.shape)
 
-        gaps = trees.ravel(jax.tree.map(gap, observe(key, x, problem.params, step.u), step.y))
-        return Ranks(gaps < 0, gaps == 0, gaps > 0, gaps, gaps**2)
+        return trees.ravel(jax.tree.map(like, observe(key, x, problem.params, step.u), step.y))
 
-    found = jax.vmap(of_state)(streams.particle_keys(seeing, count, DEFAULT_GENERATOR), states)
-    return trees.weighted_sum(resampling.normalise(log_weights)[0], found)
+    drawn = jax.vmap(of_state)(streams.particle_keys(seeing, count, DEFAULT_GENERATOR), states)
+    # JAX's counts are -1 where their arguments are NaN, as the inputs of a missing row may be.
+    drawn = jnp.where(jnp.isnan(trees.ravel(step.u)).any() & (drawn == -1), jnp.nan, drawn)
+    weights, y = resampling.normalise(log_weights)[0], trees.ravel(step.y)[None]
+    shares = trees.weighted_sum(weights, (drawn < y, drawn == y, drawn > y))
+    return Ranks(*shares, summary(key, Weighted(drawn, weights), step.time, detail))  # type: ignore[call-arg]

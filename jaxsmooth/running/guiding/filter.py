@@ -19,6 +19,7 @@ from jaxsmooth.reading import form
 from jaxsmooth.running.guiding.guide import Guide, Particle, Stage, advance, in_strides
 from jaxsmooth.running.guiding.mode import Path
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.backend.platforms import flat_normals, when
 from jaxsmooth.toolbox.randomness import resampling, streams
 from jaxsmooth.toolbox.randomness.streams import Use
@@ -84,7 +85,7 @@ def run(
     draw opposite noise: each still has its own law, which is all that the weights need. A wary
     guide may also resample at each of its troubled rows, so its strides are single steps.
     """
-    bare = problem.with_guide(None)
+    bare, shared = problem.with_guide(None), for_either_branch(key)
     for_start, for_move = (stage.normals_needed(bare) for stage in guide[:2])
     defences = None if guide.wariness is None else jnp.maximum(guide.wariness, guide.defence)
 
@@ -120,7 +121,7 @@ def run(
         stage, step, defence = given
 
         def looked() -> tuple[Array, ...]:
-            uniform = jax.random.uniform(streams.within_sweep(key, Use.ANCESTOR, step.time))
+            uniform = jax.random.uniform(streams.within_sweep(shared(), Use.ANCESTOR, step.time))
             return _resample(uniform, stage, defence, *cloud)
 
         def attempt(index: Array) -> tuple[Particle, Array]:

@@ -30,7 +30,8 @@ def whole(key: Array, problem: Problem, start: Tree, size: int, stride: int) -> 
     last = Weighted(form.as_state(problem, found.last), found.weights)
     log_weight = found.log_weight - (start is not None) * problem.guide.first.log_noise_ratio
     crowding = (1 + found.unevenness) / size
-    return Pass(log_weight[None], crowding[None], None, None, rows.ending(key, last), found.fault)
+    end = rows.ending(key, problem.with_guide(None), last)
+    return Pass(log_weight[None], crowding[None], None, None, end, found.fault)
 
 
 def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: int) -> Pass:
@@ -81,7 +82,7 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
         crowding,
         jax.vmap(rows.with_start)(summaries, states),
         ranks,
-        lax.map(lambda given: rows.ending(from_words(given[0]), given[1]), (words, last)),
+        lax.map(lambda given: rows.ending(from_words(given[0]), bare, given[1]), (words, last)),
         fault_if(~jnp.isfinite(prefixes).all(1), Status.IMPOSSIBLE_OBSERVATION),
     )
 
@@ -108,6 +109,7 @@ def _window(problem: Problem, skipped: Array, time: Array, lag: int) -> tuple[Pr
     steps = steps._replace(observed=steps.observed & (steps.time <= time))
     short = problem.with_steps(steps).with_guide(None)
     path = mode.Path(cut(path.states, lag + 1), path.first_noise, cut(path.noise))
+    guide = guide._replace(wariness=cut(guide.wariness, lag + 1))
     return short, mode.expand(short, guide, path, guide.rest.on_log_scale[0], None)[0]
 
 
