@@ -9,16 +9,18 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxsmooth.toolbox.laws import masses
-from jaxsmooth.toolbox.laws.law import Law, Look, Relaxed, Steered, damped, tilt
+from jaxsmooth.toolbox.laws.law import Law, Look, Relaxed, Steered, tilt
 
 # A gamma is drawn at a shape this much larger, where its cube root is close to normal, and each of
 # as many uniforms then takes one off.
 _BOOSTS = 3
 # The cube root of a gamma is nearly normal.
 _POWER = 3.0
-_STUDENT_ROUNDS = 3
+_STUDENT_ROUNDS, _NEWTON_STEPS = 3, 2
 # A look-ahead that bends this much over a gamma's mean gives zero `exp(-4)` of its peak.
 _STRONG_BEND = 8.0
+# A step moves the log of a gamma's mean by at most this.
+_FURTHEST = 3.0
 # Whole numbers get even chances only if each stands for this many of the uniforms that there are.
 _REALS_FOR_A_VALUE = 256
 
@@ -155,7 +157,7 @@ class Gamma(Law):
         mean = jnp.where(rate > 0, 2 * shape / (rate + root), (root - rate) / (2 * look.bend))
         # A slope with no bend could promise without end.
         most = jnp.log(jnp.maximum(centre / shape, 1))
-        theta = jnp.minimum(jnp.log(mean / shape), most + 3)
+        theta = jnp.minimum(jnp.log(mean / shape), most + _FURTHEST)
         return theta, _narrower(shape, look.bend * (shape * jnp.exp(theta)) ** 2)
 
 
@@ -177,12 +179,18 @@ class LogGamma(Gamma):
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
         shape = _some_shape(args)
         value = self.output(self._tilt(control, shape), shape)
-        return Relaxed(jnp.where(args[0] == 0, -jnp.inf, value), _unless_certain(args, 1 / shape))
+        variance = _unless_certain(args, jnp.exp(-jnp.maximum(value, jnp.log(shape) - _FURTHEST)))
+        return Relaxed(jnp.where(args[0] == 0, -jnp.inf, value), variance)
 
     def _matched(self, look: Look, shape: Array, centre: Array) -> tuple[Array, Array]:
-        mean = jnp.exp(centre)
-        step = damped((shape - mean + look.slope) / (mean + look.bend), jnp.zeros_like(mean))
-        theta = centre - jnp.log(shape) + jnp.maximum(step, -3)
+        mean, pull = jnp.exp(centre), shape + look.slope
+        # The mode solves `mean exp(step) + bend step = pull`. Both of these lie above it, and
+        # from there Newton's steps cannot overshoot.
+        step = jnp.minimum((pull - mean) / (mean + look.bend), jnp.log(jnp.maximum(pull / mean, 1)))
+        for _ in range(_NEWTON_STEPS):
+            moved = mean * jnp.exp(step)
+            step += (pull - moved - look.bend * step) / (moved + look.bend)
+        theta = centre - jnp.log(shape) + jnp.maximum(step, -_FURTHEST)
         return theta, shape * jnp.exp(theta) + look.bend
 
 
