@@ -38,12 +38,13 @@ def problem(name: str) -> tuple[js.Model, Any, Any, Any]:
 
 def run(name: str, traced: bool) -> dict[str, Any]:
     def smooth(key: jax.Array, params: Any, ys: Any) -> js.Estimate:
-        return js.smooth(key, model, params, ys, progress=False)
+        return js.smooth(key, model, params, ys, inputs=inputs, progress=False)
 
     def columns(tree: Any) -> np.ndarray:
         return np.column_stack(jax.tree.leaves(tree))
 
     model, params, ys, truth = problem(name)
+    inputs = getattr(grids, name)().inputs if name in ON_GRIDS else None
     warnings.simplefilter("ignore", js.ReliabilityWarning)  # The caveats are printed.
     result, seconds = timed(
         jax.jit(smooth) if traced else smooth, jax.random.key(traced), params, ys

@@ -1,10 +1,12 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import random
 from jax.random import key
 from jax.scipy.stats import norm
-from support import assert_biased_without_correction, assert_unbiased, unreliable
+from support import TOLERANCE, assert_biased_without_correction, assert_unbiased, unreliable
 
 import jaxsmooth as js
 from benchmarks.wild_cases import gaussian_steps
@@ -49,6 +51,16 @@ def test_the_rows_at_a_hard_limit_get_more_defence():
     wariness = np.asarray(find_guide(bind(case.model, {}, ys, None), Wish()).wariness)
     assert wariness[1:][ys == 0].mean() > 0.1 and not wariness[8:11].any()
     assert_mended(case, 16, 3000)
+
+    ys = ys[:13]
+    guide = js.build_guide(case.model, {}, ys, check=False)
+    wary = guide.proposal._replace(wariness=np.float32(np.append(0, 0.5 * (ys == 0))))
+    guide = dataclasses.replace(guide, proposal=wary)
+    run = js.filter(key(0), case.model, {}, ys, guide=guide, num_particles=256)
+    last = gaussian_steps(np.linspace(-5, 5, 1000), (0, 1), lambda x: 0.9 * x, 0.5, seen, ys).mean[
+        -1
+    ]
+    assert "look back" in run.method and abs(run.mean[-1] - last) < TOLERANCE * run.stderr[-1]
 
 
 def test_a_rival_that_no_later_noise_shows_is_still_one():

@@ -158,3 +158,11 @@ def test_an_outlier_among_regimes_is_named(model, params, ys, capsys):
         with unreliable():
             js.smooth(key(0), model, params, ys + size * (np.arange(len(ys)) == 7), progress=True)
         assert ("Row 7 of ys is far" in "".join(capsys.readouterr())) == bool(size)
+
+
+def test_the_filter_takes_its_likelihood_from_the_tables():
+    guide = js.build_guide(TWO_RATES, {"stay": 0.5}, COUNTS)
+    run = js.filter(key(0), TWO_RATES, {"stay": 0.8}, COUNTS, guide=guide, num_particles=256)
+    laws, total = two_rates(0.8)
+    assert "tables" in run.method and run.log_likelihood == pytest.approx(total, abs=1e-3)
+    assert abs(run.mean[-1] - laws[-1, 1]) < TOLERANCE * run.stderr[-1] + 1e-4

@@ -151,7 +151,8 @@ class Effort:
             plain = blind()
             guided = _with_rows(guided, plain.rows, _BLIND_ROWS.format(size))
         else:
-            guided = _with_rows(guided, *self._window(guide, size, self._lag(size)))
+            lag = min(_LONGER * _SHORTEST_LAG, self.launcher.problem.num_steps)
+            guided = _with_rows(guided, *self._window(guide, size, lag))
         failed |= (guide.doubt != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
 
         def instead() -> Outcome:
