@@ -47,6 +47,8 @@ class Route(enum.Enum):
 
 # Gradients follow from the model, so a problem's identity has only this for them.
 _STAND_IN = 0.618
+# With so few parameters, forward mode twice runs as fast as over reverse mode, and compiles sooner.
+_MOST_FOR_FORWARD_MODE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,9 +161,10 @@ class Curvature(Score):
                 return (draws.weights * each).sum(), each
 
             # Forward mode over both outputs gives the Hessian, and each path's own gradient.
-            return jax.jacfwd(jax.grad(weighted, has_aux=True))(trees.ravel(values))
+            return jax.jacfwd(gradient(weighted, has_aux=True))(trees.ravel(values))
 
         size = trees.size(self.values(problem))
+        gradient: Any = jax.jacfwd if size <= _MOST_FOR_FORWARD_MODE else jax.grad
         hessian, scores = self.summed(derivatives, problem, draws, -(-size // 4))
         mean, square = trees.weighted_mean(
             draws.weights, (scores, scores[:, :, None] * scores[:, None])

@@ -39,16 +39,14 @@ def run_once(function: Callable[..., Any], **options: Any) -> Any:
     return wrapped
 
 
-def of_small_arrays(jitted: Jitted, fused: bool = True) -> Jitted:
+def of_small_arrays(jitted: Jitted) -> Jitted:
     """For a long program on small arrays, which repays neither threads nor full optimisation.
 
-    Versions of XLA that lack those threads need the optimisation. A simulator must stay `fused`, or
-    it is twice as slow; other programs compile and run sooner by the quick preset.
+    Versions of XLA that lack those threads need the optimisation.
     """
     if versions.is_tracing() or not (options := _known(_NO_THREADS)):
         return jitted
-    options = options | {_LEVEL: 1} | ({} if fused else _known(_PRESET))
-    return _compiled_with(jitted, *options.items())
+    return _compiled_with(jitted, *options.items(), (_LEVEL, 1))
 
 
 def of_short_vectors(jitted: Jitted) -> Jitted:
