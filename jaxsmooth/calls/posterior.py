@@ -23,7 +23,7 @@ from jaxsmooth.calls.foresight import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.planning import conflicts, guides
-from jaxsmooth.planning.options import ALL, parse
+from jaxsmooth.planning.options import parse
 from jaxsmooth.planning.parameters import adaptation, doubts
 from jaxsmooth.planning.parameters.framing import blockwise, hamiltonian
 from jaxsmooth.planning.parameters.framing.searching import Search
@@ -31,10 +31,11 @@ from jaxsmooth.planning.parameters.pilot import Pilot
 from jaxsmooth.planning.parameters.piloted import Piloted
 from jaxsmooth.planning.plan import Request, may_tabulate, plan
 from jaxsmooth.results.estimate import Estimate, Evidence
+from jaxsmooth.running.guiding.guide import Guide
 from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
+from jaxsmooth.running.kernels.held_guide import attach
 from jaxsmooth.running.kernels.independence import IndependenceKernel
 from jaxsmooth.running.statistics.averages import statistic_of
-from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -98,7 +99,7 @@ def posterior(
         >>> result.mean["path"].shape
         (6,)
     """
-    started, parsed = time.monotonic(), parse(options, [name for name in ALL if name != "guide"])
+    started, parsed = time.monotonic(), parse(options)
     target, labels = bind_like(parsed.resume, model, params, ys, inputs)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
@@ -119,13 +120,15 @@ def posterior(
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
     few = not _are_many(joint)
     request = Request(tabulates=few, hierarchical=hierarchical)
-    call = examine(key, joint, statistic, parsed, request, pads=few)
+    first = None if parsed.guide is None else attach(target, parsed.guide).guide
+    parsed = dataclasses.replace(parsed, guide=None)
+    call = examine(key, joint, statistic, parsed, request, pads=few and first is None)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     if may_tabulate(call.facts, call.request) and not _has_tables(call):
         call = call.without_tables()
     call.announced()
-    piloted = _piloted(call, call.bound.problem, space)  # type: ignore[arg-type]
+    piloted = _piloted(call, call.bound.problem, space, first)  # type: ignore[arg-type]
     request = call.request._replace(piloted=piloted.kernel)
     call = dataclasses.replace(
         call,
@@ -160,8 +163,11 @@ def posterior(
     return result
 
 
-def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
-    """Few parameters are proposed at once. Many follow their gradient, or else go by blocks."""
+def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None) -> Piloted:
+    """Few parameters are proposed at once. Many follow their gradient, or else go by blocks.
+
+    The pilot of a few starts from any `first` guide. The others find theirs on the way.
+    """
     kernel, reporter = call.request.kernel, call.asked.reporter
     layout = joint.parameters.layout(space.free, joint.num_series)
     if isinstance(kernel, Blockwise):
@@ -198,12 +204,12 @@ def _piloted(call: Call, joint: JointProblem, space: Space) -> Piloted:
     usual = expecting(free, FOR_A_POSTERIOR, compile_rounds).request.usual if seeks else None
     tabulates = may_tabulate(call.facts, call.request)
     pilot = Pilot(call.bound, joint, space, reporter, tabulates, usual)
-    return pilot.run(seeks, needs_guide=bool(kernel and kernel.uses_guide))
+    return pilot.run(seeks, bool(kernel and kernel.uses_guide), first)
 
 
 def _has_tables(call: Call) -> bool:
     target = call.bound.problem.given_parameters  # type: ignore[attr-defined]
-    return guides.tabulate(target, call.asked.resources, Uses.SWEEPS)[0] is not None
+    return guides.tabulate(target, call.asked.resources, stays=False)[0] is not None
 
 
 def _are_many(joint: JointProblem) -> bool:

@@ -27,7 +27,6 @@ from jaxsmooth.running.kernels.kernel import check_suits
 from jaxsmooth.running.statistics.averages import Statistic
 from jaxsmooth.running.statistics.gradients import Route, Score
 from jaxsmooth.running.statistics.pathwise import over_noise
-from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox import arguments, derivatives, staging, trees
 from jaxsmooth.toolbox.progress import SILENT
 from jaxsmooth.toolbox.randomness import streams
@@ -86,9 +85,9 @@ class Call:
     def sought(self, target: Target) -> "Call":
         """The call on this target, planned afresh from a search for its guide."""
         if may_tabulate(self.facts, self.request):
-            uses = Uses.FIXED if self.request.stays else Uses.STEPS
+            stays = self.request.stays
             with self._searching():
-                guide, verdict = guides.tabulate(target.typical(), self.asked.resources, uses)
+                guide, verdict = guides.tabulate(target.typical(), self.asked.resources, stays)
             if guide is None:
                 bare = self.bound.replace(problem=target.with_guide(None))
                 usual = dataclasses.replace(self.without_tables(), bound=bare, verdict=None)

@@ -11,7 +11,6 @@ from jaxsmooth.running import proposals
 from jaxsmooth.running.batching.resources import Resources, memory_limit
 from jaxsmooth.running.guiding.guide import Doubt, Guide, in_blocks_of
 from jaxsmooth.running.guiding.search import Wish, find_guide, search_bytes
-from jaxsmooth.running.switching.search import Uses
 from jaxsmooth.toolbox import trees
 
 _TILTED_COMPILE_SECONDS, _FEWEST_BLIND = 20.0, 32
@@ -69,9 +68,11 @@ def seek(target: Conditional, resources: Resources, wish: Wish) -> tuple[Guide |
     return guide, verdict_on(target, guide)
 
 
-def tabulate(target: Conditional, resources: Resources, uses: Uses) -> tuple[Guide | None, Verdict]:
+def tabulate(
+    target: Conditional, resources: Resources, stays: bool
+) -> tuple[Guide | None, Verdict]:
     """The guide of a switching state, unless it is known to have no sound one."""
-    guide = proposals.find_tables(target, memory_limit(resources), uses)
+    guide = proposals.find_tables(target, memory_limit(resources), stays)
     return guide, verdict_on(target, guide) if guide else Verdict(Doubt.NO_BETTER)
 
 

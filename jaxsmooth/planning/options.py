@@ -47,8 +47,8 @@ class Options:
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_interval: seconds between saves.
         progress: show each verdict of the tuner, and the progress of long runs.
-        guide: from `js.build_guide`, to use in the place of a search. `js.posterior` and `js.fit`
-            move their own, and take none.
+        guide: from `js.build_guide`, to use in the place of a search. `js.fit` and `js.posterior`
+            start from it, and test their own where they end.
     """
 
     kernel: Kernel | None = None

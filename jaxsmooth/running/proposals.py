@@ -44,15 +44,13 @@ class Paths(NamedTuple):
 def find_guide(target: Conditional, wish: Wish) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
-    if wish.mends and form.tilts(series) and choices.are_read(series):
-        uses = switching.Uses.FIXED if wish.stays else switching.Uses.STEPS
-        if guide := find_tables(target, _USUAL_BYTES, uses):
-            return guide
-    return search.find_guide(target, wish)
+    switches = wish.mends and form.tilts(series) and choices.are_read(series)
+    tables = find_tables(target, _USUAL_BYTES, wish.stays) if switches else None
+    return tables or search.find_guide(target, wish)
 
 
-def find_tables(target: Conditional, most_bytes: float, uses: switching.Uses) -> Guide | None:
-    guide = switching.find_guide(target, most_bytes, uses)
+def find_tables(target: Conditional, most_bytes: float, stays: bool) -> Guide | None:
+    guide = switching.find_guide(target, most_bytes, stays)
     is_doubted = guide and not trees.is_traced(guide) and trees.on_host(guide.doubt).any()
     return None if is_doubted else guide
 

@@ -169,5 +169,17 @@ def test_a_guide_that_does_not_fit_is_refused(stale):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             js.smooth(key(0), AR1, AR1_PARAMS, **{"ys": SHORT, "guide": stale} | changes)
-    with pytest.raises(TypeError, match="Unknown option 'guide'"):
-        js.fit(key(0), AR1, AR1_PARAMS, SHORT, guide=stale)
+    with pytest.raises(ValueError, match="its paths have"):
+        js.fit(key(0), AR1, AR1_PARAMS, SHORT[:4], guide=stale)
+
+
+@pytest.mark.wide
+def test_a_fit_and_a_posterior_start_from_one(stale):
+    given = {"guide": stale, "constraints": {"a": js.fixed, "q": js.positive, "r": js.fixed}}
+    grid = np.linspace(0.005, 12, 1200)
+    logs = jax.vmap(lambda q: kalman_ar1(SHORT, AR1_PARAMS | {"q": q}).log_likelihood)(grid)
+    fitted = js.fit(key(0), AR1, AR1_PARAMS, SHORT, **given)
+    assert abs(fitted.params["q"] - grid[logs.argmax()]) < 0.25 * fitted.stderr["q"]
+    found = js.posterior(key(0), AR1, AR1_PARAMS, SHORT, log_prior=lambda p: -p["q"], **given)
+    error = found.mean["params"]["q"] - jax.nn.softmax(logs - grid) @ grid
+    assert abs(error) < TOLERANCE * found.stderr["params"]["q"]

@@ -166,3 +166,32 @@ def test_the_filter_takes_its_likelihood_from_the_tables():
     laws, total = two_rates(0.8)
     assert "tables" in run.method and run.log_likelihood == pytest.approx(total, abs=1e-3)
     assert abs(run.mean[-1] - laws[-1, 1]) < TOLERANCE * run.stderr[-1] + 1e-4
+
+
+def test_a_posterior_follows_the_regimes_beside_a_level():
+    """Given the regimes the model is linear, so the likelihood is a sum over their 64 paths."""
+
+    def move(key, x, p, u):
+        coin, push = random.split(key)
+        wild = random.bernoulli(coin, 0.3)
+        return {"level": x["level"] + jnp.where(wild, p, 0.1) * random.normal(push), "wild": wild}
+
+    model = js.Model(
+        lambda key, p: {"level": 50 + 3 * random.normal(key), "wild": False},
+        move,
+        lambda y, x, p, u: norm.logpdf(y, x["level"], 0.02),
+    )
+    ys, grid = np.array([51.0, 51.1, 53.0, 52.9, 50.2, 50.3]), np.linspace(0.02, 12, 300)
+
+    def likelihood(size, wild):
+        steps = np.cumsum(np.where(wild, size, 0.1) ** 2)
+        covariance = 9 + np.minimum.outer(steps, steps) + 0.02**2 * np.eye(6)
+        return np.where(wild, 0.3, 0.7).prod() * stats.multivariate_normal.pdf(
+            ys - 50, cov=covariance
+        )
+
+    masses = [np.exp(-p) * sum(likelihood(p, w) for w in np.ndindex(6 * (2,))) for p in grid]
+    options = {"log_prior": lambda p: -p, "constraints": js.positive, **QUIET}
+    result = js.posterior(key(0), model, 1.0, ys, **options)
+    error = result.mean["params"] - np.average(grid, weights=masses)
+    assert result.kernel.uses_guide and abs(error) < TOLERANCE * result.stderr["params"] < 0.1

@@ -96,9 +96,10 @@ def fit(
         pathwise: as in `js.score`.
         resume: an earlier `Fit` of this problem, or the `partial` of an error, to go on from.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
-            `max_iterations`, `progress`, and the options for devices and memory.
+            `guide` for the start, `max_iterations`, `progress`, and the options for devices and
+            memory.
     """
-    parsed = parse(options, [name for name in BASIC if name != "guide"])
+    parsed = parse(options, BASIC)
     arguments.one_of("standard_errors", standard_errors, (None, True, False))
     if num_steps is not None:
         num_steps = arguments.count("num_steps", num_steps, 1)

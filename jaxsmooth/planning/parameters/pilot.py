@@ -21,11 +21,11 @@ from jaxsmooth.planning.parameters.piloted import Piloted, evidence_from
 from jaxsmooth.reading import quick
 from jaxsmooth.results.filtering.pooling import Total
 from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.guiding.guide import Doubt
+from jaxsmooth.running.guiding.guide import Doubt, Guide
 from jaxsmooth.running.guiding.search import Wish
 from jaxsmooth.running.kernels.kernel import Kernel
 from jaxsmooth.running.kernels.pimh import pimh
-from jaxsmooth.running.switching.search import Uses
+from jaxsmooth.running.proposals import is_exact
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.toolbox.randomness.mixture import Mixture
 
@@ -71,14 +71,18 @@ class Pilot:
     verdict: Verdict | None = None
     rounds: int = 0
 
-    def run(self, seeks_guide: bool, needs_guide: bool) -> Piloted:
+    def run(self, seeks_guide: bool, needs_guide: bool, given: Guide | None = None) -> Piloted:
         z = self.space.start()
         scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
         self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
-        may_skip = seeks_guide and not needs_guide and quick.serves(self.joint.one_series())
+        may_skip = (
+            seeks_guide and not (needs_guide or given) and quick.serves(self.joint.one_series())
+        )
         if may_skip and (found := self._cheaply()):
             return found
-        if seeks_guide:
+        if seeks_guide and given and given.switches == self.tabulates:
+            self.verdict = self._adopt(given, guides.verdict_on(self.joint.given_parameters, given))
+        elif seeks_guide:
             self.verdict = self._seek(z)
         if self.verdict and self.verdict.doubt not in _HOPELESS:
             first = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
@@ -197,14 +201,18 @@ class Pilot:
         values = self.space.split(self.space.values(np.asarray(z, np.float64)))
         target = self.joint.given_parameters.at(values).with_guide(None)
         with self.reporter.waiting("looking for a guide"):
-            if self.tabulates and self.joint.guide is not None:
+            if self.joint.guide is not None and is_exact(self.joint.guide):
                 return Verdict()  # A table is exact wherever it is followed to.
             resources = self.replicator.resources
             guide, verdict = (
-                guides.tabulate(target, resources, Uses.SWEEPS)
+                guides.tabulate(target, resources, stays=False)
                 if self.tabulates
                 else guides.seek(target, resources, Wish(stays=False))
             )
+        # Tables for a continuous part that are in doubt here still lead the pilot on.
+        return verdict if self.tabulates and guide is None else self._adopt(guide, verdict)
+
+    def _adopt(self, guide: Guide | None, verdict: Verdict) -> Verdict:
         self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.
         return (

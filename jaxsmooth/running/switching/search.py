@@ -1,6 +1,5 @@
 """Finding the guide of a switching state, and the evidence on whether it lies."""
 
-import enum
 from typing import Any
 
 import jax
@@ -32,22 +31,16 @@ _BLIND_STARTS, _PASSES = 7, 4
 _COPIES = 8
 
 
-class Uses(enum.Enum):
-    """The parameters that a guide is for: these, those of a fit's steps, or new ones each sweep."""
+def find_guide(target: Conditional, most_bytes: float, stays: bool) -> Guide | None:
+    """`None` if the state has no few regimes, or its tables would be too large.
 
-    FIXED = enum.auto()
-    STEPS = enum.auto()
-    SWEEPS = enum.auto()
-
-
-def find_guide(target: Conditional, most_bytes: float, uses: Uses) -> Guide | None:
-    """`None` if the state has no few regimes, or its tables would be too large."""
+    Unless it `stays` at these parameters, only whole numbers count as regimes.
+    """
     bare, exact = target.with_guide(None), choices.are_all(target.one_series())
-    regimes = explore(bare, whole=uses != Uses.FIXED)
+    regimes = explore(bare, whole=not stays)
     if regimes is None or _bytes(bare, regimes) > most_bytes:
         return None
-    # A pass over a continuous part takes ten times as long as a filter.
-    if not exact if all(regimes.few) else uses == Uses.SWEEPS:
+    if all(regimes.few) and not exact:
         return None
     guide = _exact(bare, regimes) if all(regimes.few) else _search_each(bare, regimes)
     faithful, doubt = trees.on_host((each_is_faithful(bare), guide.doubt))
