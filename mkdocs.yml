@@ -6,6 +6,7 @@ nav:
   - index.md
   - models.md
   - smoothing.md
+  - core.md
   - guide.md
   - simulators.md
   - kernels.md
