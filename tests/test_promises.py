@@ -8,7 +8,18 @@ import pandas as pd
 import pytest
 from interface import public_interface
 from jax.random import key
-from support import AR1, AR1_DATA, AR1_PARAMS, ROOT, SHORT, SMALL, flat, unreliable
+from support import (
+    AR1,
+    AR1_DATA,
+    AR1_PARAMS,
+    ROOT,
+    SHORT,
+    SMALL,
+    TOLERANCE,
+    flat,
+    kalman_ar1,
+    unreliable,
+)
 
 import jaxsmooth as js
 from jaxsmooth.toolbox.backend.versions import enable_x64
@@ -171,3 +182,13 @@ def test_a_stored_fit_of_format_1_opens_whole_and_resumes():
     assert resumed.params["q"] == pytest.approx(1.244, abs=0.03)
     lower, upper = js.profile(key(2), AR1, stored, ys, "q", level=0.95).interval()
     assert 0.9 < lower < 1.244 < upper < 1.7
+
+
+def test_a_stored_filter_of_format_1_opens_whole_and_resumes():
+    stored = js.load(DATA / "filtered_format_1.npz")
+    np.testing.assert_allclose([stored.mean[4], stored.predicted[4]], [1.8047453, 1.6716504])
+    assert stored.to_frame(part="predicted").notna().all(axis=None)
+    with enable_x64(False):
+        both = js.filter(key(0), AR1, AR1_PARAMS, SHORT, resume=stored)
+    exact = kalman_ar1(np.tile(SHORT, 2))
+    assert abs(both.log_likelihood - exact.log_likelihood) < TOLERANCE * both.log_likelihood_stderr
