@@ -2,7 +2,6 @@
 
 import json
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,12 +15,14 @@ from support import (
     SHORT,
     SMALL,
     TOLERANCE,
+    assert_unbiased,
     flat,
     kalman_ar1,
     unreliable,
 )
 
 import jaxsmooth as js
+from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.versions import enable_x64
 
 DATA = ROOT / "tests/data"
@@ -99,6 +100,27 @@ def test_released_kernels_keep_their_random_streams_and_identity(name):
     np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)
 
 
+#: The sum of all the entries of each file's replicates.
+STORED_SUMS = {
+    "2_guided": 44.4270218,
+    "2_score": -42.0855256,
+    "2_posterior": 72.0884411,
+    "3_values": 82.5867242,
+    "3_posterior": 54.1044687,
+}
+
+
+def assert_goes_on(name, resumed):
+    """The file's 12 replicates are kept, and those added are new ones with the same mean."""
+    rows = trees.ravel_rows(resumed.estimates, 1).astype(np.float64)
+    kept, added = rows[:12], rows[12:]
+    assert len(added) == 28 and kept.sum() == pytest.approx(STORED_SUMS[name], abs=1e-5)
+    assert len(np.unique(rows, axis=0)) == 40
+    varies = rows.std(0) > 1e-5
+    z = (added.mean(0) - kept.mean(0))[varies] / rows.std(0)[varies] / (1 / 12 + 1 / 28) ** 0.5
+    assert np.abs(z).max() < TOLERANCE
+
+
 def normal_prior(p):
     return -(p["a"] ** 2) / 2
 
@@ -131,9 +153,9 @@ def test_stored_files_of_format_2_open_whole_and_resume(name):
     assert stored.kernel.uses_guide and stored.to_frame().notna().all(axis=None)
     with enable_x64(False), unreliable():
         resumed = FORMAT_2[name](resume=stored, num_replicates=40)
-    assert resumed.num_replicates == 40
-    kept = jax.tree.map(lambda leaf: leaf[:12], resumed.estimates)
-    np.testing.assert_array_equal(flat(kept), flat(stored.estimates))
+    assert_goes_on(f"2_{name}", resumed)
+    if name == "guided":
+        assert_unbiased(resumed, kalman_ar1(SHORT).means)
 
 
 DATED = pd.Series(SHORT, pd.date_range("2020-01-01", periods=6))
@@ -157,17 +179,17 @@ FORMAT_3 = {
 @pytest.mark.parametrize("name", FORMAT_3)
 def test_stored_files_of_format_3_open_whole_and_resume(name):
     """Each file holds 12 replicates that the third release drew."""
-    path = DATA / f"format_3_{name}.npz"
-    stored = js.load(path)
+    stored = js.load(DATA / f"format_3_{name}.npz")
     assert stored.to_frame().index.equals(DATED.index) and stored.to_frame().notna().all(axis=None)
     with enable_x64(False), unreliable():
         resumed = FORMAT_3[name](resume=stored, num_replicates=40)
         if name == "posterior":
             assert np.isfinite(stored.log_evidence)
             assert js.predict(key(1), AR1, stored, DATED, steps=2).mean.shape == (8,)
-    assert resumed.num_replicates == 40
-    kept = jax.tree.map(lambda leaf: leaf[:12], resumed.estimates)
-    np.testing.assert_array_equal(flat(kept), flat(js.load(path).estimates))
+    assert_goes_on(f"3_{name}", resumed)
+    if name == "values":
+        exact = kalman_ar1(SHORT)
+        assert_unbiased(resumed, (exact.means**2 + np.ravel(exact.covariances))[1:])
 
 
 @pytest.mark.wide

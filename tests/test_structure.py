@@ -93,6 +93,24 @@ def test_every_public_name_is_in_the_api_page():
     assert not [name for name in js.__all__ if f"::: jaxsmooth.{name}\n" not in page]
 
 
+def test_every_public_function_is_named_by_a_test_that_ci_runs():
+    def is_slow(node):
+        return any("mark.slow" in ast.unparse(mark) for mark in getattr(node, "decorator_list", ()))
+
+    modules = [ast.parse(path.read_text()) for path in (ROOT / "tests").rglob("*.py")]
+    code = "\n".join(ast.unparse(node) for m in modules for node in m.body if not is_slow(node))
+    names = [
+        f"js.{prefix}{name}"
+        for prefix in ("", "models.", "plot.", "compare.", "kalman.", "datasets.")
+        for module in [getattr(js, prefix[:-1], js)]
+        for name in module.__all__
+        if callable(value := getattr(module, name)) and not isinstance(value, type)
+    ]
+    short = {name: name.removeprefix("js.") if name.count(".") > 1 else name for name in names}
+    assert len(names) > 50
+    assert not [name for name in names if not re.search(rf"\b{short[name]}\b", code)]
+
+
 def test_importing_changes_no_setting_and_needs_no_extra():
     code = (
         "import sys, jax, optax; before = dict(jax.config.values); import jaxsmooth; "

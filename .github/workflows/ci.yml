@@ -4,6 +4,9 @@ on:
   push:
     branches: [main]
   pull_request:
+  # JAX has no upper pin, so a new release of it can break a commit that passed.
+  schedule:
+    - cron: "17 4 * * 1"
 
 permissions:
   contents: read

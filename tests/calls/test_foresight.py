@@ -1,5 +1,7 @@
 """A run compiles while its guide is sought. That must be the program that then runs."""
 
+import os
+
 import jax
 import pytest
 from jax.random import key
@@ -7,6 +9,7 @@ from support import AR1, AR1_DATA, AR1_PARAMS, assert_same, compilations
 
 import jaxsmooth as js
 from jaxsmooth.planning import guides
+from jaxsmooth.running.batching import resources
 from jaxsmooth.toolbox.backend import compiling
 
 pytestmark = pytest.mark.wide
@@ -42,7 +45,10 @@ def test_the_one_program_of_a_run_is_begun_before_the_search_ends(call, options,
 def test_a_spare_core_changes_no_answer(monkeypatch):
     results = []
     for cores in (1, 2):
-        monkeypatch.setattr(compiling, "num_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: range(n), raising=False)
+        monkeypatch.setattr(compiling.proclimits, "get_cpu_limit", lambda: None)
+        assert len(resources.devices(resources.Resources())) == cores
+        assert compiling.has_spare_core() == (cores > 1)
         results.append(js.smooth(key(0), *PROBLEM))
     assert results[0].settings == results[1].settings
     assert_same(*results)

@@ -143,3 +143,8 @@ def test_the_plankton_solver_matches_scipy_on_the_states_that_it_visits():
     np.testing.assert_allclose(np.r_[found["p"], found["z"]], exact, rtol=2e-3)
     wild = solve_day({"p": jnp.array(1e4), "z": jnp.array(1e3)}, 3.0, PAPER_PARAMS, 6)
     assert all(0 < value < np.inf for value in wild.values())
+
+
+def test_the_influenza_counts_peak_on_the_sixth_day():
+    days, in_bed = js.datasets.influenza()
+    assert len(days) == len(in_bed) == 14 and (days[in_bed.argmax()], in_bed.max()) == (6, 298)
