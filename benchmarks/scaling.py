@@ -19,7 +19,7 @@ from benchmarks.common import (
     timed,
     use_one_core,
 )
-from jaxsmooth.running.batching import blocks
+from jaxsmooth.runtime import blocks
 
 warnings.simplefilter("ignore", js.ReliabilityWarning)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxsmooth.binding.bind import to_parameters
-from jaxsmooth.binding.data import series, timeline
+from jaxsmooth.data import series, timeline
+from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import lower_root
 

@@ -9,19 +9,9 @@ from support import ROOT
 import jaxsmooth as js
 
 # Lowest first. A module may import from its own layer and those before it.
-GROUPS = ["toolbox", "binding", "reading", "running", "results", "planning", "calls"]
-BESIDE = ["kalman", "models", "compare", "datasets", "plot", "__init__"]
-ALGORITHMS = [
-    "filtering",
-    "guiding",
-    "switching",
-    "proposals",
-    "whitening",
-    "kernels",
-    "statistics",
-    "estimator",
-    "batching",
-]
+PURE = ["toolbox", "data", "model", "tracing", "smc", "guides", "mcmc"]
+DECIDING = ["runtime", "results", "tuning", "calls", "filtering", "mle", "bayes"]
+BESIDE = ["loading", "kalman", "models", "compare", "datasets", "plot", "__init__"]
 SOURCES = sorted((ROOT / "jaxsmooth").rglob("*.py"))
 
 
@@ -39,16 +29,16 @@ def imported_places(path):
 
 
 def test_imports_point_down():
-    imports = [(place(path), other) for path in SOURCES for other in imported_places(path)]
-    groups = {(own[0], other[0]) for own, other in imports}
-    within = {(own[1], other[1]) for own, other in imports if own[0] == other[0] == "running"}
-    assert ("planning", "running") in groups and ("kernels", "filtering") in within
-    for pairs, layers in ((groups, GROUPS + BESIDE), (within, ALGORITHMS)):
-        assert not [pair for pair in pairs if layers.index(pair[0]) < layers.index(pair[1])]
-    unbiased = ROOT / "jaxsmooth/running/estimator/unbiased.py"
-    assert {other[1] for other in imported_places(unbiased) if other[0] == "running"} == {
-        "estimator"
-    }
+    layers = PURE + DECIDING + BESIDE
+    pairs = {(place(path)[0], other[0]) for path in SOURCES for other in imported_places(path)}
+    assert {("tuning", "mcmc"), ("mcmc", "smc")} <= pairs
+    assert not [pair for pair in pairs if layers.index(pair[0]) < layers.index(pair[1])]
+
+
+def test_the_estimator_knows_no_kernel():
+    places = list(imported_places(ROOT / "jaxsmooth/mcmc/unbiased.py"))
+    assert {other[0] for other in places} == {"toolbox", "model", "mcmc"}
+    assert {other[1] for other in places if other[0] == "mcmc"} == {"atoms", "weights"}
 
 
 def test_no_two_modules_import_each_other():

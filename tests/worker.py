@@ -22,7 +22,7 @@ from support import AR1, AR1_PARAMS, SHORT, assert_unbiased, kalman_ar1, smooth_
 
 import jaxsmooth as js  # noqa: E402
 from jaxsmooth.results import files  # noqa: E402
-from jaxsmooth.running.batching import blocks, hosts  # noqa: E402
+from jaxsmooth.runtime import blocks, hosts  # noqa: E402
 
 mesh = jax.make_mesh((jax.device_count(),), ("replicates",))
 

@@ -1,1 +1,1 @@
-"""What users call: each binds, reads, plans, runs and reports."""
+"""The calls at fixed parameters, and the steps that all calls share."""

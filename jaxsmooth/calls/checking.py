@@ -7,22 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding import failures, status
-from jaxsmooth.binding.bind import bind
-from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.status import Fault, Status
-from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls import diagnosis
-from jaxsmooth.reading import agreement, probe, usage
-from jaxsmooth.running.filtering import paths
-from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
-from jaxsmooth.toolbox import trees
+from jaxsmooth.model import failures, status
+from jaxsmooth.model.bind import bind
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.status import Fault, Status
+from jaxsmooth.smc import paths
+from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing import agreement, probe, usage
 
 _DRAWS = 4096
 _make_moves = run_once(probe.make_moves, static_argnums=2)

@@ -9,23 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth.binding.bind import bind_target, columns_in
-from jaxsmooth.binding.data.columns import arranged, columns_of
-from jaxsmooth.binding.data.panels import Panel, plain_label
-from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.parameters import HoldsParams
-from jaxsmooth.binding.per_series import by_name
-from jaxsmooth.binding.targets.problem import Conditional
-from jaxsmooth.planning.options import Options
-from jaxsmooth.reading import usage
+from jaxsmooth.data.columns import arranged, columns_of
+from jaxsmooth.data.panels import Panel, plain_label
+from jaxsmooth.model.bind import bind_target, columns_in
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.parameters import HoldsParams
+from jaxsmooth.model.per_series import by_name
+from jaxsmooth.model.problem import Conditional
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
 from jaxsmooth.results.labels import Labels, labels_of
-from jaxsmooth.running.batching import hosts
-from jaxsmooth.running.batching.replicator import Replicator, Settings
+from jaxsmooth.runtime import hosts
+from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing import usage
+from jaxsmooth.tuning.options import Options
 
 
 def checkpoint_path(options: Options) -> pathlib.Path | None:

@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding import failures
-from jaxsmooth.binding.status import Status
-from jaxsmooth.binding.targets.problem import Problem, Target
-from jaxsmooth.planning import collapse
-from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.filtering import paths
-from jaxsmooth.running.filtering.forward import Filter, forward, no_reference
-from jaxsmooth.running.statistics.averages import Statistic
-from jaxsmooth.running.statistics.gradients import Score
-from jaxsmooth.toolbox import trees
+from jaxsmooth.mcmc.statistics.averages import Statistic
+from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.model import failures
+from jaxsmooth.model.problem import Problem, Target
+from jaxsmooth.model.status import Status
+from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.smc import paths
+from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning import collapse
 
 _PARTICLES, _FILTERS = 256, 4
 

@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth.binding import failures
-from jaxsmooth.binding.status import Status
 from jaxsmooth.calls import continuation
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.planning import settings
-from jaxsmooth.planning.options import Options
-from jaxsmooth.reading import probe
+from jaxsmooth.mcmc.statistics.gradients import Route
+from jaxsmooth.model import failures
+from jaxsmooth.model.status import Status
 from jaxsmooth.results import refinement
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.batching.hosts import HostLostError, Hosts, own_share
-from jaxsmooth.running.batching.ledger import Ledger, Moments, Rows
-from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.statistics.gradients import Route
+from jaxsmooth.runtime.hosts import HostLostError, Hosts, own_share
+from jaxsmooth.runtime.ledger import Ledger, Moments, Rows
+from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
-from jaxsmooth.toolbox.randomness.streams import Purpose
+from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.tracing import probe
+from jaxsmooth.tuning import settings
+from jaxsmooth.tuning.options import Options
 
 # After a pair fails to meet, the others run on for this long, to count how many more do.
 _SECONDS_AFTER_FAILURE = 10.0

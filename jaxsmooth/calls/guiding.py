@@ -4,24 +4,24 @@ import dataclasses
 
 import jax
 
-from jaxsmooth.binding.bind import bind_target
-from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.targets.problem import Conditional
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import SMOOTHING
-from jaxsmooth.reading import form
-from jaxsmooth.running.guiding import search
-from jaxsmooth.running.kernels.guided import guided
-from jaxsmooth.running.kernels.held_guide import Guide, attach, hold
-from jaxsmooth.running.proposals import follow_guide
-from jaxsmooth.running.statistics.averages import nothing
+from jaxsmooth.guides import search
+from jaxsmooth.guides.held import Guide, attach, hold
+from jaxsmooth.guides.proposals import follow_guide
+from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.statistics.averages import nothing
+from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing import form
+from jaxsmooth.tuning.options import Options
+from jaxsmooth.tuning.plan import SMOOTHING
 
 
 @apart_from_meshes

@@ -9,35 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding import failures
-from jaxsmooth.binding.bind import bind_target
-from jaxsmooth.binding.model import Model
-from jaxsmooth.binding.status import Fault, Status
-from jaxsmooth.binding.targets.problem import Conditional, Problem
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
-from jaxsmooth.planning import collapse
-from jaxsmooth.planning.guides import Verdict
-from jaxsmooth.planning.options import BASIC, parse
-from jaxsmooth.planning.plan import Request
+from jaxsmooth.mcmc.kernels.guided import Guided, guided
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.mcmc.statistics.averages import nothing
+from jaxsmooth.mcmc.statistics.gradients import Score, all_free
+from jaxsmooth.model import failures
+from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.filtering import repeating
-from jaxsmooth.running.filtering.forward import Filter, watched
-from jaxsmooth.running.filtering.rows import Detail
-from jaxsmooth.running.kernels.guided import Guided, guided
-from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.kernels.pimh import pimh
-from jaxsmooth.running.statistics.averages import nothing
-from jaxsmooth.running.statistics.gradients import Score, all_free
-from jaxsmooth.toolbox import trees
+from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.smc.rows import Detail
+from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tuning import collapse
+from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.options import BASIC, parse
+from jaxsmooth.tuning.plan import Request
 
 _GRADIENT_REPLICATES = 8
 # The value of a log-likelihood is one filter, so it can afford more particles than a chain.
@@ -193,7 +192,7 @@ def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fau
             )
             return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
         if collapse.follows_rare_outcomes(kernel):
-            run = repeating.run(own, problem, None, None, Detail(size))
+            run = bootstrap_filter.run(own, problem, None, None, Detail(size))
             return run.log_likelihoods.sum(), run.fault, (run.crowding - 1 / size).sum()
         sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
         return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()

@@ -10,32 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.binding import shapes
-from jaxsmooth.binding.bind import bind_target, columns_in
-from jaxsmooth.binding.data import future, timeline
-from jaxsmooth.binding.data.columns import arranged
-from jaxsmooth.binding.data.panels import Panel
-from jaxsmooth.binding.data.series import is_rows
-from jaxsmooth.binding.model import Model, require
-from jaxsmooth.binding.per_series import marked
-from jaxsmooth.binding.status import Status
-from jaxsmooth.binding.targets.problem import Conditional, Problem, Step
 from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
-from jaxsmooth.planning.options import ALL, parse
-from jaxsmooth.planning.plan import SMOOTHING
+from jaxsmooth.data import future, timeline
+from jaxsmooth.data.columns import arranged
+from jaxsmooth.data.panels import Panel
+from jaxsmooth.data.series import is_rows
+from jaxsmooth.mcmc.statistics.averages import path_mean
+from jaxsmooth.model import shapes
+from jaxsmooth.model.bind import bind_target, columns_in
+from jaxsmooth.model.model import Model, require
+from jaxsmooth.model.per_series import marked
+from jaxsmooth.model.problem import Conditional, Problem, Step
+from jaxsmooth.model.status import Status
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.running.statistics.averages import path_mean
-from jaxsmooth.toolbox import arguments, staging, trees
+from jaxsmooth.toolbox import arguments, staging, streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning.options import ALL, parse
+from jaxsmooth.tuning.plan import SMOOTHING
 
 # Each path is observed often enough to give so many draws of a row, within so many entries in all.
 _DRAWS, _ENTRIES = 2**14, 2**24

@@ -8,30 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.constraints import Space
-from jaxsmooth.binding.targets import padding
-from jaxsmooth.binding.targets.problem import Problem, Target
 from jaxsmooth.calls.continuation import earlier_work
-from jaxsmooth.planning import collapse, conflicts, guides
-from jaxsmooth.planning.guides import Verdict
-from jaxsmooth.planning.options import Options
-from jaxsmooth.planning.plan import Plan, Request, may_tabulate, plan, wish
-from jaxsmooth.reading import impossible, rare, usage
-from jaxsmooth.reading.facts import Facts, learn
+from jaxsmooth.guides.guide import Doubt, without_steering
+from jaxsmooth.guides.held import Guide, attach
+from jaxsmooth.mcmc.kernels.kernel import check_suits
+from jaxsmooth.mcmc.statistics.averages import Statistic
+from jaxsmooth.mcmc.statistics.gradients import Route, Score
+from jaxsmooth.mcmc.statistics.pathwise import over_noise
+from jaxsmooth.model import padding
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.problem import Problem, Target
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.running.batching import hosts
-from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.guiding.guide import Doubt, without_steering
-from jaxsmooth.running.kernels.held_guide import Guide, attach
-from jaxsmooth.running.kernels.kernel import check_suits
-from jaxsmooth.running.statistics.averages import Statistic
-from jaxsmooth.running.statistics.gradients import Route, Score
-from jaxsmooth.running.statistics.pathwise import over_noise
-from jaxsmooth.toolbox import arguments, derivatives, staging, trees
+from jaxsmooth.runtime import hosts
+from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox import arguments, derivatives, staging, streams, trees
 from jaxsmooth.toolbox.progress import SILENT
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing import impossible, rare, usage
+from jaxsmooth.tracing.facts import Facts, learn
+from jaxsmooth.tuning import collapse, conflicts, guide_search
+from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.options import Options
+from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, plan, wish
 
 # How many replicates are run if `k` and `m` are given, so that nothing is tuned.
 DEFAULT_REPLICATES = 100
@@ -87,17 +86,21 @@ class Call:
         if may_tabulate(self.facts, self.request):
             stays = self.request.stays
             with self._searching():
-                guide, verdict = guides.tabulate(target.typical(), self.asked.resources, stays)
+                guide, verdict = guide_search.tabulate(
+                    target.typical(), self.asked.resources, stays
+                )
             if guide is None:
                 bare = self.bound.replace(problem=target.with_guide(None))
                 usual = dataclasses.replace(self.without_tables(), bound=bare, verdict=None)
                 return usual.sought(target) if usual.plan.awaits_search else usual
-        elif _may_do_without(self.facts, self.request) and guides.is_needless(target.typical()):
+        elif _may_do_without(self.facts, self.request) and guide_search.is_needless(
+            target.typical()
+        ):
             guide, verdict = None, Verdict(Doubt.NEEDLESS)
         else:
             with self._searching():
                 wanted = wish(self.facts, self.request)
-                guide, verdict = guides.seek(target.typical(), self.asked.resources, wanted)
+                guide, verdict = guide_search.seek(target.typical(), self.asked.resources, wanted)
         if verdict.doubt and not self.facts.traced and rare.are_possible(target.one_series()):
             verdict = verdict._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
         bound = self.bound.replace(problem=target.with_guide(guide))
@@ -251,5 +254,5 @@ def _holding(call: Call, guide: Guide) -> Call:
         call,
         bound=call.bound.replace(problem=target),
         request=call.request._replace(holds_guide=True, tabulates=guide.proposal.switches),
-        verdict=guides.verdict_on(target, target.guide),
+        verdict=guide_search.verdict_on(target, target.guide),
     )

@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.binding.data import precision
-from jaxsmooth.binding.status import Caveat
-from jaxsmooth.binding.targets.problem import Target
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.planning import collapse, conflicts
-from jaxsmooth.planning.options import Options
-from jaxsmooth.reading.probe import faults_of_density
+from jaxsmooth.data import precision
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.gradients import Route
+from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.model.problem import Target
+from jaxsmooth.model.status import Caveat
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
-from jaxsmooth.running.estimator.weights import sweeps_to_meet
-from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.gradients import Route
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing.probe import faults_of_density
+from jaxsmooth.tuning import collapse, conflicts
+from jaxsmooth.tuning.options import Options
 
 # Replicates that differ by less than this many roundings are taken to be constant.
 _ROUNDINGS = 2

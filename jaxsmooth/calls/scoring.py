@@ -5,25 +5,20 @@ from typing import Any
 
 from jax import Array
 
-from jaxsmooth.binding.bind import bind_target
-from jaxsmooth.binding.model import Model
 from jaxsmooth.calls.continuation import bind_like
-from jaxsmooth.calls.foresight import FOR_A_FIT, expecting
+from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
-from jaxsmooth.planning.options import ALL, BASIC, parse
-from jaxsmooth.planning.plan import Request
+from jaxsmooth.mcmc.statistics.gradients import Curvature, Score, all_free, information_pseudovalues
+from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.model import Model
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.statistics.gradients import (
-    Curvature,
-    Score,
-    all_free,
-    information_pseudovalues,
-)
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning.options import ALL, BASIC, parse
+from jaxsmooth.tuning.plan import Request
 
 
 @apart_from_meshes

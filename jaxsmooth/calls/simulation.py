@@ -5,19 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.binding import shapes
-from jaxsmooth.binding.bind import columns_in, to_inputs, to_parameters
-from jaxsmooth.binding.data import timeline
-from jaxsmooth.binding.data.columns import arranged, columns_of
-from jaxsmooth.binding.model import Model, require
-from jaxsmooth.binding.targets.problem import Problem, Step
-from jaxsmooth.reading import usage
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.data import timeline
+from jaxsmooth.data.columns import arranged, columns_of
+from jaxsmooth.model import shapes
+from jaxsmooth.model.bind import columns_in, to_inputs, to_parameters
+from jaxsmooth.model.model import Model, require
+from jaxsmooth.model.problem import Problem, Step
+from jaxsmooth.toolbox import arguments, streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing import usage
 
 
 @apart_from_meshes

@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding.bind import bind_target
-from jaxsmooth.binding.model import Model
 from jaxsmooth.calls import eager, traced
 from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.diagnosis import explained
-from jaxsmooth.calls.foresight import expecting
+from jaxsmooth.calls.precompilation import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import of_model, warn_if_unreliable
-from jaxsmooth.planning import tuner
-from jaxsmooth.planning.options import BASIC, parse
-from jaxsmooth.planning.plan import SMOOTHING
-from jaxsmooth.planning.report import Tuning
+from jaxsmooth.mcmc.statistics.averages import nothing, statistic_of
+from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.model import Model
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.running.batching.replicator import Replicator
-from jaxsmooth.running.statistics.averages import nothing, statistic_of
+from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning import tuner
+from jaxsmooth.tuning.options import BASIC, parse
+from jaxsmooth.tuning.plan import SMOOTHING
+from jaxsmooth.tuning.report import Tuning
 
 
 def estimate(call: Call, labels: Labels, started: float) -> Estimate:

@@ -11,22 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding import failures, status
-from jaxsmooth.binding.status import Caveat, Status
 from jaxsmooth.calls import reliability
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.planning import need
-from jaxsmooth.planning.clock import clock_for
-from jaxsmooth.planning.options import EAGER_ONLY
+from jaxsmooth.mcmc.unbiased import Replicate
+from jaxsmooth.mcmc.weights import Schedule
+from jaxsmooth.model import failures, status
+from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
-from jaxsmooth.running.batching.replicator import Replicator, Settings
-from jaxsmooth.running.estimator.unbiased import Replicate
-from jaxsmooth.running.estimator.weights import Schedule
+from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.randomness.streams import Purpose
+from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.tuning import run_length
+from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.options import EAGER_ONLY
 
 # The pairs of a pilot with blind particles. A guided one has a pair for each replicate.
 _BLIND_PAIRS = 12
@@ -53,7 +53,9 @@ def run(call: Call, labels: Labels) -> Estimate:
     kernel, is_sized = call.plan.kernels[0], options.k is not None and options.m is not None
     count, paths = replicator.expected_replicates, replicator.num_paths
     if not is_sized:
-        count = options.num_replicates or need.usual_count(clock_for(replicator.problem), kernel)
+        count = options.num_replicates or run_length.usual_count(
+            clock_for(replicator.problem), kernel
+        )
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
     choices, outcome, caveats = call.choices(), None, jnp.int32(0)
@@ -134,7 +136,7 @@ def _sized(replicator: Replicator, given: Settings, pilot: Replicate) -> Setting
     """A pair that failed counts as one that met at once, since the run will fail too."""
     points = jax.tree.map(lambda x: x[:, 0], pilot.points)
     pilot = pilot._replace(meeting_time=jnp.maximum(pilot.meeting_time, 1), points=points)
-    return need.sized(replicator, given, pilot, clock_for(replicator.problem), False)[0]
+    return run_length.sized(replicator, given, pilot, clock_for(replicator.problem), False)[0]
 
 
 def _as_arrays(schedule: Schedule) -> Schedule:

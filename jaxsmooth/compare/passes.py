@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding import status
-from jaxsmooth.binding.status import Fault
-from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.estimator.chains import chain_for
-from jaxsmooth.running.filtering import paths
-from jaxsmooth.running.filtering.cloud import Cloud
-from jaxsmooth.running.filtering.forward import Filter, watched
-from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import Statistic, value_shape
-from jaxsmooth.toolbox import trees
+from jaxsmooth.mcmc.chains import chain_for
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
+from jaxsmooth.model import status
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.status import Fault
+from jaxsmooth.smc import paths
+from jaxsmooth.smc.cloud import Cloud
+from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.randomness import streams
 from jaxsmooth.toolbox.trees import Tree
 
 

@@ -6,26 +6,25 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsmooth.binding import failures
-from jaxsmooth.binding.bind import bind
-from jaxsmooth.binding.model import Model, require
-from jaxsmooth.binding.targets.problem import Problem
 from jaxsmooth.calls.preparation import refuse_derivatives
 from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
-from jaxsmooth.planning import collapse
+from jaxsmooth.mcmc.kernels.cpf import cpf
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.averages import statistic_of
+from jaxsmooth.model import failures
+from jaxsmooth.model.bind import bind
+from jaxsmooth.model.model import Model, require
+from jaxsmooth.model.problem import Problem
 from jaxsmooth.results.labels import labels_of
-from jaxsmooth.running.batching import resources
-from jaxsmooth.running.filtering.forward import Filter
-from jaxsmooth.running.kernels.cpf import cpf
-from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.statistics.averages import statistic_of
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.runtime import resources
+from jaxsmooth.smc.forward import Filter
+from jaxsmooth.smc.resampling import Scheme
+from jaxsmooth.toolbox import arguments, streams, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
-from jaxsmooth.toolbox.randomness import streams
-from jaxsmooth.toolbox.randomness.resampling import Scheme
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning import collapse
 
 
 @apart_from_meshes

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.parts import gaussian_state, observed_part
 from jaxsmooth.toolbox import arguments
-from jaxsmooth.toolbox.laws.masses import deviance, stirling_error
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing.laws.masses import deviance, stirling_error
 
 
 @functools.cache

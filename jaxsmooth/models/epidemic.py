@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_count
 from jaxsmooth.models.parts import observed_part
 from jaxsmooth.toolbox import arguments

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_count, sample_count
 from jaxsmooth.models.parts import observed_part, remembered
 from jaxsmooth.toolbox import arguments, trees

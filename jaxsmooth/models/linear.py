@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth import kalman
-from jaxsmooth.binding.model import Model, Proposal
+from jaxsmooth.model.model import Model, Proposal
 from jaxsmooth.models.parts import log_normal
 from jaxsmooth.toolbox.backend.matrices import lower_root
 

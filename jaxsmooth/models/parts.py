@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy import linalg
 from jax.scipy.stats import norm
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.toolbox.backend.matrices import lower_root
 from jaxsmooth.toolbox.trees import Tree
 

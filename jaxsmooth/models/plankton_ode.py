@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.parts import normal, observed_part
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.trees import Tree

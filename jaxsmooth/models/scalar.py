@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxsmooth.binding.model import Model, Proposal
 from jaxsmooth.kalman import LinearGaussian
+from jaxsmooth.model.model import Model, Proposal
 from jaxsmooth.models.parts import gaussian_state, normal, observed_part
 from jaxsmooth.toolbox.trees import Tree
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm, t
 
-from jaxsmooth.binding.data import series, tables
-from jaxsmooth.binding.data.panels import Panel
-from jaxsmooth.binding.model import Model
+from jaxsmooth.data import series, tables
+from jaxsmooth.data.panels import Panel
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_binomial, log_count, log_poisson, sample_count
 from jaxsmooth.models.parts import normal, observed_part, remembered
 from jaxsmooth.models.seasons import Dummies, Waves, seasonal

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.binding.model import Model
+from jaxsmooth.model.model import Model
 from jaxsmooth.models.parts import log_normal, observed_part
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.matrices import times

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxsmooth.filtering.filtered import Filtered
 from jaxsmooth.plot.axes import axes_or_new, position
 from jaxsmooth.results.estimate import Estimate, signed_draws
-from jaxsmooth.results.filtering.filtered import Filtered
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows

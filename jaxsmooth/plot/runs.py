@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.calls import smoothing
-from jaxsmooth.calls.fitting.result import Fit
+from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.mle.profiles import Profile, signed_root
+from jaxsmooth.mle.result import Fit
 from jaxsmooth.plot.axes import axes_or_new, position
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.profiles import Profile, signed_root
-from jaxsmooth.running.estimator.weights import sweeps_to_meet
 
 # Or else chains that all meet at once would fill the plot with one bar.
 _LEAST_SWEEPS_SHOWN = 5

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from jaxsmooth.binding import failures
-from jaxsmooth.binding.parameters import HoldsNoParams, Parameters
-from jaxsmooth.binding.status import Caveat, Status
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.model import failures
+from jaxsmooth.model.parameters import HoldsNoParams, Parameters
+from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results import files, signed_paths, to_arviz, unseen
 from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import reach, summarise
-from jaxsmooth.running.batching.ledger import Moments
-from jaxsmooth.running.estimator.weights import sweeps_to_meet
-from jaxsmooth.running.kernels.kernel import Kernel
+from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import archive, arguments, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree

@@ -9,12 +9,12 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsmooth.binding.targets.problem import Problem
-from jaxsmooth.running.kernels.cpf import CPF, cpf
-from jaxsmooth.running.kernels.framed import Blockwise, Hamiltonian
-from jaxsmooth.running.kernels.guided import Guided, GuidedBlocks, guided
-from jaxsmooth.running.kernels.kernel import Kernel
-from jaxsmooth.running.kernels.pimh import PIMH, pimh
+from jaxsmooth.mcmc.kernels.cpf import CPF, cpf
+from jaxsmooth.mcmc.kernels.guided import Guided, GuidedBlocks, guided
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.many_parameters import Blockwise, Hamiltonian
+from jaxsmooth.mcmc.kernels.pimh import PIMH, pimh
+from jaxsmooth.model.problem import Problem
 from jaxsmooth.toolbox import archive
 
 FORMAT, VERSION = "jaxsmooth.Estimate", 4

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.binding.data import timeline
-from jaxsmooth.binding.data.columns import Columns
-from jaxsmooth.binding.data.panels import Panel, plain_label
-from jaxsmooth.binding.data.series import import_pandas, is_rows
+from jaxsmooth.data import timeline
+from jaxsmooth.data.columns import Columns
+from jaxsmooth.data.panels import Panel, plain_label
+from jaxsmooth.data.series import import_pandas, is_rows
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth.binding.status import Caveat, Status
+from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import stored, summarise
-from jaxsmooth.running.batching.ledger import Ledger, Moments, Rows
+from jaxsmooth.runtime.ledger import Ledger, Moments, Rows
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
 

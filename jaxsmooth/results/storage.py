@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
-from jaxsmooth.binding.bind import to_parameters
+from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.results import files
 from jaxsmooth.results.estimate import STORED_ARRAYS, Estimate, Evidence, Identity, Record
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.running.batching.ledger import Moments
+from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth.mcmc.atoms import plain_count
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.running.estimator.atoms import plain_count
 from jaxsmooth.toolbox import trees
 
 _NOTE = (

@@ -12,9 +12,9 @@ from scipy import stats
 from support import AR1, AR1_PARAMS, SHORT, SMALL, assert_unbiased, forward_backward, smooth_short
 
 import jaxsmooth as js
-from jaxsmooth.binding.bind import bind
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.running.statistics.averages import path_mean
+from jaxsmooth.mcmc.statistics.averages import path_mean
+from jaxsmooth.model.bind import bind
 
 STICKY = js.Model(
     lambda key, p: jax.random.normal(key),

@@ -25,10 +25,10 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.binding.bind import to_parameters
-from jaxsmooth.binding.constraints import Space
 from jaxsmooth.calls.reliability import warn_if_unreliable
-from jaxsmooth.running.batching.replicator import Replicator
+from jaxsmooth.model.bind import to_parameters
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.runtime.replicator import Replicator
 
 DAYS = pd.date_range("2022-01-01", periods=6)
 STUDENT_WALK = js.Model(

@@ -11,8 +11,8 @@ from jax.scipy.stats import norm
 from support import AR1, AR1_PARAMS, SHORT, TOLERANCE, assert_same, assert_unbiased, smooth_short
 
 import jaxsmooth as js
-from jaxsmooth.binding.bind import bind, bind_target
-from jaxsmooth.binding.data import future
+from jaxsmooth.data import future
+from jaxsmooth.model.bind import bind, bind_target
 from jaxsmooth.results import to_arviz
 from jaxsmooth.results.labels import labels_from
 from jaxsmooth.results.signed_paths import SignedPaths

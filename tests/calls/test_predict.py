@@ -21,7 +21,7 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.binding.data import future
+from jaxsmooth.data import future
 
 MONTHS = pd.date_range("2023-10-31", periods=9, freq="ME", name="month")
 

@@ -23,7 +23,7 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.calls.reliability import warn_if_unreliable
-from jaxsmooth.running.batching import blocks
+from jaxsmooth.runtime import blocks
 from jaxsmooth.toolbox.backend.versions import enable_x64
 
 

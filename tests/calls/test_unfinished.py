@@ -10,13 +10,13 @@ from scipy import optimize, stats
 from support import AR1, AR1_PARAMS, SHORT, TOLERANCE, compilations
 
 import jaxsmooth as js
-from jaxsmooth.binding.bind import bind, to_parameters
-from jaxsmooth.binding.constraints import Space
-from jaxsmooth.calls.fitting.ascent import Progress, Visit
-from jaxsmooth.planning import guides
-from jaxsmooth.planning.options import parse
-from jaxsmooth.reading import impossible
-from jaxsmooth.results.profiles import Point, Profile
+from jaxsmooth.mle.ascent import Progress, Visit
+from jaxsmooth.mle.profiles import Point, Profile
+from jaxsmooth.model.bind import bind, to_parameters
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.tracing import impossible
+from jaxsmooth.tuning import guide_search
+from jaxsmooth.tuning.options import parse
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 3)) * [1, 0, 1]
@@ -228,7 +228,7 @@ def test_thousands_of_states_are_refused_before_any_search():
         )
         return model, {}, np.zeros((5, size))
 
-    assert guides.is_affordable(bind(*problem(200)), parse({}).resources)
+    assert guide_search.is_affordable(bind(*problem(200)), parse({}).resources)
     with pytest.raises(js.SmoothingError, match=r"state is too large.*js\.panel"):
         js.smooth(key(0), *problem(2000))
 

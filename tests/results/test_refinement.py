@@ -11,7 +11,7 @@ from support import AR1, AR1_PARAMS, SHORT, assert_same, smooth_short
 
 import jaxsmooth as js
 from jaxsmooth.results import files
-from jaxsmooth.running.batching import blocks
+from jaxsmooth.runtime import blocks
 
 
 def test_adding_and_merging_replicates_equal_one_run():

@@ -12,10 +12,10 @@ from jax.random import key
 from support import AR1, AR1_DATA, AR1_PARAMS, gaussian
 
 import jaxsmooth as js
-from jaxsmooth.binding.bind import bind
-from jaxsmooth.reading import costs
-from jaxsmooth.running.batching import resources
+from jaxsmooth.model.bind import bind
+from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox.backend.versions import enable_x64
+from jaxsmooth.tracing import costs
 
 HEAVY_TAILED = AR1._replace(sample_transition=lambda key, x, p, u: x + jax.random.t(key, 4.0))
 

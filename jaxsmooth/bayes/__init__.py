@@ -1,0 +1,1 @@
+"""`js.posterior`: coupled chains on the parameters and the states, and their pilots."""

@@ -1,0 +1,126 @@
+"""Fitting the law of the proposed parameters by tempered importance sampling.
+
+Each round draws from the current law, and refits it to a target part of the way to the posterior.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize, special
+
+from jaxsmooth.bayes.joint import JointProblem
+from jaxsmooth.bayes.joint_chain import OFFERS_NOTED
+from jaxsmooth.bayes.mixture import Mixture
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.toolbox import streams, trees
+
+# Each tempered target keeps this share of the living draws effective.
+_KEPT_SHARE = 0.3
+# The shares of the law's parts: one fitted to the weights, one to their squares, which leans to
+# where the first is too thin, and one this many times as wide, for whatever both have missed.
+_SHARES, _WIDE = (0.7, 0.25, 0.05), 3.0
+# A fitted covariance is mixed with so many draws' worth of the old one, to stay well conditioned.
+_PRIOR_DRAWS = 2.0
+
+
+class Sample(NamedTuple):
+    """Draws of `z` on the host. One that failed has a log-likelihood of `-inf`."""
+
+    z: np.ndarray
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+    log_proposal: np.ndarray
+    status: np.ndarray
+    time: np.ndarray
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.where(
+                self.status == 0, self.log_likelihood + self.log_prior - self.log_proposal, -np.inf
+            )
+
+    def weights(self, power: float = 1) -> np.ndarray:
+        logs = self.log_weights
+        return special.softmax(np.where(np.isfinite(logs), power * logs, -np.inf))
+
+    def effective_size(self, power: float = 1) -> float:
+        return float(1 / (self.weights(power) ** 2).sum())
+
+
+def joined(samples: list[Sample]) -> Sample:
+    """Each draw keeps the law that it came from, so the weights stay proper."""
+    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+
+
+def draw(
+    replicator: Replicator, kernel: Kernel, joint: JointProblem, count: int, *stream: int
+) -> Sample:
+    """Draw from the target's law and run a filter at each draw, on every worker."""
+    piloting = replicator.replace(
+        problem=dataclasses.replace(joint, piloting=np.True_), max_iterations=1
+    )
+    settings = Settings(kernel, k=0, m=OFFERS_NOTED - 1, lag=OFFERS_NOTED - 1)
+    indices = np.arange(-(-count // OFFERS_NOTED))
+    blocks = piloting.in_blocks(settings, indices, streams.Purpose.PARAMETER_LAW, *stream)
+    *reals, (status, time) = jax.tree.map(
+        lambda *parts: np.concatenate([row for part in parts for row in part]),
+        *(block.notes for _, block in blocks),
+    )
+    z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
+    return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]
+
+
+def temper(sample: Sample) -> float:
+    """The largest power of the weights, up to 1, that leaves enough of the draws effective."""
+    wanted = _KEPT_SHARE * np.count_nonzero(sample.status == 0)
+    if sample.effective_size() >= wanted:
+        return 1.0
+    if sample.effective_size(np.exp(-80)) <= wanted:
+        return float(np.exp(-80))
+    return float(
+        np.exp(
+            optimize.brentq(
+                lambda log: sample.effective_size(np.exp(log)) - wanted, -80, 0, xtol=1e-3
+            )
+        )
+    )
+
+
+def refit(law: Mixture, sample: Sample, power: float) -> Mixture:
+    """The law fitted to the draws at this power of their weights."""
+    centre, root = (np.asarray(x[0], np.float64) for x in (law.centres, law.roots))
+    weights = sample.weights(power)
+    mean, covariance = _moments(sample.z, weights, root @ root.T * (power == 1))
+    if power < 1:
+        # Spreading along the last move lets the law gather speed on a long way.
+        covariance += np.outer(mean - centre, mean - centre) / 2
+        return law_of([(mean, covariance)] * 2)
+    return law_of([(mean, covariance), _moments(sample.z, sample.weights(2), covariance)])
+
+
+def standard_law(size: int) -> Mixture:
+    return law_of([(np.zeros(size), np.eye(size))] * 2)
+
+
+def law_of(parts: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
+    """The mixture of two means and covariances, and a wide copy of the first."""
+    centres, covariances = map(
+        np.array, zip(*parts, (parts[0][0], _WIDE**2 * parts[0][1]), strict=True)
+    )
+    jitter = 1e-10 * np.einsum("kii->ki", covariances)[:, None] * np.eye(
+        centres.shape[1]
+    ) + 1e-60 * np.eye(centres.shape[1])
+    roots = np.linalg.cholesky(covariances + jitter)
+    log_determinants = np.log(np.einsum("kii->ki", roots)).sum(1)
+    arrays = np.array(_SHARES), centres, roots, np.linalg.inv(roots), log_determinants
+    return Mixture(*(array.astype(trees.real_dtype()) for array in arrays))
+
+
+def _moments(z: np.ndarray, weights: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, size = weights @ z, 1 / (weights**2).sum()
+    covariance = (weights[:, None] * (z - mean)).T @ (z - mean)
+    return mean, (size * covariance + _PRIOR_DRAWS * old) / (size + _PRIOR_DRAWS * old.any())

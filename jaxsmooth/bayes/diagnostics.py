@@ -1,0 +1,174 @@
+"""Reasons not to trust the intervals of a posterior."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.bayes.adaptation import Sample
+from jaxsmooth.bayes.many.walks import Walk
+from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.results.estimate import Estimate
+from jaxsmooth.results.places import listed
+from jaxsmooth.toolbox.arrow import Layout
+from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tuning.guide_search import Verdict
+
+# An independent proposal wastes more draws with each parameter, and beyond this, most of them.
+MOST_PARAMETERS = 10
+# With a larger tail index, or a smaller share of effective draws, averages converge too slowly for
+# any affordable run to show their error (Vehtari et al., arXiv:1507.02646).
+_HEAVY_INDEX, _LEAST_EFFECTIVE = 0.7, 0.05
+# The largest this share of the weights are the tail.
+_TAIL_SHARE = 0.1
+# A geometric tail puts the longest of a few hundred waits within this many times the mean.
+_LONGEST_WAIT = 15
+# A direction is not identified if the data give it less than this share of its precision, and
+# tilt it by less than this many standard deviations.
+_LEAST_SHARE, _LEAST_TILT = 0.12, 0.25
+# A parameter is named if it makes this much of such a direction.
+_NAMED_LOADING = 0.3
+# Trajectories diverge if this share of a pilot's do. They show a funnel if they begin so many
+# standard deviations to one side of some parameter's mean.
+_DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
+# Among so many shared parameters, a quarter may narrow by this factor between the lowest and the
+# highest tenth of another.
+_FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
+# A chain mixes slowly if a pilot's is worth fewer independent draws than this.
+_FEWEST_DRAWS = 1.3
+# A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
+_LONGEST_IN_RANGES = 10
+
+
+def check_size(count: int, kind: str) -> None:
+    if count > MOST_PARAMETERS:
+        warn(
+            f"There are {count} {kind} parameters, and with no gradient to follow this method "
+            f"suits up to about {MOST_PARAMETERS}: with too many, the chains meet slowly and the "
+            "intervals cannot be trusted. Hold some with js.fixed, or use js.fit."
+        )
+
+
+def check_identified(sample: Sample, names: list[str], moves: Any = slice(None)) -> None:
+    """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
+    alive, size = sample.status == 0, len(names)
+    z, weights = sample.z[alive][:, moves], sample.weights()[alive]
+    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    if sample.effective_size() < 3 * (len(pairs) + size + 1):
+        return
+    gaps = z - weights @ z
+    root = np.linalg.cholesky((weights[:, None] * gaps).T @ gaps)
+    white = np.linalg.solve(root, gaps.T).T
+    # Weights that depend on the filter's noise would bias the fit, so the distance gives them.
+    near = np.exp(-(white**2).sum(1) / (4 * size))[:, None]
+    design = np.column_stack(
+        [np.ones(len(z)), white, *(white[:, i] * white[:, j] for i, j in pairs)]
+    )
+    logs = sample.log_likelihood[alive, None]
+    fitted = np.linalg.lstsq(near * design, near * (logs - np.median(logs)))[0][:, 0]
+    half = np.zeros((size, size))
+    half[tuple(np.transpose(pairs))] = fitted[size + 1 :]
+    shares, directions = np.linalg.eigh(-(half + half.T))
+    flat = (np.abs(shares) < _LEAST_SHARE) & (
+        np.abs(fitted[1 : size + 1] @ directions) < _LEAST_TILT
+    )
+    if flat.any():
+        loadings = np.linalg.norm(root @ directions[:, flat], axis=1) / np.linalg.norm(root, axis=1)
+        named = [
+            name
+            for name, loading in zip(names, loadings, strict=True)
+            if loading >= min(_NAMED_LOADING, loadings.max())
+        ]
+        what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
+        warn(
+            f"The data do not identify {what}: along it the posterior is the prior, so its spread "
+            "says nothing of the data. Hold a parameter with js.fixed, or reparameterise."
+        )
+
+
+def check_tails(sample: Sample, result: Estimate) -> None:
+    """Heavy-tailed weights give heavy-tailed meeting times. Both are looked at."""
+    logs = np.sort(sample.log_weights[sample.status == 0])
+    tail = logs[-max(2, int(_TAIL_SHARE * len(logs))) :]
+    index = (tail[1:] - tail[0]).mean()  # Hill's estimate.
+    share = sample.effective_size() / len(sample.z)
+    waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
+    if (
+        index > _HEAVY_INDEX
+        or share < _LEAST_EFFECTIVE
+        or waits.max() > _LONGEST_WAIT * waits.mean()
+    ):
+        warn(
+            "The meeting times have a heavy tail, so the intervals cannot be trusted: the "
+            f"weights' tail index is {index:.2f}, {share:.0%} of the draws count, and one pair "
+            f"took {waits.max()} sweeps. The posterior may have a ridge, a funnel or several "
+            "modes: reparameterise, or tighten the prior. If the filter is noisy, give more "
+            f"particles than {result.kernel} has."
+        )
+
+
+def check_meetings(result: Estimate) -> None:
+    """For chains that draw together first, and so wait a while before any meet."""
+    waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
+    low, middle, high = np.quantile(waits, [0.25, 0.5, 0.75])
+    if waits.max() > middle + _LONGEST_IN_RANGES * max(high - low + 1, middle / 2):
+        warn(
+            "The meeting times have a heavy tail, so the intervals cannot be trusted: half the "
+            f"pairs met within {middle:.0f} sweeps, and one took {waits.max()}. The posterior may "
+            "have a funnel or several modes: reparameterise, or tighten the prior."
+        )
+
+
+def diverges(walk: Walk) -> bool:
+    return bool(walk.notes.diverged.mean() > _DIVERGENT_SHARE)
+
+
+def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) -> list[str]:
+    """Warnings of divergent steps, of a funnel, and of chains that hardly move."""
+    warnings, diverged = [], walk.notes.diverged
+    if diverges(walk):
+        z = walk.notes.z[..., layout.shared].astype(np.float64)
+        sides = (z[diverged].mean(0) - z.mean((0, 1))) / (z.std((0, 1)) + 1e-300)
+        cause = "The posterior may have a funnel or a hard limit: declare limits in constraints="
+        if np.abs(sides).max(initial=0) > _ONE_SIDED:
+            index = np.abs(sides).argmax()
+            side = "small" if sides[index] < 0 else "large"
+            name = names[layout.shared[index]]
+            cause = f"They do so where {name} is {side}, as in a funnel: keep it from there"
+        warnings.append(
+            f"{diverged.mean():.1%} of the pilot's Hamiltonian steps were divergent, so part of "
+            f"the posterior may be missed, and the intervals cannot be trusted. {cause}, or "
+            "reparameterise."
+        )
+    if (index := _neck(walk.notes.z[..., layout.shared])) is not None:
+        name = names[layout.shared[index]]
+        warnings.append(
+            f"The posterior is a funnel: other parameters narrow with {name}, and the chains may "
+            "miss its neck, so the intervals cannot be trusted. Let those be standard, and "
+            f"multiply them by {name} in the model."
+        )
+    if (slow := np.flatnonzero(memories > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
+        warnings.append(
+            f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
+            "intervals cannot be trusted. The posterior may have a funnel, a curved ridge or "
+            "several modes: reparameterise, or tighten the prior."
+        )
+    return warnings
+
+
+def _neck(draws: np.ndarray) -> int | None:
+    """The entry toward one end of which the others are far narrower than toward the other."""
+    if draws.shape[-1] < _FEWEST_IN_A_FUNNEL:
+        return None
+    z = draws.reshape(-1, draws.shape[-1]).astype(np.float64)
+    ends = np.argsort(z, 0)[np.r_[: len(z) // 10, -(len(z) // 10) : 0]].T.reshape(z.shape[1], 2, -1)
+    spreads = np.log(np.array([z[rows].std(1) for rows in ends]) + 1e-300)
+    narrowing = np.abs(np.quantile(spreads[:, 0] - spreads[:, 1], [0.25, 0.75], axis=1)).max(0)
+    return int(narrowing.argmax()) if narrowing.max() > np.log(_NARROWING) else None
+
+
+def of_rival_paths(verdict: Verdict) -> str:
+    return (
+        f"The states may have rival modes: {verdict.where}{verdict.doubt.reason}. Hamiltonian "
+        "steps stay about one, so the result may describe that one alone."
+    )

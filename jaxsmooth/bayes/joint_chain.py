@@ -1,0 +1,104 @@
+"""The chain on parameters and paths: draw parameters from a fixed law, and run one filter."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.bayes.joint import JointProblem, real_params
+from jaxsmooth.guides.proposals import follow
+from jaxsmooth.mcmc.chains import chain_for
+from jaxsmooth.mcmc.kernels.independence import IndependenceKernel, sample_paths
+from jaxsmooth.mcmc.path_chains import Held, IndependenceChain, Proposal
+from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
+from jaxsmooth.mcmc.unbiased import Chain
+from jaxsmooth.model import status
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.status import Fault, Status, fault_if
+from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.trees import Tree
+
+# The law's tails reach values at which a model overflows. Beyond this many standard deviations of
+# each entry a NaN counts as no posterior mass; any nearer, it is a fault.
+REMOTE = 4.0
+# The exponential of a Student draw has no mean, so chains start within this many.
+_FURTHEST_START = 3.0
+#: A replicate keeps the offers of so many of its last sweeps.
+OFFERS_NOTED = 16
+
+
+class Offer(NamedTuple):
+    """Proposed parameters, the three parts of their log weight, and any fault."""
+
+    z: Array
+    log_likelihood: Array
+    log_prior: Array
+    log_proposal: Array
+    fault: Fault
+
+
+@dataclasses.dataclass(frozen=True)
+class JointChain(IndependenceChain):
+    """The weight is `prior * Z / r`, with `Z` the filter's unbiased likelihood.
+
+    A pilot reads the offers off replicates, so that it shares their program.
+    """
+
+    problem: JointProblem
+    noted: ClassVar[int] = OFFERS_NOTED
+
+    def blank(self) -> Held:
+        z, zero = jnp.zeros_like(self.problem.bounds[0]), jnp.zeros(())
+        return super().blank()._replace(offer=Offer(z, zero, zero, zero, status.no_fault()))
+
+    def notes(self, state: Held) -> Offer:
+        return state.offer
+
+    def propose(self, key: Array) -> Proposal:
+        offer, value, points = self._weighed(key)
+        log_weight = offer.log_likelihood + offer.log_prior - offer.log_proposal
+        near = self.problem.law.squared_distances(offer.z)[0] < _FURTHEST_START**2 * len(offer.z)
+        found = log_weight, trees.ravel(value), offer.fault
+        # No fault may end a pilot's replicate.
+        log_weight, value, fault = trees.select(self.problem.piloting, trees.zeros(found), found)
+        return Proposal(log_weight, value, points, fault, near | self.problem.piloting, offer)
+
+    def _weighed(self, key: Array) -> tuple[Offer, Tree, Tree]:
+        law = self.problem.law
+        z = law.draw(streams.for_series(key, self.problem.num_series))
+        target, log_prior = self.problem.at(z)
+
+        def of_series(problem: Problem, index: Array) -> Tree:
+            own = streams.for_series(key, index)
+            return filtered(self.kernel, self.statistic, own, problem, self.num_points)
+
+        log_likelihoods, faults, value, points = target.each_series(
+            of_series, target.series_indices()
+        )
+        log_likelihood, fault = log_likelihoods.sum(), target.first_fault(faults)
+        points = jax.tree.map(lambda x: jnp.moveaxis(x, len(target.series_shape), 0), points)
+        params = real_params(target)
+        repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_points, *x.shape)), params)
+        value = {"params": params, "path": value} if self.statistic.holds_states else value
+        fault = status.either(fault_if(~(log_prior < jnp.inf), Status.BAD_PRIOR), fault)
+        remote = law.squared_distances(z)[0] > REMOTE**2 * len(z)
+        void = (log_prior == -jnp.inf) | (remote & (fault.status != Status.OK))
+        fault = status.either(fault_if(void, Status.IMPOSSIBLE_OBSERVATION), fault)
+        points = {"params": repeated, "path": points}
+        return Offer(z, log_likelihood, log_prior, law.log_density(z), fault), value, points
+
+
+def filtered(
+    kernel: IndependenceKernel, statistic: Statistic, key: Array, problem: Problem, count: int
+) -> tuple[Array, Fault, Tree, Tree]:
+    """One filter's log-likelihood, fault, statistic and `count` paths. Any guide follows first."""
+    found = kernel.propose(key, problem.with_guide(problem.guide and follow(problem)))
+    value, points = statistic(problem, found.draws), sample_paths(key, found.draws, count)
+    return found.log_scale + found.log_weight, found.fault, value, points
+
+
+@chain_for.register
+def _(target: JointProblem, kernel: IndependenceKernel, statistic: Statistic, atoms: int) -> Chain:
+    return JointChain(kernel, statistic, target, trees.size(value_shape(statistic, target)), atoms)

@@ -1,0 +1,1 @@
+"""Posteriors over many parameters, by preconditioned Hamiltonian or blocked steps."""

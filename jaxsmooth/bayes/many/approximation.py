@@ -1,0 +1,280 @@
+"""Finding a frame, by Newton's method on a quadratic for each series' log-likelihood.
+
+Each round measures the quadratics. With them and the true prior, it fits a normal law to the shared
+parameters by its mean slope and curvature. A hierarchy's mode would not do, since it has no spread.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.bayes.many.preconditioner import Frame, FramedProblem
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Inverse, Layout
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
+from jaxsmooth.toolbox.backend.programs import Jitted
+
+MOST_ROUNDS = 80
+_FITS_IN_A_ROUND, _HALVINGS = 12, 8
+# In standard deviations: a round or a fit that moves less than its number has ended.
+_NEAR, _FITTED = 0.3, 0.05
+# The first scale is this on the log scale, and this share of a large unconstrained value.
+_FIRST_SCALE = 0.3
+# On the log scale: the longest move of a round, and the widest law.
+_LONGEST_MOVE, _WIDEST = 1.0, 2.0
+# A fit may widen the law by this factor, and goes this share of the way to the curvature it finds.
+_MOST_GROWTH, _DAMPING = 2.0, 0.7
+# Moves that swing back and forth are damped, but not so far that any would pass for near.
+_LEAST_GAIN = 0.2
+# The likelihood is given this share of the last precision, so that one which is flat has a scale.
+_LEAST_SHARE = 0.02
+# A move stands if its quadratics overstate the gain by less than this share of their terms, or
+# this much.
+_MOST_MISSED, _SLACK = 0.25, 2.0
+# Widths are at least so many roundings.
+_ROUNDINGS = 256
+
+
+class Expansion(NamedTuple):
+    """Each series' log-likelihood, with its slopes and minus its Hessian in the entries it sees.
+
+    `noise` is the deviation of the values' sum. Derivatives come with a guide, its map, and the
+    slope in each shared entry of the curvature along the guess's `offset`.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    noise: float
+    guide: Any = None
+    noise_map: Any = None
+    stiffening: Any = 0
+
+
+class Guess(NamedTuple):
+    """A normal law for the shared entries of `z`, and a deviation for each of the others.
+
+    `offset` is a typical distance of those from their mean, given the shared ones.
+    """
+
+    z: np.ndarray
+    root: np.ndarray
+    width: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def first(cls, layout: Layout, z: np.ndarray, constrained: np.ndarray) -> "Guess":
+        scales = _FIRST_SCALE * np.where(constrained, 1, np.maximum(1, np.abs(z)))
+        return cls(z, np.diag(scales[layout.shared]), scales[layout.own], 0 * z[layout.own])
+
+    def scales(self, layout: Layout) -> np.ndarray:
+        return layout.joined(np.linalg.norm(self.root, axis=1), self.width)
+
+
+class Approximation(NamedTuple):
+    """`log_mass` bounds the log evidence, up to a constant."""
+
+    guess: Guess
+    frame: Frame
+    expansion: Expansion
+    log_mass: float
+    settled: bool
+
+
+#: At a guess, given the last guide or else the last noise; `None` where the model fails.
+Measure = Callable[[Guess, Any], Expansion | None]
+
+
+class _Quadratic(NamedTuple):
+    """The panel's log-likelihood about `z`, made concave: the terms of a `Frame`, and the rest."""
+
+    z: Any
+    slope: Any
+    precision: Any
+    follows: Any
+    shared_slope: Any
+    shared_precision: Any
+    growth: Any
+
+    @classmethod
+    def of(cls, layout: Layout, guess: Guess, found: Expansion) -> "_Quadratic":
+        is_own, inverse_root = layout.is_own, np.linalg.inv(guess.root)
+        own, blocks = np.flatnonzero(is_own), found.curvatures.copy()
+        blocks[:, own, own] += _LEAST_SHARE / guess.width**2
+        blocks[0][np.ix_(~is_own, ~is_own)] += _LEAST_SHARE * inverse_root.T @ inverse_root
+        inverse = Inverse.of(layout, blocks[None])
+        precision = np.linalg.inv(inverse.own)
+        along = np.einsum("sk,skj,sj->s", guess.offset, precision, guess.offset)[:, None]
+        return cls(
+            guess.z,
+            found.slopes[:, is_own],
+            precision,
+            inverse.lift[:, is_own],
+            np.einsum("se,sea->a", found.slopes, inverse.lift),
+            np.linalg.inv(inverse.shared),
+            found.stiffening / np.where(along > 0, along, np.inf) * np.ones(len(guess.root)),
+        )
+
+    def terms(self, layout: Layout, z: Any) -> tuple[Any, Any, Any, Any]:
+        """At `z`: the linear and the quadratic term, and how far the two slopes have fallen."""
+        shared, own = (z - self.z)[layout.shared], (z - self.z)[layout.own]
+        own = own - (self.follows * shared[None, None]).sum(-1)
+        fall, shared_fall = (self.precision * own[:, None]).sum(-1), self.shared_precision @ shared
+        linear = (self.slope * own).sum() + self.shared_slope @ shared
+        return linear, ((fall * own).sum() + shared_fall @ shared) / 2, fall, shared_fall
+
+    def about(self, layout: Layout, z: np.ndarray) -> "_Quadratic":
+        *_, fall, shared_fall = self.terms(layout, z)
+        return self._replace(
+            z=z, slope=self.slope - fall, shared_slope=self.shared_slope - shared_fall
+        )
+
+    def frame(self, guess: Guess, grows: bool = True) -> Frame:
+        return _rounded(Frame(self.z, guess.root, guess.width, *self[1:4], grows * self.growth))
+
+
+def approximate(
+    joint: FramedProblem,
+    constrained: np.ndarray,
+    measure: Measure,
+    guess: Guess,
+    first: Expansion,
+    rounds: int = MOST_ROUNDS,
+    is_known: Callable[[np.ndarray], bool] = lambda z: False,
+) -> Approximation:
+    """From a guess and its `first` expansion. It gives up on coming where `is_known`."""
+    layout, found, settled = joint.layout, first, False
+    gain, last = 1.0, 0 * guess.z
+    for left in range(rounds, -1, -1):
+        quadratic = _Quadratic.of(layout, guess, found)
+        new, log_mass = _fitted(joint, constrained, quadratic, guess)
+        if settled or not left or is_known(guess.z):
+            break
+        step = new.z - guess.z
+        step /= max(1, np.abs(step * constrained).max() / _LONGEST_MOVE)
+        swings = step @ (last / new.scales(layout) ** 2) < 0
+        gain = max(gain / 2, _LEAST_GAIN) if swings else min(1.5 * gain, 1)
+        step = last = gain * step
+        # Noisy values move the largest of many entries by chance.
+        distances = np.abs(step) / new.scales(layout)
+        near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
+        for halvings in range(_HALVINGS):
+            tried = new._replace(z=guess.z + step / 2**halvings)
+            there = measure(tried, found.guide or found.noise)
+            if there and _is_foretold(
+                layout, quadratic.terms(layout, tried.z), guess, found, there
+            ):
+                change = np.abs(np.log(new.scales(layout) / guess.scales(layout))).max()
+                guess, found, settled = tried, there, near and change < np.log(_MOST_GROWTH)
+                break
+        else:
+            settled = near
+            break
+    frame = quadratic.about(layout, new.z).frame(new)
+    return Approximation(new, frame, found, log_mass + np.nansum(found.values), settled)
+
+
+def frame_at(layout: Layout, guess: Guess, found: Expansion) -> Frame:
+    """For a guess that is taken as it is."""
+    return _Quadratic.of(layout, guess, found).frame(guess)
+
+
+def _is_foretold(
+    layout: Layout, terms: tuple[Any, ...], guess: Guess, before: Expansion, after: Expansion
+) -> bool:
+    """The slopes are those of the mean over the offset, so the values must be too."""
+    linear, square, *_ = terms
+    change = (after.curvatures - before.curvatures)[:, layout.is_own][..., layout.is_own]
+    missed = linear - square - np.nansum(after.values - before.values)
+    missed += np.einsum("sk,skj,sj", guess.offset, change, guess.offset) / 2 * (not after.noise)
+    noise = np.hypot(before.noise, after.noise)
+    return bool(missed < _MOST_MISSED * (abs(linear) + square) + _SLACK * (1 + noise))
+
+
+def _fitted(
+    joint: FramedProblem, constrained: np.ndarray, quadratic: _Quadratic, guess: Guess
+) -> tuple[Guess, float]:
+    """The law under these quadratics, as far as a round may move; and its log mass."""
+    layout, start, log_mass = joint.layout, guess.z, -np.inf
+    w, limited = _design(len(guess.root), guess.width.shape)[0], constrained[layout.shared]
+    for _ in range(_FITS_IN_A_ROUND):
+        given = _to_fit(joint, quadratic, guess)
+        values, forces, z = (np.asarray(x, np.float64) for x in of_small_arrays(_forces)(*given))
+        if not np.isfinite(values.sum() + forces.sum()):
+            guess = guess._replace(root=guess.root / 2, width=guess.width / 2)
+            continue
+        linear, square, *_ = quadratic.terms(layout, guess.z)
+        log_mass = linear - square + values.mean() + np.linalg.slogdet(guess.root)[1]
+        bend = -forces.T @ w / len(w)
+        bends, axes = np.linalg.eigh((bend + bend.T) / 2)
+        bends = np.maximum(np.abs(bends), _MOST_GROWTH**-2)
+        white = axes @ (forces.mean(0) @ axes / bends)
+        step, root = guess.root @ white, guess.root @ axes * bends ** (-_DAMPING / 2)
+        root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / _WIDEST)[:, None]
+        reach = np.abs(step * limited).max(initial=0) / _LONGEST_MOVE
+        own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
+        width = np.maximum(width, _ROUNDINGS * np.finfo(trees.real_dtype()).eps * np.abs(own))
+        shifts = np.append(white, (own - guess.z[layout.own]) / width)
+        centre = layout.joined(guess.z[layout.shared] + step / max(1, reach), own)
+        guess = Guess(centre, root, width, (z[0] - z[len(z) // 2])[layout.own] / 2)
+        ended = np.abs(np.append(shifts, np.log(bends) / 4)).max() < _FITTED
+        if (
+            ended
+            or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= _LONGEST_MOVE
+        ):
+            break
+    return guess, float(log_mass)
+
+
+def compile_fits(joint: FramedProblem, guess: Guess) -> Frame:
+    """Ahead of their use; and return a frame of the right shape."""
+    layout = joint.layout
+    flat = np.zeros(layout.places.shape), np.zeros(layout.places.shape + layout.is_own.shape)
+    given = _to_fit(joint, _Quadratic.of(layout, guess, Expansion(flat[0], *flat, 0)), guess)
+    compile_ahead(of_small_arrays(_forces), *given)
+    return given[0].frame
+
+
+def _to_fit(joint: FramedProblem, quadratic: _Quadratic, guess: Guess) -> tuple[Any, ...]:
+    local = quadratic.about(joint.layout, guess.z)
+    design = _design(len(guess.root), guess.width.shape)
+    return joint.in_frame(local.frame(guess, grows=False)), _rounded(local), *_rounded(design)
+
+
+@functools.cache
+def _design(size: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Fixed draws of `w` and `u`, with exact moments. Each comes with every choice of signs.
+
+    The first is at `w = 0`, and its `u` gives the offset.
+    """
+    rng, count = np.random.default_rng(0), size + 12
+    w = np.linalg.qr(rng.normal(size=(count - 1, size)))[0] * np.sqrt(count)
+    w = np.vstack([np.zeros(size), w])
+    u = rng.normal(size=(count, *shape))
+    u[0], u[1:] = np.sign(u[0]), u[1:] / np.sqrt((u[1:] ** 2).mean(0))
+    return np.concatenate([w, -w, w, -w]), np.concatenate([u, u, -u, -u])
+
+
+@Jitted
+def _forces(
+    joint: FramedProblem, quadratic: _Quadratic, w: Array, u: Array
+) -> tuple[Array, Array, Array]:
+    """At each draw: the log density under the quadratics, its slope in `w`, and `z`."""
+
+    def log_density(w: Array, u: Array) -> tuple[Array, Array]:
+        z, log_jacobian = joint.place(w, u)
+        linear, square, *_ = quadratic.terms(joint.layout, z)
+        return joint.at(z)[1] + log_jacobian + linear - square, z
+
+    (values, z), forces = jax.vmap(jax.value_and_grad(log_density, has_aux=True))(w, u)
+    return values, forces, jnp.asarray(z)
+
+
+def _rounded(tree: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x: np.asarray(x, trees.real_dtype()), tree)

@@ -1,0 +1,114 @@
+"""Other modes of the parameters. Chains that start about one would never show another."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsmooth.bayes.many.approximation import Approximation, Guess
+from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.results.places import listed
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.programs import Jitted
+
+RANDOM_STARTS, ROUNDS = 2, 30
+# A search ends within the first number of standard deviations, and is distinct beyond the second.
+_SAME, _DISTINCT = 3.0, 6.0
+# A mode with less than exp(-this) of the mass is left out.
+_NEGLIGIBLE = 7.0
+# On the log scale, starts are this far off.
+_FAR = 1.5
+# The points on each side of a scan along one entry.
+_SCANNED = 64
+
+#: From a guess, until it comes where the second argument says; `None` if the model fails there.
+Search = Callable[[Guess, Callable[[np.ndarray], bool]], Approximation | None]
+
+
+def best_mode(
+    joint: FramedProblem, space: Space, first: Approximation, search: Search, random_starts: int
+) -> tuple[Approximation, list[str]]:
+    """The heaviest that the mirror image of `first` and some far starts lead to, and a warning."""
+    layout, z, constrained = joint.layout, first.guess.z, space.constrained
+    reach = np.where(constrained, _FAR, np.maximum(np.abs(z), 1))
+    offsets = np.random.default_rng(0).normal(size=(random_starts, len(z)))
+    modes = [first]
+    for start in [np.where(constrained, z, -z), *(z + reach * offsets)]:
+
+        def is_known(point: np.ndarray) -> bool:
+            return any(_distances(joint, mode, point).max() < _SAME for mode in modes)
+
+        found = (
+            None if is_known(start) else search(Guess.first(layout, start, constrained), is_known)
+        )
+        if found and found.settled and not is_known(found.guess.z):
+            modes.append(found)
+    # The user's start stands unless another is clearly heavier.
+    best = max(modes, key=lambda mode: mode.log_mass + (mode is first))
+    differing = np.any([_rival_entries(joint, best, mode) for mode in modes], 0)
+    differing[layout.own] |= _rivals_in_the_prior(joint, best)
+    if not differing.any():
+        return best, []
+    names = listed([space.names[index] for index in np.flatnonzero(differing)])
+    return best, [
+        f"The posterior has rival modes, which differ in {names}. The chains stay about one, so "
+        "the result describes that one alone. Break the symmetry with constraints= or the prior."
+    ]
+
+
+def _distances(joint: FramedProblem, mode: Approximation, z: np.ndarray) -> np.ndarray:
+    return np.abs(z - mode.guess.z) / mode.guess.scales(joint.layout)
+
+
+def _rival_entries(joint: FramedProblem, best: Approximation, other: Approximation) -> np.ndarray:
+    """Where `other` differs, if it matters: as a whole, or in any one series."""
+    layout, far = joint.layout, _distances(joint, best, other.guess.z) > _DISTINCT
+    if other.log_mass > best.log_mass - _NEGLIGIBLE:
+        return far
+    if far[layout.shared].any() or not far.any():
+        return np.zeros_like(far)
+    swapped = np.tile(best.guess.z, (len(layout.own) + 1, 1))
+    np.put_along_axis(swapped[1:], layout.own, other.guess.z[layout.own], 1)
+    priors = np.asarray(_log_priors(joint, swapped.astype(trees.real_dtype())))
+    gains = other.expansion.values - best.expansion.values + priors[1:] - priors[0]
+    far[layout.own] &= (gains > -_NEGLIGIBLE)[:, None]
+    return far
+
+
+def _rivals_in_the_prior(joint: FramedProblem, mode: Approximation) -> np.ndarray:
+    """For each entry of each series, whether a valley parts it from another peak that matters.
+
+    Far starts move all series at once, and so miss a mode that only one of them has. This scans
+    each entry alone, under the true prior and its series' quadratic.
+    """
+    layout, z, own = joint.layout, mode.guess.z, joint.layout.is_own
+    if not own.any():
+        return np.zeros(layout.own.shape, bool)
+    slopes = mode.expansion.slopes[:, own, None]
+    bends = np.einsum("sii->si", mode.expansion.curvatures)[:, own, None]
+    bends = np.maximum(bends, (_DISTINCT**2 * mode.guess.width[..., None]) ** -2)
+    reach = np.abs(slopes / bends) + _DISTINCT / np.sqrt(bends)
+    steps = reach * np.linspace(-1, 1, 2 * _SCANNED + 1)
+    given = (x.astype(trees.real_dtype()) for x in (z, steps))
+    logs = np.asarray(_scanned_priors(joint, *given)) + steps * (slopes - bends * steps / 2)
+    found = np.zeros(layout.own.shape, bool)
+    for side in logs[..., _SCANNED:], logs[..., _SCANNED::-1]:
+        valley = np.minimum.accumulate(side, -1)
+        found |= ((side > valley + _NEGLIGIBLE / 2) & (side > side[..., :1] - _NEGLIGIBLE)).any(-1)
+    return found
+
+
+@Jitted
+def _scanned_priors(joint: FramedProblem, z: Array, steps: Array) -> Array:
+    def along(given: tuple[Array, Array]) -> Array:
+        return jax.vmap(lambda step: joint.at(z.at[given[0]].add(step))[1])(given[1])
+
+    rows = joint.layout.own.ravel(), steps.reshape(-1, steps.shape[-1])
+    return jax.lax.map(along, rows).reshape(steps.shape)
+
+
+@Jitted
+def _log_priors(joint: FramedProblem, points: Array) -> Array:
+    return jax.lax.map(lambda z: joint.at(z)[1], points)

@@ -1,0 +1,116 @@
+"""What the pilots of both kernels share: finding the frame, and summing up."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxsmooth.bayes import adaptation, diagnostics
+from jaxsmooth.bayes.joint import JointProblem
+from jaxsmooth.bayes.many import other_modes
+from jaxsmooth.bayes.many.approximation import Approximation, Guess, Measure, approximate
+from jaxsmooth.bayes.many.chain import NOTED
+from jaxsmooth.bayes.many.preconditioner import Frame, FramedProblem, Pace
+from jaxsmooth.bayes.many.walks import Walk, Walker
+from jaxsmooth.bayes.piloted import Piloted, evidence_from
+from jaxsmooth.filtering.pooling import Total
+from jaxsmooth.guides.guide import Guide
+from jaxsmooth.guides.search import Wish
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.progress import Reporter
+from jaxsmooth.tuning import guide_search
+from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.guide_search import Verdict
+
+# Draws for the evidence take up to this long, within these numbers of chains. With fewer effective
+# ones there is no telling its error.
+_EVIDENCE_SECONDS, _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = 4.0, (8, 24), 100
+
+
+@dataclasses.dataclass
+class Search:
+    """It is the same for a run and its repeat."""
+
+    replicator: Replicator
+    given: JointProblem
+    space: Space
+    reporter: Reporter
+
+    @functools.cached_property
+    def joint(self) -> FramedProblem:
+        given = self.given
+        return FramedProblem(
+            given.given_parameters, given.bounds, None, given.log_prior, given.free
+        )
+
+    def first_guess(self) -> Guess:
+        return Guess.first(self.joint.layout, self.space.start(), self.space.constrained)
+
+    def approximated(
+        self, measure: Measure, guess: Guess, last: Any, *limits: Any
+    ) -> Approximation | None:
+        if (first := measure(guess, last)) is None:
+            return None
+        return approximate(self.joint, self.space.constrained, measure, guess, first, *limits)
+
+    def among_rivals(
+        self, found: Approximation, measure: Measure, last: Any, starts: int
+    ) -> tuple[Approximation, list[str]]:
+        def search(guess: Guess, is_known: Callable[[np.ndarray], bool]) -> Approximation | None:
+            return self.approximated(measure, guess, last, other_modes.ROUNDS, is_known)
+
+        return other_modes.best_mode(self.joint, self.space, found, search, starts)
+
+    def seek(self, z: np.ndarray) -> tuple[Guide | None, Verdict]:
+        target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
+        with self.reporter.waiting("looking for a guide"):
+            return guide_search.seek(
+                target, self.replicator.resources, Wish(stays=False, mends=False)
+            )
+
+    def framed(self, frame: Frame, noise: Any = None) -> FramedProblem:
+        size, zero = len(frame.root), trees.real_dtype().type(0)
+        return dataclasses.replace(
+            self.joint,
+            law=adaptation.standard_law(size),
+            frame=frame,
+            noise=noise,
+            pace=Pace(zero, zero, np.True_),
+            memory=np.float32(1),
+        )
+
+    def concluded(
+        self, walker: Walker, joint: FramedProblem, walk: Walk, log_scale: float = 0
+    ) -> Piloted:
+        memories, layout = walk.memories(), joint.layout
+        memory = max(
+            map(_nearly_largest, jax.tree.leaves(trees.unravel(memories, self.space.leaves)))
+        )
+        return Piloted(
+            dataclasses.replace(joint, memory=np.float32(memory)),
+            walker.kernel,
+            None,
+            _evidence(walker, joint, log_scale),
+            f"{walk.notes.acceptance.mean():.0%} of the moves are taken",
+            tuple(diagnostics.of_walk(walk, memories, self.space.names, layout)),
+        )
+
+
+def _nearly_largest(estimates: np.ndarray) -> float:
+    """The largest of an array's noisy estimates overstates them, so one in twenty is left out."""
+    return float(np.sort(estimates, None)[-1 - estimates.size // 20]) if estimates.size else 1.0
+
+
+def _evidence(walker: Walker, joint: FramedProblem, log_scale: float) -> Total:
+    each = NOTED * clock_for(joint).sweep(walker.kernel, 1) / 2
+    logs = walker.log_weights(joint, int(np.clip(_EVIDENCE_SECONDS / each, *_EVIDENCE_CHAINS)))
+    if logs.max() == -np.inf or (special.softmax(logs) ** 2).sum() > 1 / _FEWEST_EFFECTIVE:
+        return Total(np.nan, np.nan)
+    log_root = np.linalg.slogdet(np.asarray(joint.frame.root, np.float64))[1]
+    return evidence_from(logs + log_scale + log_root)

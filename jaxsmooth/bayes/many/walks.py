@@ -1,0 +1,84 @@
+"""A few uncoupled chains, which set the pace of a kernel and show how well it mixes.
+
+They are replicates that end before their second chain moves, so they share the run's program.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth.bayes.many.blockwise_chain import BlockwiseChain
+from jaxsmooth.bayes.many.chain import NOTED, Notes
+from jaxsmooth.bayes.many.hamiltonian_chain import HamiltonianChain
+from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.mcmc.chains import chain_for
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.many_parameters import Blockwise
+from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
+from jaxsmooth.mcmc.unbiased import Chain
+from jaxsmooth.model import failures
+from jaxsmooth.model.status import Fault, Status
+from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.streams import Purpose
+
+
+@chain_for.register
+def _(target: FramedProblem, kernel: Kernel, statistic: Statistic, atoms: int) -> Chain:
+    chain = BlockwiseChain if isinstance(kernel, Blockwise) else HamiltonianChain
+    return chain(kernel, statistic, target, trees.size(value_shape(statistic, target)))
+
+
+class Walk(NamedTuple):
+    """The notes of some chains, as `[chain, sweep]`."""
+
+    notes: Notes
+
+    def memories(self) -> np.ndarray:
+        """For each entry of `z`, how many sweeps are worth one independent draw (Geyer, 1992)."""
+        z = self.notes.z
+        gaps, length = z - z.mean((0, 1), dtype=np.float64), z.shape[1]
+        power = np.abs(np.fft.rfft(gaps, 2 * length, 1)) ** 2
+        covariances = np.fft.irfft(power.mean(0), axis=0)[:length]
+        covariances = np.where(covariances[0] > 0, covariances, 1)
+        pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
+        return np.maximum(2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum(0) - 1, 1)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of `w`."""
+        w = self.notes.w.reshape(self.notes.alive.size, -1).astype(np.float64)
+        return w.mean(0), (w - w.mean(0)).T @ (w - w.mean(0)) / len(w)
+
+
+@dataclasses.dataclass
+class Walker:
+    replicator: Replicator
+    kernel: Kernel
+    walks: int = 0
+
+    def walk(self, joint: FramedProblem, chains: int, burn_in: int, kept: int = NOTED) -> Walk:
+        """From fresh starts. Any fault is raised."""
+        self.walks += 1
+        last = burn_in + kept
+        replicator = self.replicator.replace(problem=joint, max_iterations=1)
+        stream = Purpose.PARAMETER_LAW, 1, self.walks
+        blocks = replicator.in_blocks(
+            Settings(self.kernel, 0, last, last), np.arange(chains), *stream
+        )
+        parts = [(block.notes, block.fault) for _, block in blocks]
+        notes, faults = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+        for index in np.flatnonzero(faults.status > Status.NOT_MET)[:1]:
+            try:
+                failures.raise_if_known(Fault(*trees.row(faults, index)), joint)
+            except failures.SmoothingError as error:
+                error.add("If a parameter left its range, declare that in constraints=.")
+                raise
+        return Walk(trees.row(notes, (slice(None), np.arange(burn_in + 1, last + 1) % NOTED)))
+
+    def log_weights(self, joint: FramedProblem, chains: int) -> np.ndarray:
+        """Of independent draws from the frame's laws."""
+        joint = dataclasses.replace(joint, pace=joint.pace._replace(walks=np.False_))
+        logs = self.walk(joint, chains, 0).notes.log_weight.ravel().astype(np.float64)
+        return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)

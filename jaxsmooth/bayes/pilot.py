@@ -1,0 +1,278 @@
+"""Choosing the law of the parameters, the filter and its number of particles."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.bayes import adaptation
+from jaxsmooth.bayes.adaptation import Sample
+from jaxsmooth.bayes.joint import JointProblem
+from jaxsmooth.bayes.mixture import Mixture
+from jaxsmooth.bayes.piloted import Piloted, evidence_from
+from jaxsmooth.filtering.pooling import Total
+from jaxsmooth.guides.guide import Doubt, Guide
+from jaxsmooth.guides.proposals import is_exact
+from jaxsmooth.guides.search import Wish
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.model import failures
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.status import Status
+from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox.progress import Reporter
+from jaxsmooth.tracing import quick
+from jaxsmooth.tuning import candidates, guide_search
+from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.guide_search import Verdict
+
+# Draws in a round: some for the weights' noise, and more for each entry of a covariance.
+_DRAWS, _DRAWS_PER_PARAMETER = 64, 24
+# Rounds on the way to the posterior; and once there, rounds that are this many times as large.
+_MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
+# The first law's scale is this on the log scale, and this share of a large unconstrained value.
+_FIRST_SCALE = 0.5
+# The filter's noise is measured with so many runs, every so many rounds.
+_NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
+# The variance of the log-likelihood that balances a filter's cost against rejections.
+_WANTED_VARIANCE = 0.5
+# Blind particles to begin with, the fewest to end with, and the most that they may grow at once.
+_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
+# Guided particles on the way, where the guide looks worse than it will be.
+_GUIDED_PARTICLES = 32
+# No filter is made to take longer than this, in predicted seconds.
+_LONGEST_FILTER = 0.25
+# A run of blind filters this quick ends about as soon as a tilted guide would have compiled.
+_CHEAP_FILTER = 0.015
+# The guide is also tested this many standard deviations out, along the posterior's widest axis.
+_TESTED_DEVIATIONS = 2.0
+# A law this much wider than it began has run off: nothing holds that parameter in.
+_RUNAWAY = 1e4
+# The error of the log evidence to aim for, within so many predicted seconds.
+_EVIDENCE_ERROR, _EVIDENCE_SECONDS = 0.02, 2.0
+# Doubts that no change of the parameters will lift.
+_HOPELESS = Doubt.UNFAITHFUL, Doubt.NO_MODE, Doubt.TOO_LARGE
+
+
+@dataclasses.dataclass
+class Pilot:
+    """The search as it stands. It is the same for a run and its repeat, whatever their `N`."""
+
+    replicator: Replicator
+    joint: JointProblem
+    space: Space
+    reporter: Reporter
+    tabulates: bool
+    usual: Kernel | None = None
+    kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
+    verdict: Verdict | None = None
+    rounds: int = 0
+
+    def run(self, seeks_guide: bool, needs_guide: bool, given: Guide | None = None) -> Piloted:
+        z = self.space.start()
+        scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
+        self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
+        may_skip = (
+            seeks_guide and not (needs_guide or given) and quick.serves(self.joint.one_series())
+        )
+        if may_skip and (found := self._cheaply()):
+            return found
+        if seeks_guide and given and given.switches == self.tabulates:
+            self.verdict = self._adopt(
+                given, guide_search.verdict_on(self.joint.given_parameters, given)
+            )
+        elif seeks_guide:
+            self.verdict = self._seek(z)
+        if self.verdict and self.verdict.doubt not in _HOPELESS:
+            first = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
+            self.kernel = candidates.or_usual(first, self.usual)
+            sample, self.verdict = self._adapt(), self._tested()
+        if self.verdict and not self.verdict.doubt:
+            best = candidates.whole_filter(self.verdict, self._most_particles(), _GUIDED_PARTICLES)
+            self.kernel = self.kernel if _is_as_good(self.kernel, best) else best
+        else:
+            self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
+            sample = self._adapt()
+            self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+        return self._concluded(sample)
+
+    def _cheaply(self) -> Piloted | None:
+        """Adapt with blind filters, unless they must be so large that a guide repays compiling."""
+        first_law, clock = self.law, clock_for(self.joint)
+
+        def is_cheap() -> bool:
+            return clock.sweep(self.kernel, 1) < _CHEAP_FILTER
+
+        with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
+            if is_cheap():
+                sample = self._adapt(is_cheap)
+                self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+                if is_cheap():
+                    self.verdict = Verdict(Doubt.NEEDLESS)
+                    return self._concluded(sample)
+        self.law = first_law
+        return None
+
+    def _concluded(self, sample: Sample) -> Piloted:
+        evidence = self._evidence(sample)
+        joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
+        summary = f"{sample.effective_size() / len(sample.z):.0%} of the proposed parameters count"
+        return Piloted(joint, self.kernel, self.verdict, evidence, summary, (), sample)
+
+    def _evidence(self, sample: Sample) -> Total:
+        """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
+        kernel, joint = self.last_used
+        wanted = (len(sample.z) / sample.effective_size() - 1) / _EVIDENCE_ERROR**2
+        affordable = _EVIDENCE_SECONDS / clock_for(joint).sweep(kernel, 1)
+        count = int(max(min(wanted, affordable), len(sample.z)))
+        joint = dataclasses.replace(joint, law=self.law)
+        logs = adaptation.draw(self.replicator, kernel, joint, count, 0).log_weights
+        return evidence_from(logs)
+
+    def _adapt(self, goes_on: Callable[[], bool] = lambda: True) -> Sample:
+        count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
+        final: list[Sample] = []
+        first_scales = _scales(self.law)
+        self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
+        with self.reporter.counter("rounds", None) as bar:
+            for index in range(_MOST_ROUNDS):
+                sample = self._draw(self.law, count * (_FINAL_GROWTH if final else 1))
+                self._check(sample, index, settled=bool(final))
+                power = adaptation.temper(sample)
+                if final or power == 1:
+                    final.append(sample)
+                    sample, power = adaptation.joined(final), 1.0
+                self.law = adaptation.refit(self.law, sample, power)
+                self._check_bounded(first_scales)
+                bar.update()
+                if len(final) > _FINAL_ROUNDS:
+                    break
+                if (index + 1) % _ROUNDS_PER_CHECK == 0 or len(final) == 1:
+                    self._refresh()
+                    if not goes_on():
+                        break
+        return final[-1] if final else sample
+
+    def _refresh(self) -> None:
+        """Keep the filter fit for where the law has come."""
+        if self.kernel.uses_guide:
+            if (verdict := self._seek(self.law.centres[0])).unevenness > self.kernel.num_particles:
+                self.kernel = candidates.whole_filter(verdict, self._most_particles())
+        elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
+            self.kernel = self._blind_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
+
+    def _tested(self) -> Verdict:
+        centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
+        axis = _TESTED_DEVIATIONS * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
+        # The centre comes last, so that its guide is the one that stays.
+        verdicts = [self._seek(z) for z in (centre - axis, centre + axis, centre)]
+        return next((verdict for verdict in verdicts[::-1] if verdict.doubt), verdicts[-1])
+
+    def _blind_filter(self, factor: float) -> Kernel:
+        wanted = np.clip(
+            factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
+        )
+        size = 2 ** round(math.log2(wanted))
+        # Half the particles would not repay compiling, and the variance is too rough to be sure of.
+        return self.kernel if 2 * size == self.kernel.num_particles else pimh(size)
+
+    def _most_particles(self) -> int:
+        clock = clock_for(self.joint)
+        each = clock.num_steps * clock.of_particle(self.kernel)
+        return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / each))
+
+    def _variance(self) -> float:
+        """Of the log-likelihood at the law's centre. A filter that dies counts as a large one."""
+        shares = np.eye(1, 3, dtype=self.law.shares.dtype)[0]
+        at_centre = self.law._replace(shares=shares, roots=0 * self.law.roots)
+        logs = self._draw(at_centre, _NOISE_RUNS).log_likelihood
+        alive = np.isfinite(logs)
+        return float(logs[alive].var() + 1 / alive.mean() - 1) if alive.any() else np.inf
+
+    def _draw(self, law: Mixture, count: int) -> Sample:
+        self.rounds += 1
+        joint = dataclasses.replace(self.joint, law=law)
+        self.last_used = self.kernel, joint
+        return adaptation.draw(self.replicator, self.kernel, joint, count, self.rounds)
+
+    def _seek(self, z: np.ndarray) -> Verdict:
+        """Seek a guide at `z`, for filters to start from."""
+        values = self.space.split(self.space.values(np.asarray(z, np.float64)))
+        target = self.joint.given_parameters.at(values).with_guide(None)
+        with self.reporter.waiting("looking for a guide"):
+            if self.joint.guide is not None and is_exact(self.joint.guide):
+                return Verdict()  # A table is exact wherever it is followed to.
+            resources = self.replicator.resources
+            guide, verdict = (
+                guide_search.tabulate(target, resources, stays=False)
+                if self.tabulates
+                else guide_search.seek(target, resources, Wish(stays=False))
+            )
+        # Tables for a continuous part that are in doubt here still lead the pilot on.
+        return verdict if self.tabulates and guide is None else self._adopt(guide, verdict)
+
+    def _adopt(self, guide: Guide | None, verdict: Verdict) -> Verdict:
+        self.joint = self.joint.with_guide(guide and guide.unjudged())
+        # The variances of a panel's series add.
+        return (
+            verdict._replace(unevenness=float(np.sum(np.asarray(guide.unevenness))))
+            if guide
+            else verdict
+        )
+
+    def _kurtosis(self, sample: Sample) -> Any:
+        weights = sample.weights()
+        weights, values = weights[weights > 0], self.space.values(sample.z[weights > 0])
+        squares = (values - weights @ values) ** 2
+        return np.float32(np.max(weights @ squares**2 / (weights @ squares) ** 2))
+
+    def _check(self, sample: Sample, index: int, settled: bool) -> None:
+        """A wide law may stray where the model fails. Near the posterior that is an error."""
+        faulty = np.flatnonzero(
+            (sample.status != 0) & (sample.status != Status.IMPOSSIBLE_OBSERVATION)
+        )
+        too_few = np.count_nonzero(sample.status == 0) <= len(self.space.names) + 1
+        if len(faulty) and (settled or too_few):
+            row = faulty[0]
+            values = ", ".join(
+                f"{n}={v:.4g}"
+                for n, v in zip(self.space.names, self.space.values(sample.z[row]), strict=True)
+            )
+            cause = failures.explain(sample.status[row], sample.time[row], self.joint)
+            hint = " If that is outside a parameter's range, declare the range in constraints=."
+            raise failures.SmoothingError(
+                f"At {values}: {cause}{hint * int(sample.status[row] != Status.BAD_PRIOR)}",
+                Status(sample.status[row]),
+            )
+        if too_few:
+            cause = failures.explain(
+                Status.IMPOSSIBLE_OBSERVATION, int(np.max(sample.time)), self.joint
+            )
+            raise failures.SmoothingError(
+                f"Nearly every filter {'near the start' if index == 0 else 'of the pilot'} died. "
+                f"{cause} A start nearer to the data, or constraints= that match the prior's "
+                "range, may help.",
+                Status.IMPOSSIBLE_OBSERVATION,
+            )
+
+    def _check_bounded(self, first_scales: np.ndarray) -> None:
+        if (growth := _scales(self.law) / first_scales).max() > _RUNAWAY:
+            raise failures.SmoothingError(
+                f"The data do not identify {self.space.names[growth.argmax()]}, and its prior "
+                "does not hold it in, so the posterior seems to be improper. Give it a proper "
+                "prior, or hold it with js.fixed.",
+                Status.BAD_PRIOR,
+            )
+
+
+def _is_as_good(compiled: Any, best: Any) -> bool:
+    """Whether a guided filter is too near the best to repay compiling that."""
+    enough = best.num_particles <= compiled.num_particles <= 2 * best.num_particles
+    return enough and best.stride / 4 <= compiled.stride <= 2 * best.stride
+
+
+def _scales(law: Mixture) -> np.ndarray:
+    return np.linalg.norm(np.asarray(law.roots[0], np.float64), axis=1)

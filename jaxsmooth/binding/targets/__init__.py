@@ -1,1 +1,0 @@
-"""What is smoothed: a series, a panel, or either with its parameters."""

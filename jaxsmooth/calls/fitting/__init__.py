@@ -1,1 +1,0 @@
-"""Maximum likelihood from unbiased scores."""

@@ -1,0 +1,365 @@
+"""Which filters a series needs, and how large. Seconds are predicted, and of one core."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth.filtering import pooling
+from jaxsmooth.filtering.launching import Launcher
+from jaxsmooth.filtering.pooling import Total
+from jaxsmooth.guides import proposals
+from jaxsmooth.guides.guide import Guide
+from jaxsmooth.model import failures
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.runtime.threads import together
+from jaxsmooth.smc.rows import Detail, Pass
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing import costs, form
+from jaxsmooth.tuning import candidates, collapse
+from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.guide_search import verdict_on
+
+#: The error of the log-likelihood to aim for, and the most that a costly model may keep.
+WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
+#: Beyond this `roughness`, where each filter is worth under two draws, errors cannot be trusted.
+UNRELIABLE = 0.5
+# Guided rows within this are not run again.
+_SOUND = 0.2
+# The `roughness` to aim for at the worst row, and at the typical one.
+WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
+# Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
+# run is made to take longer than the third.
+_BRIEF, _USUAL, _LONGEST = 10.0, 40.0, 240.0
+_FILTERS, _FILTERS_IF_COSTLY = 32, 12
+_FIRST_PARTICLES, _MOST_PARTICLES, _FEWEST_GUIDED, _CHEAP_GUIDED = 1024, 2**19, 64, 1024
+# A size aims this far beyond what seems needed, and grows at most so many times in one round.
+_SPARE, _MOST_GROWTH, _ROUNDS = 1.3, 64, 8
+# A row this many times as crowded as the mean repeats its moves, within so many a row in all.
+# Beyond the last crowding its weights have collapsed.
+_HARD, _MOST_REPEATS, _COLLAPSED = 2.0, 4.0, 0.25
+# Shorter windows are not worth compiling. Failed ones are made this many times as long.
+_SHORTEST_LAG, _LONGER = 8, 4
+# One step of the guide's backward pass takes about as long as this many particles do.
+_PASS_IN_PARTICLES = 128
+# Blind filters overrule a guide whose likelihood they exceed by so many standard errors.
+_OUTDONE = 4.0
+_BLIND_ROWS = ", and rows by {} blind ones"
+
+
+class Goal(NamedTuple):
+    """A series' `share` of the seconds and of the variance, and the detail of each row.
+
+    Given `particles`, the filters have so many, whatever their `error`.
+    """
+
+    share: float = 1.0
+    kept: int = 0
+    predictions: int = 0
+    error: float = WANTED_ERROR
+    particles: int | None = None
+
+
+@jax.tree_util.register_static
+class Method(str):
+    """How the filters ran, in words that a traced function can return."""
+
+
+class Outcome(NamedTuple):
+    """The filters that gave the rows, if any did, and the states that the best ones ended in.
+
+    It `fell_back` if it was to use a guide that failed, and used blind filters.
+    """
+
+    total: Total
+    rows: Pass | None
+    ends: Tree
+    method: str
+    fell_back: Any = False
+
+
+class _Blind(NamedTuple):
+    size: int
+    repeats: np.ndarray
+    passes: Pass
+    total: Total
+
+    def outcome(self) -> Outcome:
+        method = f"{len(self.passes.crowding)} filters of {self.size} particles"
+        return Outcome(self.total, self.passes, _ends(self.passes), Method(method))
+
+
+def is_costly(problem: Problem) -> bool:
+    return _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_seconds(problem) >= _BRIEF
+
+
+def filter_count(problem: Problem) -> int:
+    """Few large filters waste less than many small ones, but measure their error less well."""
+    return _FILTERS_IF_COSTLY if is_costly(problem) else _FILTERS
+
+
+@dataclasses.dataclass
+class Effort:
+    """`seek` gives a guide that passed its tests, or `None`."""
+
+    launcher: Launcher
+    goal: Goal
+    seek: Callable[[], Guide | None]
+
+    def outcome(self, guide_first: bool = False) -> Outcome:
+        """Blind filters are tried first, since they compile soonest and miss no mode by design."""
+        if self.goal.particles:
+            return self._of_size(self.goal.particles)
+        if guide_first and (guided := self._guided):
+            return guided
+        if self._defeats_blind_filters() and (guided := self._guided):
+            windows = self._windows(_LONGEST)
+            if windows and self._roughness(windows[0]).max() < _SOUND:
+                return _with_rows(guided, *windows)
+        first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
+        if self._is_costly:
+            blind = together(lambda: self._blind(*first, spare=1), lambda: self._guided)[0]
+        else:
+            blind = self._blind(*first)
+        blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
+        if self._shortfall(blind) > 1 and self.seek() is not None:
+            (blind, rows, how), guided = together(lambda: self._rows(blind), lambda: self._guided)
+            guided = guided and _with_rows(guided, rows, how)
+        if guided and not _outdoes(blind.total, guided.total):
+            return self._checked(guided, blind)
+        # Data that are impossible should not keep anyone waiting.
+        longest = _LONGEST if np.isfinite(blind.total.value) else _USUAL
+        blind = self._improved(blind, self._shortfall, longest)
+        return self._checked(blind.outcome(), blind)
+
+    def _of_size(self, size: int) -> Outcome:
+        """Only whether the guide failed depends on a value, so this can be traced."""
+
+        def blind() -> Outcome:
+            return self._blind(size, np.ones(self.launcher.problem.num_steps)).outcome()
+
+        if (guide := self.seek()) is None:
+            return blind()
+        guided, failed = self._whole(guide, size)
+        if guide.switches:
+            plain = blind()
+            guided = _with_rows(guided, plain.rows, _BLIND_ROWS.format(size))
+        else:
+            lag = min(_LONGER * _SHORTEST_LAG, self.launcher.problem.num_steps)
+            guided = _with_rows(guided, *self._window(guide, size, lag))
+        failed |= (guide.doubt != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
+
+        def instead() -> Outcome:
+            found = (plain if guide.switches else blind())._replace(fell_back=True)
+            return found._replace(method=guided.method) if trees.is_traced(failed) else found
+
+        return staging.only_if(failed, instead, guided._replace(fell_back=np.False_))
+
+    @functools.cached_property
+    def _is_costly(self) -> bool:
+        return is_costly(self.launcher.problem)
+
+    def _defeats_blind_filters(self) -> bool:
+        """Whether one quick filter collapses at more rows than repeated moves could mend."""
+        fresh = self.launcher.starts is None
+        if not (fresh and self.goal.kept and self.goal.share == 1) or self._is_costly:
+            return False
+        return collapse.is_widespread(collapse.effective_sizes(self.launcher.problem))
+
+    def _rows(self, blind: _Blind) -> tuple[_Blind, Pass | None, str]:
+        """For a model with a guide: the best blind filters, and those that give the rows."""
+        if not self.goal.kept:
+            return blind, None, ""
+        # A costly model keeps rows that are rough, unless its weights collapse.
+        if not self._is_costly or blind.passes.crowding.mean(0).max() > UNRELIABLE:
+            # Draws that are not normal can give a row a second mode, which a guide would miss.
+            patience = _USUAL if form.tilts(self.launcher.problem) else _BRIEF
+            blind = self._improved(blind, self._row_shortfall, patience, whole_way=True)
+            hopeless = np.median(self._roughness(blind.passes)) > WORST_ROW
+            if self._row_shortfall(blind) > 1:
+                windows = self._windows(_LONGEST if hopeless else _USUAL)
+                if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
+                    return blind, *windows
+                blind = self._improved(blind, self._row_shortfall, _USUAL)
+        return blind, blind.passes, _BLIND_ROWS.format(blind.size)
+
+    def _checked(self, outcome: Outcome, blind: _Blind) -> Outcome:
+        if outcome.rows is not None and pooling.alive(outcome.rows).sum() < 2:
+            failures.raise_if_known(pooling.fault(blind.passes), self.launcher.problem)
+        return outcome
+
+    def _blind(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Blind:
+        detail = Detail(size, self.goal.kept, self.goal.predictions)
+        passes = self.launcher.blind(detail, repeats, spare)
+        return _Blind(size, repeats, passes, pooling.total(passes, size))
+
+    def _improved(
+        self,
+        blind: _Blind,
+        shortfall: Callable[[_Blind], float],
+        seconds: float,
+        whole_way: bool = False,
+    ) -> _Blind:
+        """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
+        room = seconds * self.goal.share
+        for _ in range(_ROUNDS):
+            if (factor := shortfall(blind)) <= 1:
+                break
+            repeats, size = _repeats(blind), blind.size
+            collapsed = blind.passes.crowding.mean(0) > _COLLAPSED
+            if self._seconds(size, repeats) > room:
+                repeats = blind.repeats
+            if not (collapsed & (repeats >= 2 * blind.repeats)).any():
+                wanted = size * _SPARE * factor
+                most = min(size * room / self._seconds(size, repeats), _MOST_PARTICLES)
+                size = min(
+                    _power_above(min(wanted, _MOST_GROWTH * size)), candidates.power_below(most)
+                )
+                if size <= blind.size or (whole_way and wanted > most):
+                    break
+            blind, room = self._blind(size, repeats), room - self._seconds(size, repeats)
+        return blind
+
+    def _seconds(self, size: int, repeats: np.ndarray) -> float:
+        return self.launcher.count * size * repeats.sum() * self._blind_particle
+
+    @functools.cached_property
+    def _blind_particle(self) -> float:
+        return costs.filter_seconds(self.launcher.problem)
+
+    def _shortfall(self, blind: _Blind) -> float:
+        """How many times more particles are needed."""
+        variance = blind.total.variance
+        if self.launcher.starts is not None:
+            variance = float((blind.passes.crowding.mean(0) - 1 / blind.size).sum())
+        own = self._for_total(variance, self._seconds(blind.size, blind.repeats))
+        return max(own, self._row_shortfall(blind))
+
+    def _row_shortfall(self, blind: _Blind) -> float:
+        return self._of_rows(blind.passes) if self.goal.kept else 0.0
+
+    def _of_rows(self, passes: Pass) -> float:
+        found = self._roughness(passes)
+        return float(max(found.max() / WORST_ROW, np.median(found) / _TYPICAL_ROW))
+
+    def _roughness(self, passes: Pass) -> np.ndarray:
+        """Filters that go on from earlier ones differ from the start, which no effort can mend."""
+        if self.launcher.starts is None:
+            return pooling.roughness(passes)
+        return np.nan_to_num(passes.crowding, nan=1).mean(0)
+
+    def _for_total(self, variance: float, seconds: float) -> float:
+        """The same for the total alone, from filters of this variance that took so long."""
+
+        def at(error: float) -> float:
+            return variance / math.log1p(self.launcher.count * self.goal.share * error**2)
+
+        affordable = _USUAL * self.goal.share / seconds
+        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / _SPARE))
+
+    @functools.cached_property
+    def _guided(self) -> Outcome | None:
+        if (guide := self.seek()) is None:
+            return None
+        each = self._guided_seconds
+        # Cheap particles leave many distinct states to go on from.
+        cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
+        cheap = cheap if self.goal.kept else _FEWEST_GUIDED
+        wanted, size = max(_SPARE * self._for_total(float(guide.unevenness), each), cheap), 0
+        most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
+        while size < (size := min(_power_above(wanted), candidates.power_below(most))):
+            outcome, failed = self._whole(guide, size)
+            if failed:
+                return None
+            factor = self._for_total(outcome.total.variance, each * size)
+            wanted = size * factor if factor > _SPARE and self.launcher.starts is None else size
+        return outcome
+
+    def _whole(self, guide: Guide, size: int) -> tuple[Outcome, Any]:
+        """The total from guided filters, and whether any of them failed."""
+        first, rest = trees.on_host(guide[:2])
+        terms = first.log_noise_ratio, rest.log_noise_ratio, rest.log_observation
+        scale = sum(trees.widened(term).sum() for term in terms)
+        if proposals.is_exact(guide):
+            total = Total(scale, pooling.rounding(scale), 0 * scale)
+            return Outcome(total, None, None, "exact tables"), ~(abs(scale) < np.inf)
+        stride = candidates.whole_filter(verdict_on(self.launcher.problem, guide)).stride  # type: ignore[attr-defined]
+        brief = self._guided_seconds * size < BRIEF_SECONDS * self.goal.share
+        passes = self.launcher.whole(guide, size, stride, brief)
+        method = f"{self.launcher.count} guided filters of {size} particles"
+        found = Outcome(pooling.total(passes, size, scale), None, passes.end, method)
+        return found, passes.fault.status.any()
+
+    @functools.cached_property
+    def _guided_seconds(self) -> float:
+        """Of one particle in each filter, through all the rows."""
+        problem = self.launcher.problem.with_guide(self.seek())
+        return self.launcher.count * problem.num_steps * clock_for(problem).guided_particle
+
+    def _windows(self, longest: float) -> tuple[Pass, str] | None:
+        """The longest that are brief, and longer ones or more particles if those fall short."""
+        steps, guide, best = self.launcher.problem.num_steps, self.seek(), None
+        if guide is None or guide.switches:
+            return None
+        size, room = _FEWEST_GUIDED // 2, longest * self.goal.share
+        lag, brief = self._lag(size), _BRIEF * self.goal.share / 2
+        while size < _CHEAP_GUIDED and self._window_seconds(2 * size, lag) < brief:
+            size *= 2
+        while (room := room - self._window_seconds(size, lag)) > 0:
+            found = self._window(guide, size, lag)
+            if best is None or self._of_rows(found[0]) < self._of_rows(best[0]):
+                best = found
+            if self._roughness(found[0]).max() < _SOUND:
+                break
+            size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
+        return best
+
+    def _window(self, guide: Guide, size: int, lag: int) -> tuple[Pass, str]:
+        detail = Detail(size, self.goal.kept, self.goal.predictions)
+        how = f", and rows by {size} that look back {lag} rows"
+        return self.launcher.windows(guide, detail, lag), how
+
+    def _lag(self, size: int) -> int:
+        """All the rows, if that is brief."""
+        steps = self.launcher.problem.num_steps
+        lag = _USUAL * self.goal.share / 2 / self._window_seconds(size, 1)
+        return (
+            steps if lag >= steps else min(max(candidates.power_below(lag), _SHORTEST_LAG), steps)
+        )
+
+    def _window_seconds(self, size: int, lag: int) -> float:
+        state, count = form.sizes(self.launcher.problem).state, self.launcher.count
+        shared = _PASS_IN_PARTICLES * max(1, state / 4) / (count / 2)
+        return lag * (size + shared) * self._guided_seconds
+
+
+def _with_rows(guided: Outcome, rows: Pass | None, how: str) -> Outcome:
+    """Exact tables leave no states to go on from, so the filters of the rows give those."""
+    ends = _ends(rows) if guided.ends is None and rows is not None else guided.ends
+    return Outcome(guided.total, rows, ends, Method(guided.method + how))
+
+
+def _ends(passes: Pass) -> Tree:
+    return trees.row(passes.end, pooling.survivors(passes))
+
+
+def _repeats(blind: _Blind) -> np.ndarray:
+    crowding = blind.passes.crowding.mean(0)
+    excess = np.maximum(crowding / (_HARD * crowding.mean()), 1)
+    # Effort pays best in proportion to the root, but a collapse understates what a row needs.
+    extra = blind.repeats * np.where(crowding > _COLLAPSED, excess, np.sqrt(excess)) - 1
+    return 1 + np.floor(extra * min(1, (_MOST_REPEATS - 1) * len(extra) / max(extra.sum(), 1)))
+
+
+def _outdoes(blind: Total, guided: Total) -> bool:
+    return blind.value - guided.value > _OUTDONE * math.hypot(blind.stderr, guided.stderr)
+
+
+def _power_above(value: float) -> int:
+    return 2 ** math.ceil(math.log2(min(value, _MOST_PARTICLES)))

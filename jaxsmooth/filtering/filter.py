@@ -1,0 +1,259 @@
+"""`filter`."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsmooth.calls.continuation import bind_like
+from jaxsmooth.calls.preparation import examine
+from jaxsmooth.calls.reliability import of_moves
+from jaxsmooth.filtering import effort, later_rows, pooling
+from jaxsmooth.filtering.effort import Effort, Goal, Outcome
+from jaxsmooth.filtering.filtered import Filtered, Memory, Origin
+from jaxsmooth.filtering.pooling import ByRow, Total
+from jaxsmooth.filtering.series import is_noisy, launcher_of, noise_of_total, outcomes_of, summed
+from jaxsmooth.mcmc.statistics.averages import nothing
+from jaxsmooth.model import shapes
+from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.per_series import marked
+from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.status import Caveat, Fault
+from jaxsmooth.results import places
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.smc.rows import END_STATES, Weighted
+from jaxsmooth.toolbox import arguments, staging, streams, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing.costs import filter_seconds
+from jaxsmooth.tuning.candidates import power_below
+from jaxsmooth.tuning.options import Options, parse
+from jaxsmooth.tuning.plan import Request
+
+# For each filter and row: the states that are kept, within so many entries in all, and the
+# observations that are drawn, within so many predicted seconds.
+_KEPT, _KEPT_ENTRIES = (4, 256), 2**25
+_PREDICTIONS, _PREDICTION_SECONDS = (128, 1024), 2.0
+# Stored particles are stale once new rows are this many times as rough as the first run's worst.
+_STALE = 2
+
+
+class _Series(NamedTuple):
+    """What the filters show of one series, or of each along a leading axis."""
+
+    total: Total
+    rows: ByRow
+    ends: Weighted
+    roughness: Any
+    fault: Fault
+    fell_back: Any
+
+
+@apart_from_meshes
+def filter(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    resume: Filtered | None = None,
+    num_particles: int | None = None,
+    **options: Any,
+) -> Filtered:
+    """Each row given the rows up to it: filtered states, predictions, likelihoods and residuals.
+
+    Independent filters are sized for an error of about 0.1 in the log-likelihood, or up to 0.25 on
+    a costly model, and their spread gives every error. They use the guide unless blind particles
+    finish sooner. Unlike `js.smooth` they have a bias, of the order of the square of that error.
+
+    Args:
+        key: a JAX random key.
+        model: a `js.Model`. Predictions and residuals need its `sample_observation`.
+        params: any pytree, or a `js.Fit`.
+        ys: the observations, or a `js.panel`.
+        inputs: as in `js.smooth`.
+        resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
+            only the new rows. The result covers the old ones too, which are filtered again only
+            if the earlier particles cannot follow the new rows. Under `jit` that is a caveat.
+        num_particles: of each filter. Nothing is then sized or sought, so the call is pure and
+            works under `jit` and `vmap`. The filters are blind unless `guide` is given.
+        **options: `num_replicates` (the number of filters), `guide`, `progress`, `workers` and
+            `memory_limit`. With `resume=`, a guide with regimes is passed over.
+
+    Example:
+        >>> model, params = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}
+        >>> run = js.filter(jax.random.key(0), model, params, [0.3, 1.2, 0.7])
+        >>> run.mean.shape, run.predicted.shape
+        ((4,), (3,))
+    """
+    parsed = parse(options, ("num_replicates", "guide", "progress", "workers", "memory_limit"))
+    size = None if num_particles is None else arguments.count("num_particles", num_particles, 2)
+    if not isinstance(resume, Filtered | None):
+        raise TypeError(f"resume must be a result of js.filter, not a {type(resume).__name__}.")
+    target, labels = bind_like(resume, model, params, ys, inputs)
+    if resume is None:
+        return _judged(*_run(key, target, labels, parsed, size, None), labels)
+
+    whole = later_rows.joined_labels(resume, labels)._replace(columns=resume.labels.columns)
+    resume, root = later_rows.going_on(target, resume), streams.from_user(key)
+    if parsed.guide is not None and parsed.guide.proposal.switches:
+        parsed = dataclasses.replace(parsed, guide=None)
+    later = dataclasses.replace(target, model=model._replace(observes_initial=False))
+    new, found = _run(streams.branch(root, 0), later, labels, parsed, size, resume)
+    roughness = new.memory.origin.roughness
+    is_stale = (roughness > effort.WORST_ROW) & (
+        roughness > _STALE * resume.memory.origin.roughness
+    )
+    memory = later_rows.joined_memory(resume.memory, new.memory, resume.labels, labels)
+    if trees.is_traced(is_stale) or not is_stale:
+        errors = new.log_likelihood_stderr**2 + resume.log_likelihood_stderr**2
+        value = new.log_likelihood + resume.log_likelihood
+        both = dataclasses.replace(
+            Filtered.of(value, errors**0.5, new.method, whole, memory),
+            status=staging.select(resume.status != 0, resume.status, new.status),
+            caveats=resume.caveats | new.caveats | Caveat.COLLAPSE.where(is_stale),
+        )
+        return _judged(both, found, labels)
+    parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
+    params = marked(target.params, target.parameters.row_labels)
+    target = bind_target(model, params, *later_rows.all_rows(memory, whole))
+    parsed = dataclasses.replace(parsed, guide=None)
+    return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole)
+
+
+def _run(
+    key: Array,
+    target: Conditional,
+    labels: Labels,
+    options: Options,
+    size: int | None,
+    resume: Filtered | None,
+) -> tuple[Filtered, _Series]:
+    """The filters of each series, on the target's own rows."""
+    request = Request(long=True, tabulates=resume is None, stays=True)
+    call = examine(key, target, nothing, options, request, pads=False)
+    if call.facts.traced and size is None:
+        raise TypeError("Under jit or vmap, js.filter cannot size itself. Give num_particles.")
+    shapes.check_observation_sampler(target.one_series(), "Residuals")
+    goal, count = _goal(target, options.num_replicates, resume)
+    stream = labels.num_steps + (resume.labels.num_steps if resume else 0)
+    call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(stream))
+    goal, ends = goal._replace(particles=size), resume and resume.memory.ends
+
+    def summed_up(outcome: Outcome, problem: Problem, index: Any, length: Any) -> Any:
+        ties = _ties(streams.branch(call.bound.key, streams.Purpose.PREDICTION), index, problem)
+        return _of_series(outcome, problem, length, goal, trees.on_host(ties))
+
+    def traced(problem: Problem, index: Array, length: Array, starts: Tree) -> Any:
+        launcher = launcher_of(call, problem, index, starts, count, lambda _: None)
+        outcome = Effort(launcher, goal, lambda: problem.guide).outcome()
+        return summed_up(outcome, problem, index, length), outcome.method
+
+    if call.facts.traced:
+        own = call.replicator.problem.typical()
+        found, method = own.each_series(traced, own.series_indices(), labels.lengths, ends)
+    else:
+        outcomes = outcomes_of(call, goal, count, trees.on_host(ends))
+        each = [
+            summed_up(outcome, target.series(index), np.int32(index), labels.lengths.flat[index])
+            for index, outcome in enumerate(outcomes)
+        ]
+        found = jax.tree.map(lambda *x: np.stack(x), *each) if labels.series else each[0]
+        method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
+
+    longest = int(labels.lengths.argmax())
+    identity = jax.tree.leaves(target.parameters.reals()), call.facts.signature, longest
+    origin = Origin(*identity, target.num_steps, found.roughness.max())
+    memory = Memory(found.rows, *trees.on_host(target.steps[1:3]), found.ends, origin)  # type: ignore[call-arg]
+    result = Filtered.of(*summed(found.total)[:2], str(method), labels, memory)  # type: ignore[call-arg]
+    status = target.first_fault(found.fault).status if call.facts.traced else 0
+    caveats = of_moves(call) | Caveat.FELL_BACK.where(found.fell_back.any())
+    return dataclasses.replace(result, status=status, caveats=caveats), found
+
+
+def _judged(result: Filtered, found: _Series, new: Labels) -> Filtered:
+    """With the caveats of the new rows, and NaN where nothing is known."""
+    rough, noise = found.roughness > effort.UNRELIABLE, summed(found.total).stderr
+    caveats = Caveat.COLLAPSE.where(rough.any()) | Caveat.NOISY_LIKELIHOOD.where(is_noisy(noise))
+    caveats, status, labels = caveats | result.caveats, result.status, result.labels
+    if not trees.is_traced(caveats):
+        _warn_if_rough(rough, noise, new)
+        caveats, status = int(caveats), int(status)
+
+    def blanked(leaf: Any) -> Any:
+        rows = leaf.shape[labels.lengths.ndim]
+        known = np.arange(rows) < (labels.lengths + rows - labels.num_steps)[..., None]
+        return staging.namespace(leaf).where(trees.align(known & (status == 0), leaf), leaf, np.nan)
+
+    memory = result.memory
+    if labels.series or trees.is_traced(status):
+        memory = memory._replace(rows=jax.tree.map(blanked, memory.rows))
+    total = result.log_likelihood, result.log_likelihood_stderr
+    value, stderr = staging.select(status == 0, total, (np.nan, np.nan))
+    result = Filtered.of(value, stderr, result.method, labels, memory)
+    return dataclasses.replace(result, status=status, caveats=caveats)
+
+
+def _goal(target: Conditional, count: int | None, resume: Filtered | None) -> tuple[Goal, int]:
+    """And the number of filters. A resumed run keeps the shapes of the first."""
+    series, given = target.one_series(), count
+    count = arguments.count("num_replicates", count or effort.filter_count(series), 2)
+    rows = count * target.num_series * target.num_steps
+    entries = trees.size((series.state_shape(), trees.row(series.steps.y, 0)))
+    kept = power_below(np.clip(_KEPT_ENTRIES / rows / entries, *_KEPT))
+    if resume is not None:
+        shape = jax.tree.leaves(resume.memory.rows.states.draws)[0].shape
+        count, kept = shape[len(target.series_shape) + 1 :][:2]
+        if given not in (None, count):
+            raise ValueError(
+                f"Cannot resume: it has num_replicates={count}, not {given}. Leave that out."
+            )
+    predictions = power_below(
+        np.clip(_PREDICTION_SECONDS / rows / filter_seconds(series), *_PREDICTIONS)
+    )
+    return Goal(1 / target.num_series, kept, predictions), count
+
+
+@run_once
+def _ties(key: Array, index: Array, problem: Problem) -> Array:
+    """Uniforms, which break the ties between each entry of the data and its predictions."""
+    shape = problem.num_steps, trees.size(problem.steps.y) // problem.num_steps
+    return jax.random.uniform(streams.branch(key, index), shape)
+
+
+def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties: Any) -> _Series:
+    """A series that is shorter than its panel ends in the draws of its own last row."""
+    passes, ends, xp = outcome.rows, outcome.ends, staging.namespace(ties)
+    assert passes is not None
+    ys = trees.on_host(problem.steps.y)
+    rows = pooling.by_row(passes, outcome.total, goal.predictions, ys, ties)
+    states = trees.row(
+        trees.row(rows.states.draws, length), (slice(None), np.arange(END_STATES) % goal.kept)
+    )
+    own = Weighted(states, xp.full_like(ends.weights, 1 / END_STATES))
+    ends = staging.select(
+        length < problem.num_steps, own.unboosted() if ends.boosted else own, ends
+    )
+    fault, roughness = pooling.fault(passes), pooling.roughness(passes)
+    return _Series(outcome.total, rows, ends, roughness, fault, xp.asarray(outcome.fell_back))
+
+
+def _warn_if_rough(rough: np.ndarray, stderr: float, labels: Labels) -> None:
+    remedy = (
+        "Look for an outlier, a shift or poor parameters, or give the model a proposal. If you "
+        "gave num_particles, raise it, or pass a guide."
+    )
+    if rough.any():
+        where = places.rows(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)]), labels)
+        warn(
+            f"Each filter is worth under two draws at {where}, so the states, residuals and "
+            f"likelihoods of those rows may be wrong by more than their errors. {remedy}"
+        )
+    if noise := noise_of_total(stderr):
+        warn(f"{noise} {remedy}")

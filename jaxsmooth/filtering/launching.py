@@ -1,0 +1,103 @@
+"""Independent filters on one series: on every worker, or in turn under a trace."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.filtering import pooling, windows
+from jaxsmooth.guides.guide import Guide
+from jaxsmooth.model import failures
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.runtime import resources
+from jaxsmooth.runtime.resources import Resources
+from jaxsmooth.runtime.threads import on_threads
+from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.rows import Detail, Pass
+from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.toolbox.trees import Tree
+
+# Each kind counts its own launches, since two may run at once.
+_BLIND, _WHOLE, _WINDOWS = range(3)
+
+
+@dataclasses.dataclass
+class Launcher:
+    """Each launch has `count` filters, on a stream of its own. `starts` has the states of each."""
+
+    key: Array
+    problem: Problem
+    starts: Tree
+    count: int
+    resources: Resources
+    report: Callable[[int], Any]
+    launches: list[int] = dataclasses.field(default_factory=lambda: [0, 0, 0])
+
+    def blind(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
+        """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
+        program = functools.partial(_blind, detail=detail, repeats=repeats.astype(np.int32))
+        passes = self._launch(_BLIND, program, self.problem, 1, spare)
+        failures.raise_if_known(pooling.fault(passes, of_deaths=False), self.problem)
+        return passes
+
+    def whole(self, guide: Guide, size: int, stride: int, brief: bool) -> Pass:
+        def program(*given: Any) -> Pass:
+            return (_whole if brief else _whole.optimised)(*given, size, stride)
+
+        return self._launch(_WHOLE, program, self.problem.with_guide(guide), 1)
+
+    def windows(self, guide: Guide, detail: Detail, lag: int) -> Pass:
+        program = functools.partial(_windows, detail=detail, lag=lag)
+        # Each group works out every row's guide again, so there is about one for each worker.
+        groups = math.gcd(self.count, 2 if len(resources.devices(self.resources)) <= 2 else 4)
+        return self._launch(_WINDOWS, program, self.problem.with_guide(guide), self.count // groups)
+
+    def _launch(
+        self, kind: int, program: Callable[..., Pass], problem: Problem, group: int, spare: int = 0
+    ) -> Pass:
+        self.launches[kind] += 1
+        key, found = streams.branch(self.key, kind, self.launches[kind]), []
+
+        def of_group(indices: np.ndarray) -> Pass:
+            return program(key, indices, problem, trees.row(self.starts, indices))
+
+        groups = np.arange(self.count, dtype=np.int32).reshape(-1, group)
+        if is_tracing():
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(of_group, groups))
+        workers = max(len(resources.devices(self.resources)) - spare, 1)
+        for passes in on_threads(of_group, list(groups), workers, fetch=True):
+            found.append(passes)
+            self.report(group)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+@functools.partial(Jitted, static_argnames="detail")
+def _blind(
+    key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Array
+) -> Pass:
+    own = streams.branch(key, indices[0])
+    found = bootstrap_filter.run(own, problem, trees.row(starts, 0), repeats, detail)
+    return trees.stack(found._replace(rare=None))
+
+
+@functools.partial(run_once, static_argnums=(4, 5))
+def _whole(
+    key: Array, indices: Array, problem: Problem, starts: Tree, size: int, stride: int
+) -> Pass:
+    own = streams.branch(key, indices[0])
+    return trees.stack(windows.whole(own, problem, trees.row(starts, 0), size, stride))
+
+
+@functools.partial(Jitted, static_argnames=("detail", "lag"))
+def _windows(
+    key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, lag: int
+) -> Pass:
+    return windows.by_row(windows.keys_of(key, indices), problem, starts, detail, lag)

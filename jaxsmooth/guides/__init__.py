@@ -1,0 +1,1 @@
+"""Approximations of the smoothing law, used only to propose particles."""

@@ -1,0 +1,356 @@
+"""The guide, and one particle's step under it."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.guides import tilting
+from jaxsmooth.model.problem import Conditional, Problem, Step
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.matrices import dot, times
+from jaxsmooth.toolbox.backend.platforms import stored
+from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.tracing import form
+
+# A particle this far below the weight of the guide's own path cannot matter, even if it is NaN.
+_LOST = -100.0
+# With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
+_MANY_RESAMPLINGS = 24
+# A block is this share of the wait between them, and must outweigh the blind draw that opens it.
+_BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
+
+
+_FIELDS = {
+    "previous": "p",
+    "on_log_scale": "p",
+    "state": "x",
+    "noise": "z",
+    "shift": "z",
+    "gain": "zp",
+    "pull": "zp",
+    "root": "rz",
+    "inverse_root": "rz",
+    "value_root": "pp",
+    "value_slope": "p",
+    "observation_root": "pp",
+    "log_observation": "",
+    "log_noise_ratio": "",
+    "steering": "zs",
+}
+
+
+class Particle(NamedTuple):
+    """A state, the noise that made it, and a log weight relative to the guide's own path."""
+
+    x: Array
+    z: Array
+    log_weight: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """One time step, expanded about a path `(x', z')`. With `d = x_{t-1} - previous`:
+
+        q(z_t | x_{t-1}) = N(noise + shift + gain d, (root' root)^-1)
+        V(x_{t-1})       = |value_root d|^2 / 2 + value_slope . d
+
+    `exp(-V)` stands for the likelihood of `y_t..y_T`. `observation_root` is the root of
+    the curvature of `-log g`. At time 0, `d` is empty. `gain` is `pull` times the slope of `F` in
+    the state, and particles use `pull (F(x_{t-1}, noise) - state)` for `gain d`: the same to first
+    order, and still on target where `F` bends.
+
+    If some draw is not normal, `z` holds the controls of `form`, and particles go by `steering`.
+    The precision of `z` is then `I + root' root`, with a row of `root` for each entry of the state.
+
+    The fields lie along the last axis of one array, because each array that passes through a loop
+    costs operations to compile and to launch. `sizes` are the lengths of `d`, `x`, `z` and a
+    row of `steering`.
+    """
+
+    packed: Array
+    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    uses_logs: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
+        sizes = len(fields["previous"]), len(fields["state"]), *fields["steering"].shape
+        return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
+
+    def __getattr__(self, name: str) -> Array:
+        start = 0
+        for field, shape in _shapes(self.sizes if name in _FIELDS else None).items():
+            stop = start + math.prod(shape)
+            if field == name:
+                return self.packed[..., start:stop].reshape(self.packed.shape[:-1] + shape)
+            start = stop
+        raise AttributeError(name)
+
+    def having(self, **fields: Any) -> "Stage":
+        """With other values of these fields, on the host."""
+        copy = dataclasses.replace(self, packed=np.array(self.packed))  # type: ignore[arg-type]
+        for name, values in fields.items():
+            getattr(copy, name)[...] = values
+        return copy
+
+    @property
+    def tilts(self) -> bool:
+        return self.sizes[3] > 0
+
+    def miss(self, x: Array) -> Array:
+        """The deviation of a new state, or zero if it has none."""
+        found = deviation(x, self.state, self.on_log_scale if self.uses_logs else None)
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    def deviation(self, x: Array) -> Array:
+        return deviation(x, self.previous, self.on_log_scale if self.uses_logs else None)
+
+    def centre(self, x: Array, step_size: Any = 1) -> Array:
+        return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
+
+    def aim(self, drifted: Array) -> Array:
+        """The centre for a particle that `noise` alone would take to `drifted`."""
+        return self.noise + self.shift + times(self.pull, self.miss(drifted))
+
+    def value(self, x: Array) -> Array:
+        white = times(self.value_root, self.deviation(x))
+        return dot(white, white) / 2 + dot(self.value_slope, self.deviation(x))
+
+    def normals_needed(self, problem: Problem) -> int:
+        return form.normals_needed(problem)[self.sizes[0] > 0]
+
+    def begin(self, problem: Problem, defence: Array, normals: Array, defends: Array) -> Particle:
+        """Draw `x_0`."""
+        if self.tilts:
+            miss = form.start(problem, self.noise) - self.state
+            aim = tilting.Aim(self.noise, self.steering, miss, defence, defends)
+            x, z, log_ratio = tilting.draw(form.starting(problem), aim, normals)
+            return Particle(x, z, log_ratio - self.log_noise_ratio)
+        z, log_ratio = _draw_noise(self, defence, self.centre(jnp.zeros(0)), normals, defends)
+        return Particle(form.start(problem, z), z, log_ratio)
+
+    def propose(
+        self, problem: Problem, defence: Array, step: Step, x: Array, normals: Array, defends: Array
+    ) -> Particle:
+        """Draw `x_t`, with the log ratio of its law to the proposal."""
+        drifted = form.move(problem, x, self.noise, step)
+        if self.tilts:
+            aim = tilting.Aim(self.noise, self.steering, self.miss(drifted), defence, defends)
+            program = form.moving(problem, form.as_state(problem, x), step)
+            moved, z, log_ratio = tilting.draw(program, aim, normals)
+            return Particle(moved, z, log_ratio - self.log_noise_ratio)
+        z, log_ratio = _draw_noise(self, defence, self.aim(drifted), normals, defends)
+        return Particle(form.move(problem, x, z, step), z, log_ratio)
+
+
+def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
+    """`x - origin`, or on the log scale `origin log(x / origin)`, of the same slope.
+
+    `on_log_scale` is 0 for a plain entry, 1 for a positive one, and 2 for a count, which gains 1.
+    """
+    if on_log_scale is None:
+        return x - origin
+    gap, origin = x - origin, origin + (on_log_scale > 1)
+    logged = (on_log_scale > 0) & (x + (on_log_scale > 1) > 0) & (origin > 0)
+    ratio = jnp.where(logged, x + (on_log_scale > 1), 1) / jnp.where(logged, origin, 1)
+    return jnp.where(logged, origin * jnp.log(ratio), gap)
+
+
+def _shapes(sizes: tuple[int, ...] | None) -> dict[str, tuple[int, ...]]:
+    if sizes is None:
+        return {}
+    lengths = dict(zip("pxzs", sizes, strict=True))
+    lengths["r"] = lengths["x" if lengths["s"] else "z"]
+    return {name: tuple(lengths[axis] for axis in axes) for name, axes in _FIELDS.items()}
+
+
+class Doubt(enum.IntEnum):
+    """Why a guide is not to be trusted."""
+
+    NONE = 0
+    UNFAITHFUL = 1
+    NO_MODE = 2
+    SEVERAL_MODES = 3
+    OUTDONE = 4
+    FAULT = 5
+    HEAVY_TAILS = 6
+    NOISY = 7
+    NO_BETTER = 8
+    TOO_LARGE = 9
+    NEEDLESS = 10
+    RARE_OUTCOME = 11
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Doubt.UNFAITHFUL: (
+        "a sampler uses one key twice, draws from more whole numbers than reals can hold, or is "
+        "not a function of its own draws"
+    ),
+    Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
+    Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
+    Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",
+    Doubt.RARE_OUTCOME: "the data call for a rare outcome that the guide missed",
+    Doubt.FAULT: "the model is NaN or impossible where the guide leads",
+    Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
+    Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
+    Doubt.TOO_LARGE: "the state is too large for one, in time or for the memory limit",
+    Doubt.NEEDLESS: "blind particles finish sooner than one would compile",
+    Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
+}
+
+
+class Guide(NamedTuple):
+    """The stages of time 0 and of times `1..T`, and what the pilot filters showed.
+
+    A switching state has stages of its own kinds, which only whole filters can use.
+
+    Attributes:
+        defence: the chance that a step draws from the prior instead, which bounds its weight.
+        unevenness: `N` times the variance of a filter's log-likelihood.
+        resamplings: how often a filter resamples.
+        doubt: a `Doubt` code.
+        wariness: the least defence at each of times `0..T`, if some need more than the others.
+    """
+
+    first: Any
+    rest: Any
+    defence: Array
+    unevenness: Array
+    resamplings: Array
+    doubt: Any
+    wariness: Any = None
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.log_scale + self.first.shift.sum() + self.rest.shift.sum())
+
+    @property
+    def switches(self) -> bool:
+        return not isinstance(self.first, Stage)
+
+    @property
+    def never_steers(self) -> bool:
+        return bool((np.asarray(self.defence) == 1).all())
+
+    def unjudged(self) -> "Guide":
+        """This guide with no doubt, for a caller who tests it elsewhere."""
+        return self._replace(
+            doubt=np.zeros(self.doubt.shape, np.int32),
+            unevenness=np.minimum(np.asarray(self.unevenness), 1),
+        )
+
+    def over_time(self, field: str) -> Array:
+        """Of one series' stages, at times `0..T`."""
+        return jnp.concatenate([getattr(self.first, field)[None], getattr(self.rest, field)])
+
+    @property
+    def log_scales(self) -> Array:
+        """The terms of `log_scale`, likewise."""
+        return self.over_time("log_noise_ratio") + self.over_time("log_observation")
+
+    @property
+    def log_scale(self) -> Array:
+        """The log weight of the guide's own path, which at a mode is Laplace's log-likelihood."""
+        return self.first.log_noise_ratio + (
+            self.rest.log_noise_ratio + self.rest.log_observation
+        ).sum(-1)
+
+
+def blind(problem: Problem) -> Guide:
+    """The guide of a bootstrap filter."""
+    xp: Any = jnp if is_tracing() else np
+    uses_logs = form.may_multiply(problem)
+    state, start, move = form.sizes(problem)
+
+    width = tilting.width(state) * form.tilts(problem)
+
+    def stage(*sizes: Any) -> Stage:
+        fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
+        if not width:
+            fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
+        packed = np.concatenate([x.ravel() for x in fields.values()])
+        return Stage(xp.asarray(packed, trees.real_dtype()), sizes, uses_logs)
+
+    one, zero = stage(state, state, move, width), xp.zeros((), trees.real_dtype())
+    rest = jax.tree.map(lambda x: xp.broadcast_to(x, (problem.num_steps, len(x))), one)
+    return Guide(stage(0, state, start, width), rest, zero, zero, zero, xp.int32(Doubt.NONE))
+
+
+def without_steering(target: Conditional) -> Guide:
+    """For each series, a guide under which every step draws from the model's own laws."""
+    one = blind(target.one_series())
+    xp, one = staging.namespace(one), one._replace(defence=one.defence + 1)
+    each = jax.tree.map(lambda x: xp.broadcast_to(x, target.series_shape + x.shape), one)
+    return trees.to_device(each)
+
+
+def blank_guide(target: Conditional) -> Guide:
+    """Zeros, in the shapes that a search gives."""
+    return trees.host_zeros(jax.eval_shape(lambda: without_steering(target)))
+
+
+def in_blocks_of(resamplings: Any, num_steps: int) -> Any:
+    """The steps that a block should have, or zero if whole filters are better."""
+    block = _BLOCK_SHARE * num_steps / (resamplings + 1)
+    return block * ((resamplings > _MANY_RESAMPLINGS) & (block >= _SHORTEST_BLOCK))
+
+
+def advance(
+    problem: Problem,
+    defence: Array,
+    given: tuple[Stage, Step, Array],
+    x: Array,
+    log_weight: Array,
+    normals: Array,
+    defends: Array,
+    temper: Any = 1,
+) -> Particle:
+    """Draw `x_t`, and weigh it by `N(z_t; 0, I) g(y_t | x_t)^temper / q(z_t | x_{t-1})`.
+
+    `given` ends in whether the step counts; one that only pads the series changes nothing.
+    """
+    stage, step, counts = given
+    moved, z, log_ratio = stage.propose(problem, defence, step, x, normals, defends)
+    drawn = log_weight + log_ratio
+    weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
+    # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.
+    lost = (log_weight == -jnp.inf) | (~(weighed < jnp.inf) & (drawn < _LOST))
+    weighed = jnp.where(lost, -jnp.inf, weighed)
+    return Particle(jnp.where(counts, moved, x), z, jnp.where(counts, weighed, log_weight))
+
+
+def in_strides(rows: Any, length: int, skip: int = 0) -> tuple[Any, Array]:
+    """Rows over time as `[strides, length]`, after `skip` blank ones, and which of them count."""
+    count = len(jax.tree.leaves(rows)[0])
+    indices = np.arange(-skip, count + (-count - skip) % length).reshape(-1, length)
+    after = indices.size - count - skip
+
+    def cut(leaf: Array) -> Array:
+        widths = [(skip, after)] + [(0, 0)] * (leaf.ndim - 1)
+        leaf = jnp.pad(leaf, widths, mode="edge") if skip + after else leaf
+        return leaf.reshape(*indices.shape, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows), jnp.asarray((indices >= 0) & (indices < count))
+
+
+def _draw_noise(
+    stage: Stage, defence: Array, centre: Array, normals: Array, defends: Array
+) -> tuple[Array, Array]:
+    """`z` from the mixture of the guide and the prior, and its log ratio of prior to mixture."""
+    kept = stored if len(stage.state) > 1 else jnp.asarray
+    centre = kept(centre)
+    z = kept(jnp.where(defends, normals, centre + times(stage.inverse_root, normals)))
+    white = jnp.where(defends, times(stage.root, normals - centre), normals)
+    # Each term is relative to the guide's own path, so that large ones cancel before they round.
+    guided = (dot(z - stage.noise, z + stage.noise) - dot(white, white)) / 2
+    return z, -jnp.logaddexp(jnp.log1p(-defence) + guided, jnp.log(defence) + stage.log_noise_ratio)

@@ -1,0 +1,247 @@
+"""The most probable noise given the data, by iterative LQR: Gauss-Newton along time.
+
+It minimises `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as square roots, which stay
+positive in float32 under a vague start or precise data.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmooth.guides import quadratic, riccati
+from jaxsmooth.guides.guide import Guide, Stage, blind, deviation
+from jaxsmooth.guides.riccati import Local
+from jaxsmooth.model.problem import Problem, Step
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.tracing import form
+
+# The search ends when a full step is shorter than this many posterior standard deviations,
+_NEAR = 0.1
+# or when a step gains less log density than this, which is where round-off takes over.
+_LEAST_GAIN = 1e-3
+MOST_ITERATIONS = 60
+# A step that does not go uphill is cut by this factor, until it is too short to matter.
+_BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
+# Armijo's share of the gain that a step's slope promises.
+_SUFFICIENT = 0.15
+# With more draws than this for each entry of the state, reverse mode repays compiling.
+_MOST_DRAWS_FORWARD = 10
+#: A refit is to so many states of the guide's own filter.
+CLOUD = 64
+# Curvatures that differ by this share are not the same but for round-off.
+_ROUND_OFF = 1e-3
+
+
+class Path(NamedTuple):
+    """`x_0..x_T`, and the noise that makes them."""
+
+    states: Array
+    first_noise: Array
+    noise: Array
+
+
+class Cloud(NamedTuple):
+    """States `[T, N]` about a path. The path and `used` of these are averaged over."""
+
+    states: Any
+    used: Any
+
+
+class Top(NamedTuple):
+    """The end of a climb: the guide, and what it says of itself.
+
+    It `is_regular` if on the way the moves were linear and the log density of the data concave.
+    Where that holds everywhere, there is no other mode.
+    """
+
+    guide: Guide
+    path: Path
+    log_scales: Array
+    is_finite: Array
+    is_regular: Array
+
+
+@Jitted
+def climb(
+    problem: Problem,
+    guide: Guide,
+    path: Path,
+    on_log_scale: Array,
+    iterations: Any = MOST_ITERATIONS,
+    cloud: Cloud | None = None,
+) -> Top:
+    """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
+
+    One iteration with a `cloud` stays about `path`, and fits the observations over the cloud.
+    """
+
+    def iterate(carry: tuple[Guide, Path, Array, Array]) -> tuple[Guide, Path, Array, Array]:
+        guide, path, left, slopes = carry
+        guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud)
+        same = (left == iterations) | (own == slopes)
+        # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
+        broken = guide.rest.tilts & (left == MOST_ITERATIONS)
+        path, gain = _line_search(problem, guide, path, squared_step, broken)
+        return (
+            guide,
+            path,
+            jnp.where(gain > _LEAST_GAIN, left - 1, 0),
+            jnp.where(same, own, jnp.nan),
+        )
+
+    start = guide, path, jnp.int32(iterations), jnp.zeros(len(path.states))
+    guide, _, _, slopes = lax.while_loop(lambda carry: carry[2] > 0, iterate, start)
+    return Top(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
+
+
+def follow(problem: Problem) -> Guide:
+    """Its guide, made for other parameters, moved to the nearest mode; blind if there is none."""
+    bare = problem.with_guide(None)
+    unguided = blind(bare)
+    guide = Guide(*problem.guide[:2], *unguided[2:])  # type: ignore[call-arg]
+    (path, on_log_scale), cloud = _by_feedback(bare, guide), None
+    if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
+        states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
+        cloud = Cloud(states, np.int32(0))
+    top = climb(bare, guide, path, on_log_scale, np.int32(MOST_ITERATIONS), cloud)
+    first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
+    return problem.guide._replace(first=first, rest=rest)
+
+
+@run_once
+def _by_feedback(problem: Problem, guide: Guide) -> tuple[Path, Array]:
+    path = path_of(guide) if guide.rest.tilts else _roll_out(problem, guide, 0.0)[0]
+    return path, guide.rest.on_log_scale[0]
+
+
+def from_no_noise(problem: Problem) -> Guide:
+    """The guide at the mode above the path whose noise is zero."""
+    guide = blind(problem)
+    path = _roll_out(problem, guide, 0.0)[0]
+    return climb(problem, guide, path, 1.0 * (path.states > 0).all(0)).guide
+
+
+def expand(
+    problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
+) -> tuple[Guide, Array, Array]:
+    """The backward pass about a path, and the squared length of its step in standard deviations.
+
+    Last, at each time, the size of the move's slopes; or NaN if `log g` is not concave there.
+    """
+    size, kind = path.states.shape[1], (guide.rest.uses_logs, guide.rest.tilts)
+    logs = on_log_scale if guide.rest.uses_logs else None
+
+    def linearise(before: Array, x: Array, z: Array, step: Step, near: Any, slopes: Any) -> Any:
+        (by_x, by_draw), (end, response) = slopes
+        log_g, slope, bend = (
+            quadratic.at(problem, step, logs, x)
+            if cloud is None
+            else quadratic.over(problem, step, logs, x, near, cloud.used)
+        )
+        root = positive_root(-bend)
+        gap, seen = deviation(end, x, logs), (log_g, -slope, root)
+        clipped = (root**2).sum(0) + jnp.diag(bend) > _ROUND_OFF * jnp.abs(jnp.diag(bend))
+        total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
+        return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
+
+    def back(later: tuple[Array, Array], local: Local) -> Any:
+        stage, squared = riccati.stage(*kind, later, local)
+        return (stage.value_root, stage.value_slope), (stage, squared)
+
+    def started(nudges: Array) -> Any:
+        found = form.nudged_start(problem, path.first_noise, nudges)
+        return found[0], found
+
+    rows = path.states[:-1], path.states[1:], path.noise, problem.steps
+    local, totals = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
+    flat = jnp.zeros((size, size)), jnp.zeros(size)
+    later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
+    by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
+    nothing, x = jnp.zeros(0), path.states[0]
+    opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
+    unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
+    first, square = riccati.stage(*kind, later, Local(*opening, end - x, *unseen))
+    slopes = jnp.append(totals, jnp.abs(by_draw).sum())
+    return guide._replace(first=first, rest=rest), square + squares.sum(), slopes
+
+
+def path_of(guide: Guide) -> Path:
+    """The path about which the guide is expanded."""
+    return Path(guide.over_time("state"), guide.first.noise, guide.rest.noise)
+
+
+def squared_distances(guide: Guide, path: Path) -> tuple[Array, Array]:
+    """How far a path is from the guide's at each time: in its noise, and in the look-ahead."""
+
+    def of_stage(stage: Stage, before: Array, z: Array) -> tuple[Array, Array]:
+        gap, white = z - stage.centre(before, 0), times(stage.value_root, stage.deviation(before))
+        return (times(stage.root, gap) ** 2).sum() + stage.tilts * dot(gap, gap), (white**2).sum()
+
+    later = jax.vmap(of_stage)(guide.rest, path.states[:-1], path.noise)
+    return jax.tree.map(jnp.append, of_stage(guide.first, jnp.zeros(0), path.first_noise), later)
+
+
+def _slopes(problem: Problem, path: Path) -> Any:
+    """Of each move in the state and in its draws' values, and then what `nudged_move` gives."""
+
+    def by(differentiate: Any) -> Any:
+        def moved(before: Array, nudges: Array, z: Array, step: Step) -> Any:
+            found = form.nudged_move(problem, before, z, nudges, step)
+            return found[0], found
+
+        rows = path.states[:-1], 0 * path.noise, path.noise, problem.steps
+        return jax.vmap(differentiate(moved, (0, 1), has_aux=True))(*rows)
+
+    if path.noise.shape[1] <= _MOST_DRAWS_FORWARD * path.states.shape[1]:
+        return by(jax.jacfwd)
+    # Only forward mode sees through a `where` that hides a NaN.
+    found = by(jax.jacrev)
+    sound = jnp.isfinite(sum(slope.sum() for slope in found[0]))
+    return lax.cond(sound, lambda: found, lambda: by(jax.jacfwd))
+
+
+def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Array]:
+    """The guide's feedback, run through the true model, and the gain in log density."""
+
+    def advance(x: Array, given: tuple[Stage, Step]) -> tuple[Array, Any]:
+        z = given[0].centre(x, step_size)
+        return form.move(problem, x, z, given[1]), (x, z)
+
+    first = guide.first.centre(jnp.zeros(0), step_size)
+    last, (states, noise) = lax.scan(
+        advance, form.start(problem, first), (guide.rest, problem.steps)
+    )
+    states = trees.append(states, last)
+    log_g = jax.vmap(form.relaxed_observation, (None, 0, 0))(problem, states[1:], problem.steps)
+    # Differences first, because the sums of a long series would lose them.
+    penalty = sum(
+        ((a - b) * (a + b)).sum()
+        for a, b in [(first, guide.first.noise), (noise, guide.rest.noise)]
+    )
+    return Path(states, first, noise), (log_g - guide.rest.log_observation).sum() - penalty / 2
+
+
+def _line_search(
+    problem: Problem, guide: Guide, path: Path, squared_step: Array, broken: Array
+) -> tuple[Path, Array]:
+    """A better path, and its gain. Any path is an infinite gain on a `broken` one."""
+    wanted, least = broken | (squared_step > _NEAR**2), jnp.where(broken, -jnp.inf, 0.0)
+    # Tilts bend, so a full step may overshoot to gain next to nothing, again and again.
+    promised = _SUFFICIENT * squared_step if guide.rest.tilts else 0
+
+    def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
+        return *_roll_out(problem, guide, carry[2]), carry[2] * _BACKTRACK
+
+    def falls_short(carry: tuple[Path, Array, Array]) -> Array:
+        enough = carry[1] > least + promised * carry[2] / _BACKTRACK
+        return wanted & ~enough & (carry[2] > _SHORTEST_STEP)
+
+    path, gain, _ = lax.while_loop(falls_short, shorten, (path, least.astype(float), jnp.ones(())))
+    return path, gain - least

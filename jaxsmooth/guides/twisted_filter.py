@@ -1,0 +1,228 @@
+"""The guided particle filter (the psi-auxiliary filter of Vihola, Helske and Franks, 2020).
+
+Its weights are nearly even, so it resamples rarely and systematically. The look-ahead `exp(-V)`
+enters only the resampling probabilities, and the weights divide it out again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmooth.guides.guide import Guide, Particle, Stage, advance, in_strides
+from jaxsmooth.guides.laplace import Path
+from jaxsmooth.model import status
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.status import Fault, Status, fault_if
+from jaxsmooth.smc import resampling
+from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend.keys import for_either_branch
+from jaxsmooth.toolbox.backend.platforms import flat_normals, when
+from jaxsmooth.toolbox.streams import Use
+from jaxsmooth.tracing import form
+
+# Resample when the effective sample size falls below this share.
+_RESAMPLE_BELOW = 0.5
+# At least this share of the resampling ignores the look-ahead, which bounds the new weights.
+_LEAST_BLIND_SHARE = 0.02
+# At a blind row each particle makes so many moves, so that the other rows need fewer particles.
+_BLIND_TRIES = 8
+
+#: States, and their log weights.
+_Cloud = tuple[Array, Array]
+
+
+class Start(NamedTuple):
+    """States and their log weights, which replace the model's start if they are `used`."""
+
+    x: Array
+    log_weight: Array
+    used: Any
+
+
+class Filtered(NamedTuple):
+    """A finished filter: `states` and `noise` `[strides, stride, N]`, `ancestors` `[strides, N]`.
+
+    `unevenness` adds up `N / ESS - 1` over the resamplings and the end; `excess` has each
+    stride's. `log_totals` are those of the weights before each stride, and at the end, and
+    `roughness` is the share by which `N / ESS` has then grown since the last.
+    """
+
+    first: Particle
+    states: Array
+    noise: Array
+    log_weights: Array
+    ancestors: Array
+    last: Array
+    weights: Array
+    log_totals: Array
+    excess: Array
+    roughness: Array
+    log_weight: Array
+    unevenness: Array
+    resamplings: Array
+    fault: Fault
+
+
+def run(
+    key: Array,
+    problem: Problem,
+    guide: Guide,
+    size: int,
+    stride: int,
+    temper: Any = 1,
+    spread: Any = 1,
+    pairs: int = 0,
+    start: Start | None = None,
+) -> Filtered:
+    """Filter with `size` particles, which may be resampled every `stride` steps.
+
+    The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes,
+    `temper` flattens the observations and `spread` scales the noise. So many `pairs` of particles
+    draw opposite noise: each still has its own law, which is all that the weights need. A wary
+    guide may also resample at each of its troubled rows, so its strides are single steps.
+    """
+    bare, shared = problem.with_guide(None), for_either_branch(key)
+    for_start, for_move = (stage.normals_needed(bare) for stage in guide[:2])
+    defences = None if guide.wariness is None else jnp.maximum(guide.wariness, guide.defence)
+
+    def randomness(key: Array, time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
+        normals = flat_normals(
+            streams.within_sweep(key, Use.MOVE, time), (steps, size - pairs, width)
+        )
+        normals = jnp.concatenate([normals, -normals[:, :pairs]], 1) if pairs else normals
+        uniforms = jax.random.uniform(streams.within_sweep(key, Use.RESAMPLE, time), (steps + 1,))
+        # One uniform, turned for each particle, picks the few that draw from the prior.
+        turned = uniforms[1:, None] + jnp.arange(size)[None] / size
+        return spread * normals, turned - (turned >= 1), uniforms[0]
+
+    def moved(cloud: _Cloud, row: Any, defence: Array, normals: Array, coins: Array) -> Particle:
+        of_particle = functools.partial(advance, bare, defence, row, temper=temper)
+        return jax.vmap(of_particle)(*cloud, normals, coins < defence)
+
+    def one_stride(cloud: _Cloud, given: Any) -> Any:
+        def step(cloud: _Cloud, given: Any) -> Any:
+            x, z, log_weights = moved(cloud, given[0], guide.defence, *given[1:])
+            return (x, log_weights), (x, z, log_weights)
+
+        (stages, steps), counts = given
+        normals, coins, uniform = randomness(key, steps.time[0], stride, for_move)
+        ancestors, log_weights, *record = _resample(
+            uniform, trees.row(stages, 0), guide.defence, *cloud
+        )
+        cloud = trees.take(cloud[0], ancestors), log_weights
+        cloud, drawn = lax.scan(step, cloud, ((stages, steps, counts), normals, coins))
+        return cloud, (*drawn, ancestors, *record)
+
+    def one_wary_row(cloud: _Cloud, given: Any) -> Any:
+        stage, step, defence = given
+
+        def looked() -> tuple[Array, ...]:
+            uniform = jax.random.uniform(streams.within_sweep(shared(), Use.ANCESTOR, step.time))
+            return _resample(uniform, stage, defence, *cloud)
+
+        def attempt(index: Array) -> tuple[Particle, Array]:
+            normals, coins, _ = randomness(streams.branch(key, index), step.time, 1, for_move)
+            # At a blind row no coin decides a defence, so they are free to choose among the tries.
+            return moved(parents, (stage, step, True), defence, normals[0], coins[0]), coins[0]
+
+        due = (defence > guide.defence) | (step.time % stride == 0)
+        kept = jnp.arange(size, dtype=jnp.int32), cloud[1], *jnp.array([0.0, 0.0, 1.0])
+        ancestors, log_weights, *record = when(due, looked, kept) if stride > 1 else looked()
+        parents = trees.take(cloud[0], ancestors), log_weights
+        blank = Particle(cloud[0], jnp.zeros((size, form.sizes(bare).move)), log_weights)
+        new = _one_of(attempt, jnp.where(defence < 1, 1, _BLIND_TRIES), blank)
+        return (new.x, new.log_weight), (*trees.stack(new), ancestors, *record)
+
+    normals, coins, _ = randomness(key, 0, 1, for_start)
+    defence = guide.defence if defences is None else defences[0]
+    first = jax.vmap(functools.partial(guide.first.begin, bare, defence))(
+        normals[0], coins[0] < defence
+    )
+    if start is not None:
+        first = trees.select(start.used, Particle(start.x, first.z, start.log_weight), first)
+    cloud = (first.x, first.log_weight - jnp.log(size))
+    if defences is None:
+        cloud, rows = lax.scan(one_stride, cloud, in_strides((guide.rest, problem.steps), stride))
+    else:
+        cloud, rows = lax.scan(one_wary_row, cloud, (guide.rest, problem.steps, defences[1:]))
+    (last, log_weights), (*history, log_totals, excess, crowding) = cloud, rows
+    weights, log_total = resampling.normalise(log_weights)
+    log_totals = jnp.append(log_totals, log_total)
+    unevenness = excess.sum() + size * (weights**2).sum() - 1
+    earlier = jnp.append(1, crowding - excess)
+    roughness = jnp.append(crowding, size * (weights**2).sum()) / earlier - 1
+    fault = _first_fault(log_totals, stride if defences is None else 1, problem.num_steps)
+    totals = log_totals, excess, roughness, log_totals.sum(), unevenness, (excess > 0).sum()
+    return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
+
+
+def lineages(filtered: Filtered, lines: Array, num_steps: int) -> Path:
+    """The paths that end in these particles, with the particle axis after that of time."""
+
+    def back(lines: Array, ancestors: Array) -> tuple[Array, Array]:
+        return trees.take(ancestors, lines), lines
+
+    roots, lines = lax.scan(back, lines, filtered.ancestors, reverse=True)
+
+    def along(values: Array) -> Array:
+        found = jax.vmap(jax.vmap(trees.take, (0, None)))(values, lines)
+        return found.reshape(-1, *found.shape[2:])[:num_steps]
+
+    first = trees.take(filtered.first, roots)
+    return Path(
+        jnp.concatenate([first.x[None], along(filtered.states)]), first.z, along(filtered.noise)
+    )
+
+
+def _one_of(
+    attempt: Callable[[Array], tuple[Particle, Array]], count: Array, blank: Particle
+) -> Particle:
+    """For each particle one of so many moves, chosen by its weight, with their mean weight."""
+
+    def again(index: Array, kept: Particle) -> Particle:
+        new, coins = attempt(index)
+
+        def merged() -> Particle:
+            total = jnp.logaddexp(kept.log_weight + jnp.log(index), new.log_weight)
+            takes = (kept.log_weight == -jnp.inf) | (coins < jnp.exp(new.log_weight - total))
+            return trees.select(takes, new, kept)._replace(log_weight=total - jnp.log(index + 1))
+
+        return when(index > 0, merged, new)
+
+    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), again, blank)
+
+
+def _resample(
+    uniform: Array, stage: Stage, defence: Array, x: Array, log_weights: Array
+) -> tuple[Array, ...]:
+    """Ancestors, their log weights, the old log total, the `excess`, and `N / ESS`.
+
+    A step that is wholly defended has no look-ahead.
+    """
+    size = len(log_weights)
+    looks = (log_weights > -jnp.inf) & (defence < 1)
+    ahead = jnp.where(looks, log_weights - jax.vmap(stage.value)(x), log_weights)
+    (weights, tilted), (log_total, _) = resampling.normalise(jnp.stack([log_weights, ahead]))
+    excess, log_weights = size * (tilted**2).sum() - 1, log_weights - log_total
+
+    def drawn() -> tuple[Array, Array, Array]:
+        share = jnp.maximum(defence, _LEAST_BLIND_SHARE)
+        chances = (1 - share) * tilted + share * weights
+        ancestors = resampling.draw_rarely((jnp.arange(size) + uniform) / size, chances)
+        return ancestors, trees.take(log_weights - jnp.log(size * chances), ancestors), excess
+
+    kept = jnp.arange(size, dtype=jnp.int32), log_weights, jnp.zeros(())
+    ancestors, log_weights, spent = when(excess > 1 / _RESAMPLE_BELOW - 1, drawn, kept)
+    return ancestors, log_weights, log_total, spent, excess + 1
+
+
+def _first_fault(log_totals: Array, stride: int, num_steps: int) -> Fault:
+    times = jnp.minimum(jnp.arange(len(log_totals)) * stride, num_steps)
+    codes = jnp.where(
+        log_totals == -jnp.inf, Status.IMPOSSIBLE_OBSERVATION, Status.BAD_LOG_OBSERVATION
+    )
+    return status.earliest(fault_if(~jnp.isfinite(log_totals), codes, times))

@@ -1,0 +1,1 @@
+"""Maximum likelihood, from unbiased scores or from response surfaces."""

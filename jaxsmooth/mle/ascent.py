@@ -1,0 +1,293 @@
+"""Stochastic gradient ascent, which keeps its settings in step with the meeting times."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from scipy import stats
+
+from jaxsmooth.calls.preparation import Call
+from jaxsmooth.guides.guide import Guide
+from jaxsmooth.guides.proposals import follow_guide
+from jaxsmooth.guides.search import Wish, find_guide
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.gradients import Curvature, Score
+from jaxsmooth.mcmc.unbiased import Replicate
+from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.model import failures
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.status import Status
+from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.arrow import Layout
+from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.tuning import candidates, run_length, tuner
+from jaxsmooth.tuning.clock import COMPILE_SECONDS, clock_for
+
+# The last third of the steps is averaged, and no fewer than this many can show that it has settled.
+SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
+# Scores count as noise about zero below this quantile of what noise would give.
+_SETTLED_QUANTILE = 0.7
+# On the log scale, a score this small leaves nothing to gain on the way to a bound.
+_FLAT = 0.005
+#: A fit has converged when it is within this many standard errors of the maximum.
+NEAR = 0.25
+REPLICATES = 2
+# `k` is this much above the mean of so many recent meeting times, and `m` this multiple of it.
+_K_MARGIN, _RECENT, _MULTIPLE = 1.3, 8, 3
+# A step waits for a meeting for so many sweeps, and so many more for each of the lag.
+_PATIENCE, _PATIENCE_PER_LAG = 200, 10
+# While chains do not meet, steps use a short uncoupled average. Meeting is tried with a few pairs
+# after each spell of such steps, and after the last spell the tuner is asked.
+_ROUGH = Settings(k=4, m=12, lag=12)
+_ROUGH_STEPS, _ROUGH_SPELLS, _TRIAL_PAIRS = 12, 5, 4
+# Beyond this cost of a sweep, the way from the start is made in rough steps.
+_WARM_UP_STEPS, _COSTLY_SWEEP_SECONDS = 60, 0.02
+# Halving a step this often shrinks it 256-fold.
+_RETREATS = 8
+# The guide follows the parameters, and is sought afresh this often in case a better mode has
+# formed.
+_STEPS_PER_SEARCH = 30
+# A poor start makes the guide look worse than it will be, so the ascent takes no more particles.
+_MOST_GUIDED_PARTICLES = 128
+# The sweeps of a usual guided ascent, and what each parameter's curvature adds to one, in sweeps.
+_USUAL_SWEEPS, _CURVATURE_COST = 600, 2.0
+
+
+class Visit(NamedTuple):
+    """One step: where it began, the score there in `z`, and the coupled sweeps that it needed."""
+
+    z: np.ndarray
+    gradient: np.ndarray
+    meeting_time: float
+    unbiased: bool
+
+
+class Progress(NamedTuple):
+    """All that is needed to go on. `quantile` is `None` while the chains do not meet."""
+
+    z: np.ndarray
+    optimizer_state: Any
+    kernel: Kernel
+    quantile: int | None = None
+    visits: tuple[Visit, ...] = ()
+    guide: Any = None
+
+    def window(self) -> tuple[Visit, ...]:
+        """The steps that are averaged: the last third, and none before a biased one."""
+        recent = self.visits[-max(SHORTEST_WINDOW, len(self.visits) // _WINDOW_SHARE) :]
+        return recent[max((i + 1 for i, v in enumerate(recent) if not v.unbiased), default=0) :]
+
+    def average(self) -> np.ndarray:
+        """The averaged iterate, or the last one if too few steps can be averaged."""
+        window = self.window()
+        return np.mean([v.z for v in window], 0) if len(window) >= SHORTEST_WINDOW else self.z
+
+    def settled(self, constrained: np.ndarray) -> bool:
+        """Whether the scores in the window are indistinguishable from noise about zero."""
+        gradients = np.array([visit.gradient for visit in self.window()])
+        if len(gradients) < SHORTEST_WINDOW:
+            return False
+        squares = (gradients**2).sum(0) * ~(constrained & (np.abs(gradients).max(0) < _FLAT))
+        z_squared = gradients.sum(0)[squares > 0] ** 2 / squares[squares > 0]
+        return bool(z_squared.sum() <= stats.chi2.ppf(_SETTLED_QUANTILE, max(len(z_squared), 1)))
+
+    def arrived(self, constrained: np.ndarray) -> bool:
+        """Settled, and with no entry still on its way, which the noise of many others would hide.
+
+        Each entry's scores are regressed on its own values. That gives its curvature, and so about
+        how many standard errors the average is from the top, beyond what is noise.
+        """
+        if not self.settled(constrained):
+            return False
+        z, scores = (np.array(rows) for rows in zip(*(v[:2] for v in self.window()), strict=True))
+        z, mean = z - z.mean(0), scores.mean(0)
+        bends = -(z * scores).sum(0) / ((z**2).sum(0) + 1e-300)
+        noise = (scores + bends * z).std(0, ddof=2) / np.sqrt(len(z))
+        # Among many entries, the largest is this many errors away by chance.
+        beyond = np.abs(mean) - (1 + np.sqrt(2 * np.log(len(mean) + 1))) * noise
+        return bool(scores.any() and (beyond <= NEAR * np.sqrt(np.abs(bends))).all())
+
+
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    """The fixed parts of a fit. It begins with `warm_up` biased steps, which cost far less."""
+
+    call: Call
+    space: Space
+    optimizer: optax.GradientTransformation
+    may_warm_up: bool
+
+    @functools.cached_property
+    def given(self) -> Settings:
+        return self.call.options.settings
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self.space.parameters.layout(self.space.free, self.call.bound.problem.num_series)
+
+    @functools.cached_property
+    def first_kernel(self) -> Kernel:
+        plan, verdict = self.call.plan, self.call.verdict
+        if plan.named or not plan.guided or verdict is None:
+            return plan.kernels[0]
+        best = candidates.whole_filter(verdict, _MOST_GUIDED_PARTICLES)
+        return candidates.or_usual(best, self.call.request.usual)
+
+    @functools.cached_property
+    def warm_up(self) -> int:
+        """An unbiased step that takes seconds is not worth spending on the way from the start."""
+        kernel, clock = self.first_kernel, clock_for(self.call.replicator.problem)
+        costly = not kernel.uses_guide and clock.sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
+        return _WARM_UP_STEPS if costly and self.may_warm_up else 0
+
+    @functools.cached_property
+    def shares_program(self) -> bool:
+        """Whether the information's program gives the scores sooner than another would compile."""
+        if self.call.request.derivatives < 2 or self.call.plan.kernels[0] != self.first_kernel:
+            return False
+        sweep = clock_for(self.call.replicator.problem).sweep(self.first_kernel, 1)
+        seconds = _USUAL_SWEEPS * _CURVATURE_COST * self.space.size_in_one_series * sweep
+        return self.call.plan.guided and seconds < COMPILE_SECONDS
+
+    def start(self, z: np.ndarray) -> Progress:
+        state, guide = (
+            self.optimizer.init(self.space.tree_of_changes(z)),
+            self.call.replicator.problem.guide,
+        )
+        return Progress(z, state, self.first_kernel, guide=guide)
+
+    def compile_ahead(self, kernel: Kernel | None = None) -> None:
+        kernel = kernel or self.first_kernel
+        if kernel.uses_guide and self.call.plan.guided:
+            self._for_steps(self.call.replicator).compile_ahead(kernel)
+
+    def _for_steps(self, replicator: Replicator) -> Replicator:
+        return with_curvature(replicator) if self.shares_program else replicator
+
+    def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
+        return self.call.at(self.space, z, seeks)
+
+    def step(self, progress: Progress) -> Progress:
+        """One update. If the last one left the region where the model works, go half way back."""
+        for retreat in range(_RETREATS + 1):
+            try:
+                progress, visit = self._visit(progress)
+                break
+            except failures.SmoothingError as error:
+                if not progress.visits or retreat == _RETREATS or error.status == Status.NOT_MET:
+                    error.target = self.call_at(progress.z).replicator.problem.typical()
+                    raise
+                progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
+        z, loss_gradient = map(self.space.tree_of_changes, (visit.z, -visit.gradient))
+        change, state = _update(self.optimizer.update, loss_gradient, progress.optimizer_state, z)
+        visits = (*progress.visits, visit)
+        return progress._replace(
+            z=visit.z + self.space.ravel(change), optimizer_state=state, visits=visits
+        )
+
+    def _visit(self, progress: Progress) -> tuple[Progress, Visit]:
+        replicator = self.call_at(progress.z).replicator.on_stream(
+            Purpose.ASCENT, len(progress.visits)
+        )
+        replicator = self._for_steps(replicator)
+        if progress.kernel.uses_guide and self.call.plan.guided:
+            afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
+            earlier, first = None if afresh else progress.guide, self.call.bound.problem.guide
+            replicator = with_guide_near(replicator, earlier or (first if first.switches else None))
+            progress = progress._replace(guide=replicator.problem.guide)
+        count = replicator.expected_replicates
+        self_paced = self.given.k is None or self.given.m is None
+        if self_paced and progress.quantile is None:
+            progress = self._seek_meeting(replicator, progress)
+        given = self.given._replace(kernel=progress.kernel, num_replicates=count)
+        if not self_paced or progress.quantile is not None:
+            settings = run_length.complete(given, progress.quantile or 1, _MULTIPLE)
+            limit = min(replicator.max_iterations, _PATIENCE + _PATIENCE_PER_LAG * settings.lag)
+            block = replicator.pilot(
+                settings, Purpose.REPLICATES, limit=limit if self_paced else None
+            )
+            if not self_paced:
+                failures.raise_if_known(trees.row(block.fault, -1), replicator.problem)
+            if not tuner.raise_unless_slow(replicator, block):
+                visit = self._noted(progress, block.estimate, block, settings.lag)
+                recent = [
+                    v.meeting_time for v in (*progress.visits, visit)[-_RECENT:] if v.unbiased
+                ]
+                return progress._replace(quantile=int(np.ceil(_K_MARGIN * np.mean(recent)))), visit
+        rough = _ROUGH._replace(kernel=progress.kernel, num_replicates=count)
+        block = replicator.pilot(rough, Purpose.REPLICATES, limit=1)
+        tuner.raise_unless_slow(replicator, block)
+        return progress._replace(quantile=None), self._noted(
+            progress, block.uncorrected[:1], None, 0
+        )
+
+    def _seek_meeting(self, replicator: Replicator, progress: Progress) -> Progress:
+        rough_steps = sum(not visit.unbiased for visit in progress.visits)
+        spells, rest = divmod(rough_steps - self.warm_up, _ROUGH_STEPS)
+        if rest or spells < 0:
+            return progress
+        if spells >= _ROUGH_SPELLS:
+            tuning = tuner.choose(
+                replicator, self.call.plan, Settings(kernel=self.given.kernel), runs=0
+            )
+            return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
+        limit = min(_PATIENCE // 2, replicator.max_iterations)
+        pilot = replicator.pilot(
+            Settings(progress.kernel, 0, 0, 1, _TRIAL_PAIRS), Purpose.TUNING, limit=limit
+        )
+        if tuner.raise_unless_slow(replicator, pilot):
+            return progress
+        return progress._replace(quantile=run_length.high_quantile(pilot.meeting_time))
+
+    def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
+        if self.shares_program:
+            each = trees.unravel(scores, with_curvature(self.call.replicator).value_shape()).score
+            scores = self.layout.summed(each.reshape(len(each), *self.layout.places.shape))
+        gradient = (
+            scores.mean(0, dtype=np.float64)[self.space.moving] * self.space.derivatives(at.z)[0]
+        )
+        time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
+        return Visit(at.z, gradient, time, unbiased=block is not None)
+
+
+def with_curvature(replicator: Replicator) -> Replicator:
+    score = replicator.statistic
+    assert isinstance(score, Score)
+    return replicator.replace(statistic=Curvature(score.free, score.route))
+
+
+def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator:
+    """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
+    target = replicator.problem.typical()
+    guide = (
+        follow_guide(target.with_guide(earlier))
+        if earlier
+        else find_guide(target, Wish(stays=False))
+    )
+    return replicator.replace(problem=target.with_guide(guide.unjudged()))
+
+
+def check_optimizer(optimizer: Any, z: Any) -> None:
+    """Refuse at once an optimiser that needs more than gradients."""
+    if not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be like optax.adam(0.02), but is {optimizer!r}.")
+    try:
+        jax.eval_shape(
+            lambda z: optax.apply_updates(z, optimizer.update(z, optimizer.init(z), z)[0]), z
+        )
+    except (TypeError, AttributeError, ValueError) as error:
+        raise TypeError(
+            "This optimizer needs more than the gradient and plain parameters, such as the value "
+            "of the loss. js.fit has only noisy scores, so line searches, Polyak steps, plateaus "
+            "and lookahead cannot work. Leave optimizer out, or use one like optax.adam(0.02). "
+            f"It said: {error}"
+        ) from None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(update: Any, *arguments: Any) -> Any:
+    return update(*arguments)

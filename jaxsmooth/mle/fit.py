@@ -1,0 +1,298 @@
+"""`fit`."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import optax
+from jax import Array
+
+from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls.continuation import bind_like, data_digest
+from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
+from jaxsmooth.calls.preparation import Call, examine, prepare
+from jaxsmooth.calls.reliability import warn_of_collapse
+from jaxsmooth.filtering.series import noise_of_total, precise_log_likelihood
+from jaxsmooth.guides.guide import Guide
+from jaxsmooth.guides.proposals import follow_guide
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mle import newton, warm_up
+from jaxsmooth.mle.ascent import (
+    REPLICATES,
+    SHORTEST_WINDOW,
+    Ascent,
+    Progress,
+    Visit,
+    check_optimizer,
+)
+from jaxsmooth.mle.optimizer import default_optimizer
+from jaxsmooth.mle.response_surface import Survey
+from jaxsmooth.mle.result import Fit, make_fit
+from jaxsmooth.model import failures
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.shapes import describe
+from jaxsmooth.model.status import Status
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tuning import conflicts
+from jaxsmooth.tuning.options import BASIC, parse
+from jaxsmooth.tuning.plan import Request, fits_by_surface
+
+# A score that has not settled by then is left to the Newton steps, or to `resume=`.
+_MOST_STEPS = 1000
+# The cost of the information grows with the square of this.
+_MOST_PARAMETERS_FOR_STDERR = 30
+_NOT_TRACED = "js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood)."
+
+
+@apart_from_meshes
+def fit(
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    optimizer: optax.GradientTransformation | None = None,
+    num_steps: int | None = None,
+    constraints: Tree = None,
+    standard_errors: bool | None = None,
+    pathwise: bool = False,
+    resume: Fit | None = None,
+    **options: Any,
+) -> Fit:
+    """Maximise the likelihood by stochastic gradient ascent on unbiased scores.
+
+    The iterates are averaged. The observed information there gives the standard errors and the
+    distance to the maximum; unless `num_steps` is given, Newton steps then close that distance.
+
+    A simulator with no densities and no smooth score is fitted by quadratics regressed on values of
+    its likelihood, so a parameter may enter by rounding. To follow its noisy scores instead, give
+    `optimizer`, `num_steps`, `k`, `m`, `lag` or `num_replicates`.
+
+    Args:
+        key: a JAX random key.
+        model: a `js.Model`.
+        params: where to start.
+        ys: the observations, or a `js.panel`.
+        inputs: as in `js.smooth`.
+        optimizer: an optax optimiser that needs only gradients. It minimises minus the
+            log-likelihood, on the unconstrained scale. The default finds its own step sizes.
+        num_steps: take exactly this many steps in all. By default, go on until the score settles.
+        constraints: `js.positive`, `js.bounded(lower, upper)` or `js.fixed` by name, such as
+            `{"sigma": js.positive}`. A name covers all leaves below it, and one such as
+            `"beta[1]"` a single entry.
+        standard_errors: whether to estimate the information; by default, if each series sees up
+            to 30 parameters.
+        pathwise: as in `js.score`.
+        resume: an earlier `Fit` of this problem, or the `partial` of an error, to go on from.
+        **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
+            `guide` for the start, `max_iterations`, `progress`, and the options for devices and
+            memory.
+    """
+    parsed = parse(options, BASIC)
+    arguments.one_of("standard_errors", standard_errors, (None, True, False))
+    if num_steps is not None:
+        num_steps = arguments.count("num_steps", num_steps, 1)
+    target, labels = bind_like(resume, model, params, ys, inputs)
+    space = Space(target.parameters, constraints, labels.columns)
+    if trees.is_traced((key, target)):
+        raise TypeError(_NOT_TRACED)
+    by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
+    optimizer, start = optimizer or default_optimizer(space.size_in_one_series), space.start()
+    check_optimizer(optimizer, space.tree(start))
+    declined = standard_errors is False
+    if standard_errors is None:
+        standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
+    each_step = dataclasses.replace(parsed, num_replicates=parsed.num_replicates or REPLICATES)
+    request = Request(derivatives=1 + standard_errors, pathwise=pathwise, tabulates=True)
+    call = examine(key, target, Score(space.free), each_step, request)
+    if call.facts.traced:
+        raise TypeError(_NOT_TRACED)
+    has_own = space.size_in_one_series < len(space.moving)
+    if not by_scores and fits_by_surface(call.facts, call.request, has_own):
+        values_only = call.request._replace(derivatives=0, tabulates=False)
+        call = prepare(dataclasses.replace(call, request=values_only), final=False)
+        return _by_surfaces(call, space, resume, labels, not declined)
+    climbing = functools.partial(
+        Ascent, space=space, optimizer=optimizer, may_warm_up=not num_steps
+    )
+    call = expecting(call, FOR_A_FIT, lambda foreseen: climbing(foreseen).compile_ahead())
+    call = prepare(call, final=False)
+    ascent = climbing(call)
+    progress = _first_progress(ascent, resume)
+    if not num_steps and (hopeful := warm_up.hopeful(ascent)):
+        parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
+        if found := warm_up.scout(hopeful, _first_progress(hopeful, resume)):
+            ascent, progress = hopeful, found
+    ascent.compile_ahead(progress.kernel)
+    plan = ascent.call.plan
+    parsed.reporter.say(f"Climbing with {progress.kernel}.")
+    quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
+    # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
+    stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
+    # With no Newton steps to follow, the ascent must go all the way.
+    has_ended = Progress.settled if standard_errors else Progress.arrived
+    least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
+    with _keeping_work(space, lambda: progress, lambda: ascent.call_at(progress.z).replicator):
+        with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
+            while len(progress.visits) < (
+                least if has_ended(progress, space.constrained) else last
+            ):
+                progress = ascent.step(progress)
+                bar.update()
+        there = ascent.call_at(progress.average(), seeks=plan.guided)
+        if standard_errors and progress.window():
+            with parsed.reporter.counter("replicates for the information", None) as bar:
+                quadratic = newton.refine(
+                    ascent, there, progress.average(), not num_steps, bar.update
+                )
+    fitted = make_fit(space, progress, quadratic, not num_steps)
+    if fitted.converged and not (standard_errors or declined):
+        fitted = _unfinished(
+            fitted,
+            f"the scores have settled, but with over {_MOST_PARAMETERS_FOR_STDERR} parameters "
+            "nothing shows that this is the top and not a ridge. To find out, go on with resume= "
+            "and standard_errors=True. To accept it, pass standard_errors=False.",
+        )
+    _check_end(ascent.call, there, progress.kernel, labels, bool(quadratic))
+    return _completed(fitted, there)
+
+
+def _by_surfaces(
+    call: Call, space: Space, resume: Fit | None, labels: Labels, standard_errors: bool
+) -> Fit:
+    visits: tuple[Visit, ...] = ()
+    z, reporter = space.start(), call.asked.reporter
+    if resume is not None:
+        _check_resumed(resume, space)
+        z, visits = space.start(resume.space.values(resume.z)), resume.progress.visits
+        call = call.at(space, z, seeks=call.verdict is not None)
+    with reporter.counter("values", None) as bar:
+        survey = Survey(call, space, z, bar.update, visits, needs_stderr=standard_errors)
+        reporter.say("Climbing by values of the likelihood.")
+        with _keeping_work(space, lambda: survey.progress, lambda: call.at(space, survey.z).bound):
+            quadratic = survey.run()
+            ridge = quadratic and survey.ridge(quadratic)
+    fitted = make_fit(space, survey.progress, quadratic, True)
+    if ridge:
+        fitted = _unfinished(
+            fitted,
+            "the likelihood is not quadratic. Two standard errors along a ridge, mostly in "
+            f"{space.names[ridge[0]]}, it has fallen by {ridge[1]:.2g} and not by 2. The maximum "
+            "may lie further on, and the intervals are too short: use js.profile.",
+        )
+    if not standard_errors:
+        unknown = space.tree_of_changes(np.nan * fitted.z)
+        fitted = dataclasses.replace(fitted, stderr=unknown, covariance=np.nan * fitted.covariance)
+    there = survey.call.at(space, fitted.z).bound.problem
+    warn_of_collapse(there, survey.gauge.kernel, labels)
+    if survey.call.plan.guided:
+        conflicts.warn_of_start(survey.call.bound.problem.typical())
+    return _completed(fitted, survey.call, survey.gauge.target.guide)
+
+
+def _unfinished(fitted: Fit, why: str) -> Fit:
+    return dataclasses.replace(
+        fitted, converged=False, notes=(*fitted.notes, f"Not converged: {why}")
+    )
+
+
+@contextlib.contextmanager
+def _keeping_work(
+    space: Space, progress: Callable[[], Progress], last_tried: Callable[[], Replicator]
+) -> Iterator[None]:
+    """Give an interruption or an error the fit so far."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise failures.Interrupted(make_fit(space, progress(), None, False)) from None
+    except failures.SmoothingError as error:
+        steps, replicator = len(progress().visits), last_tried()
+        diagnosis.explain(error, error.target or replicator.problem, replicator.statistic)
+        strayed = steps > 0 and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
+        error.add(
+            "If a parameter left its range, declare it in constraints=. " * strayed
+            + "The work so far is in this error's .partial."
+        )
+        error.args = (f"The fit failed after {steps} steps. {error}",)
+        error.partial = make_fit(space, progress(), None, False)
+        raise
+
+
+def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
+    """With its log-likelihood, by any guide of a call near it. Its notes are warned of."""
+    call = near.at(fitted.space, fitted.z)
+    call = dataclasses.replace(call, request=call.request._replace(derivatives=0, pathwise=False))
+    target, notes = call.bound.problem.typical(), fitted.notes
+    if near.plan.guided and call.plan.guided:
+        guide = follow_guide(target.with_guide(guide or near.bound.problem.guide))
+        call = dataclasses.replace(call, bound=call.bound.replace(problem=target.with_guide(guide)))
+    try:
+        value, stderr, _ = precise_log_likelihood(call)
+        notes += tuple(filter(None, [noise_of_total(stderr)]))
+    except KeyboardInterrupt:
+        raise failures.Interrupted(fitted) from None
+    except failures.SmoothingError as error:
+        value, stderr, notes = np.nan, np.nan, (*notes, f"There is no log-likelihood. {error}")
+    for note in notes:
+        warn(note)
+    return dataclasses.replace(
+        fitted,
+        notes=notes,
+        log_likelihood=value,
+        log_likelihood_stderr=stderr,
+        num_observations=int(np.sum(np.asarray(target.steps.observed))),
+        data=data_digest(target),
+        has_vague_start=guide is not None and conflicts.has_vague_start(target.with_guide(guide)),
+    )
+
+
+def _check_resumed(earlier: Fit, space: Space) -> None:
+    if not isinstance(earlier, Fit) or earlier.space.names != space.names:
+        raise ValueError(f"resume must be a js.Fit whose free parameters are {space.names}.")
+
+
+def _check_end(first: Call, last: Call, kernel: Kernel, labels: Labels, refined: bool) -> None:
+    """Look at the estimates for what smoothing would warn of there."""
+    if not first.plan.guided:
+        warn_of_collapse(last.replicator.problem, kernel, labels)
+        return
+    if last.plan.no_guide and not refined:
+        warn(
+            f"The estimates may be wrong: at them, {last.plan.no_guide}. Go on with resume= and "
+            "kernel=js.cpf(...)."
+        )
+    if last.plan.guided:
+        # Larger variances absorb most of a conflict, so one that was there before needs less proof.
+        before = conflicts.chance_of_start(first.bound.problem.typical()) < conflicts.RARE
+        below = np.where(before, conflicts.SUSPECT, conflicts.RARE)
+        conflicts.warn_of_start(last.bound.problem.typical(), below)
+
+
+def _first_progress(ascent: Ascent, resume: Fit | None) -> Progress:
+    return ascent.start(ascent.space.start()) if resume is None else _continued(resume, ascent)
+
+
+def _continued(earlier: Fit, ascent: Ascent) -> Progress:
+    """The earlier progress, keeping only its position if the optimiser or constraints changed."""
+    _check_resumed(earlier, ascent.space)
+    space, old, progress = ascent.space, earlier.space, earlier.progress
+    if (space.lower != old.lower).any() or (space.upper != old.upper).any():
+        return ascent.start(space.start(old.values(earlier.z)))
+    fresh = ascent.start(progress.z)
+    if describe(fresh.optimizer_state) != describe(progress.optimizer_state):
+        progress = progress._replace(optimizer_state=fresh.optimizer_state)
+    same_kind = progress.kernel.uses_guide == fresh.kernel.uses_guide
+    return progress._replace(
+        kernel=ascent.given.kernel or (progress if same_kind else fresh).kernel
+    )

@@ -1,0 +1,161 @@
+"""Values of the log-likelihood at many parameters, by the best filter that the model allows."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsmooth.calls.preparation import Call
+from jaxsmooth.guides import twisted_filter
+from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.proposals import follow_guide
+from jaxsmooth.mcmc.kernels.guided import Guided, guided
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.mle.surface import Values
+from jaxsmooth.model import failures
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.status import Fault
+from jaxsmooth.runtime import resources
+from jaxsmooth.runtime.threads import on_threads
+from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.tuning import candidates
+from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.collapse import follows_rare_outcomes
+
+# The log of a filter is biased by half its variance, which should be small for its slope to be.
+_WANTED_VARIANCE = 0.5
+# Particles: the first blind ones, and as many as take between these predicted seconds a filter.
+_FIRST_PARTICLES, _FEWEST_PARTICLES, _BRIEF_FILTER, _LONGEST_FILTER = 512, 32, 0.02, 4.0
+_NOISE_RUNS = 12
+# A poor start gives these doubts to a guide that is sound nearer the estimate.
+_PASSING = Doubt.SEVERAL_MODES, Doubt.HEAVY_TAILS
+
+
+@dataclasses.dataclass(frozen=True)
+class Gauge:
+    """A filter for parameters near those of `call`. `target` has any guide that it follows.
+
+    Its points are the values of the free parameters. `noise` is the deviation of one filter.
+    """
+
+    call: Call
+    space: Space
+    target: Conditional
+    kernel: Kernel
+    report: Callable[[int], Any]
+    noise: float = 0.0
+
+    @classmethod
+    def of(cls, call: Call, space: Space, report: Callable[[int], Any], final: bool) -> "Gauge":
+        """For a call that has sought its guide, if it was to."""
+        target, verdict, named = call.bound.problem.typical(), call.verdict, call.request.kernel
+        hopeful = verdict is not None and not final and verdict.doubt in _PASSING
+        if verdict is None or not (call.plan.guided or hopeful):
+            kernel = named if named and not named.uses_guide else pimh(_FIRST_PARTICLES)
+            return cls(call, space, target.with_guide(None), kernel, report)
+        stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
+        gauge = cls(call, space, target, named or guided(stride=stride), report)
+        return gauge._with_particles(float(np.sum(target.guide.unevenness)))
+
+    @property
+    def seconds(self) -> float:
+        """Predicted, for one filter."""
+        return clock_for(self.target).sweep(self.kernel, 1)
+
+    def moved(self, point: np.ndarray) -> "Gauge":
+        """With its guide at this point, so that those nearby are soon found."""
+        return dataclasses.replace(self, target=self._at(point))
+
+    def sized(self, point: np.ndarray, *stream: int) -> "Gauge":
+        """With enough blind particles for this point."""
+        if self.kernel.uses_guide:
+            return self
+        logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), *stream).total
+        alive = np.isfinite(logs)
+        variance = (
+            logs[alive].var(ddof=1) + 1 / alive.mean() - 1 if alive.sum() > 1 else _NOISE_RUNS
+        )
+        return self._with_particles(self.kernel.num_particles * variance, self.kernel.num_particles)
+
+    def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
+        """With no `filters`, a guide's smooth part alone."""
+
+        def of_point(index: int) -> tuple[float, float]:
+            target = self._at(points[index])
+            guide = target.guide and trees.on_host(target.guide)
+            smooth = float(np.sum(guide.log_scale, dtype=np.float64)) if guide else 0.0
+            if guide and not (filters and smooth):  # A guide that was lost has no scale.
+                return smooth or np.nan, 0.0
+            error, fault = self._filter(target, *stream, index)
+            return smooth, np.nan if fault.status else float(error)
+
+        found = []
+        workers = len(resources.devices(self.call.asked.resources))
+        for pair in on_threads(of_point, range(len(points)), workers):
+            found.append(pair)
+            self.report(1)
+        return Values(points, *np.transpose(found))
+
+    def raise_fault(self, point: np.ndarray) -> None:
+        """Of a filter at this point, if it has one."""
+        target = self._at(point)
+        try:
+            failures.raise_if_known(self._filter(target)[1], target)
+        except failures.SmoothingError as error:
+            error.target = target
+            raise
+
+    def _filter(self, target: Conditional, *stream: int) -> tuple[Array, Fault]:
+        key = streams.branch(self.call.bound.key, streams.Purpose.ASCENT, *stream)
+        return jax.device_get(_error(self.kernel, key, target))
+
+    def _at(self, point: np.ndarray) -> Conditional:
+        target = self.target.at(self.space.split(point))
+        return target.with_guide(target.guide and follow_guide(target))
+
+    def _with_particles(self, unevenness: float, least: int = _FEWEST_PARTICLES) -> "Gauge":
+        """`unevenness` is the number of particles times the variance of a filter."""
+        kernel: Any = self.kernel
+        if not (self.call.request.kernel and self.call.plan.named):
+            clock = clock_for(self.target)
+            each, wanted = (
+                clock.num_steps * clock.of_particle(kernel),
+                unevenness / _WANTED_VARIANCE,
+            )
+            size = max(np.clip(wanted, _BRIEF_FILTER / each, _LONGEST_FILTER / each), least)
+            kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
+        noise = math.sqrt(unevenness / kernel.num_particles)
+        return dataclasses.replace(self, kernel=kernel, noise=noise)
+
+
+@functools.partial(Jitted, static_argnums=0)
+def _error(kernel: Kernel, key: Array, target: Conditional) -> tuple[Array, Fault]:
+    """What a filter adds to any guide's scale, and to that, half the variance of its weights."""
+    size = kernel.num_particles
+
+    def of_series(problem: Problem, index: Array) -> tuple[Array, Fault]:
+        own = target.key_of(key, index)
+        if isinstance(kernel, Guided):
+            found = twisted_filter.run(
+                own, problem, problem.guide, size, min(kernel.stride, problem.num_steps)
+            )
+            return found.log_weight + found.unevenness / (2 * size), found.fault
+        if follows_rare_outcomes(kernel):
+            sweep = bootstrap_filter.sweep(own, problem, size)
+            return sweep.log_likelihood[0], sweep.fault
+        options = Filter(size, scheme="systematic")
+        sweep = forward(own, problem, options, no_reference(problem), lambda *_: None)
+        return sweep.log_likelihood[0], sweep.fault
+
+    errors, faults = target.each_series(of_series, target.series_indices())
+    return errors.sum(), target.first_fault(faults)

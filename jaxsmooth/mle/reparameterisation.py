@@ -1,0 +1,62 @@
+"""The coordinates in which a response surface is a quadratic.
+
+They are the unconstrained ones, except for a parameter that the data cannot tell from its bound.
+On the log scale its likelihood is a plateau and a cliff, so it is taken on its `own` scale.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsmooth.model.constraints import Space
+
+# Such a parameter keeps this share of a design's spread from its bound.
+_MARGIN = 1e-3
+# Its unit is so many spreads, which lets the design grow, up to so many times where it started.
+_UNIT_IN_SPREADS, _LARGEST_UNIT = 8.0, 1e3
+# In a corner one reflection may lead beyond another limit.
+_REFLECTIONS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """`w` is `z` of the `space`, or the value itself where `own`."""
+
+    space: Space
+    own: np.ndarray
+
+    def z(self, w: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(self.own, self.space.unconstrained(w), w)
+
+    def w(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.own, self.space.values(z), z)
+
+    def values(self, w: np.ndarray) -> np.ndarray:
+        return np.where(self.own, w, self.space.values(w))
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """Of `w` in `z`."""
+        return np.where(self.own, self.space.derivatives(z)[0], 1)
+
+    def units(self, w: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """A large change of each entry: a factor of `e`, or its own size."""
+        start = self.space.start()
+        plain = np.where(self.space.constrained | (start == 0), 1, np.maximum(abs(w), abs(start)))
+        largest = np.minimum(
+            _LARGEST_UNIT * self.slopes(start), self.space.upper - self.space.lower
+        )
+        return np.where(self.own, np.minimum(_UNIT_IN_SPREADS * spreads, largest), plain)
+
+    def limits(self, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.space.lower + _MARGIN * spreads, self.space.upper - _MARGIN * spreads
+        return np.where(self.own, lower, -np.inf), np.where(self.own, upper, np.inf)
+
+    def folded(self, points: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Points beyond a limit are reflected in it, at right angles in the axes of `root`."""
+        covariance = root @ root.T
+        variances = np.diag(covariance)
+        limits = self.limits(np.sqrt(variances))
+        for _ in range(_REFLECTIONS):
+            points = points + 2 * (np.clip(points, *limits) - points) / variances @ covariance
+        return np.clip(points, *limits)

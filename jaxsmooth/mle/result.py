@@ -1,0 +1,273 @@
+"""The result of a fit."""
+
+import dataclasses
+import itertools
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from jaxsmooth.data.series import import_pandas
+from jaxsmooth.mle import storage
+from jaxsmooth.mle.ascent import NEAR, Progress
+from jaxsmooth.mle.newton import Quadratic
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.parameters import HoldsParams
+from jaxsmooth.model.per_series import marked
+from jaxsmooth.results import files
+from jaxsmooth.results.labels import shortened
+from jaxsmooth.results.places import listed
+from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.trees import Tree
+
+# Standard errors with a larger relative Monte Carlo error get a note.
+_TOO_NOISY = 0.15
+_VAGUE = (
+    "The start is vague, so the log-likelihood falls with its width for each state that has it. "
+    "AIC and BIC cannot be compared between models whose vague starts differ in width or number: "
+    "compare js.filter's log_likelihoods after the first rows."
+)
+_STORED = (
+    "z",
+    "covariance",
+    "converged",
+    "notes",
+    "log_likelihood",
+    "log_likelihood_stderr",
+    "num_observations",
+    "data",
+    "has_vague_start",
+)
+_STORED_TREES = ("stderr", "mc_stderr")
+
+
+class Trace(NamedTuple):
+    """The course of the ascent, one row for each step.
+
+    Attributes:
+        params: the free parameters, on the user's scale.
+        score: the estimated score there.
+        meeting_times: the mean sweeps to meeting; NaN where the step was biased.
+        unbiased: false where a cheap biased step was taken, to warm up or because the chains did
+            not meet. Such steps are never averaged.
+    """
+
+    params: Tree
+    score: Tree
+    meeting_times: np.ndarray
+    unbiased: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(HoldsParams):
+    """Maximum likelihood estimates. The trees are shaped like `params`, on the user's scale.
+
+    Any call that takes `params` takes a `Fit` in their place.
+
+    Attributes:
+        params: the estimates, with fixed parameters as they were given.
+        stderr: standard errors from the observed information: what the data leave unknown. They
+            are `None` for fixed parameters, 0 for a fixed entry, and NaN
+            when they could not be estimated.
+        mc_stderr: how far `params` may be from the exact maximum through Monte Carlo error alone.
+        covariance: the inverse information, over the free entries in the order of `to_frame`.
+        converged: whether the fit reached the maximum.
+        notes: why not, and any reason to doubt the standard errors.
+        trace: the course of the ascent.
+        log_likelihood: at the estimates, as `js.filter` gives it; NaN if the fit was cut short.
+        log_likelihood_stderr: its Monte Carlo error. Those of `aic` and `bic` are twice this.
+        num_observations: the rows of `ys` that are not missing.
+        has_vague_start: whether the start is so wide that the log-likelihood, `aic` and `bic` rest
+            on its width.
+
+    Its other fields, such as `z` and `progress`, are the library's own, and may change.
+    """
+
+    params: Tree
+    stderr: Tree
+    mc_stderr: Tree
+    covariance: np.ndarray
+    converged: bool
+    notes: tuple[str, ...]
+    trace: Trace
+    z: np.ndarray
+    space: Space
+    progress: Progress
+    log_likelihood: float = np.nan
+    log_likelihood_stderr: float = np.nan
+    num_observations: int = 0
+    data: np.ndarray | None = None
+    has_vague_start: bool = False
+
+    @property
+    def columns(self) -> Any:  # type: ignore[override]
+        return self.space.columns
+
+    @property
+    def series(self) -> tuple[Any, ...]:
+        return self.space.parameters.series
+
+    def as_given(self) -> Tree:
+        return marked(self.params, self.space.parameters.row_labels)
+
+    @property
+    def aic(self) -> float:
+        """`2 d - 2 log_likelihood`, for `d` free parameters. Lower is better."""
+        return 2 * len(self.z) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """`d log(num_observations) - 2 log_likelihood`."""
+        return len(self.z) * math.log(max(self.num_observations, 1)) - 2 * self.log_likelihood
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this fit to a file, atomically. `js.load` reads it."""
+        content = {name: getattr(self, name) for name in _STORED}
+        content |= {name: self.space.ravel(getattr(self, name)) for name in _STORED_TREES}
+        content |= {"format": storage.FORMAT, "version": storage.VERSION}
+        files.write(path, content | storage.of_search(self.space, self.progress))
+
+    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """`(lower, upper)`: Wald intervals, made on the unconstrained scale to respect bounds."""
+        lower, upper = self._bounds(level)
+        return self.space.tree(lower), self.space.tree(upper)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas data frame with a row for each free parameter."""
+        return import_pandas().DataFrame(self._columns(level), index=self.space.names)
+
+    def __repr__(self) -> str:
+        names, steps = self.space.names, len(self.trace.unbiased)
+        width = max(map(len, names))
+        shown = self.stderr if self.space.moving.all() else self.z
+        headings = ("estimate", "stderr", "95% lower", "95% upper", "MC stderr")
+        rows = [
+            f"  {name:<{width}}" + "".join(f"{value:>12.5g}" for value in values)
+            for name, *values in zip(names, *self._columns(0.95).values(), strict=True)
+        ]
+        return "\n".join(
+            [
+                f"Fit after {steps} steps: {'converged' if self.converged else 'NOT converged'}",
+                f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
+                *("  ..." if row is None else rows[row] for row in shortened(shown, 30)),
+                *[
+                    f"  log-likelihood {self.log_likelihood:.2f}, MC stderr "
+                    f"{self.log_likelihood_stderr:.2g}; AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+                ]
+                * math.isfinite(self.log_likelihood),
+                *[_VAGUE] * self.has_vague_start,
+                *self.notes,
+            ]
+        )
+
+    def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        factor = stats.norm.isf((1 - arguments.between("level", level, 0, 1)) / 2)
+        margin = factor * self.space.ravel(self.stderr) / self.space.derivatives(self.z)[0]
+        return self.space.values(self.z - margin), self.space.values(self.z + margin)
+
+    def _columns(self, level: float) -> dict[str, np.ndarray]:
+        lower, upper = self._bounds(level)
+        return {
+            "estimate": self.space.values(self.z),
+            "stderr": self.space.ravel(self.stderr),
+            "lower": lower,
+            "upper": upper,
+            "mc_stderr": self.space.ravel(self.mc_stderr),
+        }
+
+
+def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, moved: bool) -> Fit:
+    """Judge the work so far. `moved` says that the quadratic's own step may be taken."""
+    z, size = progress.average(), len(progress.z)
+    stderr, noise = np.full(size, np.nan), np.full(size, np.nan)
+    covariance, notes = np.broadcast_to(np.nan, (size, size)), []
+    converged = progress.arrived(space.constrained)
+    go_on = "Go on with resume=, and leave num_steps and optimizer out if you gave them."
+    if quadratic is None:
+        if not converged:
+            notes.append(f"Not converged: the score has not settled at zero. {go_on}")
+    elif (edge := quadratic.on_boundary).any():
+        z, converged = quadratic.z, quadratic.distance <= 2 * NEAR
+        slope = np.where(edge, np.nan, space.derivatives(z)[0])
+        covariance, stderr = quadratic.covariance * np.outer(slope, slope), quadratic.stderr * slope
+        noise, values = np.hypot(quadratic.step_noise, quadratic.step) * slope, space.values(z)
+        bounds = np.where(values - space.lower < space.upper - values, space.lower, space.upper)
+        notes += [
+            f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at "
+            f"or next to {bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, "
+            "or use js.profile or js.posterior."
+            for i in np.flatnonzero(edge)
+        ]
+    elif not quadratic.definite and np.any(quadratic.flat):
+        z, converged = quadratic.z, False
+        flat = list(itertools.compress(space.names, quadratic.flat))
+        notes.append(
+            f"Not converged, and no standard errors: the data do not identify "
+            f"{'a combination of ' * (len(flat) > 1)}{listed(flat)}, as far as the noise lets one "
+            f'tell. Hold an entry with constraints={{"{flat[-1]}": js.fixed}}.'
+        )
+    elif not quadratic.definite:
+        z, converged = quadratic.z, False
+        notes.append(
+            "Not converged, and no standard errors: the information is not positive definite. "
+            "Either this is no maximum, or a parameter is not identified (fix it with js.fixed), "
+            "or the estimate is too noisy (use more particles)."
+        )
+    else:
+        doubt = quadratic.step_noise / quadratic.stderr
+        converged = quadratic.distance <= NEAR * (2 if moved else 1) and doubt.max() <= NEAR
+        z = quadratic.z + quadratic.step * (moved and converged)
+        slope = space.derivatives(z)[0]
+        covariance = quadratic.covariance * np.outer(slope, slope)
+        stderr = quadratic.stderr * slope
+        left = 0 if moved and converged else quadratic.step
+        noise = np.hypot(quadratic.step_noise, left) * slope
+        if not converged:
+            notes.append(
+                f"Not converged: the maximum is about {quadratic.distance:.2g} standard errors "
+                f"away, give or take {doubt.max():.2g}. {go_on}"
+            )
+        if (worst := quadratic.relative_stderr_noise.max()) > _TOO_NOISY:
+            notes.append(
+                f"The information is noisy: the standard errors may be off by {worst:.0%}. Use "
+                "more particles, or js.information with more replicates."
+            )
+    return Fit(
+        params=space.params(z),
+        stderr=space.tree_of_changes(stderr),
+        mc_stderr=space.tree_of_changes(noise),
+        covariance=covariance,
+        converged=bool(converged),
+        notes=tuple(notes),
+        trace=_trace(space, progress),
+        z=z,
+        space=space,
+        progress=progress,
+    )
+
+
+def fit_from(content: dict[str, Any], like: Tree) -> Fit:
+    """Undo `Fit.save`."""
+    space, progress = storage.search_from(content, like)
+    return Fit(
+        **{name: content[name] for name in _STORED if name in content},
+        **{name: space.tree_of_changes(content[name]) for name in _STORED_TREES},
+        params=space.params(content["z"]),
+        trace=_trace(space, progress),
+        space=space,
+        progress=progress,
+    )
+
+
+def _trace(space: Space, progress: Progress) -> Trace:
+    visits, size = progress.visits, len(progress.z)
+    zs = np.reshape([visit.z for visit in visits], (-1, size))
+    scores = np.reshape([visit.gradient for visit in visits], (-1, size)) / space.derivatives(zs)[0]
+    return Trace(
+        space.tree(space.values(zs)),
+        space.tree_of_changes(scores),
+        np.array([visit.meeting_time for visit in visits]),
+        np.array([visit.unbiased for visit in visits], bool),
+    )

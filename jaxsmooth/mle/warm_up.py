@@ -1,0 +1,40 @@
+"""A poor start can put in doubt a guide that is sound nearer the estimate."""
+
+import dataclasses
+
+from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.mcmc.statistics.gradients import Route
+from jaxsmooth.mle.ascent import Ascent, Progress
+from jaxsmooth.model.failures import SmoothingError
+
+# The guide is tested again after each spell of steps.
+_SPELLS, _STEPS = 3, 10
+_PASSING = Doubt.SEVERAL_MODES, Doubt.OUTDONE, Doubt.HEAVY_TAILS, Doubt.FAULT, Doubt.NO_BETTER
+
+
+def hopeful(ascent: Ascent) -> Ascent | None:
+    """The ascent by a doubted guide, if the doubt could be down to the parameters."""
+    verdict = ascent.call.verdict
+    if verdict is None or verdict.doubt not in _PASSING or ascent.call.asked.kernel:
+        return None
+    trusted = verdict._replace(doubt=Doubt.NONE, unevenness=min(verdict.unevenness, 1))
+    call = dataclasses.replace(ascent.call, verdict=trusted)
+    return dataclasses.replace(ascent, call=call) if call.plan.route == Route.GUIDE else None
+
+
+def scout(ascent: Ascent, progress: Progress) -> Progress | None:
+    """Climb by the doubted guide until it passes its tests, if it soon does.
+
+    The steps are marked as biased, so they are never averaged.
+    """
+    earlier = progress.visits
+    for steps in [0] * bool(earlier) + [_STEPS] * _SPELLS:
+        try:
+            for _ in range(steps):
+                progress = ascent.step(progress)
+        except SmoothingError:
+            return None
+        if (there := ascent.call_at(progress.z, seeks=True)).plan.guided:
+            rough = (visit._replace(unbiased=False) for visit in progress.visits[len(earlier) :])
+            return progress._replace(visits=(*earlier, *rough), guide=there.bound.problem.guide)
+    return None

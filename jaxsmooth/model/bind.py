@@ -1,0 +1,157 @@
+"""The one way in: every public function makes its `Problem` here."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.data import series, timeline
+from jaxsmooth.data.columns import Columns, arranged, columns_of, like_columns
+from jaxsmooth.data.panels import Panel, plain_label
+from jaxsmooth.data.series import is_pandas
+from jaxsmooth.model import shapes
+from jaxsmooth.model.model import Model
+from jaxsmooth.model.padding import with_missing_rows
+from jaxsmooth.model.panel import PanelProblem
+from jaxsmooth.model.parameters import HoldsNoParams, HoldsParams, Parameters
+from jaxsmooth.model.per_series import PerSeries
+from jaxsmooth.model.problem import Conditional, Problem, Step
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.trees import Tree
+
+
+def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
+    """Convert and check a model, its parameters and one series."""
+    if isinstance(ys, Panel) or isinstance(inputs, Panel):
+        raise TypeError(
+            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, "
+            "js.filter, js.predict, js.score, js.information, js.log_likelihood, js.fit, "
+            "js.profile, js.posterior and js.tune, as their ys."
+        )
+    shapes.check_fields(model)
+    ys, inputs = arranged(ys, inputs, columns_in(params))
+    steps = trees.to_device(_to_steps(ys, inputs))
+    problem = Problem(model, to_parameters(params, (), columns_of(ys, inputs)), steps)
+    shapes.check_outputs(problem)
+    return problem
+
+
+def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Conditional:
+    """As `bind`, for one series or a panel."""
+    if not isinstance(ys, Panel):
+        return bind(model, params, ys, inputs)
+    shapes.check_fields(model)
+    ys, inputs = arranged(ys, inputs, columns_in(params))
+    names, each = tuple(map(repr, ys.labels)), []
+    for name, own, given in zip(names, ys.series, ys.matching(inputs), strict=True):
+        try:
+            each.append(_to_steps(own, given, f"ys (series {name})", not isinstance(inputs, Panel)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In series {name}: {error}") from None
+        if _row_shapes(each[-1]) != _row_shapes(each[0]):
+            raise ValueError(
+                "Every series needs rows of one shape, but (ys, inputs) has "
+                f"{_row_shapes(each[-1])} in series {name} and {_row_shapes(each[0])} in series "
+                f"{names[0]}."
+            )
+    lengths = [len(steps.time) for steps in each]
+    xp: Any = jnp if trees.is_traced(each) else np
+    steps = jax.tree.map(
+        lambda *rows: xp.stack(rows), *(with_missing_rows(xp, s, max(lengths)) for s in each)
+    )
+    parameters = to_parameters(params, tuple(map(plain_label, ys.labels)), columns_of(ys, inputs))
+    target = PanelProblem(
+        model, parameters, trees.to_device(steps), None, names, int(np.argmax(lengths))
+    )
+    try:
+        shapes.check_outputs(target.one_series())
+    except (TypeError, ValueError) as error:
+        if unmarked := _as_long_as_the_panel(parameters, len(ys)):
+            remedy = f"If {unmarked[0]} has one value for each series, wrap it in js.per_series."
+            error.args = (f"{error} {remedy}",)
+        raise
+    return target
+
+
+def columns_in(params: Tree) -> Columns:
+    """Those that a fit was made with."""
+    return params.columns if isinstance(params, HoldsParams) else ()
+
+
+def _as_long_as_the_panel(parameters: Parameters, count: int) -> list[str]:
+    return [
+        name or "params"
+        for place, (name, leaf) in enumerate(zip(parameters.names, parameters.arrays, strict=True))
+        if leaf is not None and leaf.shape[:1] == (count,) and place not in parameters.own
+    ]
+
+
+def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
+    """The rows of one series. Inputs that a panel's series share may be longer than it is."""
+    ys, inputs = timeline.in_time_order(ys, inputs, name)
+    ys, length = series.to_arrays(name, ys)
+    if shared and inputs is not None:
+        inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
+    time = np.arange(1, length + 1, dtype=np.int32)
+    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys))
+
+
+def _row_shapes(steps: Step) -> str:
+    return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, steps.u)))
+
+
+def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
+    """`inputs` as arrays of `length` rows; `source` says where that length comes from."""
+    if inputs is None:
+        return None
+    inputs, found = series.to_arrays("inputs", inputs)
+    if found != length:
+        raise ValueError(
+            f"inputs has {found} rows but {source} {length}. Give one row for each time step: "
+            "row t - 1 drives the move into x_t and the density of y_t."
+        )
+    return inputs
+
+
+def to_parameters(params: Tree, series: tuple[Any, ...] = (), columns: Columns = ()) -> Parameters:
+    """Split `params` into arrays and the rest. Lone integers count as real numbers."""
+    params = params.as_given() if isinstance(params, HoldsParams) else params
+    if isinstance(params, HoldsNoParams):
+        raise TypeError(
+            f"params is a js.{type(params).__name__}, which holds no parameters to use here. Pass "
+            "the parameters themselves, or a js.Fit. To go on from it, pass it as resume=."
+        )
+    found, structure = jax.tree.flatten_with_path(params, lambda x: isinstance(x, PerSeries))
+    own = tuple(place for place, (_, leaf) in enumerate(found) if isinstance(leaf, PerSeries))
+    arrays, others = [], []
+    for path, leaf in found:
+        label = f"params{jax.tree_util.keystr(path)}"
+        leaf = like_columns(label, leaf, columns) if is_pandas(leaf) else leaf
+        arrays.append(
+            _to_array(label, leaf.rows(label, series) if isinstance(leaf, PerSeries) else leaf)
+        )
+        others.append(leaf if arrays[-1] is None else None)
+    return Parameters(arrays, tuple(others), structure, own, series if own else ())
+
+
+def _to_array(label: str, leaf: Any) -> Any:
+    if is_pandas(leaf):
+        leaf = leaf.to_numpy()
+    numeric = isinstance(leaf, numbers.Real | np.ndarray | jax.Array)
+    if not numeric or type(leaf) is bool:
+        return None
+    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+        return leaf
+    lone = isinstance(leaf, numbers.Real) or getattr(leaf, "weak_type", False)
+    if trees.is_traced(leaf):
+        return jnp.asarray(leaf, trees.real_dtype() if lone else None)
+    dtype = trees.real_dtype() if lone else jax.dtypes.canonicalize_dtype(leaf.dtype)
+    if jnp.issubdtype(dtype, jnp.floating) and np.isnan(leaf).any():
+        raise ValueError(f"{label} holds NaN. Every parameter needs a value.")
+    return (
+        leaf
+        if isinstance(leaf, jax.Array) and not lone
+        else jax.device_put(np.asarray(leaf, dtype))
+    )

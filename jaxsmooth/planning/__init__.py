@@ -1,1 +1,0 @@
-"""Every decision: the kernel, the guide, the route of the score, and the length of the run."""

@@ -1,1 +1,0 @@
-"""Independent filters, sized for the precision of the likelihood and of each row."""

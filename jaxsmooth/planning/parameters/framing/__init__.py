@@ -1,1 +1,0 @@
-"""The pilot of a posterior over many parameters."""

@@ -1,1 +1,0 @@
-"""From independent filters to the result of `js.filter`."""

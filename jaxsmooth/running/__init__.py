@@ -1,1 +1,0 @@
-"""The algorithms. They do what a plan says, and decide nothing."""

@@ -1,4 +1,0 @@
-"""One particle filter, for one chain or two, and the paths that can be read from it.
-
-Arrays here have a chain axis of length 1 or 2, just before the particle axis.
-"""

@@ -1,1 +1,0 @@
-"""The guide: a Gaussian approximation of the smoothing law, used only to propose particles."""

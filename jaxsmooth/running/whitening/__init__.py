@@ -1,1 +1,0 @@
-"""Coordinates in which a posterior over many unknowns is nearly standard normal."""

@@ -1,0 +1,115 @@
+"""Blocks of replicates on worker threads, one for each core or device.
+
+JAX releases the interpreter while a block runs, so threads use every core with no flag set.
+"""
+
+import collections
+import queue
+import time
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsmooth.mcmc.unbiased import Replicate
+from jaxsmooth.mcmc.weights import Schedule
+from jaxsmooth.model.problem import Target
+from jaxsmooth.runtime.pool import Program, run_block
+from jaxsmooth.runtime.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_short_vectors, of_small_arrays
+from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
+from jaxsmooth.tracing import form
+
+# Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
+_BLOCK_SECONDS = 0.25
+_WATCH_SECONDS = 1.0
+
+
+def run_blocks(
+    program: Program,
+    workers: tuple[Any, ...],
+    key: Array,
+    problem: Target,
+    schedule: Schedule,
+    indices: np.ndarray,
+    watch: Callable[[], None],
+) -> Generator[tuple[np.ndarray, Replicate], None, None]:
+    """Compile, and return what yields `(indices, replicates)` block by block, in order.
+
+    `watch` is called while a block is waited for, and may raise.
+    """
+    schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
+    compiled = _compiled(program, problem)
+    idle: queue.SimpleQueue = queue.SimpleQueue()
+    for device in workers:
+        shared = key, problem, schedule
+        idle.put(shared if device is None else jax.device_put(shared, device))
+
+    def work(block: np.ndarray) -> tuple[np.ndarray, Replicate, float]:
+        padded = np.pad(block, (0, program.capacity - len(block)), constant_values=-1)
+        shared, start = idle.get(), time.perf_counter()
+        try:
+            with settings():
+                found = compiled(program, *shared, padded.astype(np.int32))
+                results = jax.device_get(found[0])
+        finally:
+            idle.put(shared)
+        kept = jax.tree.map(np.copy, trees.row(results, slice(len(block))))
+        return block, kept, time.perf_counter() - start
+
+    work(indices[:0])  # Compile once, here, so that errors and Ctrl-C reach the caller.
+    if (others := len(set(workers)) - 1) > 0:  # Each device has a program of its own.
+        with ThreadPoolExecutor(others) as threads:
+            list(threads.map(work, [indices[:0]] * others))
+    return _in_order(work, program, len(workers), indices, watch)
+
+
+def compile_blocks(program: Program, key: Array, problem: Target) -> None:
+    """Start compiling what `run_blocks` runs on the default device."""
+    rest = Schedule(*np.zeros(4, np.int32)), np.zeros(program.capacity, np.int32)
+    compile_ahead(_compiled(program, problem), program, key, problem, *rest)
+
+
+def _compiled(program: Program, problem: Target) -> Any:
+    kernel, series = program.kernel, problem.one_series()
+    if kernel.moves_parameters:
+        return of_small_arrays(run_block)
+    whole = kernel.uses_guide and not kernel.offers.uses_transition_density
+    if whole and not form.tilts(series) and form.sizes(series).state > 1:
+        return of_short_vectors(run_block)
+    return run_block
+
+
+def _in_order(
+    work: Callable[[np.ndarray], Any],
+    program: Program,
+    workers: int,
+    indices: np.ndarray,
+    watch: Callable[[], None],
+) -> Generator[tuple[np.ndarray, Replicate], None, None]:
+    executor = ThreadPoolExecutor(workers, thread_name_prefix="jaxsmooth")
+    running: collections.deque[Future] = collections.deque()
+    # Many lanes stay busy only in full pools. Other blocks are sized by the time that they take.
+    timed = program.lanes <= MOST_CPU_LANES
+    even_share = -(-len(indices) // workers)
+    sent, size = 0, program.lanes if timed else min(program.capacity, even_share)
+    try:
+        while running or sent < len(indices):
+            while sent < len(indices) and len(running) < BLOCKS_IN_FLIGHT * workers:
+                # Shrink the last timed blocks, so that the workers finish together.
+                share = (len(indices) - sent) // (2 * workers) if timed else size
+                block = indices[sent : sent + max(program.lanes, min(size, share))]
+                running.append(executor.submit(work, block))
+                sent += len(block)
+            while not wait([running[0]], _WATCH_SECONDS).done:
+                watch()
+            block, results, seconds = running.popleft().result()
+            if timed:
+                size = min(program.capacity, int(_BLOCK_SECONDS * len(block) / seconds))
+            yield block, results
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)

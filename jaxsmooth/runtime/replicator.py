@@ -1,0 +1,182 @@
+"""The one way from a call to the device."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
+from jaxsmooth.mcmc.unbiased import Replicate
+from jaxsmooth.mcmc.weights import Schedule
+from jaxsmooth.model import padding
+from jaxsmooth.model.problem import Target
+from jaxsmooth.runtime import blocks, pool, resources
+from jaxsmooth.runtime.pool import Program
+from jaxsmooth.runtime.resources import Resources
+from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.progress import SILENT, Reporter
+from jaxsmooth.toolbox.trees import Tree
+
+# Signed paths kept for each replicate. A guided sweep has many distinct ones to offer.
+_PATHS, _GUIDED_PATHS = 32, 64
+# Unless the user asks for more, all of them take at most this, and this share of the memory limit.
+_PATH_BYTES, _PATH_SHARE = 256e6, 1 / 8
+
+
+class Settings(NamedTuple):
+    """The statistical settings of a run. `None` marks one that is still to be chosen."""
+
+    kernel: Any = None
+    k: Any = None
+    m: Any = None
+    lag: Any = None
+    num_replicates: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Replicator:
+    """Draws replicates of one statistic on one target, with any settings.
+
+    Pilot runs and the main run share one compiled program, laid out for `expected_replicates`.
+    With `num_paths=None`, as many signed paths are kept as is usual and affordable.
+    """
+
+    key: Array
+    problem: Target
+    statistic: Statistic
+    resources: Resources
+    max_iterations: int
+    num_paths: int | None
+    expected_replicates: int
+    watch: Callable[[], None] = lambda: None
+
+    def replace(self, **changes: Any) -> "Replicator":
+        return dataclasses.replace(self, **changes)
+
+    def on_stream(self, *labels: int) -> "Replicator":
+        return self.replace(key=streams.branch(self.key, *labels))
+
+    def value_shape(self) -> Tree:
+        return value_shape(self.statistic, self.unpadded)
+
+    @property
+    def unpadded(self) -> Target:
+        """The target as the user gave it. Replicates have its shapes."""
+        return padding.unpadded(self.problem)
+
+    def paths_kept(self, kernel: Kernel) -> int:
+        if self.num_paths is not None:
+            return self.num_paths
+        room = min(_PATH_BYTES, _PATH_SHARE * resources.memory_limit(self.resources))
+        fit = int(room / self.expected_replicates / trees.num_bytes(self.problem.point_shape()))
+        return min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, fit) if fit >= 3 else 0
+
+    def lay_out(self, kernel: Kernel) -> tuple[Program, tuple[Any, ...]]:
+        """The program and the workers' devices, or a `MemoryError`."""
+        sizes = self.paths_kept(kernel), self.expected_replicates
+        return resources.lay_out(kernel, self.statistic, self.problem, *sizes, self.resources)
+
+    def compile_ahead(self, kernel: Kernel) -> None:
+        """For a run that will follow. The target must have any guide that the kernel uses."""
+        program, workers = self.lay_out(kernel)
+        if workers[0] is None:
+            blocks.compile_blocks(program, self.key, self._prepared(kernel))
+
+    def in_blocks(
+        self, settings: Settings, indices: np.ndarray, *stream: int
+    ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
+        """The replicates with these indices on this stream, as worker threads finish them."""
+        key, problem = streams.branch(self.key, *stream), self._prepared(settings.kernel)
+        layout, schedule = self.lay_out(settings.kernel), self._schedule(settings)
+        running = blocks.run_blocks(*layout, key, problem, schedule, indices, self.watch)
+
+        def as_given() -> Generator[tuple[np.ndarray, Replicate], None, None]:
+            with contextlib.closing(running):
+                for own, block in running:
+                    yield own, self._as_given(problem, block)
+
+        return as_given()
+
+    def pilot(
+        self,
+        settings: Settings,
+        *stream: int,
+        limit: int | None = None,
+        reporter: Reporter = SILENT,
+    ) -> Replicate:
+        """Replicates in one array, cut short after the first that fails, with one path each."""
+        patient, parts = self.replace(max_iterations=limit or self.max_iterations), []
+        running = patient.in_blocks(settings, np.arange(settings.num_replicates), *stream)
+        with (
+            contextlib.closing(running),
+            reporter.counter("pilot replicates", None) as bar,
+        ):
+            for indices, block in running:
+                bar.update(len(indices))
+                self.watch()
+                first = jax.tree.map(lambda x: x[:, 0].copy(), block.points)
+                parts.append(block._replace(points=first, weights=None))
+                if len(failed := np.flatnonzero(block.fault.status)):
+                    parts[-1] = trees.row(parts[-1], slice(failed[0] + 1))
+                    break
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+    def traced(
+        self, kernel: Kernel, purpose: Any, schedule: Schedule, first: Any, wanted: Any
+    ) -> Replicate:
+        """The expected replicates as one pure computation, of which so many are `wanted`."""
+        problem = self._prepared(kernel)
+        found = pool.run_all(
+            self.lay_out(kernel)[0],
+            streams.branch(self.key, purpose),
+            problem,
+            schedule,
+            *(jnp.asarray(number, jnp.int32) for number in (first, wanted)),
+            self.expected_replicates,
+            self.resources.mesh,
+        )
+        return self._as_given(problem, found)
+
+    def _prepared(self, kernel: Kernel) -> Target:
+        """Only whole guided filters run on padding, where backward sampling would stall."""
+        if not kernel.uses_guide:
+            return kernel.prepare(self.unpadded)
+        problem = kernel.prepare(self.problem)
+        if problem.length is None or not kernel.offers.uses_transition_density:
+            return problem
+        guide = trees.on_host(problem.guide)
+        rest = trees.row(guide.rest, (..., slice(problem.length), slice(None)))
+        return self.unpadded.with_guide(guide._replace(rest=rest))
+
+    def _as_given(self, run_on: Target, block: Replicate) -> Replicate:
+        """With the shapes of `unpadded`, and a fault's time counted as in `problem`."""
+        if self.problem.length is None:
+            return block
+        if run_on.length is None:
+            series, time = divmod(block.fault.time, run_on.num_steps + 1)
+            time += series * (self.problem.num_steps + 1)
+            return block._replace(fault=block.fault._replace(time=time))
+
+        def cut(values: Any) -> Any:
+            if not self.statistic.holds_states:
+                return values
+            points = padding.cut(run_on, trees.unravel(values, run_on.point_shape()), 1)
+            return (
+                jax.vmap(trees.ravel)(points)
+                if isinstance(values, Array)
+                else trees.ravel_rows(points, 1)
+            )
+
+        points = padding.cut(run_on, block.points, 2)
+        return block._replace(
+            estimate=cut(block.estimate), uncorrected=cut(block.uncorrected), points=points
+        )
+
+    def _schedule(self, settings: Settings) -> Schedule:
+        return Schedule(settings.k, settings.m, settings.lag, self.max_iterations)

@@ -1,0 +1,42 @@
+"""The particles of one time step, and the weights by which they are resampled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxsmooth.model.problem import Problem, Step
+from jaxsmooth.smc import resampling
+from jaxsmooth.toolbox.trees import Tree
+
+
+class Cloud(NamedTuple):
+    """Particles, their ancestors' indices and their normalised weights, all `[chains, N]`."""
+
+    particles: Tree
+    ancestors: Array
+    log_weights: Array
+    weights: Array
+
+
+class FirstStage(NamedTuple):
+    """Resampling weights, the look-ahead inside them, and its log mean under the filter."""
+
+    weights: Array
+    lookahead: Array | None
+    log_mean: Array | None
+
+
+def each(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Map a function of one particle over chains and particles."""
+    return jax.vmap(jax.vmap(function))
+
+
+def first_stage(problem: Problem, cloud: Cloud, step: Step) -> FirstStage:
+    """The weights by which `cloud` is resampled on the way into `step`."""
+    if problem.model.log_lookahead is None:
+        return FirstStage(cloud.weights, None, None)
+    lookahead = each(lambda x: problem.log_lookahead(x, step))(cloud.particles)
+    weights, log_mean = resampling.normalise(cloud.log_weights + lookahead)
+    return FirstStage(weights, lookahead, log_mean)

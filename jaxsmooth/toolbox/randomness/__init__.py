@@ -1,1 +1,0 @@
-"""Random streams, and draws from discrete laws."""

@@ -1,0 +1,1 @@
+"""The laws that samplers draw from: their masses, fast draws, and exponential tilts."""

@@ -1,0 +1,87 @@
+"""Which of the parameters and inputs a model's functions read."""
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth.model.problem import Problem
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import any_key
+from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
+
+#: Of the problem and a state.
+Reader = Callable[[Problem, Tree], Tree]
+
+
+def warn_of_unread(problem: Problem, also: Reader = lambda problem, x: None) -> None:
+    """A misspelt name is silent where the model has a default for the right one."""
+    parameters = problem.parameters
+    read = _are_read(_every_function.trace(problem.with_guide(None), problem.state_shape()).jaxpr)
+    names = [
+        name for name, a in zip(parameters.names, parameters.arrays, strict=True) if a is not None
+    ]
+    sizes = [a.size for a in parameters.arrays if a is not None]
+
+    def unread() -> list[str]:
+        # A module or a library's record may have parts that it keeps for other uses.
+        heads = [name.partition(".")[0] for name in names]
+        used = {head for head, seen in zip(heads, read, strict=False) if seen}
+        return sorted(set(itertools.compress(heads, sizes)) - used)
+
+    if not isinstance(problem.params, dict) or not unread():
+        return
+    for reader in _observe, also:
+        with contextlib.suppress(Exception):  # Its faults are named where it is needed.
+            jaxpr = jax.make_jaxpr(reader)(problem.with_guide(None), problem.state_shape())
+            read = read | _are_read(jaxpr)
+    if found := unread():
+        warn(
+            f"The model never reads {', '.join(map(repr, found))} of params, so that has no "
+            "effect. Check the spelling, or leave it out."
+        )
+
+
+def inputs_that_move(problem: Problem) -> list[bool]:
+    """For each leaf of the inputs, whether a move reads it."""
+    step, x = trees.row(problem.steps, 0), problem.state_shape()
+
+    def move(u: Tree, x: Tree) -> Tree:
+        return problem.sample_transition(any_key(), x, step._replace(u=u))
+
+    return list(_are_read(jax.make_jaxpr(move)(step.u, x)))[: len(jax.tree.leaves(step.u))]
+
+
+def _are_read(jaxpr: Any) -> np.ndarray:
+    """For each input. One that is handed on to a jitted function counts as read."""
+    inner = jaxpr.jaxpr
+    used = {id(v) for v in itertools.chain(inner.outvars, *(e.invars for e in inner.eqns))}
+    return np.array([id(variable) in used for variable in inner.invars])
+
+
+@Jitted
+def _every_function(problem: Problem, x: Tree) -> list[Tree]:
+    model, params, (_, y, u, _) = problem.model, problem.params, trees.row(problem.steps, 0)
+    calls: list[tuple[Any, ...]] = [
+        (model.sample_initial, any_key(), params),
+        (model.sample_transition, any_key(), x, params, u),
+    ]
+    if y is not None:
+        calls += [
+            (model.log_observation, y, x, params, u),
+            (model.log_transition, x, x, params, u),
+            (model.log_initial, x, params),
+            (model.log_lookahead, y, x, params, u),
+            (model.proposal and model.proposal.sample, any_key(), x, y, params, u),
+        ]
+    return [function(*arguments) for function, *arguments in calls if function is not None]
+
+
+def _observe(problem: Problem, x: Tree) -> Tree:
+    observe, u = problem.model.sample_observation, trees.row(problem.steps.u, 0)
+    return observe and observe(any_key(), x, problem.params, u)

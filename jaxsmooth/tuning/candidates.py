@@ -1,0 +1,113 @@
+"""The kernels worth trying on a problem, the most promising first."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
+from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.tuning.guide_search import Verdict
+
+# Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
+_SHORT_SERIES = 200
+# Tracing needs particles in proportion to the length, within these bounds.
+_PARTICLES_PER_STEP, _FEWEST_TRACED, _MOST_TRACED = 2, 128, 4096
+# The mean path uses each backward draw's whole law, so it needs fewer draws than other sums.
+_DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
+# The variance of the log-likelihood to aim for while particles are cheap, and the most to accept.
+_LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
+# Below the first number launching a step costs more than its particles. Up to the second they count
+# as cheap. Beyond the third a guide is no help.
+_FEWEST, _CHEAP, _MOST = 16, 128, 4096
+# Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
+_NEARLY_EXACT, _FEWEST_IF_INEXACT = 0.1, 64
+# A stride is this share of the usual wait between resamplings.
+_STRIDE_SHARE = 0.25
+# Longer ones save no more time.
+_LONGEST_STRIDE, _LONGEST_BLOCK = 32, 256
+_BLOCK_PARTICLES, _MORE = 32, 8
+_USUAL_STRIDE = 8
+
+
+def unguided(
+    steps: int, for_mean: bool, against_density: str | None, quick: bool
+) -> tuple[list[Kernel], str]:
+    """Blind kernels, and the reason for their kind. `quick` draws serve only ordinary filters."""
+    size = _traced_size(steps)
+    if against_density:
+        ladder = [cpf(size), pimh(size), cpf(4 * size), pimh(4 * size)]
+        if quick:
+            ladder = [pimh(size), pimh(4 * size), pimh(16 * size), cpf(size), cpf(4 * size)]
+        return ladder, f"{against_density}, so paths must be traced"
+    draws = _DRAWS_FOR_THE_MEAN if for_mean else _DRAWS
+
+    def backward(size: int, coupling: Coupling) -> Kernel:
+        return cpf(size, sampling="backward", coupling=coupling, num_draws=draws)
+
+    if steps > _SHORT_SERIES:
+        ladder = [backward(64, "state"), backward(32, "state"), backward(1024, "index")]
+        reason = "on a long series, backward sampling with state coupling meets at a small N"
+    elif for_mean:
+        ladder = [backward(256, "index"), backward(32, "state"), backward(1024, "index")]
+        reason = "on a short series, backward sampling averages best and index coupling is cheap"
+    else:
+        ladder = [backward(32, "state"), backward(128, "index"), backward(1024, "index")]
+        reason = "averages over backward draws need few particles, given state coupling"
+    return [*ladder, backward(256, "state"), pimh(4 * size)], reason
+
+
+def for_rare_outcomes(steps: int) -> list[Kernel]:
+    """Only a share of their particles seek those, so they have more."""
+    return [pimh(factor * _traced_size(steps), rare_outcomes=True) for factor in (4, 16)]
+
+
+def keeping_draws(steps: int) -> tuple[Kernel, ...]:
+    """For a guide that never steers."""
+    return tuple(guided(factor * _traced_size(steps), stride=1) for factor in (1, 4, 16))
+
+
+def with_guide(
+    verdict: Verdict, trusts_density: bool, long: bool, usual: Kernel | None = None
+) -> list[Kernel]:
+    """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
+    kernels = []
+    if trusts_density and (block := verdict.block):
+        kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
+    if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
+        unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)
+        first = or_usual(whole_filter(verdict._replace(unevenness=unevenness)), usual)
+        # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
+        kernels += [first, guided(_MORE * first.num_particles, stride=1)]
+    return kernels
+
+
+def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
+    """The kernel of one guided filter a sweep."""
+    unevenness = verdict.unevenness
+    fewest = _FEWEST if unevenness < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
+    wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
+    stride = min(power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
+    return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def usual_filter(steps: int, size: int) -> Kernel:
+    """One that suits most sound guides, so that it can compile while the guide is sought."""
+    return guided(size, stride=min(power_below(_STRIDE_SHARE * steps), _USUAL_STRIDE))
+
+
+def or_usual(best: Any, usual: Any) -> Kernel:
+    """The usual filter, if it has particles enough and resamples nearly as often as the best."""
+    serves = usual and usual.num_particles >= best.num_particles and usual.stride <= 2 * best.stride
+    return usual if serves else best
+
+
+def _traced_size(steps: int) -> int:
+    wanted = 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()
+    return min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
+
+
+def power_below(value: float) -> int:
+    return 2 ** math.floor(math.log2(max(value, 1)))

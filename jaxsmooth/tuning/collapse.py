@@ -1,0 +1,143 @@
+"""Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import PIMH
+from jaxsmooth.model.failures import SmoothingError
+from jaxsmooth.model.problem import Conditional, Target
+from jaxsmooth.model.status import Status
+from jaxsmooth.results import places
+from jaxsmooth.results.labels import Labels
+from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.toolbox import staging, streams, trees
+from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
+from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing import rare
+from jaxsmooth.tracing.costs import filter_seconds
+
+PARTICLES = bootstrap_filter.PILOT_PARTICLES
+# With so few particles' worth left, no affordable filter reaches the states that the data ask for.
+_COLLAPSED = 3.0
+# A finished run is doubted where less than this is left, unless that is one in so few.
+_LONE, _FEW = 2.0, 16
+# A collapse is the data's precision, not an accident, beyond this share and this number of rows.
+_WIDESPREAD, _ISOLATED = 0.2, 5
+
+
+def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
+    """At times `0..T`, after any series axis."""
+    return pilot(target, particles)[0]
+
+
+def pilot(target: Target, particles: int = PARTICLES) -> tuple[Any, Any]:
+    """The effective sizes, and likewise whether the data call for a rare outcome."""
+    series, bare = target.one_series(), target.typical().with_guide(None)
+    seconds = target.num_series * target.num_steps * particles * filter_seconds(series)
+    boosts = rare.are_possible(series)
+    run = bootstrap_filter.pilot if boosts else _effective_sizes
+    found = trees.on_host((run if seconds < BRIEF_SECONDS else run.optimised)(bare, particles))
+    if boosts:
+        xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
+        sizes = xp.pad(found.sizes, widths, constant_values=particles)
+        found = sizes, xp.pad(found.needs_rare, widths)
+    else:
+        found = found, np.zeros(found.shape, bool)
+    return trees.row(found, (..., slice(None if target.length is None else target.length + 1)))
+
+
+def are_lone(sizes: Any, particles: int) -> Any:
+    """At which rows one particle takes nearly all the weight."""
+    return sizes < min(_LONE, particles / _FEW)
+
+
+def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
+    """Warn of the rows that `are_lone`, if there are any."""
+    collapsed = are_lone(sizes, particles)
+    if collapsed.any():
+        rows = places.rows(collapsed, labels)
+        warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
+    return bool(collapsed.any())
+
+
+def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
+    """Warn of the rows by which the data call for one, if there are any."""
+    if not rare.are_possible(target.one_series()) or not (needs_rare := pilot(target)[1]).any():
+        return False
+    rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
+    warn(
+        f"By {rows}, the data call for an outcome whose chance in the model is under "
+        f"{rare.RARE:g}. Blind particles seldom or never draw it, so {effect}. Check that chance, "
+        "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
+    )
+    return True
+
+
+def refuse_if_hopeless(target: Target, no_guide: str) -> None:
+    """Where one particle takes all the weight at most rows, chains meet by chance and mislead."""
+    sizes, observed = effective_sizes(target)[..., 1:], np.asarray(target.steps.observed)
+    if (sizes < _LONE).sum() > observed.sum() / 2:
+        raise SmoothingError(
+            f"No guide can be used, since {no_guide}, and the weights of blind particles collapse "
+            "at most rows. If parts of the state are independent, make each a series of a "
+            "js.panel. To try all the same, name a kernel such as js.cpf(4096).",
+            Status.NOT_MET,
+        )
+
+
+def follows_rare_outcomes(kernel: Kernel) -> bool:
+    return isinstance(kernel, PIMH) and kernel.rare_outcomes
+
+
+def has_collapsed(sizes: np.ndarray) -> bool:
+    return bool((sizes < _COLLAPSED).any())
+
+
+def is_widespread(sizes: np.ndarray) -> bool:
+    return _is_widespread(sizes < _COLLAPSED)
+
+
+def _is_widespread(collapsed: np.ndarray) -> bool:
+    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED)
+
+
+def describe(sizes: np.ndarray, target: Conditional) -> str:
+    """The worst rows, and what would help."""
+    sizes = sizes.reshape(target.num_series, -1)
+    worst = int(np.argmax((1 / np.nan_to_num(sizes, nan=1)).sum(1)))
+    where, sizes = target.where(worst), sizes[worst]
+    sizes = np.nan_to_num(sizes[1:], nan=PARTICLES)
+    plot = "js.plot.weights(error) shows this over time."
+    if not has_collapsed(sizes):
+        return (
+            f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where "
+            f"{sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or a "
+            "log_transition, would help."
+        )
+    rows = places.rows(np.append(False, sizes < _COLLAPSED), Labels(len(sizes)))
+    return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < _COLLAPSED)}"
+
+
+def _cause(collapsed: np.ndarray) -> str:
+    if _is_widespread(collapsed):
+        cause = (
+            "The data are too precise, or the state too large, for blind particles: check the "
+            "parameters, or give the model a proposal."
+        )
+    else:
+        cause = (
+            "Blind particles cannot follow an outlier or a sudden shift: mark an outlier NaN or "
+            "give the noise heavier tails, and for a shift give the model a proposal."
+        )
+    start = " The start may conflict with the data, or be too vague: check sample_initial."
+    return cause + start * bool(collapsed[..., 0].any())
+
+
+@functools.partial(run_once, static_argnums=1)
+def _effective_sizes(target: Conditional, particles: int) -> Array:
+    return target.each_series(lambda one: watched(streams.fixed(3), one, Filter(particles))[1])

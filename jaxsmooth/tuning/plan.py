@@ -1,0 +1,326 @@
+"""The one place that decides how a call runs. It takes plain values, and compiles nothing."""
+
+from typing import NamedTuple
+
+from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.search import Wish
+from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.statistics.gradients import Route
+from jaxsmooth.model.failures import SmoothingError
+from jaxsmooth.model.status import Status
+from jaxsmooth.tracing import probe
+from jaxsmooth.tracing.facts import Facts
+from jaxsmooth.tracing.smoothness import Level
+from jaxsmooth.tuning import candidates
+from jaxsmooth.tuning.guide_search import Verdict
+
+_GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
+_UNREADABLE = Doubt.UNFAITHFUL, Doubt.TOO_LARGE
+
+
+class Request(NamedTuple):
+    """What a call asks for.
+
+    Attributes:
+        kernel: the user's, or that of the work being `resumed`.
+        derivatives: how many of the log-likelihood's are needed.
+        for_mean: the path itself is averaged.
+        long: the settings will serve far more than one default run.
+        piloted: the filter that the pilot of a posterior chose.
+        tabulates: the caller can use the guide of a switching state.
+        stays: the parameters stay as they are, so any few values of a state can be tabulated.
+        usual: a guided filter that is compiled early, to be preferred if it serves.
+        holds_guide: the user gave the guide.
+        hierarchical: some parameters may be for a prior of the others, and not for the model.
+    """
+
+    kernel: Kernel | None = None
+    resumed: bool = False
+    derivatives: int = 0
+    pathwise: bool = False
+    for_mean: bool = False
+    long: bool = False
+    piloted: Kernel | None = None
+    tabulates: bool = False
+    stays: bool = False
+    usual: Kernel | None = None
+    hierarchical: bool = False
+    holds_guide: bool = False
+
+
+#: Of a call that only draws paths, at the parameters that it was given.
+SMOOTHING = Request(tabulates=True, stays=True)
+
+
+class Plan(NamedTuple):
+    """How a call runs.
+
+    Attributes:
+        kernels: the first to try, and then those to fall back on; and `why` they are of that kind.
+        named: the kernel that was asked for stands.
+        guided: the target keeps its guide; or else `no_guide` may say why not.
+        awaits_search: a guide is worth seeking, and the plan is to be made again with the verdict.
+    """
+
+    kernels: tuple[Kernel, ...]
+    why: str
+    named: bool
+    guided: bool
+    no_guide: str | None
+    route: Route | None
+    warnings: tuple[str, ...]
+    awaits_search: bool
+
+
+def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan:
+    """Refuse what cannot be done, and choose the rest."""
+    kernel, warnings = request.kernel, []
+    if request.holds_guide and request.tabulates and not may_tabulate(facts, request):
+        raise ValueError(f"No score can go through a guide with regimes. {_GIVE_DENSITIES}")
+    wanted = kernel is None or kernel.uses_guide
+    at_draws = bool(request.derivatives) and _goes_by_draws(facts, request)
+    no_guide = _against_guide(facts, request, verdict) if wanted else None
+    if at_draws and no_guide and not (verdict and verdict.doubt in _UNREADABLE):
+        return _at_blind_draws(facts, request, no_guide)
+    at_draws &= not no_guide
+    through = bool(request.derivatives) and _may_go_through_guide(facts, request)
+    only_through = through and (request.pathwise or bool(facts.lacks))
+    uses_guide = wanted and not no_guide and verdict is not None
+    if kernel and no_guide:
+        warnings.append(_dropped(request, no_guide))
+        kernel = None
+
+    route = Route.DRAWS if at_draws else None
+    if request.derivatives and not at_draws:
+        route = _route(facts, request, through, uses_guide, no_guide)
+    against = _against_density(facts, route)
+    if settled := kernel or request.piloted:
+        kernels = [settled]
+        why = (
+            "each sweep is one filter at new parameters"
+            if request.piloted
+            else "the kernel was given"
+        )
+    else:
+        needs_noise = at_draws or (route == Route.GUIDE and (only_through or against is not None))
+        kernels, why = _kernels(
+            facts, request, verdict if uses_guide else None, against, needs_noise
+        )
+        if verdict and verdict.needs_rare and not (uses_guide or needs_noise):
+            kernels = candidates.for_rare_outcomes(facts.num_steps)
+            why = "the data call for a rare outcome, so such outcomes are drawn more often"
+        why = f"no guide, since {no_guide}; {why}" if no_guide else why
+    if route != Route.KEYS and not facts.traced:
+        warnings += _of_density(facts, kernel, route)
+    warnings += _of_roughness(facts, request) if through else []
+    warnings += _of_jumps(facts) if at_draws else []
+    awaits = wanted and not no_guide and verdict is None
+    return Plan(
+        tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
+    )
+
+
+def may_tabulate(facts: Facts, request: Request) -> bool:
+    """Whether to try the guide of a switching state, through which no score can go."""
+    stopped = request.derivatives and (facts.lacks or request.pathwise)
+    return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
+
+
+def wish(facts: Facts, request: Request) -> Wish:
+    """What the guide is for."""
+    may_choose = request.kernel is None and not facts.traced
+    has_blocks = may_choose and not _against_density(facts, None)
+    return Wish(True, _runs_whole_filters(request), has_blocks)
+
+
+def _runs_whole_filters(request: Request) -> bool:
+    return request.kernel is None or isinstance(request.kernel, IndependenceKernel)
+
+
+def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) -> bool:
+    """Whether a fit should go by values of the likelihood, having no score but a noisy one.
+
+    A surface costs the square of the number of `per_series` parameters, so any sound score wins.
+    """
+    if per_series and _goes_by_draws(facts, request) and not facts.jumping:
+        return False
+    if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):
+        return False
+    return _runs_whole_filters(request)
+
+
+def _goes_by_draws(facts: Facts, request: Request) -> bool:
+    kept = request.kernel is None or request.kernel.offers.keeps_noise
+    return facts.tilts and bool(facts.lacks) and not request.pathwise and kept
+
+
+def _at_blind_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
+    """Only the guided filter keeps its draws, so it runs with a guide that never steers."""
+    kernel, warnings = request.kernel, _of_density(facts, None, None) + _of_jumps(facts)
+    kernels = (kernel,) if kernel else candidates.keeping_draws(facts.num_steps)
+    why = f"the score is at fixed draws, which are blind, since {no_guide}"
+    return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, tuple(warnings), False)
+
+
+def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> str | None:
+    kernel = request.kernel
+    if facts.obstacle:
+        return facts.obstacle
+    if facts.tilts and request.pathwise:
+        return "the score is at fixed keys"
+    if may_tabulate(facts, request) and not (verdict and verdict.doubt):
+        return None
+    unasked = kernel is None and not request.holds_guide
+    if unasked and facts.switches and not _against_density(facts, None):
+        return "the state switches among a few options, which backward sampling follows well"
+    # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
+    if unasked and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
+        return (
+            f"a sampler compares or rounds, in {facts.sampler.worst.cause}"
+            f"{facts.sampler.worst.line}, so may not be smooth (if it is, pass kernel=js.guided())"
+        )
+    if verdict is None:
+        return None
+    noisy = kernel is not None and verdict.unevenness > kernel.offers.most_unevenness
+    noisy &= verdict.is_known
+    doubt = verdict.doubt or Doubt(noisy * Doubt.NOISY)
+    return verdict.where + doubt.reason if doubt else None
+
+
+def _dropped(request: Request, reason: str) -> str:
+    if request.resumed:
+        message = f"Cannot resume: the guide is now in doubt, since {reason}. Start afresh."
+        raise SmoothingError(message, Status.GUIDE_IN_DOUBT)
+    return (
+        f"{request.kernel} was not used, since {reason}. Another kernel is tuned, with its own k, "
+        "m and lag."
+    )
+
+
+def _may_go_through_guide(facts: Facts, request: Request) -> bool:
+    """Differentiating the samplers is right if nothing jumps; twice, if nothing has a kink."""
+    if facts.obstacle or facts.tilts or (request.kernel and not request.kernel.offers.keeps_noise):
+        return False
+    if request.pathwise:
+        return True
+    if facts.lacks:
+        return _flaw(facts)[0] < Level.SWITCH
+    kinked = facts.sampler.kinked or facts.observation.kinked
+    return _flaw(facts)[0] < Level.UNKNOWN and not (request.derivatives == 2 and kinked)
+
+
+def _route(
+    facts: Facts, request: Request, through: bool, uses_guide: bool, no_guide: str | None
+) -> Route:
+    simulator = "use js.fit or js.posterior with no settings, which need only a simulator"
+    if through and uses_guide:
+        return Route.GUIDE
+    if not request.pathwise and not facts.lacks:
+        return Route.DENSITIES
+    if not request.pathwise and not through:
+        why = facts.obstacle or (no_guide if facts.tilts else _flaw(facts)[1])
+        subject = f"The score cannot use the guide, since {why}. So it" if why else "The score"
+        keys = "pass pathwise=True if the samplers are differentiable in params, or "
+        raise ValueError(
+            f"{subject} needs model.{facts.lacks[0]}, which is None. Add it, or "
+            f"{keys * facts.real_state}{simulator}."
+        )
+    if request.kernel and request.kernel.offers.uses_transition_density:
+        raise ValueError(
+            'pathwise=True uses no transition density: use js.guided(), sampling="trace" or '
+            "js.pimh."
+        )
+    if not facts.real_state:
+        raise ValueError(
+            "pathwise=True needs a state that is differentiable in params, but this one holds "
+            f"integers. Give log_initial and log_transition and leave pathwise out, or {simulator}."
+        )
+    return Route.KEYS
+
+
+def _against_density(facts: Facts, route: Route | None) -> str | None:
+    """Why the tuner should not rely on `log_transition`, if there is any reason."""
+    reasons = {
+        "the model has no log_transition": "log_transition" in facts.lacks,
+        "the score is at fixed keys": route == Route.KEYS,
+        "part of the transition is noiseless": facts.density.noiseless,
+        "log_transition mixes a point mass with a density": facts.density.mixed,
+        "log_transition disagrees with its sampler": facts.density.disagrees,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _kernels(
+    facts: Facts, request: Request, verdict: Verdict | None, against: str | None, needs_noise: bool
+) -> tuple[list[Kernel], str]:
+    plain, why = candidates.unguided(facts.num_steps, request.for_mean, against, facts.quick)
+    if verdict is None:
+        return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
+    # Blocks leave no noise to differentiate through.
+    in_blocks = not (against or needs_noise or may_tabulate(facts, request))
+    own = candidates.with_guide(verdict, in_blocks, request.long, request.usual)
+    if needs_noise:
+        own = own or [candidates.whole_filter(verdict)]
+        return own, "the guide gives the score with no transition density"
+    if not own and not verdict.is_known:
+        own = [candidates.whole_filter(verdict)]
+    if not own:
+        return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
+    why = "the model is smooth, and a Gaussian guide to its smoothing law passed its checks"
+    why = "a guide that tilts each of the model's draws passed its checks" if facts.tilts else why
+    why = "the look-ahead is tabulated for each regime" if may_tabulate(facts, request) else why
+    why = "the guide was given" if request.holds_guide else why
+    more = f", with more defence at {verdict.troubled} of the rows" * bool(verdict.troubled)
+    return own + plain, why + more
+
+
+def _flaw(facts: Facts) -> tuple[Level, str]:
+    flaws = (facts.sampler.worst, "a sampler"), (facts.observation.worst, "log_observation")
+    (level, cause, line), where = max(flaws)
+    verb = "is not known to be smooth" if level == Level.UNKNOWN else "may jump"
+    return level, f"{where} {verb}, in {cause}{line}" if level >= Level.UNKNOWN else ""
+
+
+def _of_roughness(facts: Facts, request: Request) -> list[str]:
+    (level, cause), seen = _flaw(facts), facts.observation
+    jump = f"The score may be wrong, since {cause}: differentiation misses any jump there."
+    kink = (
+        "log_observation has a kink, as from abs or maximum, whose curvature differentiation "
+        "misses, so the information may be wrong."
+    )
+    found = {
+        jump: seen.worst.level == Level.JUMP or (not request.pathwise and level == Level.UNKNOWN),
+        kink: request.derivatives == 2 and seen.kinked,
+    }
+    return [f"{warning} {_GIVE_DENSITIES}" for warning, holds in found.items() if holds]
+
+
+def _of_jumps(facts: Facts) -> list[str]:
+    warning = (
+        f"The score of {', '.join(facts.jumping)} may be wrong: it misses whatever enters by "
+        "rounding, by a comparison or through the range of a draw. js.fit with no settings and "
+        "js.posterior have no such limit."
+    )
+    return [warning] if facts.jumping else []
+
+
+def _of_density(facts: Facts, kernel: Kernel | None, route: Route | None) -> list[str]:
+    density, relies = facts.density, kernel is not None and kernel.offers.uses_transition_density
+    disagrees = (
+        "sample_transition and log_transition disagree, so the result may be wrong. Is a "
+        "variance given for a standard deviation? js.check_model says more."
+    )
+    noiseless = (
+        "Part of the transition is noiseless. If that part depends on params, this score "
+        "misses it: if the samplers are differentiable in params, use pathwise=True."
+    )
+    found = {
+        disagrees: density.disagrees,
+        probe.OVERLOOKED: relies and density.overlooked,
+        probe.MIXED: relies and density.mixed,
+        # A count that is a fixed function of the last state cannot vary smoothly with params.
+        noiseless: route == Route.DENSITIES and density.noiseless and not density.whole_numbers,
+    }
+    return [warning for warning, holds in found.items() if holds]

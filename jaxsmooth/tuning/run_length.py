@@ -1,0 +1,172 @@
+"""`k`, `m`, the lag and the number of replicates, from a pilot's meeting times."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.unbiased import Replicate
+from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.tuning.clock import Clock
+
+# The median Monte Carlo error aimed at, as a share of the posterior standard deviation.
+WANTED_ERROR = 0.02
+# The same for the slowest of many parameters, and the most that a long run may add to its variance.
+_SLOWEST_ERROR, _SLOWEST_EXCESS = 0.03, 1.5
+# Enough replicates for smooth bands, and the fewest whose Student intervals are honest.
+_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
+# Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
+# second the variance may be up to so many times that wanted.
+_SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
+# A posterior with long tails may take up to this time and these replicates, whose paths still fit.
+_TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
+# This share of the pairs should meet before `k`, so that the correction is seldom needed.
+_COVERED = 0.95
+# The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
+_NEARLY_ALL = 0.99
+# A guided filter that resamples has late meetings, which few pilots show. An average of so many
+# sweeps dilutes them, and is run as far as it fits in this time, which compiling dwarfs.
+_STEADY_SPAN, _BRIEF_SECONDS = 32, 4.0
+# The earliest meeting of two chains that start apart.
+_APART = 2
+# With `m` this many times `k`, the burn-in is a small part of a long run.
+LONG_MULTIPLE = 10
+# Where it cannot be measured, one draw in this many of a sweep's is taken to count.
+_GUIDED_DRAWS_PER_WORTH, _PLAIN_WORTH = 4, 2
+
+
+def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
+    """Fill in `k = lag =` a high quantile of the meeting time, and `m` a multiple of it."""
+    xp = staging.namespace(quantile, given[1:])
+    k = given.k
+    if k is None:
+        k = quantile if given.m is None else xp.minimum(quantile, given.m // 2)
+    m = multiple * xp.maximum(k, quantile) if given.m is None else given.m
+    lag = xp.maximum(xp.minimum(k, quantile), 1) if given.lag is None else given.lag
+    if xp is np:
+        k, m, lag = int(k), int(m), int(lag)
+    return given._replace(k=k, m=m, lag=lag)
+
+
+def high_quantile(meeting_times: Any, share: float = _COVERED) -> Any:
+    """A `k` that few pairs will outlast."""
+    return _rounded_up(staging.namespace(meeting_times).quantile(meeting_times * 1.0, share))
+
+
+def has_heavy_tail(meeting_times: Any) -> Any:
+    """Whether the longest wait is one that a geometric tail gives less than once in twenty."""
+    return meeting_times.max() > meeting_times.mean() * math.log(20 * len(meeting_times))
+
+
+def usual_count(clock: Clock, kernel: Kernel) -> int:
+    """Of replicates, for a caller who must fix that before any pilot."""
+    seconds = _REPLICATES * LONG_MULTIPLE * clock.sweep(kernel, 1)
+    return _REPLICATES if seconds < _SHORT_SECONDS else _FEWEST_REPLICATES
+
+
+def sized(
+    replicator: Replicator, given: Settings, pilot: Replicate, clock: Clock, long: bool
+) -> tuple[Settings, Any]:
+    """Complete settings that should reach the wanted error, and the seconds of one replicate.
+
+    A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
+    The pilot may be traced.
+    """
+    kernel, target, heavy = given.kernel, replicator.problem, has_heavy_tail(pilot.meeting_time)
+    xp = staging.namespace(pilot.meeting_time)
+    # Waits are the sweeps beyond the earliest meeting, which for chains that start apart is at 2.
+    waits = pilot.meeting_time - (_APART - kernel.recycles)
+    usual, longest = high_quantile(waits), high_quantile(waits, _NEARLY_ALL)
+    settings = complete(given, _APART + xp.where(heavy, longest, usual), LONG_MULTIPLE)
+    # A guided filter starts nearly right, so a rare correction costs less than a burn-in.
+    # Proposed parameters do not: the first ones would lend the estimate their heavy tails.
+    may_start_right = kernel.recycles and not target.draws_parameters
+    k, lag, starts_right = settings.k, settings.lag, may_start_right & ~heavy
+    if given.k is None:
+        k = xp.where(starts_right, xp.clip(usual - 1, 0, k), k)
+
+    # A shorter average would waste most of the run, and let one late meeting rule the variance.
+    shortest = longest + 2 * _APART
+    if may_start_right:
+        steady = min(_STEADY_SPAN, int(_BRIEF_SECONDS / _REPLICATES / clock.sweep(kernel, 1)))
+        resamples = trees.on_host(target.guide.resamplings).max() >= 1
+        shortest = xp.maximum(shortest, steady * (starts_right & resamples))
+
+    def last(count: int, sweeps: Any) -> Any:
+        span = xp.maximum(_rounded_up(sweeps / count), shortest)
+        return settings.m if long or given.m is not None else k + span - 1
+
+    def seconds(count: int, sweeps: Any) -> Any:
+        return count * clock.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
+
+    if target.memory is None:
+        wait = xp.maximum(waits.mean(), 0)
+        wanted = _inefficiency(replicator, kernel, pilot, wait) / WANTED_ERROR**2
+    else:
+        wanted = float(target.memory) / _SLOWEST_ERROR**2
+    excess = _MOST_EXCESS if target.memory is None else _SLOWEST_EXCESS
+    if xp is np:
+        span = LONG_MULTIPLE * (_APART + usual)
+        count, sweeps = _affordable(wanted, span, float(target.kurtosis), excess, seconds)
+    else:
+        count = usual_count(clock, kernel)
+        sweeps = _within_budget(wanted, seconds(count, wanted), excess)
+    m = last(count, sweeps)
+    if given.lag is None:
+        # The longest lag that costs no sweep gives a late meeting the least weight.
+        lag = xp.where(starts_right, xp.maximum(lag, m - k), lag)
+    k, m, lag = (x if xp is jnp else int(x) for x in (k, m, lag))
+    chosen = Settings(kernel, k, m, lag, given.num_replicates or count)
+    return chosen, seconds(count, sweeps) / count
+
+
+def _affordable(
+    sweeps: float, span: int, kurtosis: float, excess: float, seconds: Callable[[int, float], float]
+) -> tuple[int, float]:
+    """The replicates and the sweeps in all, for so many wanted at an efficient `span` each."""
+    count = int(np.clip(sweeps / span, _REPLICATES, _MOST_REPLICATES))
+    if count == _REPLICATES and seconds(count, sweeps) > _SHORT_SECONDS:
+        count = _FEWEST_REPLICATES
+    sweeps = _within_budget(sweeps, seconds(count, sweeps), excess)
+    # A long-tailed marginal needs more draws for its spread than for its mean.
+    growth = min((kurtosis - 1) / 4, _TAIL_SECONDS / seconds(count, sweeps))
+    growth = np.clip(growth, 1, _MOST_FOR_TAILS / count)
+    return int(count * growth), sweeps * growth
+
+
+def _within_budget(sweeps: Any, seconds: Any, excess: float) -> Any:
+    return sweeps / staging.namespace(seconds).clip(seconds / _RUN_SECONDS, 1, excess)
+
+
+def _rounded_up(value: Any) -> Any:
+    return jnp.ceil(value).astype(jnp.int32) if trees.is_traced(value) else math.ceil(value)
+
+
+def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate, wait: Any) -> Any:
+    """About how many sweeps are worth one independent draw from the target."""
+    share = _variance_share(replicator, kernel, pilot)
+    # A rejection repeats the whole sweep, and also delays a meeting by one. A conditional filter
+    # repeats itself as far as it cannot average over many paths.
+    return share * (1 + wait * (2 if isinstance(kernel, IndependenceKernel) else share))
+
+
+def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) -> Any:
+    """The variance of one sweep's average, over that of one path."""
+    if replicator.problem.draws_parameters:
+        return 1.0
+    paths = kernel.paths_per_sweep()
+    worth = paths / _GUIDED_DRAWS_PER_WORTH if kernel.uses_guide else _PLAIN_WORTH
+    usual = 1 / max(1, min(worth, paths))
+    if not replicator.statistic.holds_states or pilot.points is None:
+        return usual
+    xp = staging.namespace(pilot.points)
+    whole, averaged = (
+        trees.variance(trees.ravel_rows(x, 1)) for x in (pilot.points, pilot.uncorrected)
+    )
+    shares = xp.where(whole > 0, averaged / xp.where(whole > 0, whole, 1), xp.nan)
+    return xp.minimum(1, xp.nanmedian(xp.where((whole > 0).any(), shares, usual)))

@@ -1,0 +1,130 @@
+"""The rules of the plan and of the guide's verdict, as tables. Nothing here is compiled."""
+
+import numpy as np
+import pytest
+from support import compilations
+
+import jaxsmooth as js
+from jaxsmooth.guides import trials
+from jaxsmooth.guides.diagnostics import Evidence, Outcome, judged
+from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.mcmc.statistics.gradients import Route
+from jaxsmooth.tracing.facts import Facts
+from jaxsmooth.tracing.probe import Findings
+from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
+from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.plan import Request, plan
+
+GUIDE, DENSITIES, KEYS, DRAWS = Route
+SOUND, TWO_MODES = Verdict(unevenness=1.0, wait=50), Verdict(Doubt.SEVERAL_MODES)
+UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, block=32, wait=64)
+UNKNOWN = Verdict(unevenness=4.0, wait=16, is_known=False)
+BARE, TRACED = {"lacks": ("log_transition", "log_initial")}, {"traced": True}
+COUNTS = {"obstacle": "the state is discrete", "real_state": False}
+JUMPS = {"sampler": Smoothness(Flaw(Level.JUMP, "floor"), False)}
+KINKED = {"observation": Smoothness(Flaw(Level.KINK, "abs"), True)}
+ANGLE = {"observation": Smoothness(Flaw(Level.UNKNOWN, "atan2"), False)}
+NOISELESS = {"density": Findings(noiseless=True, overlooked=True)}
+SCORE, INFORMATION, PATHWISE = {"derivatives": 1}, {"derivatives": 2}, {"pathwise": True}
+NAMED, ANCESTOR = {"kernel": js.guided(8)}, {"kernel": js.cpf(8, sampling="ancestor")}
+SIMULATOR = BARE | JUMPS | {"tilts": True, "counts": True, "quick": True}
+USUAL = {"usual": js.guided(128, stride=8)}
+BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
+
+
+@pytest.mark.parametrize(
+    ("facts", "asked", "verdict", "kernel", "route", "why", "warning"),
+    [
+        ({}, {}, SOUND, "guided(64, stride=8)", None, "passed its checks", None),
+        ({}, {"long": True}, SOUND, "guided(128", None, "passed", None),
+        ({}, USUAL, SOUND, "guided(128, stride=8)", None, "passed", None),
+        ({}, USUAL, SOUND._replace(unevenness=100), "guided(256", None, "passed", None),
+        ({}, USUAL, SOUND._replace(wait=4), "guided(64, stride=1)", None, "passed", None),
+        ({}, {}, LONG, "guided(32, block=32)", None, "passed", None),
+        (BARE, {}, LONG, "guided(128", None, "passed", None),
+        ({}, {}, UNEVEN, BACKWARD, None, "too far from Gaussian", None),
+        ({}, {}, TWO_MODES, BACKWARD, None, "several modes", None),
+        (JUMPS | BARE, {}, None, TRACING, None, "rounds, in floor", None),
+        (JUMPS, NAMED, SOUND, "guided(8)", None, "was given", None),
+        ({}, NAMED, TWO_MODES, BACKWARD, None, "several modes", "was not used"),
+        ({}, NAMED, UNEVEN, BACKWARD, None, "number of particles", "was not used"),
+        (NOISELESS, ANCESTOR, None, "cpf(8", None, "was given", "noiseless"),
+        (TRACED, {}, UNKNOWN, "guided(128", None, "passed", None),
+        (TRACED, NAMED, UNKNOWN._replace(unevenness=1e4), "guided(8)", None, "was given", None),
+        ({}, {"piloted": js.pimh(32)}, TWO_MODES, "pimh(32)", None, "new parameters", None),
+        ({}, SCORE, SOUND, "guided", GUIDE, "passed", None),
+        ({}, SCORE, TWO_MODES, BACKWARD, DENSITIES, "several modes", None),
+        (BARE, SCORE, UNEVEN, "guided(4096", GUIDE, "no transition density", None),
+        (BARE, SCORE, TWO_MODES, TRACING, KEYS, "several modes", None),
+        (BARE | TRACED, SCORE, UNKNOWN, "guided(128", GUIDE, "no transition density", None),
+        (TRACED, SCORE | PATHWISE, UNKNOWN, "guided(128", GUIDE, "no transition density", None),
+        (JUMPS, SCORE | PATHWISE, None, TRACING, KEYS, "rounds", None),
+        (ANGLE, SCORE, SOUND, "guided", DENSITIES, "passed", None),
+        (ANGLE | BARE, SCORE, SOUND, "guided", GUIDE, "guide gives", "in atan2"),
+        (KINKED, SCORE, SOUND, "guided", GUIDE, "passed", None),
+        (KINKED, INFORMATION, SOUND, "guided", DENSITIES, "passed", None),
+        (KINKED | BARE, INFORMATION, SOUND, "guided", GUIDE, "guide gives", "has a kink"),
+        (NOISELESS, SCORE, TWO_MODES, TRACING, DENSITIES, "noiseless", "this score misses"),
+        (SIMULATOR, {}, SOUND, "guided", None, "tilts each", None),
+        (SIMULATOR, {}, TWO_MODES, "pimh(128)", None, "several modes", None),
+        (SIMULATOR, SCORE, SOUND, "guided(64", DRAWS, "no transition density", None),
+        (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "which are blind", None),
+        (SIMULATOR | TRACED, SCORE, UNKNOWN, "guided(128", DRAWS, "no transition density", None),
+        (SIMULATOR | {"jumping": ("n",)}, SCORE, SOUND, "guided", DRAWS, "guide", "score of n"),
+        ({"tilts": True}, SCORE, SOUND, "guided", DENSITIES, "tilts each", None),
+        ({"tilts": True}, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
+        ({"tilts": True, "switches": True}, {}, None, BACKWARD, None, "switches", None),
+    ],
+)
+def test_the_plan(facts, asked, verdict, kernel, route, why, warning):
+    with compilations() as events:
+        before, found = (plan(Facts(50, **facts), Request(**asked), v) for v in (None, verdict))
+    assert before.awaits_search == (verdict is not None) and not found.awaits_search and not events
+    assert str(found.kernels[0]).startswith(kernel) and found.route == route and why in found.why
+    assert [warning in text for text in found.warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("facts", "asked", "error", "message"),
+    [
+        (COUNTS | BARE, SCORE, ValueError, "state is discrete.*Add it, or use js.fit"),
+        (JUMPS | BARE, SCORE, ValueError, "may jump, in floor.*pathwise=True"),
+        (COUNTS, SCORE | PATHWISE, ValueError, "holds integers"),
+        ({}, SCORE | PATHWISE | ANCESTOR, ValueError, "uses no transition density"),
+        ({}, NAMED | {"resumed": True}, js.SmoothingError, "Cannot resume"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(facts, asked, error, message):
+    with pytest.raises(error, match=message):
+        plan(Facts(50, **facts), Request(**asked), TWO_MODES)
+
+
+SCHEDULE = trials.schedule(50)
+STARTED, PILOTED = SCHEDULE.role == trials.START, np.flatnonzero(SCHEDULE.role == trials.PILOT)
+
+
+@pytest.mark.parametrize(
+    ("field", "rows", "value", "doubt", "defence"),
+    [
+        ("unevenness", PILOTED[2::3], 9.0, Doubt.NONE, 0.02),
+        ("unevenness", PILOTED[2::3], 2.0, Doubt.NONE, 0.2),
+        ("log_mass", STARTED, -np.inf, Doubt.NO_MODE, 0.2),
+        ("log_mass", 7, -11.0, Doubt.SEVERAL_MODES, 0.2),
+        ("log_weight", PILOTED, np.nan, Doubt.FAULT, 0.2),
+        ("log_weight", STARTED, 3.0, Doubt.OUTDONE, 0.2),
+        ("log_weight", PILOTED[2], 2.0, Doubt.HEAVY_TAILS, 0.2),
+        ("log_weight", PILOTED[1::3], 0.5, Doubt.HEAVY_TAILS, 0.2),
+        ("unevenness", PILOTED, 30.0, Doubt.NO_BETTER, 0.2),
+    ],
+)
+def test_the_verdict(field, rows, value, doubt, defence):
+    """Each row changes one thing in the trials of a sound guide. Start 7 ends in a remote mode."""
+    remote, zeros = np.arange(len(STARTED)) == 7, np.zeros(len(STARTED))
+    outcomes = Outcome(
+        zeros.copy(), np.where(STARTED, 100.0, 1.0), zeros, -20.0 * remote, zeros + 1
+    )
+    getattr(outcomes, field)[rows] = value
+    found = judged(
+        Evidence(outcomes, 500.0 * remote[:20], np.zeros(()), np.True_), SCHEDULE, 50, False
+    )
+    assert found.doubt == doubt and np.isclose(found.defence, defence)
