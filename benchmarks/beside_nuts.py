@@ -1,7 +1,8 @@
 """`js.smooth` with no settings beside NUTS, each in a fresh process on one core.
 
-An answer's worth is `(posterior sd / Monte Carlo error)^2`, its median over the states. NUTS is run
-on the states and on their noise, and each of its figures is the better of the two.
+An answer's effective sample size is `(posterior sd / Monte Carlo error)^2`, its median over the
+states. NUTS is run on the states and on their noise, and each of its figures is the better of the
+two.
 """
 
 import argparse
@@ -32,9 +33,9 @@ def problem(name: str, path: str) -> tuple[js.Model, dict[str, float], np.ndarra
 
 
 def ours(name: str, path: str) -> tuple[float, float, float, str]:
-    """The wait, the first answer's worth, and the worth a second of a longer run."""
+    """The wait, the first answer's effective sample size, and its gain a second in a longer run."""
 
-    def worth(result: js.Estimate) -> float:
+    def ess(result: js.Estimate) -> float:
         return float(
             np.median((np.asarray(result.posterior_sd()) / np.asarray(result.stderr)) ** 2)
         )
@@ -58,8 +59,8 @@ def ours(name: str, path: str) -> tuple[float, float, float, str]:
     )
     return (
         wait,
-        worth(first),
-        worth(later) * (1 - 1 / _LONGER) / (long - short),
+        ess(first),
+        ess(later) * (1 - 1 / _LONGER) / (long - short),
         str(first.settings),
     )
 
@@ -67,25 +68,25 @@ def ours(name: str, path: str) -> tuple[float, float, float, str]:
 def theirs(name: str, path: str, centred: bool) -> tuple[float, float, float]:
     _, params, ys, model = problem(name, path)
     run = nuts.sample(model(ys, params, centred), _DRAWS)
-    worth = float(np.median(run.worth()))
-    return run.wait, worth, worth / run.sampling
+    ess = float(np.median(run.ess()))
+    return run.wait, ess, ess / run.sampling
 
 
 def compare(name: str, path: str, forms: tuple[bool, ...]) -> None:
-    wait, worth, pace, settings = in_fresh_process(ours, name, path, setup=use_one_core)
+    wait, ess, pace, settings = in_fresh_process(ours, name, path, setup=use_one_core)
     print(
-        f"{name}: {settings}\n  ours: {wait:.1f} s, worth {worth:.0f}, then {pace:.0f} a second",
+        f"{name}: {settings}\n  ours: {wait:.1f} s, ESS {ess:.0f}, then {pace:.0f} a second",
         flush=True,
     )
     waits, paces = [], []
     for centred in forms:
         first, own, rate = in_fresh_process(theirs, name, path, centred, setup=use_one_core)
         print(
-            f"  NUTS on the {'states' if centred else 'noise'}: {first:.1f} s, worth {own:.0f}, "
+            f"  NUTS on the {'states' if centred else 'noise'}: {first:.1f} s, ESS {own:.0f}, "
             f"then {rate:.0f} a second",
             flush=True,
         )
-        waits.append(first + (worth - own) / rate)
+        waits.append(first + (ess - own) / rate)
         paces.append(rate)
     print(
         f"  our wait is {wait / min(waits):.2f} times NUTS's for as much; we gain "

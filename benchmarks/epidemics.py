@@ -138,7 +138,7 @@ def outbreaks(arrivals: float, growth: float, most: int) -> wild_cases.Case:
 
 
 def coverage(fades: bool, kernel: js.Kernel | None, keys: int) -> str:
-    """Models this small get blind particles by default, so the guide is also asked for by name."""
+    """Models this small get a bootstrap filter by default, so the guide is also named."""
     model, ys, exact, sd, _ = outbreaks(0.3, 0.8, 60) if fades else outbreaks(20, 0.9, 400)
     shares, warned = [], 0
     for seed in range(keys):

@@ -73,10 +73,10 @@ def nuts_run(name: str, centred: tuple[bool, bool], count: int) -> tuple[float, 
     case = getattr(cases, name)()
     run = nuts.sample(cases.for_nuts(case, *centred), count)
     draws = {name: run.draws[name] for name in case.start}
-    worth = flat({name: run.worth(name) for name in draws})
+    ess = flat({name: run.ess(name) for name in draws})
     found = cases.Exact(*(jax.tree.map(lambda x, f=f: f(x, 0), draws) for f in (np.mean, np.std)))
-    wait = run.wait + run.sampling * (WANTED_DRAWS / worth.min() - 1)
-    return wait, found, flat(found.sd) / np.sqrt(worth)
+    wait = run.wait + run.sampling * (WANTED_DRAWS / ess.min() - 1)
+    return wait, found, flat(found.sd) / np.sqrt(ess)
 
 
 def ours(name: str, seed: int, exact: cases.Exact, error: Any) -> tuple[str, float]:

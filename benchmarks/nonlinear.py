@@ -39,7 +39,7 @@ def volatilities() -> str:
     run = nuts.sample(nuts.volatilities(ys, params, centred=True), 4000, again=False)
     mean, sd = run.draws["x"].mean(0), run.draws["x"].std(0)
     return (
-        f"{seconds:.0f} s, {grids.agreement(result, mean, sd, sd / np.sqrt(run.worth()))}, "
+        f"{seconds:.0f} s, {grids.agreement(result, mean, sd, sd / np.sqrt(run.ess()))}, "
         "against NUTS"
     )
 
@@ -69,8 +69,8 @@ def lorenz() -> str:
     runs = np.array(
         [js.compare.genealogy_smoother(key, model, {}, ys, num_particles=20_000) for key in keys]
     )
-    verdict = grids.agreement(result, runs.mean(0), result.posterior_sd(), stats.sem(runs))
-    return f"{seconds:.0f} s, {verdict}, against 40 plain filters of 20,000 particles"
+    diagnosis = grids.agreement(result, runs.mean(0), result.posterior_sd(), stats.sem(runs))
+    return f"{seconds:.0f} s, {diagnosis}, against 40 plain filters of 20,000 particles"
 
 
 def plankton() -> str:

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on the models that `js.smooth` is compared on, and what its draws are worth."""
+"""NumPyro's NUTS on the models that `js.smooth` is compared on, and its effective sample size."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ class Run(NamedTuple):
     wait: float
     sampling: float
 
-    def worth(self, name: str = "x") -> np.ndarray:
+    def ess(self, name: str = "x") -> np.ndarray:
         return effective_sample_size(self.draws[name][None])
 
 

@@ -135,7 +135,7 @@ def pound_dollar_by_nuts(path: str) -> str:
 
     ys = returns(path)
     run = nuts.sample(model, 4000, again=False)
-    errors = ", ".join(f"{name} {run.worth(name) ** -0.5:.1%}" for name in ("phi", "sigma", "mu"))
+    errors = ", ".join(f"{name} {run.ess(name) ** -0.5:.1%}" for name in ("phi", "sigma", "mu"))
     return f"{run.wait:.0f} s for 4,000 draws on the noise; errors, of the sd: {errors}"
 
 

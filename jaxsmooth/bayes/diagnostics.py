@@ -12,7 +12,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 # An independent proposal wastes more draws with each parameter, and beyond this, most of them.
 MOST_PARAMETERS = 10
@@ -34,7 +34,7 @@ _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
 # Among so many shared parameters, a quarter may narrow by this factor between the lowest and the
 # highest tenth of another.
 _FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
-# A chain mixes slowly if a pilot's is worth fewer independent draws than this.
+# A chain mixes slowly if a pilot's has an effective sample size below this.
 _FEWEST_DRAWS = 1.3
 # A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
 _LONGEST_IN_RANGES = 10
@@ -123,7 +123,9 @@ def diverges(walk: Walk) -> bool:
     return bool(walk.notes.diverged.mean() > _DIVERGENT_SHARE)
 
 
-def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) -> list[str]:
+def of_walk(
+    walk: Walk, autocorrelation_times: np.ndarray, names: list[str], layout: Layout
+) -> list[str]:
     """Warnings of divergent steps, of a funnel, and of chains that hardly move."""
     warnings, diverged = [], walk.notes.diverged
     if diverges(walk):
@@ -147,7 +149,7 @@ def of_walk(walk: Walk, memories: np.ndarray, names: list[str], layout: Layout) 
             "miss its neck, so the intervals cannot be trusted. Let those be standard, and "
             f"multiply them by {name} in the model."
         )
-    if (slow := np.flatnonzero(memories > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
+    if (slow := np.flatnonzero(autocorrelation_times > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
         warnings.append(
             f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
             "intervals cannot be trusted. The posterior may have a funnel, a curved ridge or "
@@ -167,8 +169,8 @@ def _neck(draws: np.ndarray) -> int | None:
     return int(narrowing.argmax()) if narrowing.max() > np.log(_NARROWING) else None
 
 
-def of_rival_paths(verdict: Verdict) -> str:
+def of_multimodal_paths(diagnosis: Diagnosis) -> str:
     return (
-        f"The states may have rival modes: {verdict.where}{verdict.doubt.reason}. Hamiltonian "
+        f"The states may have several modes: {diagnosis.reason}. Hamiltonian "
         "steps stay about one, so the result may describe that one alone."
     )

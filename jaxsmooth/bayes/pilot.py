@@ -14,7 +14,7 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.bayes.mixture import Mixture
 from jaxsmooth.bayes.piloted import Piloted, evidence_from
 from jaxsmooth.filtering.pooling import Total
-from jaxsmooth.guides.guide import Doubt, Guide
+from jaxsmooth.guides.guide import Diagnostic, Guide
 from jaxsmooth.guides.proposals import is_exact
 from jaxsmooth.guides.search import Wish
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -27,7 +27,7 @@ from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.tracing import quick
 from jaxsmooth.tuning import candidates, guide_search
 from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 # Draws in a round: some for the weights' noise, and more for each entry of a covariance.
 _DRAWS, _DRAWS_PER_PARAMETER = 64, 24
@@ -39,13 +39,14 @@ _FIRST_SCALE = 0.5
 _NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
 # The variance of the log-likelihood that balances a filter's cost against rejections.
 _WANTED_VARIANCE = 0.5
-# Blind particles to begin with, the fewest to end with, and the most that they may grow at once.
+# Bootstrap particles to begin with, the fewest to end with, and the most that they may grow at
+# once.
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
 # Guided particles on the way, where the guide looks worse than it will be.
 _GUIDED_PARTICLES = 32
 # No filter is made to take longer than this, in predicted seconds.
 _LONGEST_FILTER = 0.25
-# A run of blind filters this quick ends about as soon as a tilted guide would have compiled.
+# A run of bootstrap filters this quick ends about as soon as a tilted guide would have compiled.
 _CHEAP_FILTER = 0.015
 # The guide is also tested this many standard deviations out, along the posterior's widest axis.
 _TESTED_DEVIATIONS = 2.0
@@ -54,7 +55,7 @@ _RUNAWAY = 1e4
 # The error of the log evidence to aim for, within so many predicted seconds.
 _EVIDENCE_ERROR, _EVIDENCE_SECONDS = 0.02, 2.0
 # Doubts that no change of the parameters will lift.
-_HOPELESS = Doubt.UNFAITHFUL, Doubt.NO_MODE, Doubt.TOO_LARGE
+_HOPELESS = Diagnostic.UNFAITHFUL, Diagnostic.NO_MODE, Diagnostic.TOO_LARGE
 
 
 @dataclasses.dataclass
@@ -68,7 +69,7 @@ class Pilot:
     tabulates: bool
     usual: Kernel | None = None
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
-    verdict: Verdict | None = None
+    diagnosis: Diagnosis | None = None
     rounds: int = 0
 
     def run(self, seeks_guide: bool, needs_guide: bool, given: Guide | None = None) -> Piloted:
@@ -81,26 +82,28 @@ class Pilot:
         if may_skip and (found := self._cheaply()):
             return found
         if seeks_guide and given and given.switches == self.tabulates:
-            self.verdict = self._adopt(
-                given, guide_search.verdict_on(self.joint.given_parameters, given)
+            self.diagnosis = self._adopt(
+                given, guide_search.diagnose(self.joint.given_parameters, given)
             )
         elif seeks_guide:
-            self.verdict = self._seek(z)
-        if self.verdict and self.verdict.doubt not in _HOPELESS:
-            first = candidates.whole_filter(self.verdict, _GUIDED_PARTICLES)
+            self.diagnosis = self._seek(z)
+        if self.diagnosis and self.diagnosis.diagnostic not in _HOPELESS:
+            first = candidates.whole_filter(self.diagnosis, _GUIDED_PARTICLES)
             self.kernel = candidates.or_usual(first, self.usual)
-            sample, self.verdict = self._adapt(), self._tested()
-        if self.verdict and not self.verdict.doubt:
-            best = candidates.whole_filter(self.verdict, self._most_particles(), _GUIDED_PARTICLES)
+            sample, self.diagnosis = self._adapt(), self._tested()
+        if self.diagnosis and not self.diagnosis.diagnostic:
+            best = candidates.whole_filter(
+                self.diagnosis, self._most_particles(), _GUIDED_PARTICLES
+            )
             self.kernel = self.kernel if _is_as_good(self.kernel, best) else best
         else:
             self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
-            self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+            self.kernel = self._bootstrap_filter(self._variance() / _WANTED_VARIANCE)
         return self._concluded(sample)
 
     def _cheaply(self) -> Piloted | None:
-        """Adapt with blind filters, unless they must be so large that a guide repays compiling."""
+        """Adapt with bootstrap filters, unless they grow until a guide repays compiling."""
         first_law, clock = self.law, clock_for(self.joint)
 
         def is_cheap() -> bool:
@@ -109,9 +112,9 @@ class Pilot:
         with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
             if is_cheap():
                 sample = self._adapt(is_cheap)
-                self.kernel = self._blind_filter(self._variance() / _WANTED_VARIANCE)
+                self.kernel = self._bootstrap_filter(self._variance() / _WANTED_VARIANCE)
                 if is_cheap():
-                    self.verdict = Verdict(Doubt.NEEDLESS)
+                    self.diagnosis = Diagnosis(Diagnostic.NEEDLESS)
                     return self._concluded(sample)
         self.law = first_law
         return None
@@ -120,7 +123,7 @@ class Pilot:
         evidence = self._evidence(sample)
         joint = dataclasses.replace(self.joint, law=self.law, kurtosis=self._kurtosis(sample))
         summary = f"{sample.effective_size() / len(sample.z):.0%} of the proposed parameters count"
-        return Piloted(joint, self.kernel, self.verdict, evidence, summary, (), sample)
+        return Piloted(joint, self.kernel, self.diagnosis, evidence, summary, (), sample)
 
     def _evidence(self, sample: Sample) -> Total:
         """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
@@ -159,19 +162,23 @@ class Pilot:
     def _refresh(self) -> None:
         """Keep the filter fit for where the law has come."""
         if self.kernel.uses_guide:
-            if (verdict := self._seek(self.law.centres[0])).unevenness > self.kernel.num_particles:
-                self.kernel = candidates.whole_filter(verdict, self._most_particles())
+            if (
+                diagnosis := self._seek(self.law.centres[0])
+            ).scaled_variance > self.kernel.num_particles:
+                self.kernel = candidates.whole_filter(diagnosis, self._most_particles())
         elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
-            self.kernel = self._blind_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
+            self.kernel = self._bootstrap_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
 
-    def _tested(self) -> Verdict:
+    def _tested(self) -> Diagnosis:
         centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
         axis = _TESTED_DEVIATIONS * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
         # The centre comes last, so that its guide is the one that stays.
-        verdicts = [self._seek(z) for z in (centre - axis, centre + axis, centre)]
-        return next((verdict for verdict in verdicts[::-1] if verdict.doubt), verdicts[-1])
+        diagnoses = [self._seek(z) for z in (centre - axis, centre + axis, centre)]
+        return next(
+            (diagnosis for diagnosis in diagnoses[::-1] if diagnosis.diagnostic), diagnoses[-1]
+        )
 
-    def _blind_filter(self, factor: float) -> Kernel:
+    def _bootstrap_filter(self, factor: float) -> Kernel:
         wanted = np.clip(
             factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
         )
@@ -198,29 +205,29 @@ class Pilot:
         self.last_used = self.kernel, joint
         return adaptation.draw(self.replicator, self.kernel, joint, count, self.rounds)
 
-    def _seek(self, z: np.ndarray) -> Verdict:
+    def _seek(self, z: np.ndarray) -> Diagnosis:
         """Seek a guide at `z`, for filters to start from."""
         values = self.space.split(self.space.values(np.asarray(z, np.float64)))
         target = self.joint.given_parameters.at(values).with_guide(None)
         with self.reporter.waiting("looking for a guide"):
             if self.joint.guide is not None and is_exact(self.joint.guide):
-                return Verdict()  # A table is exact wherever it is followed to.
+                return Diagnosis()  # A table is exact wherever it is followed to.
             resources = self.replicator.resources
-            guide, verdict = (
+            guide, diagnosis = (
                 guide_search.tabulate(target, resources, stays=False)
                 if self.tabulates
                 else guide_search.seek(target, resources, Wish(stays=False))
             )
         # Tables for a continuous part that are in doubt here still lead the pilot on.
-        return verdict if self.tabulates and guide is None else self._adopt(guide, verdict)
+        return diagnosis if self.tabulates and guide is None else self._adopt(guide, diagnosis)
 
-    def _adopt(self, guide: Guide | None, verdict: Verdict) -> Verdict:
+    def _adopt(self, guide: Guide | None, diagnosis: Diagnosis) -> Diagnosis:
         self.joint = self.joint.with_guide(guide and guide.unjudged())
         # The variances of a panel's series add.
         return (
-            verdict._replace(unevenness=float(np.sum(np.asarray(guide.unevenness))))
+            diagnosis._replace(scaled_variance=float(np.sum(np.asarray(guide.scaled_variance))))
             if guide
-            else verdict
+            else diagnosis
         )
 
     def _kurtosis(self, sample: Sample) -> Any:

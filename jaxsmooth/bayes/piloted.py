@@ -9,7 +9,7 @@ from jaxsmooth.bayes.adaptation import Sample
 from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 
 class Piloted(NamedTuple):
@@ -17,7 +17,7 @@ class Piloted(NamedTuple):
 
     joint: JointProblem
     kernel: Kernel
-    verdict: Verdict | None
+    diagnosis: Diagnosis | None
     evidence: Total
     summary: str
     warnings: tuple[str, ...] = ()

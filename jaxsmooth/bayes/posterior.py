@@ -134,7 +134,7 @@ def posterior(
         bound=call.bound.replace(problem=piloted.joint),
         facts=call.facts._replace(signature=np.append(call.facts.signature, prior_signature)),
         request=request._replace(kernel=piloted.kernel) if piloted.sample is None else request,
-        verdict=piloted.verdict and piloted.verdict._replace(unevenness=0),
+        diagnosis=piloted.diagnosis and piloted.diagnosis._replace(scaled_variance=0),
     ).announced(call.plan.warnings)
     why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
     parsed.reporter.say(f"  {piloted.summary}{why}")
@@ -185,7 +185,7 @@ def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None)
             return found
         if kernel is not None:
             raise ValueError(f"{kernel} find no gradient to follow here. Leave kernel out.")
-    # A run and its repeat share one law, so a blind kernel counts only if the user named it.
+    # A run and its repeat share one law, so a bootstrap kernel counts only if the user named it.
     named = kernel if call.plan.awaits_search or call.asked.kernel else None
     seeks = plan(call.facts, call.request._replace(kernel=named)).awaits_search
     diagnostics.check_size(len(layout.shared), "shared" if layout.own.size else "free")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls import causes
 from jaxsmooth.model import failures, status
 from jaxsmooth.model.bind import bind
 from jaxsmooth.model.model import Model
@@ -39,8 +39,8 @@ class ModelReport(NamedTuple):
         return not self.problems
 
     def __repr__(self) -> str:
-        verdict = "No problem found" if self.ok else "Problems found"
-        return "\n- ".join([f"{verdict} in: {', '.join(self.checked)}.", *self.problems])
+        diagnosis = "No problem found" if self.ok else "Problems found"
+        return "\n- ".join([f"{diagnosis} in: {', '.join(self.checked)}.", *self.problems])
 
 
 @apart_from_meshes
@@ -69,7 +69,7 @@ def check_model(
         problems.append(failures.explain(int(fault.status), int(fault.time), problem))
     elif any(free) and model.log_transition is not None and model.log_initial is not None:
         checked.append("finite gradients")
-        problems += filter(None, [diagnosis.bad_gradient(problem, free)])
+        problems += filter(None, [causes.bad_gradient(problem, free)])
 
     moves = _make_moves(streams.branch(key, 1), problem, _DRAWS)
     findings = probe.examine(moves)

@@ -40,9 +40,9 @@ def build_guide(
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
         inputs: as in `js.smooth`.
-        check: whether to start from many paths and run pilot filters. If not, it climbs once from
-            the path with no noise, which is far quicker. Another mode then goes unnoticed, and the
-            error bars of a run may be too small.
+        check: whether to start from many paths and run pilot filters. If not, it seeks one mode,
+            from the path with no noise, which is far quicker. Another mode then goes unnoticed, and
+            the error bars of a run may be too small.
 
     Example:
         >>> model, params, ys = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}, [0.3, 1.2, 0.7]
@@ -53,7 +53,7 @@ def build_guide(
     target = _constant(bind_target(model, params, ys, inputs))
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
-    found = hold(_checked(target) if check else target.with_guide(search.climb_once(target)))
+    found = hold(_checked(target) if check else target.with_guide(search.find_mode_once(target)))
     if not trees.is_traced(found) and found.status.any():
         warn(f"No call will use this {found}. Leave guide out, and another kernel is tuned.")
     return found
@@ -92,8 +92,8 @@ def _checked(target: Conditional) -> Conditional:
 
 @Jitted
 def _updated(target: Conditional) -> Guide:
-    old = target.guide._replace(wariness=None)
+    old = target.guide._replace(defensive_floors=None)
     new = follow_guide(target.with_guide(old))
-    lost = (new.log_scale == 0) | ~jax.numpy.isfinite(new.log_scale)  # A blind one has no scale.
-    kept = trees.select(lost, old, new)._replace(wariness=target.guide.wariness)
+    lost = (new.log_scale == 0) | ~jax.numpy.isfinite(new.log_scale)  # Zero is a bootstrap guide's.
+    kept = trees.select(lost, old, new)._replace(defensive_floors=target.guide.defensive_floors)
     return hold(target.with_guide(kept))

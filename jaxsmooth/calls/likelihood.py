@@ -34,7 +34,7 @@ from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import collapse
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 from jaxsmooth.tuning.options import BASIC, parse
 from jaxsmooth.tuning.plan import Request
 
@@ -91,7 +91,7 @@ def log_likelihood(
     call.replicator.lay_out(kernel)
     problem = call.replicator.problem
     target = target.with_guide(problem.guide or kernel.prepare(problem).guide)
-    one_filter = _filter_like(kernel, call.plan.named, call.verdict)
+    one_filter = _filter_like(kernel, call.plan.named, call.diagnosis)
 
     @jax.custom_jvp
     def value(target: Conditional, root: Array, schedule: Any) -> Array:
@@ -135,7 +135,7 @@ def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array,
     """That of the first of the call's choices that suits."""
 
     def by(choice: Call) -> tuple[Array, Fault, Array]:
-        kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.verdict)
+        kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.diagnosis)
         return _filter(from_words(root), target, kernel)
 
     choices = dataclasses.replace(call, bound=call.bound.replace(problem=target)).choices()
@@ -145,12 +145,12 @@ def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array,
     return jax.lax.switch(first, [functools.partial(by, choice) for choice, _ in choices])
 
 
-def _filter_like(kernel: Kernel, named: bool, verdict: Verdict | None) -> Kernel:
+def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Kernel:
     """The one filter that gives the value, as the kernel that proposes it."""
     if isinstance(kernel, Guided):
         least = 0 if named else _GUIDED_LIKELIHOOD_PARTICLES
         # One filter large enough to be trusted costs less than the repeats of a smaller one.
-        while verdict and 0 < least <= verdict.unevenness / _QUIET_VARIANCE:
+        while diagnosis and 0 < least <= diagnosis.scaled_variance / _QUIET_VARIANCE:
             least *= 2
         return guided(max(kernel.num_particles, least), stride=kernel.stride)
     if kernel.uses_guide:
@@ -180,20 +180,24 @@ def _warn_if_noisy(
 
 @functools.partial(Jitted, static_argnums=2)
 def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
-    """A log-likelihood, its fault, and the variance that the unevenness of its weights shows."""
+    """A log-likelihood, its fault, and the variance that its weights show."""
     size = kernel.num_particles
 
     def of_series(problem: Problem, index: Array) -> tuple[Array, Fault, Array]:
         own = target.key_of(key, index)
         if isinstance(kernel, Guided):
-            # Opposite tilted draws have like weights, so pairs would only add to the variance.
+            # Antithetic tilted draws have like weights, so pairs would only add to the variance.
             found = kernel.propose(
                 own, problem, paired=problem.guide.switches or not problem.guide.rest.tilts
             )
-            return found.log_scale + found.log_weight, found.fault, problem.guide.unevenness / size
+            return (
+                found.log_scale + found.log_weight,
+                found.fault,
+                problem.guide.scaled_variance / size,
+            )
         if collapse.follows_rare_outcomes(kernel):
             run = bootstrap_filter.run(own, problem, None, None, Detail(size))
-            return run.log_likelihoods.sum(), run.fault, (run.crowding - 1 / size).sum()
+            return run.log_likelihoods.sum(), run.fault, (run.inverse_ess - 1 / size).sum()
         sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
         return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()
 

@@ -13,7 +13,7 @@ from jaxsmooth.guides.guide import blank_guide
 from jaxsmooth.toolbox.backend.compiling import has_spare_core
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Verdict, is_affordable
+from jaxsmooth.tuning.guide_search import Diagnosis, is_affordable
 
 #: The particles of the usual filter: for one run, for each step of a fit, and at each drawn value.
 FOR_A_RUN, FOR_A_FIT, FOR_A_POSTERIOR = 128, 64, 32
@@ -46,5 +46,7 @@ def expecting(
         bound = call.bound.replace(problem=target.with_guide(blank))
         # What fails here fails again if the call does go this way, and is then explained.
         with contextlib.suppress(Exception):
-            compile_(dataclasses.replace(call, bound=bound, verdict=Verdict(wait=target.num_steps)))
+            compile_(
+                dataclasses.replace(call, bound=bound, diagnosis=Diagnosis(wait=target.num_steps))
+            )
     return call

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.calls.continuation import earlier_work
-from jaxsmooth.guides.guide import Doubt, without_steering
+from jaxsmooth.guides.guide import Diagnostic, bootstrap_guides
 from jaxsmooth.guides.held import Guide, attach
 from jaxsmooth.mcmc.kernels.kernel import check_suits
 from jaxsmooth.mcmc.statistics.averages import Statistic
@@ -28,7 +28,7 @@ from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import impossible, rare, usage
 from jaxsmooth.tracing.facts import Facts, learn
 from jaxsmooth.tuning import collapse, conflicts, guide_search
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, plan, wish
 
@@ -54,11 +54,11 @@ class Call:
     earlier: Estimate | None
     facts: Facts
     request: Request
-    verdict: Verdict | None = None
+    diagnosis: Diagnosis | None = None
 
     @functools.cached_property
     def plan(self) -> Plan:
-        return plan(self.facts, self.request, self.verdict)
+        return plan(self.facts, self.request, self.diagnosis)
 
     @property
     def options(self) -> Options:
@@ -75,7 +75,7 @@ class Call:
         target, statistic, route = self.bound.problem, self.bound.statistic, self.plan.route
         target = target if self.plan.guided else target.with_guide(None)
         if route == Route.DRAWS and not self.plan.guided and not self.plan.awaits_search:
-            target = target.with_guide(without_steering(target.typical()))
+            target = target.with_guide(bootstrap_guides(target.typical()))
         if route is not None and isinstance(statistic, Score):
             statistic = dataclasses.replace(statistic, route=route)
         target = over_noise(target.typical()) if route == Route.KEYS else target
@@ -86,50 +86,59 @@ class Call:
         if may_tabulate(self.facts, self.request):
             stays = self.request.stays
             with self._searching():
-                guide, verdict = guide_search.tabulate(
+                guide, diagnosis = guide_search.tabulate(
                     target.typical(), self.asked.resources, stays
                 )
             if guide is None:
                 bare = self.bound.replace(problem=target.with_guide(None))
-                usual = dataclasses.replace(self.without_tables(), bound=bare, verdict=None)
+                usual = dataclasses.replace(self.without_tables(), bound=bare, diagnosis=None)
                 return usual.sought(target) if usual.plan.awaits_search else usual
         elif _may_do_without(self.facts, self.request) and guide_search.is_needless(
             target.typical()
         ):
-            guide, verdict = None, Verdict(Doubt.NEEDLESS)
+            guide, diagnosis = None, Diagnosis(Diagnostic.NEEDLESS)
         else:
             with self._searching():
                 wanted = wish(self.facts, self.request)
-                guide, verdict = guide_search.seek(target.typical(), self.asked.resources, wanted)
-        if verdict.doubt and not self.facts.traced and rare.are_possible(target.one_series()):
-            verdict = verdict._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
+                guide, diagnosis = guide_search.seek(target.typical(), self.asked.resources, wanted)
+        if (
+            diagnosis.diagnostic
+            and not self.facts.traced
+            and rare.are_possible(target.one_series())
+        ):
+            diagnosis = diagnosis._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
         bound = self.bound.replace(problem=target.with_guide(guide))
-        return dataclasses.replace(self, bound=bound, verdict=verdict)
+        return dataclasses.replace(self, bound=bound, diagnosis=diagnosis)
 
     def _searching(self) -> Any:
         return (SILENT if self.facts.traced else self.asked.reporter).waiting("looking for a guide")
 
     def choices(self) -> list[tuple["Call", Any]]:
         """What a traced call may run, in order, each with whether it suits the values."""
-        if self.verdict is None or self.verdict.is_known or self.plan.named or not self.plan.guided:
+        if (
+            self.diagnosis is None
+            or self.diagnosis.is_known
+            or self.plan.named
+            or not self.plan.guided
+        ):
             return [(self, True)]
-        target, doubted = self.bound.problem, Verdict(Doubt.NO_BETTER)
+        target, doubted = self.bound.problem, Diagnosis(Diagnostic.NO_BETTER)
         is_sound = ~self.plan.kernels[0].guide_fault(target.guide).status.any()  # type: ignore[attr-defined]
-        blind, boosted = (
-            dataclasses.replace(self, verdict=doubted._replace(needs_rare=needs_rare))
+        bootstrap, boosted = (
+            dataclasses.replace(self, diagnosis=doubted._replace(needs_rare=needs_rare))
             for needs_rare in (False, True)
         )
         try:
             # Tables miss no rare outcome, so they are not in doubt for that.
-            may_boost = boosted.plan.kernels != blind.plan.kernels and not target.guide.switches
+            may_boost = boosted.plan.kernels != bootstrap.plan.kernels and not target.guide.switches
         except ValueError:  # The score has no other route.
             return [(self, True)]
         if not (may_boost and rare.are_possible(target.one_series())):
-            return [(self, is_sound), (blind, True)]
+            return [(self, is_sound), (bootstrap, True)]
         needs_rare = staging.only_if(
             ~is_sound, lambda: collapse.pilot(target)[1].any(), jnp.array(False)
         )
-        return [(self, is_sound), (boosted, needs_rare), (blind, True)]
+        return [(self, is_sound), (boosted, needs_rare), (bootstrap, True)]
 
     def without_tables(self) -> "Call":
         return dataclasses.replace(self, request=self.request._replace(tabulates=False))
@@ -168,13 +177,13 @@ def prepare(call: Call, final: bool = True) -> Call:
         call.asked.reporter.say(line)
     if call.plan.guided and final:
         conflicts.warn_of_start(call.bound.problem.typical())
-    if final and call.verdict and call.verdict.doubt == Doubt.TOO_LARGE:
-        collapse.refuse_if_hopeless(call.bound.problem, Doubt.TOO_LARGE.reason)
+    if final and call.diagnosis and call.diagnosis.diagnostic == Diagnostic.TOO_LARGE:
+        collapse.refuse_if_hopeless(call.bound.problem, Diagnostic.TOO_LARGE.reason)
     return call
 
 
 def _with_reason(call: Call) -> Call:
-    """Blind kernels may take long, so the user hears first why they are needed."""
+    """Bootstrap kernels may take long, so the user hears first why they are needed."""
     if call.plan.no_guide:
         call.asked.reporter.say(f"No guide, since {call.plan.no_guide}.")
     return call
@@ -185,7 +194,7 @@ def _on_blank(statistic: Statistic, series: Problem) -> Tree:
 
 
 def _may_do_without(facts: Facts, request: Request) -> bool:
-    """Whether blind particles might finish before a guide has compiled."""
+    """Whether bootstrap particles might finish before a guide has compiled."""
     is_brief = not (request.kernel or request.long or request.derivatives)
     return facts.quick and is_brief and not facts.traced
 
@@ -254,5 +263,5 @@ def _holding(call: Call, guide: Guide) -> Call:
         call,
         bound=call.bound.replace(problem=target),
         request=call.request._replace(holds_guide=True, tabulates=guide.proposal.switches),
-        verdict=guide_search.verdict_on(target, target.guide),
+        diagnosis=guide_search.diagnose(target, target.guide),
     )

@@ -124,13 +124,13 @@ def of_method(call: Call, ran: Any) -> Any:
         lone = collapse.are_lone(sizes, size).any()
         return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
 
-    is_blind = kernel.offers.is_blind or kernel.uses_guide
-    return of_model(call) | staging.only_if(is_blind and ran, of_filter, np.int32(0))
+    is_bootstrap = kernel.offers.is_bootstrap or kernel.uses_guide
+    return of_model(call) | staging.only_if(is_bootstrap and ran, of_filter, np.int32(0))
 
 
 def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> Caveat:
     """Chains that never reach a row's states can agree with each other, and look precise."""
-    if not (kernel.offers.is_blind or (target.guide is not None and target.guide.never_steers)):
+    if not (kernel.offers.is_bootstrap or (target.guide is not None and target.guide.is_bootstrap)):
         return Caveat(0)
     effect = "the result near there may be wrong by many standard errors"
     finds_them = collapse.follows_rare_outcomes(kernel)

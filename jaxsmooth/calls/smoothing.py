@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.calls import eager, traced
+from jaxsmooth.calls.causes import explained
 from jaxsmooth.calls.continuation import bind_like
-from jaxsmooth.calls.diagnosis import explained
 from jaxsmooth.calls.precompilation import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import of_model, warn_if_unreliable

@@ -28,8 +28,8 @@ from jaxsmooth.tuning import run_length
 from jaxsmooth.tuning.clock import clock_for
 from jaxsmooth.tuning.options import EAGER_ONLY
 
-# The pairs of a pilot with blind particles. A guided one has a pair for each replicate.
-_BLIND_PAIRS = 12
+# The pairs of a pilot with bootstrap particles. A guided one has a pair for each replicate.
+_BOOTSTRAP_PAIRS = 12
 # A guide gives way if a pair of its pilot has not met after so many sweeps.
 _PATIENCE = 1000
 # Signed paths that are kept for the pilot and the checks, if the caller wants none.
@@ -115,7 +115,7 @@ def _attempt(call: Call, replicator: Replicator, wanted: Any, may_give_way: bool
         schedule = _as_arrays(Schedule(given.k, given.m, given.lag, limit))
         return _Outcome(draw(Purpose.REPLICATES, schedule, first, wanted * count), schedule, wanted)
 
-    pairs = count if kernel.uses_guide else min(count, _BLIND_PAIRS)
+    pairs = count if kernel.uses_guide else min(count, _BOOTSTRAP_PAIRS)
     piloting = _as_arrays(Schedule(0, 0, 1, min(limit, _PATIENCE) if may_give_way else limit))
 
     def one_pass(is_main: Array, before: _Outcome) -> _Outcome:

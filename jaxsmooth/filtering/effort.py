@@ -24,11 +24,12 @@ from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import costs, form
 from jaxsmooth.tuning import candidates, collapse
 from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import verdict_on
+from jaxsmooth.tuning.guide_search import diagnose
 
 #: The error of the log-likelihood to aim for, and the most that a costly model may keep.
 WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
-#: Beyond this `roughness`, where each filter is worth under two draws, errors cannot be trusted.
+#: Beyond this `roughness`, where a filter's effective sample size is under 2, errors cannot be
+#: trusted.
 UNRELIABLE = 0.5
 # Guided rows within this are not run again.
 _SOUND = 0.2
@@ -48,9 +49,9 @@ _HARD, _MOST_REPEATS, _COLLAPSED = 2.0, 4.0, 0.25
 _SHORTEST_LAG, _LONGER = 8, 4
 # One step of the guide's backward pass takes about as long as this many particles do.
 _PASS_IN_PARTICLES = 128
-# Blind filters overrule a guide whose likelihood they exceed by so many standard errors.
+# Bootstrap filters overrule a guide whose likelihood they exceed by so many standard errors.
 _OUTDONE = 4.0
-_BLIND_ROWS = ", and rows by {} blind ones"
+_BOOTSTRAP_ROWS = ", and rows by {} bootstrap particles"
 
 
 class Goal(NamedTuple):
@@ -74,7 +75,7 @@ class Method(str):
 class Outcome(NamedTuple):
     """The filters that gave the rows, if any did, and the states that the best ones ended in.
 
-    It `fell_back` if it was to use a guide that failed, and used blind filters.
+    It `fell_back` if it was to use a guide that failed, and used bootstrap filters.
     """
 
     total: Total
@@ -84,14 +85,14 @@ class Outcome(NamedTuple):
     fell_back: Any = False
 
 
-class _Blind(NamedTuple):
+class _Bootstrap(NamedTuple):
     size: int
     repeats: np.ndarray
     passes: Pass
     total: Total
 
     def outcome(self) -> Outcome:
-        method = f"{len(self.passes.crowding)} filters of {self.size} particles"
+        method = f"{len(self.passes.inverse_ess)} filters of {self.size} particles"
         return Outcome(self.total, self.passes, _ends(self.passes), Method(method))
 
 
@@ -113,50 +114,52 @@ class Effort:
     seek: Callable[[], Guide | None]
 
     def outcome(self, guide_first: bool = False) -> Outcome:
-        """Blind filters are tried first, since they compile soonest and miss no mode by design."""
+        """Bootstrap filters go first, since they compile soonest and favour no mode."""
         if self.goal.particles:
             return self._of_size(self.goal.particles)
         if guide_first and (guided := self._guided):
             return guided
-        if self._defeats_blind_filters() and (guided := self._guided):
+        if self._defeats_bootstrap_filters() and (guided := self._guided):
             windows = self._windows(_LONGEST)
             if windows and self._roughness(windows[0]).max() < _SOUND:
                 return _with_rows(guided, *windows)
         first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
         if self._is_costly:
-            blind = together(lambda: self._blind(*first, spare=1), lambda: self._guided)[0]
+            bootstrap = together(lambda: self._bootstrap(*first, spare=1), lambda: self._guided)[0]
         else:
-            blind = self._blind(*first)
-        blind, guided = self._improved(blind, self._shortfall, _BRIEF, whole_way=True), None
-        if self._shortfall(blind) > 1 and self.seek() is not None:
-            (blind, rows, how), guided = together(lambda: self._rows(blind), lambda: self._guided)
+            bootstrap = self._bootstrap(*first)
+        bootstrap, guided = self._improved(bootstrap, self._shortfall, _BRIEF, whole_way=True), None
+        if self._shortfall(bootstrap) > 1 and self.seek() is not None:
+            (bootstrap, rows, how), guided = together(
+                lambda: self._rows(bootstrap), lambda: self._guided
+            )
             guided = guided and _with_rows(guided, rows, how)
-        if guided and not _outdoes(blind.total, guided.total):
-            return self._checked(guided, blind)
+        if guided and not _outdoes(bootstrap.total, guided.total):
+            return self._checked(guided, bootstrap)
         # Data that are impossible should not keep anyone waiting.
-        longest = _LONGEST if np.isfinite(blind.total.value) else _USUAL
-        blind = self._improved(blind, self._shortfall, longest)
-        return self._checked(blind.outcome(), blind)
+        longest = _LONGEST if np.isfinite(bootstrap.total.value) else _USUAL
+        bootstrap = self._improved(bootstrap, self._shortfall, longest)
+        return self._checked(bootstrap.outcome(), bootstrap)
 
     def _of_size(self, size: int) -> Outcome:
         """Only whether the guide failed depends on a value, so this can be traced."""
 
-        def blind() -> Outcome:
-            return self._blind(size, np.ones(self.launcher.problem.num_steps)).outcome()
+        def bootstrap() -> Outcome:
+            return self._bootstrap(size, np.ones(self.launcher.problem.num_steps)).outcome()
 
         if (guide := self.seek()) is None:
-            return blind()
+            return bootstrap()
         guided, failed = self._whole(guide, size)
         if guide.switches:
-            plain = blind()
-            guided = _with_rows(guided, plain.rows, _BLIND_ROWS.format(size))
+            plain = bootstrap()
+            guided = _with_rows(guided, plain.rows, _BOOTSTRAP_ROWS.format(size))
         else:
             lag = min(_LONGER * _SHORTEST_LAG, self.launcher.problem.num_steps)
             guided = _with_rows(guided, *self._window(guide, size, lag))
-        failed |= (guide.doubt != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
+        failed |= (guide.diagnostic != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
 
         def instead() -> Outcome:
-            found = (plain if guide.switches else blind())._replace(fell_back=True)
+            found = (plain if guide.switches else bootstrap())._replace(fell_back=True)
             return found._replace(method=guided.method) if trees.is_traced(failed) else found
 
         return staging.only_if(failed, instead, guided._replace(fell_back=np.False_))
@@ -165,84 +168,84 @@ class Effort:
     def _is_costly(self) -> bool:
         return is_costly(self.launcher.problem)
 
-    def _defeats_blind_filters(self) -> bool:
+    def _defeats_bootstrap_filters(self) -> bool:
         """Whether one quick filter collapses at more rows than repeated moves could mend."""
         fresh = self.launcher.starts is None
         if not (fresh and self.goal.kept and self.goal.share == 1) or self._is_costly:
             return False
         return collapse.is_widespread(collapse.effective_sizes(self.launcher.problem))
 
-    def _rows(self, blind: _Blind) -> tuple[_Blind, Pass | None, str]:
-        """For a model with a guide: the best blind filters, and those that give the rows."""
+    def _rows(self, bootstrap: _Bootstrap) -> tuple[_Bootstrap, Pass | None, str]:
+        """For a model with a guide: the best bootstrap filters, and those that give the rows."""
         if not self.goal.kept:
-            return blind, None, ""
+            return bootstrap, None, ""
         # A costly model keeps rows that are rough, unless its weights collapse.
-        if not self._is_costly or blind.passes.crowding.mean(0).max() > UNRELIABLE:
+        if not self._is_costly or bootstrap.passes.inverse_ess.mean(0).max() > UNRELIABLE:
             # Draws that are not normal can give a row a second mode, which a guide would miss.
             patience = _USUAL if form.tilts(self.launcher.problem) else _BRIEF
-            blind = self._improved(blind, self._row_shortfall, patience, whole_way=True)
-            hopeless = np.median(self._roughness(blind.passes)) > WORST_ROW
-            if self._row_shortfall(blind) > 1:
+            bootstrap = self._improved(bootstrap, self._row_shortfall, patience, whole_way=True)
+            hopeless = np.median(self._roughness(bootstrap.passes)) > WORST_ROW
+            if self._row_shortfall(bootstrap) > 1:
                 windows = self._windows(_LONGEST if hopeless else _USUAL)
-                if windows and self._of_rows(windows[0]) < self._row_shortfall(blind):
-                    return blind, *windows
-                blind = self._improved(blind, self._row_shortfall, _USUAL)
-        return blind, blind.passes, _BLIND_ROWS.format(blind.size)
+                if windows and self._of_rows(windows[0]) < self._row_shortfall(bootstrap):
+                    return bootstrap, *windows
+                bootstrap = self._improved(bootstrap, self._row_shortfall, _USUAL)
+        return bootstrap, bootstrap.passes, _BOOTSTRAP_ROWS.format(bootstrap.size)
 
-    def _checked(self, outcome: Outcome, blind: _Blind) -> Outcome:
+    def _checked(self, outcome: Outcome, bootstrap: _Bootstrap) -> Outcome:
         if outcome.rows is not None and pooling.alive(outcome.rows).sum() < 2:
-            failures.raise_if_known(pooling.fault(blind.passes), self.launcher.problem)
+            failures.raise_if_known(pooling.fault(bootstrap.passes), self.launcher.problem)
         return outcome
 
-    def _blind(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Blind:
+    def _bootstrap(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Bootstrap:
         detail = Detail(size, self.goal.kept, self.goal.predictions)
-        passes = self.launcher.blind(detail, repeats, spare)
-        return _Blind(size, repeats, passes, pooling.total(passes, size))
+        passes = self.launcher.bootstrap(detail, repeats, spare)
+        return _Bootstrap(size, repeats, passes, pooling.total(passes, size))
 
     def _improved(
         self,
-        blind: _Blind,
-        shortfall: Callable[[_Blind], float],
+        bootstrap: _Bootstrap,
+        shortfall: Callable[[_Bootstrap], float],
         seconds: float,
         whole_way: bool = False,
-    ) -> _Blind:
+    ) -> _Bootstrap:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
         room = seconds * self.goal.share
         for _ in range(_ROUNDS):
-            if (factor := shortfall(blind)) <= 1:
+            if (factor := shortfall(bootstrap)) <= 1:
                 break
-            repeats, size = _repeats(blind), blind.size
-            collapsed = blind.passes.crowding.mean(0) > _COLLAPSED
+            repeats, size = _repeats(bootstrap), bootstrap.size
+            collapsed = bootstrap.passes.inverse_ess.mean(0) > _COLLAPSED
             if self._seconds(size, repeats) > room:
-                repeats = blind.repeats
-            if not (collapsed & (repeats >= 2 * blind.repeats)).any():
+                repeats = bootstrap.repeats
+            if not (collapsed & (repeats >= 2 * bootstrap.repeats)).any():
                 wanted = size * _SPARE * factor
                 most = min(size * room / self._seconds(size, repeats), _MOST_PARTICLES)
                 size = min(
                     _power_above(min(wanted, _MOST_GROWTH * size)), candidates.power_below(most)
                 )
-                if size <= blind.size or (whole_way and wanted > most):
+                if size <= bootstrap.size or (whole_way and wanted > most):
                     break
-            blind, room = self._blind(size, repeats), room - self._seconds(size, repeats)
-        return blind
+            bootstrap, room = self._bootstrap(size, repeats), room - self._seconds(size, repeats)
+        return bootstrap
 
     def _seconds(self, size: int, repeats: np.ndarray) -> float:
-        return self.launcher.count * size * repeats.sum() * self._blind_particle
+        return self.launcher.count * size * repeats.sum() * self._bootstrap_particle
 
     @functools.cached_property
-    def _blind_particle(self) -> float:
+    def _bootstrap_particle(self) -> float:
         return costs.filter_seconds(self.launcher.problem)
 
-    def _shortfall(self, blind: _Blind) -> float:
+    def _shortfall(self, bootstrap: _Bootstrap) -> float:
         """How many times more particles are needed."""
-        variance = blind.total.variance
+        variance = bootstrap.total.variance
         if self.launcher.starts is not None:
-            variance = float((blind.passes.crowding.mean(0) - 1 / blind.size).sum())
-        own = self._for_total(variance, self._seconds(blind.size, blind.repeats))
-        return max(own, self._row_shortfall(blind))
+            variance = float((bootstrap.passes.inverse_ess.mean(0) - 1 / bootstrap.size).sum())
+        own = self._for_total(variance, self._seconds(bootstrap.size, bootstrap.repeats))
+        return max(own, self._row_shortfall(bootstrap))
 
-    def _row_shortfall(self, blind: _Blind) -> float:
-        return self._of_rows(blind.passes) if self.goal.kept else 0.0
+    def _row_shortfall(self, bootstrap: _Bootstrap) -> float:
+        return self._of_rows(bootstrap.passes) if self.goal.kept else 0.0
 
     def _of_rows(self, passes: Pass) -> float:
         found = self._roughness(passes)
@@ -252,7 +255,7 @@ class Effort:
         """Filters that go on from earlier ones differ from the start, which no effort can mend."""
         if self.launcher.starts is None:
             return pooling.roughness(passes)
-        return np.nan_to_num(passes.crowding, nan=1).mean(0)
+        return np.nan_to_num(passes.inverse_ess, nan=1).mean(0)
 
     def _for_total(self, variance: float, seconds: float) -> float:
         """The same for the total alone, from filters of this variance that took so long."""
@@ -271,7 +274,7 @@ class Effort:
         # Cheap particles leave many distinct states to go on from.
         cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
         cheap = cheap if self.goal.kept else _FEWEST_GUIDED
-        wanted, size = max(_SPARE * self._for_total(float(guide.unevenness), each), cheap), 0
+        wanted, size = max(_SPARE * self._for_total(float(guide.scaled_variance), each), cheap), 0
         most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
         while size < (size := min(_power_above(wanted), candidates.power_below(most))):
             outcome, failed = self._whole(guide, size)
@@ -289,7 +292,7 @@ class Effort:
         if proposals.is_exact(guide):
             total = Total(scale, pooling.rounding(scale), 0 * scale)
             return Outcome(total, None, None, "exact tables"), ~(abs(scale) < np.inf)
-        stride = candidates.whole_filter(verdict_on(self.launcher.problem, guide)).stride  # type: ignore[attr-defined]
+        stride = candidates.whole_filter(diagnose(self.launcher.problem, guide)).stride  # type: ignore[attr-defined]
         brief = self._guided_seconds * size < BRIEF_SECONDS * self.goal.share
         passes = self.launcher.whole(guide, size, stride, brief)
         method = f"{self.launcher.count} guided filters of {size} particles"
@@ -349,16 +352,16 @@ def _ends(passes: Pass) -> Tree:
     return trees.row(passes.end, pooling.survivors(passes))
 
 
-def _repeats(blind: _Blind) -> np.ndarray:
-    crowding = blind.passes.crowding.mean(0)
-    excess = np.maximum(crowding / (_HARD * crowding.mean()), 1)
+def _repeats(bootstrap: _Bootstrap) -> np.ndarray:
+    inverse_ess = bootstrap.passes.inverse_ess.mean(0)
+    excess = np.maximum(inverse_ess / (_HARD * inverse_ess.mean()), 1)
     # Effort pays best in proportion to the root, but a collapse understates what a row needs.
-    extra = blind.repeats * np.where(crowding > _COLLAPSED, excess, np.sqrt(excess)) - 1
+    extra = bootstrap.repeats * np.where(inverse_ess > _COLLAPSED, excess, np.sqrt(excess)) - 1
     return 1 + np.floor(extra * min(1, (_MOST_REPEATS - 1) * len(extra) / max(extra.sum(), 1)))
 
 
-def _outdoes(blind: Total, guided: Total) -> bool:
-    return blind.value - guided.value > _OUTDONE * math.hypot(blind.stderr, guided.stderr)
+def _outdoes(bootstrap: Total, guided: Total) -> bool:
+    return bootstrap.value - guided.value > _OUTDONE * math.hypot(bootstrap.stderr, guided.stderr)
 
 
 def _power_above(value: float) -> int:

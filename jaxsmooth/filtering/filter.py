@@ -69,8 +69,9 @@ def filter(
     """Each row given the rows up to it: filtered states, predictions, likelihoods and residuals.
 
     Independent filters are sized for an error of about 0.1 in the log-likelihood, or up to 0.25 on
-    a costly model, and their spread gives every error. They use the guide unless blind particles
-    finish sooner. Unlike `js.smooth` they have a bias, of the order of the square of that error.
+    a costly model, and their spread gives every error. They use the guide unless bootstrap
+    particles finish sooner. Unlike `js.smooth` they have a bias, of the order of the square of that
+    error.
 
     Args:
         key: a JAX random key.
@@ -82,7 +83,7 @@ def filter(
             only the new rows. The result covers the old ones too, which are filtered again only
             if the earlier particles cannot follow the new rows. Under `jit` that is a caveat.
         num_particles: of each filter. Nothing is then sized or sought, so the call is pure and
-            works under `jit` and `vmap`. The filters are blind unless `guide` is given.
+            works under `jit` and `vmap`. They are bootstrap filters unless `guide` is given.
         **options: `num_replicates` (the number of filters), `guide`, `progress`, `workers` and
             `memory_limit`. With `resume=`, a guide with regimes is passed over.
 
@@ -252,7 +253,7 @@ def _warn_if_rough(rough: np.ndarray, stderr: float, labels: Labels) -> None:
     if rough.any():
         where = places.rows(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)]), labels)
         warn(
-            f"Each filter is worth under two draws at {where}, so the states, residuals and "
+            f"The effective sample size is under 2 at {where}, so the states, residuals and "
             f"likelihoods of those rows may be wrong by more than their errors. {remedy}"
         )
     if noise := noise_of_total(stderr):

@@ -26,7 +26,7 @@ from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
 
 # Each kind counts its own launches, since two may run at once.
-_BLIND, _WHOLE, _WINDOWS = range(3)
+_BOOTSTRAP, _WHOLE, _WINDOWS = range(3)
 
 
 @dataclasses.dataclass
@@ -41,10 +41,10 @@ class Launcher:
     report: Callable[[int], Any]
     launches: list[int] = dataclasses.field(default_factory=lambda: [0, 0, 0])
 
-    def blind(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
+    def bootstrap(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
         """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
-        program = functools.partial(_blind, detail=detail, repeats=repeats.astype(np.int32))
-        passes = self._launch(_BLIND, program, self.problem, 1, spare)
+        program = functools.partial(_bootstrap, detail=detail, repeats=repeats.astype(np.int32))
+        passes = self._launch(_BOOTSTRAP, program, self.problem, 1, spare)
         failures.raise_if_known(pooling.fault(passes, of_deaths=False), self.problem)
         return passes
 
@@ -80,7 +80,7 @@ class Launcher:
 
 
 @functools.partial(Jitted, static_argnames="detail")
-def _blind(
+def _bootstrap(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Array
 ) -> Pass:
     own = streams.branch(key, indices[0])

@@ -65,7 +65,7 @@ def log_mean(logs: Any, least_variance: Any = 0.0) -> Total:
 
 
 def total(passes: Pass, size: int, scale: Any = 0.0) -> Total:
-    excess = widened(passes.crowding).mean(0) - 1 / size
+    excess = widened(passes.inverse_ess).mean(0) - 1 / size
     logs = widened(passes.log_likelihoods).sum(1) + scale
     return log_mean(logs, staging.namespace(excess).nansum(excess))
 
@@ -91,9 +91,9 @@ def fault(passes: Pass, of_deaths: bool = True) -> Fault:
 
 
 def roughness(passes: Pass) -> Any:
-    """For each row, about one over the number of independent draws that one filter is worth."""
+    """For each row, about one over the effective sample size of one filter."""
     xp, enough = staging.namespace(passes), alive(passes).sum() >= 2
-    found, passes = xp.nan_to_num(passes.crowding, nan=1).mean(0), _living(passes)
+    found, passes = xp.nan_to_num(passes.inverse_ess, nan=1).mean(0), _living(passes)
     if xp is np and not enough:
         return np.maximum(found, 1)
     assert passes.states is not None
@@ -107,7 +107,7 @@ def roughness(passes: Pass) -> Any:
 def by_row(passes: Pass, overall: Total, predictions: int, ys: Tree, ties: Any) -> ByRow:
     """`ties` has a uniform for each entry of each row of `ys`."""
     xp, living, order = staging.namespace(passes), _living(passes), survivors(passes)
-    values, repeats = ravel_rows(ys, 1), len(living.crowding) / alive(passes).sum()
+    values, repeats = ravel_rows(ys, 1), len(living.inverse_ess) / alive(passes).sum()
     seen = ~xp.isnan(values).all(1)
     logs = xp.where(seen[None], widened(living.log_likelihoods), 0)
     variances = repeats * logs.var(0, ddof=1) / len(logs) + seen * rounding(logs.mean(0)) ** 2

@@ -28,9 +28,9 @@ def whole(key: Array, problem: Problem, start: Tree, size: int, stride: int) -> 
     found = _through(key, problem, start, size, stride)
     last = Weighted(form.as_state(problem, found.last), found.weights)
     log_weight = found.log_weight - (start is not None) * problem.guide.first.log_noise_ratio
-    crowding = (1 + found.unevenness) / size
+    inverse_ess = (1 + found.scaled_variance) / size
     end = rows.ending(key, problem.with_guide(None), last)
-    return Pass(log_weight[None], crowding[None], None, None, end, found.fault)
+    return Pass(log_weight[None], inverse_ess[None], None, None, end, found.fault)
 
 
 def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: int) -> Pass:
@@ -66,19 +66,24 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
             states = form.as_state(bare, found.states[length - 1, 0])
             after = Weighted(states, jnp.exp(_log_weights(found)[length]))
             prefix = jnp.cumsum(found.log_totals)[length] + jnp.where(goes_on, so_far, 0) + offset
-            crowding = (after.weights**2).sum() + jnp.cumsum(found.excess)[length - 1] / size
+            inverse_ess = (after.weights**2).sum() + jnp.cumsum(found.excess)[length - 1] / size
             summary = rows.summary(key, after, step.time, detail)
-            return after, (prefix, crowding, summary, rows.ranks(key, bare, earlier, step, detail))
+            return after, (
+                prefix,
+                inverse_ess,
+                summary,
+                rows.ranks(key, bare, earlier, step, detail),
+            )
 
         return lax.map(of_filter, (words, trees.row(bases, (slice(None), skipped)), before))
 
     bases, firsts, summaries = lax.map(begin, (words, starts))
     last, found = lax.scan(one_row, firsts, problem.steps)
-    prefixes, crowding, states, ranks = trees.swap_leading(found)
+    prefixes, inverse_ess, states, ranks = trees.swap_leading(found)
     opening = jnp.broadcast_to(-(fresh * guide.first.log_noise_ratio), (len(words), 1))
     return Pass(
         jnp.diff(prefixes, prepend=opening) + scales[None],
-        crowding,
+        inverse_ess,
         jax.vmap(rows.with_start)(summaries, states),
         ranks,
         lax.map(lambda given: rows.ending(from_words(given[0]), bare, given[1]), (words, last)),
@@ -112,7 +117,7 @@ def _window(problem: Problem, skipped: Array, time: Array, lag: int) -> tuple[Pr
     steps = steps._replace(observed=steps.observed & (steps.time <= time))
     short = problem.with_steps(steps).with_guide(None)
     path = laplace.Path(cut(path.states, lag + 1), path.first_noise, cut(path.noise))
-    guide = guide._replace(wariness=cut(guide.wariness, lag + 1))
+    guide = guide._replace(defensive_floors=cut(guide.defensive_floors, lag + 1))
     return short, laplace.expand(short, guide, path, guide.rest.on_log_scale[0], None)[0]
 
 

@@ -2,7 +2,8 @@
 
 Within a block the guide proposes, and its weights barely spread. A block opens with one draw from
 the model's own transition, so that transition's density alone ties it to the block before, and a
-conditional filter with backward sampling can run over the blocks at a cost linear in `T`.
+conditional filter with backward sampling can run over the blocks at a cost linear in `T` (Lee,
+Singh and Vihola, arXiv:1806.05852).
 """
 
 import functools
@@ -64,14 +65,14 @@ def _model(length: int) -> Model:
 
 def _sample(key: Array, before: Block, problem: Problem, rows: Any) -> Block:
     guide, bare, (stage, step, counts) = problem.guide, problem.with_guide(None), trees.row(rows, 0)
-    first_key, later_key, defence_key = jax.random.split(key, 3)
+    first_key, later_key, mixture_key = jax.random.split(key, 3)
     for_start, for_move = form.normals_needed(bare)
     if stage.tilts:
         first_key, opening_key = jax.random.split(first_key)
     normals = jax.random.normal(later_key, (len(rows[0].noise), for_move))
-    defends = jax.random.uniform(defence_key, (len(normals),)) < guide.defence
+    from_prior = jax.random.uniform(mixture_key, (len(normals),)) < guide.defensive_weight
     first = jax.random.normal(first_key, (for_start,))
-    start = guide.first.begin(bare, guide.defence, first, defends[0])
+    start = guide.first.begin(bare, guide.defensive_weight, first, from_prior[0])
     if stage.tilts:
         last = form.as_state(bare, before.states[-1])
         x = form.as_vector(bare.sample_transition(opening_key, last, step))
@@ -81,11 +82,11 @@ def _sample(key: Array, before: Block, problem: Problem, rows: Any) -> Block:
     opening = trees.select(counts, opened, (start.x, start.log_weight))
 
     def step_on(carry: tuple[Array, Array], given: Any) -> Any:
-        x, _, log_weight = advance(bare, guide.defence, given[0], *carry, *given[1:])
+        x, _, log_weight = advance(bare, guide.defensive_weight, given[0], *carry, *given[1:])
         return (x, log_weight), x
 
     (_, log_weight), states = lax.scan(
-        step_on, opening, trees.row((rows, normals, defends), slice(1, None))
+        step_on, opening, trees.row((rows, normals, from_prior), slice(1, None))
     )
     # A lost particle has no weight, but its state must still be one that densities accept.
     sound = opening[0][None] if stage.tilts else rows[0].state

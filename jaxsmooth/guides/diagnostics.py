@@ -1,30 +1,30 @@
-"""The verdict on the guide of one series, from the outcomes of its trials."""
+"""The diagnostics of the guide of one series, from the outcomes of its trials."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmooth.guides import trials
-from jaxsmooth.guides.guide import Doubt
-from jaxsmooth.guides.trials import DEFENCES, PARTICLES, Trial
+from jaxsmooth.guides.guide import Diagnostic
+from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, Trial
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.tracing.costs import STEERING_COST
+from jaxsmooth.tracing.costs import TILTING_COST
 
 # Modes are distinct beyond three standard deviations, plus what round-off adds at each step.
 DISTINCT, DISTINCT_PER_STEP = 9.0, 0.01
 # A mode with under exp(-12) of the mass moves no mean by 1% of a deviation, 1,000 of them away.
 NEGLIGIBLE = 12.0
-#: A few particles make up for an unevenness below this. It is then no reason for doubt, for more
-#: pilots, or to stint on the defence.
+#: A few particles make up for a scaled variance below this. It is then no reason for doubt, for
+#: more pilots, or to stint on the defensive weight.
 MILD = 2.5
-# A stronger defence may leave the weights so many times as uneven; or the second number, if they
-# stay mild or the weakest defence shows rare large weights, most of which pilots miss.
-_DEFENCE_PRICE, _PRICE_FOR_TAILS = 1.3, 4.0
-# A guide that leaves over this share of a bootstrap filter's unevenness has missed the shape of the
-# law. Its chains may still meet soon, and so hide that.
+# A larger defensive weight may multiply the scaled variance by this; or the second number, if they
+# stay mild or the smallest one shows rare large weights, most of which pilots miss.
+_WEIGHT_PRICE, _PRICE_FOR_TAILS = 1.3, 4.0
+# A guide that leaves over this share of a bootstrap filter's scaled variance has missed the shape
+# of the law. Its chains may still meet soon, and so hide that.
 _MOST_LEFT = 0.2
 # One log-likelihood, or a mean of them, is too high beyond its margin plus so many deviations.
-# Unevenness may understate a variance threefold.
+# The weights may understate a variance threefold.
 _RUN_MARGIN, _MEAN_MARGIN, _DEVIATIONS, _UNDERSTATED = 0.5, 0.1, 4.0, 3.0
 
 
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     """Of a filter, and of the mode that it led to if it was a start. `ran` is 1 if it has run."""
 
     log_weight: Any
-    unevenness: Any
+    scaled_variance: Any
     resamplings: Any
     log_mass: Any
     ran: Any
@@ -70,10 +70,10 @@ class Evidence(NamedTuple):
 class Judgement(NamedTuple):
     """These fields of a `Guide`."""
 
-    defence: Any
-    unevenness: Any
+    defensive_weight: Any
+    scaled_variance: Any
     resamplings: Any
-    doubt: Any
+    diagnostic: Any
 
 
 @np.errstate(invalid="ignore")
@@ -83,77 +83,85 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
     started, piloted = (np.flatnonzero(schedule.role == r) for r in (trials.START, trials.PILOT))
     starts = trees.row(evidence.outcomes, slice(len(started)))
     is_bootstrap = xp.isfinite(starts.log_weight) & (schedule.temper[started] == 1)
-    rival, masses = starts._replace(ran=starts.ran * is_bootstrap).mean(), starts.log_mass
-    pilots = Outcome(*(x[piloted[0] :].reshape(-1, len(DEFENCES)) for x in evidence.outcomes))
+    bootstrap, masses = starts._replace(ran=starts.ran * is_bootstrap).mean(), starts.log_mass
+    pilots = Outcome(
+        *(x[piloted[0] :].reshape(-1, len(DEFENSIVE_WEIGHTS)) for x in evidence.outcomes)
+    )
 
     each = pilots.mean()
-    level = _defence(xp, each)
-    usual, unevenness, resamplings, _, count = trees.row(each, level)
-    rival_error = rival.unevenness / xp.maximum(rival.ran, 1) + unevenness / count
-    # The rival of a tilted guide is the same filter with cheaper draws, so the costs decide.
-    most_left = 1 / STEERING_COST if tilts else _MOST_LEFT
+    level = _best_weight(xp, each)
+    usual, scaled_variance, resamplings, _, count = trees.row(each, level)
+    bootstrap_error = (
+        bootstrap.scaled_variance / xp.maximum(bootstrap.ran, 1) + scaled_variance / count
+    )
+    # Beside a tilted guide, the bootstrap filter is the same one with cheaper draws, so the costs
+    # decide.
+    most_left = 1 / TILTING_COST if tilts else _MOST_LEFT
     # No start for a mode comes upon a rare outcome. If only a few pilots do, all show the variance.
     luckiest = xp.where(pilots.ran > 0, pilots.log_weight, -xp.inf).max(0)
-    lost = _misses_rare_outcome(evidence, luckiest.max(), unevenness)
-    seldom = _misses_rare_outcome(evidence, usual, unevenness)
-    # One of its own filters, or those under another defence, found more than it usually does.
-    heavy = _too_high(luckiest[level] - usual, unevenness, _RUN_MARGIN)
-    others = (each.unevenness + unevenness) / count
+    lost = _misses_rare_outcome(evidence, luckiest.max(), scaled_variance)
+    seldom = _misses_rare_outcome(evidence, usual, scaled_variance)
+    # One of its own filters, or those under another defensive weight, found more than it usually
+    # does.
+    heavy = _too_high(luckiest[level] - usual, scaled_variance, _RUN_MARGIN)
+    others = (each.scaled_variance + scaled_variance) / count
     heavy |= _too_high(each.log_weight - usual, others, _MEAN_MARGIN).any()
     doubts = {
-        Doubt.UNFAITHFUL: ~evidence.faithful,
-        Doubt.NO_MODE: masses.max() == -xp.inf,
-        Doubt.SEVERAL_MODES: _has_rival_mode(masses, evidence.distances, num_steps),
-        Doubt.FAULT: ~xp.isfinite(usual),
-        Doubt.OUTDONE: (rival.ran > 0)
-        & _too_high(rival.log_weight - evidence.log_scale - usual, rival_error, _MEAN_MARGIN),
-        Doubt.RARE_OUTCOME: lost,
-        Doubt.HEAVY_TAILS: heavy,
-        Doubt.NO_BETTER: (rival.ran > 0)
-        & (unevenness > xp.maximum(most_left * rival.unevenness, MILD)),
+        Diagnostic.UNFAITHFUL: ~evidence.faithful,
+        Diagnostic.NO_MODE: masses.max() == -xp.inf,
+        Diagnostic.SEVERAL_MODES: _has_other_mode(masses, evidence.distances, num_steps),
+        Diagnostic.FAULT: ~xp.isfinite(usual),
+        Diagnostic.OUTDONE: (bootstrap.ran > 0)
+        & _too_high(
+            bootstrap.log_weight - evidence.log_scale - usual, bootstrap_error, _MEAN_MARGIN
+        ),
+        Diagnostic.RARE_OUTCOME: lost,
+        Diagnostic.HEAVY_TAILS: heavy,
+        Diagnostic.NO_BETTER: (bootstrap.ran > 0)
+        & (scaled_variance > xp.maximum(most_left * bootstrap.scaled_variance, MILD)),
     }
-    doubt = np.int32(Doubt.NONE)
+    diagnostic = np.int32(Diagnostic.NONE)
     for code, holds in reversed(doubts.items()):
-        doubt = xp.where(holds, np.int32(code), doubt)
+        diagnostic = xp.where(holds, np.int32(code), diagnostic)
     return Judgement(
-        xp.asarray(trials.defences(num_steps))[level],
-        xp.where(seldom, each.unevenness.mean(), unevenness),
+        xp.asarray(trials.defensive_weights(num_steps))[level],
+        xp.where(seldom, each.scaled_variance.mean(), scaled_variance),
         resamplings,
-        doubt,
+        diagnostic,
     )
 
 
 def finds_less(pilots: Outcome, others: Outcome) -> Any:
     """Whether the second of two means over filters found likelihood that the first missed."""
-    spread = pilots.unevenness / pilots.ran + others.unevenness / others.ran
+    spread = pilots.scaled_variance / pilots.ran + others.scaled_variance / others.ran
     # The log of a noisy estimate is too low by half its variance.
-    gap = others.log_weight - pilots.log_weight - pilots.unevenness / PARTICLES / 2
+    gap = others.log_weight - pilots.log_weight - pilots.scaled_variance / PARTICLES / 2
     return _too_high(gap, spread, _MEAN_MARGIN)
 
 
-def _defence(xp: Any, each: Outcome) -> Any:
+def _best_weight(xp: Any, each: Outcome) -> Any:
     """The strongest that is worth its price, from the mean of the pilots of each."""
-    spreads = xp.where(xp.isfinite(each.log_weight), each.unevenness, xp.inf)
+    spreads = xp.where(xp.isfinite(each.log_weight), each.scaled_variance, xp.inf)
     least = spreads.min()
-    generous = (spreads[0] > _DEFENCE_PRICE * least) | (spreads < MILD)
-    affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _DEFENCE_PRICE) * least
-    return len(DEFENCES) - 1 - affordable[::-1].argmax()
+    generous = (spreads[0] > _WEIGHT_PRICE * least) | (spreads < MILD)
+    affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _WEIGHT_PRICE) * least
+    return len(DEFENSIVE_WEIGHTS) - 1 - affordable[::-1].argmax()
 
 
-def _misses_rare_outcome(evidence: Evidence, usual: Any, unevenness: Any) -> Any:
+def _misses_rare_outcome(evidence: Evidence, usual: Any, scaled_variance: Any) -> Any:
     """Whether a filter that took one found more likelihood than the guide's `usual`."""
     if evidence.rare is None:
         return False
     sizes, needs_rare, log_likelihood = evidence.rare
     gap = log_likelihood - evidence.log_scale - usual
-    more = _too_high(gap, unevenness + (PARTICLES / sizes).sum(), _RUN_MARGIN)
+    more = _too_high(gap, scaled_variance + (PARTICLES / sizes).sum(), _RUN_MARGIN)
     return needs_rare.any() & (more | (gap > NEGLIGIBLE))
 
 
-def _has_rival_mode(masses: Any, distances: Any, num_steps: int) -> Any:
+def _has_other_mode(masses: Any, distances: Any, num_steps: int) -> Any:
     distinct = ~(distances < DISTINCT + DISTINCT_PER_STEP * num_steps)
     return (distinct & (masses > masses.max() - NEGLIGIBLE)).any()
 
 
-def _too_high(gap: Any, unevenness: Any, margin: float) -> Any:
-    return gap > margin + _DEVIATIONS * (_UNDERSTATED * unevenness / PARTICLES) ** 0.5
+def _too_high(gap: Any, scaled_variance: Any, margin: float) -> Any:
+    return gap > margin + _DEVIATIONS * (_UNDERSTATED * scaled_variance / PARTICLES) ** 0.5

@@ -22,7 +22,8 @@ from jaxsmooth.tracing import form
 _LOST = -100.0
 # With this many resamplings, lineages merge and the cost of whole filters grows like T squared.
 _MANY_RESAMPLINGS = 24
-# A block is this share of the wait between them, and must outweigh the blind draw that opens it.
+# A block is this share of the wait between them, and must outweigh the bootstrap draw that opens
+# it.
 _BLOCK_SHARE, _SHORTEST_BLOCK = 0.5, 8
 
 
@@ -41,7 +42,7 @@ _FIELDS = {
     "observation_root": "pp",
     "log_observation": "",
     "log_noise_ratio": "",
-    "steering": "zs",
+    "tilting_table": "zs",
 }
 
 
@@ -64,14 +65,15 @@ class Stage:
     `exp(-V)` stands for the likelihood of `y_t..y_T`. `observation_root` is the root of
     the curvature of `-log g`. At time 0, `d` is empty. `gain` is `pull` times the slope of `F` in
     the state, and particles use `pull (F(x_{t-1}, noise) - state)` for `gain d`: the same to first
-    order, and still on target where `F` bends.
+    order, and still on target where `F` is not linear.
 
-    If some draw is not normal, `z` holds the controls of `form`, and particles go by `steering`.
-    The precision of `z` is then `I + root' root`, with a row of `root` for each entry of the state.
+    If some draw is not normal, `z` holds the controls of `form`, and particles go by
+    `tilting_table`. The precision of `z` is then `I + root' root`, with a row of `root` for each
+    entry of the state.
 
     The fields lie along the last axis of one array, because each array that passes through a loop
     costs operations to compile and to launch. `sizes` are the lengths of `d`, `x`, `z` and a
-    row of `steering`.
+    row of `tilting_table`.
     """
 
     packed: Array
@@ -80,7 +82,7 @@ class Stage:
 
     @classmethod
     def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
-        sizes = len(fields["previous"]), len(fields["state"]), *fields["steering"].shape
+        sizes = len(fields["previous"]), len(fields["state"]), *fields["tilting_table"].shape
         return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
 
     def __getattr__(self, name: str) -> Array:
@@ -125,27 +127,39 @@ class Stage:
     def normals_needed(self, problem: Problem) -> int:
         return form.normals_needed(problem)[self.sizes[0] > 0]
 
-    def begin(self, problem: Problem, defence: Array, normals: Array, defends: Array) -> Particle:
+    def begin(
+        self, problem: Problem, defensive_weight: Array, normals: Array, from_prior: Array
+    ) -> Particle:
         """Draw `x_0`."""
         if self.tilts:
             miss = form.start(problem, self.noise) - self.state
-            aim = tilting.Aim(self.noise, self.steering, miss, defence, defends)
+            aim = tilting.Aim(self.noise, self.tilting_table, miss, defensive_weight, from_prior)
             x, z, log_ratio = tilting.draw(form.starting(problem), aim, normals)
             return Particle(x, z, log_ratio - self.log_noise_ratio)
-        z, log_ratio = _draw_noise(self, defence, self.centre(jnp.zeros(0)), normals, defends)
+        z, log_ratio = _draw_noise(
+            self, defensive_weight, self.centre(jnp.zeros(0)), normals, from_prior
+        )
         return Particle(form.start(problem, z), z, log_ratio)
 
     def propose(
-        self, problem: Problem, defence: Array, step: Step, x: Array, normals: Array, defends: Array
+        self,
+        problem: Problem,
+        defensive_weight: Array,
+        step: Step,
+        x: Array,
+        normals: Array,
+        from_prior: Array,
     ) -> Particle:
         """Draw `x_t`, with the log ratio of its law to the proposal."""
         drifted = form.move(problem, x, self.noise, step)
         if self.tilts:
-            aim = tilting.Aim(self.noise, self.steering, self.miss(drifted), defence, defends)
+            aim = tilting.Aim(
+                self.noise, self.tilting_table, self.miss(drifted), defensive_weight, from_prior
+            )
             program = form.moving(problem, form.as_state(problem, x), step)
             moved, z, log_ratio = tilting.draw(program, aim, normals)
             return Particle(moved, z, log_ratio - self.log_noise_ratio)
-        z, log_ratio = _draw_noise(self, defence, self.aim(drifted), normals, defends)
+        z, log_ratio = _draw_noise(self, defensive_weight, self.aim(drifted), normals, from_prior)
         return Particle(form.move(problem, x, z, step), z, log_ratio)
 
 
@@ -170,7 +184,7 @@ def _shapes(sizes: tuple[int, ...] | None) -> dict[str, tuple[int, ...]]:
     return {name: tuple(lengths[axis] for axis in axes) for name, axes in _FIELDS.items()}
 
 
-class Doubt(enum.IntEnum):
+class Diagnostic(enum.IntEnum):
     """Why a guide is not to be trusted."""
 
     NONE = 0
@@ -192,20 +206,20 @@ class Doubt(enum.IntEnum):
 
 
 _REASONS = {
-    Doubt.UNFAITHFUL: (
+    Diagnostic.UNFAITHFUL: (
         "a sampler uses one key twice, draws from more whole numbers than reals can hold, or is "
         "not a function of its own draws"
     ),
-    Doubt.NO_MODE: "no path was found at which the model has finite derivatives",
-    Doubt.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
-    Doubt.OUTDONE: "plain filters found much likelihood that the guide missed",
-    Doubt.RARE_OUTCOME: "the data call for a rare outcome that the guide missed",
-    Doubt.FAULT: "the model is NaN or impossible where the guide leads",
-    Doubt.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
-    Doubt.NO_BETTER: "a guide's weights are little more even than those of blind particles",
-    Doubt.TOO_LARGE: "the state is too large for one, in time or for the memory limit",
-    Doubt.NEEDLESS: "blind particles finish sooner than one would compile",
-    Doubt.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
+    Diagnostic.NO_MODE: "no path was found at which the model has finite derivatives",
+    Diagnostic.SEVERAL_MODES: "the smoothing law has several modes, and a guide would see only one",
+    Diagnostic.OUTDONE: "plain filters found much likelihood that the guide missed",
+    Diagnostic.RARE_OUTCOME: "the data call for a rare outcome that the guide missed",
+    Diagnostic.FAULT: "the model is NaN or impossible where the guide leads",
+    Diagnostic.HEAVY_TAILS: "the smoothing law has heavier tails than the guide can cover",
+    Diagnostic.NO_BETTER: "a guide's weights are little more even than a bootstrap filter's",
+    Diagnostic.TOO_LARGE: "the state is too large for one, in time or for the memory limit",
+    Diagnostic.NEEDLESS: "bootstrap particles finish sooner than one would compile",
+    Diagnostic.NOISY: "the smoothing law is too far from Gaussian for this number of particles",
 }
 
 
@@ -215,20 +229,21 @@ class Guide(NamedTuple):
     A switching state has stages of its own kinds, which only whole filters can use.
 
     Attributes:
-        defence: the chance that a step draws from the prior instead, which bounds its weight.
-        unevenness: `N` times the variance of a filter's log-likelihood.
+        defensive_weight: the chance that a step draws from the prior instead, which bounds its
+            weight.
+        scaled_variance: `N` times the variance of a filter's log-likelihood.
         resamplings: how often a filter resamples.
-        doubt: a `Doubt` code.
-        wariness: the least defence at each of times `0..T`, if some need more than the others.
+        doubt: a `Diagnostic` code.
+        defensive_floors: the least defensive weight at each of times `0..T`, if some need more.
     """
 
     first: Any
     rest: Any
-    defence: Array
-    unevenness: Array
+    defensive_weight: Array
+    scaled_variance: Array
     resamplings: Array
-    doubt: Any
-    wariness: Any = None
+    diagnostic: Any
+    defensive_floors: Any = None
 
     @property
     def is_finite(self) -> Array:
@@ -239,14 +254,14 @@ class Guide(NamedTuple):
         return not isinstance(self.first, Stage)
 
     @property
-    def never_steers(self) -> bool:
-        return bool((np.asarray(self.defence) == 1).all())
+    def is_bootstrap(self) -> bool:
+        return bool((np.asarray(self.defensive_weight) == 1).all())
 
     def unjudged(self) -> "Guide":
         """This guide with no doubt, for a caller who tests it elsewhere."""
         return self._replace(
-            doubt=np.zeros(self.doubt.shape, np.int32),
-            unevenness=np.minimum(np.asarray(self.unevenness), 1),
+            diagnostic=np.zeros(self.diagnostic.shape, np.int32),
+            scaled_variance=np.minimum(np.asarray(self.scaled_variance), 1),
         )
 
     def over_time(self, field: str) -> Array:
@@ -266,7 +281,7 @@ class Guide(NamedTuple):
         ).sum(-1)
 
 
-def blind(problem: Problem) -> Guide:
+def bootstrap_guide(problem: Problem) -> Guide:
     """The guide of a bootstrap filter."""
     xp: Any = jnp if is_tracing() else np
     uses_logs = form.may_multiply(problem)
@@ -283,20 +298,20 @@ def blind(problem: Problem) -> Guide:
 
     one, zero = stage(state, state, move, width), xp.zeros((), trees.real_dtype())
     rest = jax.tree.map(lambda x: xp.broadcast_to(x, (problem.num_steps, len(x))), one)
-    return Guide(stage(0, state, start, width), rest, zero, zero, zero, xp.int32(Doubt.NONE))
+    return Guide(stage(0, state, start, width), rest, zero, zero, zero, xp.int32(Diagnostic.NONE))
 
 
-def without_steering(target: Conditional) -> Guide:
+def bootstrap_guides(target: Conditional) -> Guide:
     """For each series, a guide under which every step draws from the model's own laws."""
-    one = blind(target.one_series())
-    xp, one = staging.namespace(one), one._replace(defence=one.defence + 1)
+    one = bootstrap_guide(target.one_series())
+    xp, one = staging.namespace(one), one._replace(defensive_weight=one.defensive_weight + 1)
     each = jax.tree.map(lambda x: xp.broadcast_to(x, target.series_shape + x.shape), one)
     return trees.to_device(each)
 
 
 def blank_guide(target: Conditional) -> Guide:
     """Zeros, in the shapes that a search gives."""
-    return trees.host_zeros(jax.eval_shape(lambda: without_steering(target)))
+    return trees.host_zeros(jax.eval_shape(lambda: bootstrap_guides(target)))
 
 
 def in_blocks_of(resamplings: Any, num_steps: int) -> Any:
@@ -307,12 +322,12 @@ def in_blocks_of(resamplings: Any, num_steps: int) -> Any:
 
 def advance(
     problem: Problem,
-    defence: Array,
+    defensive_weight: Array,
     given: tuple[Stage, Step, Array],
     x: Array,
     log_weight: Array,
     normals: Array,
-    defends: Array,
+    from_prior: Array,
     temper: Any = 1,
 ) -> Particle:
     """Draw `x_t`, and weigh it by `N(z_t; 0, I) g(y_t | x_t)^temper / q(z_t | x_{t-1})`.
@@ -320,7 +335,7 @@ def advance(
     `given` ends in whether the step counts; one that only pads the series changes nothing.
     """
     stage, step, counts = given
-    moved, z, log_ratio = stage.propose(problem, defence, step, x, normals, defends)
+    moved, z, log_ratio = stage.propose(problem, defensive_weight, step, x, normals, from_prior)
     drawn = log_weight + log_ratio
     weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
     # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.
@@ -344,13 +359,15 @@ def in_strides(rows: Any, length: int, skip: int = 0) -> tuple[Any, Array]:
 
 
 def _draw_noise(
-    stage: Stage, defence: Array, centre: Array, normals: Array, defends: Array
+    stage: Stage, defensive_weight: Array, centre: Array, normals: Array, from_prior: Array
 ) -> tuple[Array, Array]:
     """`z` from the mixture of the guide and the prior, and its log ratio of prior to mixture."""
     kept = stored if len(stage.state) > 1 else jnp.asarray
     centre = kept(centre)
-    z = kept(jnp.where(defends, normals, centre + times(stage.inverse_root, normals)))
-    white = jnp.where(defends, times(stage.root, normals - centre), normals)
+    z = kept(jnp.where(from_prior, normals, centre + times(stage.inverse_root, normals)))
+    white = jnp.where(from_prior, times(stage.root, normals - centre), normals)
     # Each term is relative to the guide's own path, so that large ones cancel before they round.
     guided = (dot(z - stage.noise, z + stage.noise) - dot(white, white)) / 2
-    return z, -jnp.logaddexp(jnp.log1p(-defence) + guided, jnp.log(defence) + stage.log_noise_ratio)
+    return z, -jnp.logaddexp(
+        jnp.log1p(-defensive_weight) + guided, jnp.log(defensive_weight) + stage.log_noise_ratio
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.guides import guide as guiding
-from jaxsmooth.guides.guide import Doubt, blank_guide
+from jaxsmooth.guides.guide import Diagnostic, blank_guide
 from jaxsmooth.guides.proposals import follow_guide, is_exact
 from jaxsmooth.model.problem import Conditional, SomeConditional
 from jaxsmooth.model.status import Status
@@ -39,7 +39,7 @@ class Guide:
     @property
     def status(self) -> Array:
         """`Status.GUIDE_IN_DOUBT` if it failed a diagnostic, and else `Status.OK`."""
-        return jnp.where(self.proposal.doubt != 0, jnp.int32(Status.GUIDE_IN_DOUBT), 0)
+        return jnp.where(self.proposal.diagnostic != 0, jnp.int32(Status.GUIDE_IN_DOUBT), 0)
 
     @property
     def log_likelihood(self) -> Array:
@@ -48,8 +48,10 @@ class Guide:
 
     def __repr__(self) -> str:
         shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), self.mode)
-        known = isinstance(self.proposal.doubt, Array | np.ndarray) and not trees.is_traced(self)
-        worst = Doubt(int(np.max(self.proposal.doubt))) if known else Doubt.NONE
+        known = isinstance(self.proposal.diagnostic, Array | np.ndarray) and not trees.is_traced(
+            self
+        )
+        worst = Diagnostic(int(np.max(self.proposal.diagnostic))) if known else Diagnostic.NONE
         return (
             f"Guide(mode with shape {shapes}{f', in doubt since {worst.reason}' if worst else ''})"
         )

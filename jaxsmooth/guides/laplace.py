@@ -1,4 +1,4 @@
-"""The most probable noise given the data, by iterative LQR: Gauss-Newton along time.
+"""The Laplace approximation, at the most probable noise: Gauss-Newton along time (iterative LQR).
 
 It minimises `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as square roots, which stay
 positive in float32 under a vague start or precise data.
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.guides import quadratic, riccati
-from jaxsmooth.guides.guide import Guide, Stage, blind, deviation
+from jaxsmooth.guides.guide import Guide, Stage, bootstrap_guide, deviation
 from jaxsmooth.guides.riccati import Local
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import staging, trees
@@ -55,7 +55,7 @@ class Cloud(NamedTuple):
 
 
 class Top(NamedTuple):
-    """The end of a climb: the guide, and what it says of itself.
+    """The end of the steps: the guide, and what it says of itself.
 
     It `is_regular` if on the way the moves were linear and the log density of the data concave.
     Where that holds everywhere, there is no other mode.
@@ -69,7 +69,7 @@ class Top(NamedTuple):
 
 
 @Jitted
-def climb(
+def gauss_newton(
     problem: Problem,
     guide: Guide,
     path: Path,
@@ -102,15 +102,15 @@ def climb(
 
 
 def follow(problem: Problem) -> Guide:
-    """Its guide, made for other parameters, moved to the nearest mode; blind if there is none."""
+    """Its guide, made for other parameters, moved to the nearest mode; else the bootstrap guide."""
     bare = problem.with_guide(None)
-    unguided = blind(bare)
+    unguided = bootstrap_guide(bare)
     guide = Guide(*problem.guide[:2], *unguided[2:])  # type: ignore[call-arg]
     (path, on_log_scale), cloud = _by_feedback(bare, guide), None
     if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
         states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
         cloud = Cloud(states, np.int32(0))
-    top = climb(bare, guide, path, on_log_scale, np.int32(MOST_ITERATIONS), cloud)
+    top = gauss_newton(bare, guide, path, on_log_scale, np.int32(MOST_ITERATIONS), cloud)
     first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
     return problem.guide._replace(first=first, rest=rest)
 
@@ -123,9 +123,9 @@ def _by_feedback(problem: Problem, guide: Guide) -> tuple[Path, Array]:
 
 def from_no_noise(problem: Problem) -> Guide:
     """The guide at the mode above the path whose noise is zero."""
-    guide = blind(problem)
+    guide = bootstrap_guide(problem)
     path = _roll_out(problem, guide, 0.0)[0]
-    return climb(problem, guide, path, 1.0 * (path.states > 0).all(0)).guide
+    return gauss_newton(problem, guide, path, 1.0 * (path.states > 0).all(0)).guide
 
 
 def expand(
@@ -140,14 +140,14 @@ def expand(
 
     def linearise(before: Array, x: Array, z: Array, step: Step, near: Any, slopes: Any) -> Any:
         (by_x, by_draw), (end, response) = slopes
-        log_g, slope, bend = (
+        log_g, slope, curvature = (
             quadratic.at(problem, step, logs, x)
             if cloud is None
             else quadratic.over(problem, step, logs, x, near, cloud.used)
         )
-        root = positive_root(-bend)
+        root = positive_root(-curvature)
         gap, seen = deviation(end, x, logs), (log_g, -slope, root)
-        clipped = (root**2).sum(0) + jnp.diag(bend) > _ROUND_OFF * jnp.abs(jnp.diag(bend))
+        clipped = (root**2).sum(0) + jnp.diag(curvature) > _ROUND_OFF * jnp.abs(jnp.diag(curvature))
         total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
         return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
 
@@ -233,7 +233,7 @@ def _line_search(
 ) -> tuple[Path, Array]:
     """A better path, and its gain. Any path is an infinite gain on a `broken` one."""
     wanted, least = broken | (squared_step > _NEAR**2), jnp.where(broken, -jnp.inf, 0.0)
-    # Tilts bend, so a full step may overshoot to gain next to nothing, again and again.
+    # Tilts are not linear, so a full step may overshoot to gain next to nothing, again and again.
     promised = _SUFFICIENT * squared_step if guide.rest.tilts else 0
 
     def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:

@@ -1,8 +1,8 @@
-"""Trust that varies with time: the rows that trouble a guide get a defence of their own.
+"""A defensive mixture that varies with time: the steps that trouble a guide get a larger weight.
 
-Where modes differ, particles go blind. Where the weights are rough, as at a hard limit or under a
-heavy tail, a share of them do. A search goes by rounds: the first, then more starts while they find
-new rivals, and last a round of pilots that judges the guide again.
+Where modes differ, all particles draw from the prior. Where the weights are rough, as at a hard
+limit or under a heavy tail, a share of them do. A search goes by rounds: the first, then more
+starts while they find new modes, and last a round of pilots that judges the guide again.
 """
 
 from collections.abc import Callable
@@ -15,42 +15,44 @@ from jax import Array, lax
 
 from jaxsmooth.guides import diagnostics, trials
 from jaxsmooth.guides.diagnostics import Evidence, Judgement
-from jaxsmooth.guides.guide import Doubt, in_blocks_of
-from jaxsmooth.guides.trials import DEFENCES, PARTICLES, PILOTS, STARTS
+from jaxsmooth.guides.guide import Diagnostic, in_blocks_of
+from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 
 # As many particles as are cheap make up for this.
-_CHEAP_UNEVENNESS = 64
-# A row is rough beyond this. Its defence is so many times its roughness, up to the last number.
-_ROUGH, _DEFENCE_PER_ROUGHNESS, _MOST_DEFENCE = 0.05, 2.0, 0.5
+_CHEAP_VARIANCE = 64
+# A step is rough beyond this. Its defensive weight is so many times its roughness, up to the last
+# number.
+_ROUGH, _WEIGHT_PER_ROUGHNESS, _LARGEST_WEIGHT = 0.05, 2.0, 0.5
 # Paths part and join beyond the rows at which their modes do, by this share of the stretch or so
 # many rows.
 _MARGIN, _LEAST_MARGIN = 0.5, 3
-# Where there is one rival there may be more. Rounds of starts go on until so many in a row find no
-# new stretch, up to the second number.
+# Where there is a second mode there may be more. Rounds of starts go on until so many in a row find
+# no new stretch, up to the second number.
 _QUIET_ROUNDS, _MOST_ROUNDS = 2, 6
-# A guide that is blind at more of the rows than this is none.
-_MOST_BLIND = 0.5
-# Blind particles cannot be trusted to find each mode at a row where fewer than this count.
+# A guide that is a bootstrap filter at more of the steps than this is none.
+_MOST_BOOTSTRAP = 0.5
+# Bootstrap particles cannot be trusted to find each mode at a step where fewer than this count.
 _FEWEST_EFFECTIVE = 8
-# A wary filter is slower, so a guide that was not in doubt must be left this share as uneven.
+# A filter with floors is slower, so a guide that was not in doubt must be left this share as
+# uneven.
 _BETTER = 0.75
-_PILOTED = slice(-PILOTS * len(DEFENCES), None)
+_PILOTED = slice(-PILOTS * len(DEFENSIVE_WEIGHTS), None)
 
 
 class Round(NamedTuple):
     """What the next round of a search does. It is over when nothing is left `to_do`.
 
     Attributes:
-        wariness: for its pilots; and at the end, for the guide.
-        rivals: the rows at which modes have differed, and `quiet` the rounds that added none.
+        defensive_floors: for its pilots; and at the end, for the guide.
+        multimodal: the rows at which modes have differed, and `quiet` the rounds that added none.
     """
 
     number: Any
     to_do: Any
-    wariness: Any
-    rivals: Any
+    defensive_floors: Any
+    multimodal: Any
     quiet: Any
 
     @classmethod
@@ -60,19 +62,21 @@ class Round(NamedTuple):
 
 
 def is_needed(found: Judgement, num_steps: int, has_blocks: Any) -> Any:
-    """A caller who `has_blocks` needs no more defence for a series that is only long."""
+    """A caller who `has_blocks` needs no floors for a series that is only long."""
     in_blocks = has_blocks & (in_blocks_of(found.resamplings, num_steps) > 0)
-    dear = (found.unevenness > _CHEAP_UNEVENNESS) & ~in_blocks
-    hopeless = (found.doubt == Doubt.UNFAITHFUL) | (found.doubt == Doubt.NO_MODE)
-    return ((found.doubt != Doubt.NONE) | dear) & ~hopeless
+    dear = (found.scaled_variance > _CHEAP_VARIANCE) & ~in_blocks
+    hopeless = (found.diagnostic == Diagnostic.UNFAITHFUL) | (
+        found.diagnostic == Diagnostic.NO_MODE
+    )
+    return ((found.diagnostic != Diagnostic.NONE) | dear) & ~hopeless
 
 
 def merged(last: Round, first: Evidence, latest: Evidence) -> Evidence:
     """The first round's starts, and the latest pilots."""
     xp, is_pilot = staging.namespace(last, first, latest), trials.chosen(pilots=PILOTS)
     outcomes = jax.tree.map(lambda *x: xp.where(is_pilot, *x), latest.outcomes, first.outcomes)
-    # Modes that differ at no blind row are still rivals.
-    left = xp.where((last.wariness == 1)[None], 0, first.by_row.distances).sum(1)
+    # Modes that differ at no bootstrap step still count.
+    left = xp.where((last.defensive_floors == 1)[None], 0, first.by_row.distances).sum(1)
     distances = xp.where(last.number == 0, first.distances, left)
     return first._replace(outcomes=outcomes, distances=distances)
 
@@ -81,40 +85,50 @@ def merged(last: Round, first: Evidence, latest: Evidence) -> Evidence:
 def after(
     last: Round, first: Evidence, latest: Evidence, before: Judgement, now: Judgement
 ) -> tuple[Round, Judgement]:
-    """The next round, and the verdict that stands if there is none."""
+    """The next round, and the judgement that stands if there is none."""
     piloted = first.outcomes.ran > 0
-    rough = jnp.nan_to_num(first.by_row.roughness[_PILOTED][:: len(DEFENCES)])
-    rough = rough.sum(0) / piloted[_PILOTED][:: len(DEFENCES)].sum()
-    wariness = jnp.minimum(_DEFENCE_PER_ROUGHNESS * rough, _MOST_DEFENCE) * (rough > _ROUGH)
-
-    tested, found = last.wariness.any(), _rival_rows(latest)
-    news = (found & ~_with_margins(last.rivals)).any()
-    rivals, quiet = last.rivals | found, jnp.where(news, 0, last.quiet + 1)
-    blind = _with_margins(rivals)
-    settled = (quiet >= _QUIET_ROUNDS) | ~rivals.any()
-    goes_on = ~tested & (blind.mean() <= _MOST_BLIND) & (settled | (last.number < _MOST_ROUNDS))
-    wariness = jnp.where(goes_on & settled, jnp.where(blind, 1, wariness), 0)
-    to_do = jnp.where(
-        settled, wariness.any() & piloted & trials.chosen(pilots=PILOTS), trials.chosen(len(STARTS))
+    rough = jnp.nan_to_num(first.by_row.roughness[_PILOTED][:: len(DEFENSIVE_WEIGHTS)])
+    rough = rough.sum(0) / piloted[_PILOTED][:: len(DEFENSIVE_WEIGHTS)].sum()
+    defensive_floors = jnp.minimum(_WEIGHT_PER_ROUGHNESS * rough, _LARGEST_WEIGHT) * (
+        rough > _ROUGH
     )
 
-    mended = tested & _has_mended(last.wariness == 1, first, latest, before, now)
-    wariness = jnp.where(mended, last.wariness, wariness)
-    following = Round(last.number + 1, goes_on & to_do, wariness, rivals, quiet)
-    return following, trees.select(mended, now, before)
+    tested, found = last.defensive_floors.any(), _multimodal_steps(latest)
+    news = (found & ~_with_margins(last.multimodal)).any()
+    multimodal, quiet = last.multimodal | found, jnp.where(news, 0, last.quiet + 1)
+    bootstrap = _with_margins(multimodal)
+    settled = (quiet >= _QUIET_ROUNDS) | ~multimodal.any()
+    goes_on = (
+        ~tested & (bootstrap.mean() <= _MOST_BOOTSTRAP) & (settled | (last.number < _MOST_ROUNDS))
+    )
+    defensive_floors = jnp.where(goes_on & settled, jnp.where(bootstrap, 1, defensive_floors), 0)
+    to_do = jnp.where(
+        settled,
+        defensive_floors.any() & piloted & trials.chosen(pilots=PILOTS),
+        trials.chosen(len(STARTS)),
+    )
+
+    improved = tested & _has_improved(last.defensive_floors == 1, first, latest, before, now)
+    defensive_floors = jnp.where(improved, last.defensive_floors, defensive_floors)
+    following = Round(last.number + 1, goes_on & to_do, defensive_floors, multimodal, quiet)
+    return following, trees.select(improved, now, before)
 
 
-def _has_mended(
-    blind: Array, first: Evidence, tested: Evidence, before: Judgement, now: Judgement
+def _has_improved(
+    bootstrap: Array, first: Evidence, tested: Evidence, before: Judgement, now: Judgement
 ) -> Array:
     new, old = (trees.row(each.outcomes, _PILOTED).mean() for each in (tested, first))
     worst = tested.by_row.roughness[_PILOTED].sum(0) / new.ran
-    collapses = (blind & ~(worst < PARTICLES / _FEWEST_EFFECTIVE)).any()
-    gains = (now.unevenness <= _BETTER * before.unevenness) | (before.doubt != 0) | blind.any()
-    return (now.doubt == 0) & ~diagnostics.finds_less(new, old) & ~collapses & gains
+    collapses = (bootstrap & ~(worst < PARTICLES / _FEWEST_EFFECTIVE)).any()
+    gains = (
+        (now.scaled_variance <= _BETTER * before.scaled_variance)
+        | (before.diagnostic != 0)
+        | bootstrap.any()
+    )
+    return (now.diagnostic == 0) & ~diagnostics.finds_less(new, old) & ~collapses & gains
 
 
-def _rival_rows(evidence: Evidence) -> Array:
+def _multimodal_steps(evidence: Evidence) -> Array:
     """Each stretch is judged by its own mass, since a mode may be poor at another."""
     _, distances, gains = evidence.by_row
     apart = ~(distances < diagnostics.DISTINCT_PER_STEP)

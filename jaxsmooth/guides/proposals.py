@@ -44,14 +44,14 @@ class Paths(NamedTuple):
 def find_guide(target: Conditional, wish: Wish) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
-    switches = wish.mends and form.tilts(series) and choices.are_read(series)
+    switches = wish.defends_locally and form.tilts(series) and choices.are_read(series)
     tables = find_tables(target, _USUAL_BYTES, wish.stays) if switches else None
     return tables or search.find_guide(target, wish)
 
 
 def find_tables(target: Conditional, most_bytes: float, stays: bool) -> Guide | None:
     guide = switching.find_guide(target, most_bytes, stays)
-    is_doubted = guide and not trees.is_traced(guide) and trees.on_host(guide.doubt).any()
+    is_doubted = guide and not trees.is_traced(guide) and trees.on_host(guide.diagnostic).any()
     return None if is_doubted else guide
 
 
@@ -62,7 +62,7 @@ def follow(problem: Problem) -> Guide:
 
 
 def follow_guide(target: Conditional) -> Guide:
-    """Of each series. For one Gaussian or tilted guide, this runs the search's own climb."""
+    """Of each series. For one Gaussian or tilted guide, this runs the search's own program."""
     if target.series_shape or target.guide.switches:
         return _follow_each(target)
     return follow(target)  # type: ignore[arg-type]

@@ -26,7 +26,7 @@ class Quadratic(NamedTuple):
 
     value: Array
     slope: Array
-    bend: Array
+    curvature: Array
 
 
 def at(problem: Problem, step: Step, on_log_scale: Array | None, x: Array) -> Quadratic:
@@ -36,7 +36,7 @@ def at(problem: Problem, step: Step, on_log_scale: Array | None, x: Array) -> Qu
         return found
     origin = x + (on_log_scale > 1)  # The curvature along a logarithm has a term from the slope.
     more = jnp.where((on_log_scale > 0) & (origin > 0), found.slope / origin, 0)
-    return found._replace(bend=found.bend + jnp.diag(more))
+    return found._replace(curvature=found.curvature + jnp.diag(more))
 
 
 def expansion(log_density: Callable[[Array], Array], x: Array, observed: Array) -> Quadratic:
@@ -46,8 +46,8 @@ def expansion(log_density: Callable[[Array], Array], x: Array, observed: Array) 
         found, value = differentiate(lambda x: (log_density(x),) * 2, has_aux=True)(x)
         return found, (value, found)
 
-    bend, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    return Quadratic(value, jnp.where(observed, slope, 0), jnp.where(observed, bend, 0))
+    curvature, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+    return Quadratic(value, jnp.where(observed, slope, 0), jnp.where(observed, curvature, 0))
 
 
 def over(
@@ -57,17 +57,17 @@ def over(
 
     def add(index: Array, sums: tuple[Quadratic, Array]) -> tuple[Quadratic, Array]:
         point = jnp.where(index < 0, x, near[jnp.maximum(index, 0)])
-        value, slope, bend = at(problem, step, on_log_scale, point)
+        value, slope, curvature = at(problem, step, on_log_scale, point)
         gap, stretch = jax.jvp(
             lambda y: deviation(y, x, on_log_scale), (point,), (jnp.ones_like(x),)
         )
         own = Quadratic(
-            jnp.where(index < 0, value, 0), slope / stretch, bend / jnp.outer(stretch, stretch)
+            jnp.where(index < 0, value, 0), slope / stretch, curvature / jnp.outer(stretch, stretch)
         )
         return jax.tree.map(jnp.add, sums, (own, gap))
 
     zero = jnp.zeros_like(x)
     nothing = Quadratic(jnp.zeros(()), zero, jnp.outer(zero, zero)), zero
-    (value, slope, bend), gap = lax.fori_loop(jnp.int32(-1), count, add, nothing)
-    bend, gap = bend / (count + 1), gap / (count + 1)
-    return Quadratic(value, slope / (count + 1) - times(bend, gap), bend)
+    (value, slope, curvature), gap = lax.fori_loop(jnp.int32(-1), count, add, nothing)
+    curvature, gap = curvature / (count + 1), gap / (count + 1)
+    return Quadratic(value, slope / (count + 1) - times(curvature, gap), curvature)

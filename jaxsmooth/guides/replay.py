@@ -83,15 +83,15 @@ def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
     """The backward pass to first order in the parameters, for time 0 and for the others."""
 
     def update(
-        stage: Stage, root: Array, slope: Array, bend: Array, by_x: Array, by_z: Array
+        stage: Stage, root: Array, slope: Array, curvature: Array, by_x: Array, by_z: Array
     ) -> Any:
-        """`H` is `root' root + bend`. With `D = A + B K`, the gain solves `K + B'H D = 0`."""
+        """`H` is `root' root + curvature`. With `D = A + B K`, the gain solves `K + B'H D = 0`."""
 
         def solve(target: Array) -> Array:
             return -times(stage.inverse_root, times(stage.inverse_root.T, target))
 
         def curved(other: Array) -> Array:
-            return times(root.T, times(root, other)) + times(bend, other)
+            return times(root.T, times(root, other)) + times(curvature, other)
 
         pull, closed = stage.noise + times(by_z.T, slope), by_x + times(by_z, stage.gain)
         pushed = curved(closed)
@@ -101,23 +101,25 @@ def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
         return earlier, _Motion(solve(pull), solve(gain), solve(precision) / 2)
 
     def back(later: tuple[Array, Array, Array], given: tuple[Stage, Step]) -> Any:
-        (root, slope, bend), (stage, step) = later, given
+        (root, slope, curvature), (stage, step) = later, given
         move = functools.partial(form.move, problem, step=step)
         seen = jax.grad(lambda x: -_log_observed(problem, x[None], step)[0])
         gap = _change(move(stage.previous, stage.noise))
         slope += times(root.T, times(root, gap)) + seen(stage.state + gap)
-        bend += _change(jax.jacfwd(seen)(stage.state))
+        curvature += _change(jax.jacfwd(seen)(stage.state))
         root = jnp.concatenate([stage.observation_root, root])
         return update(
-            stage, root, slope, bend, *jax.jacfwd(move, (0, 1))(stage.previous, stage.noise)
+            stage, root, slope, curvature, *jax.jacfwd(move, (0, 1))(stage.previous, stage.noise)
         )
 
     size, start = len(guide.first.state), functools.partial(form.start, problem)
     flat = jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros((size, size))
-    (root, slope, bend), later = lax.scan(back, flat, (guide.rest, problem.steps), reverse=True)
+    (root, slope, curvature), later = lax.scan(
+        back, flat, (guide.rest, problem.steps), reverse=True
+    )
     slope += times(root.T, times(root, _change(start(guide.first.noise))))
     by_z = jax.jacfwd(start)(guide.first.noise)
-    return update(guide.first, root, slope, bend, jnp.zeros((size, 0)), by_z)[1], later
+    return update(guide.first, root, slope, curvature, jnp.zeros((size, 0)), by_z)[1], later
 
 
 def _log_observed(problem: Problem, states: Array, step: Step) -> Array:

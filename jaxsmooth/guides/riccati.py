@@ -27,7 +27,7 @@ class Local(NamedTuple):
     gap: Array
     log_g: Array
     slope: Array
-    bend_root: Array
+    curvature_root: Array
 
 
 class _Solution(NamedTuple):
@@ -46,7 +46,7 @@ def stage(
 ) -> tuple[Stage, Array]:
     """The stage, and the squared length of its step. `later` is the next one's `V`."""
     z, by_x, by_z, slope = local.z, local.by_x, local.by_draw, local.slope + later[1]
-    roots, size = jnp.concatenate([local.bend_root, later[0]]), len(local.before)
+    roots, size = jnp.concatenate([local.curvature_root, later[0]]), len(local.before)
     if tilts:
         roots = triangle(roots)
         table = tilting.tabulate(roots, slope, by_z, z, local.response)
@@ -74,10 +74,10 @@ def stage(
         inverse_root=inverse,
         value_root=found.value_root,
         value_slope=times(by_x.T, slope) - found.relief,
-        observation_root=local.bend_root,
+        observation_root=local.curvature_root,
         log_observation=local.log_g,
         log_noise_ratio=-dot(z, z) / 2 - found.log_root,
-        steering=table,
+        tilting_table=table,
     )
     return made, found.squared_step
 

@@ -4,7 +4,8 @@ A guide in the wrong mode gives small error bars around a wrong answer. So modes
 many starts, and the guide's likelihood is held against that of bootstrap filters. The random stream
 is fixed, so the guide is a function of the problem alone.
 
-The search has two steps: a filter, and a climb to a mode. From Python each is a small program.
+The search has two steps: a filter, and Gauss-Newton steps to a mode. From Python each is a small
+program.
 """
 
 import dataclasses
@@ -18,9 +19,9 @@ from jax import Array
 
 from jaxsmooth.guides import laplace, local_defence, trials, twisted_filter
 from jaxsmooth.guides.diagnostics import MILD, ByRow, Evidence, Judgement, Outcome, judged
-from jaxsmooth.guides.guide import Doubt, Guide, Stage, blind
+from jaxsmooth.guides.guide import Diagnostic, Guide, Stage, bootstrap_guide
 from jaxsmooth.guides.local_defence import Round
-from jaxsmooth.guides.trials import DEFENCES, PARTICLES, PILOTS, STARTS, Trial
+from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS, Trial
 from jaxsmooth.model.problem import Conditional, Problem, Target
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
@@ -36,7 +37,7 @@ from jaxsmooth.tracing.smoothness import Level
 _SECONDS = 4.0
 # One start costs about as much as this many filters.
 _START_COST = 4
-# Weights this even leave nothing to gain. A refit must cut the unevenness to this share.
+# Weights this even leave nothing to gain. A refit must cut the scaled variance to this share.
 _EVEN, _BETTER = 0.02, 0.9
 _FEWEST = trials.chosen(trials.FEWEST_STARTS, True, trials.FEWEST_PILOTS)
 
@@ -46,40 +47,44 @@ class Wish(NamedTuple):
 
     Attributes:
         stays: its parameters stay as they are, so it is worth refitting. Following undoes that.
-        mends: troubled rows may get a defence of their own, which blocks cannot use.
+        defends_locally: troubled steps may get their own defensive weight, which blocks cannot use.
         has_blocks: they need none if the series is only long.
     """
 
     stays: bool = True
-    mends: bool = True
+    defends_locally: bool = True
     has_blocks: bool = False
 
 
 def find_guide(target: Conditional, wish: Wish) -> Guide:
-    """The Gaussian or tilted guide of each series. If it is traced, its `wariness` may be zero."""
+    """The Gaussian or tilted guide of each series. A traced one's floors may all be zero."""
     bare, seconds = target.with_guide(None), _filter_seconds(target)
-    share = _SECONDS / seconds / (_START_COST * len(STARTS) + len(DEFENCES) * PILOTS)
+    share = _SECONDS / seconds / (_START_COST * len(STARTS) + len(DEFENSIVE_WEIGHTS) * PILOTS)
     starts = np.clip(int(share * len(STARTS)), trials.FEWEST_STARTS, None)
     allowed = trials.chosen(starts, wish.stays, max(int(share * PILOTS), trials.FEWEST_PILOTS))
     if is_tracing() or target.series_shape:
         guide = _search_each(bare, allowed, wish)
     else:
         guide = _Searcher(bare.one_series(), allowed, wish).run()
-    if not trees.is_traced(guide) and not np.any(trees.on_host(guide.wariness)):
-        guide = guide._replace(wariness=None)
+    if not trees.is_traced(guide) and not np.any(trees.on_host(guide.defensive_floors)):
+        guide = guide._replace(defensive_floors=None)
     return trees.to_device(guide)
 
 
 @Jitted
-def climb_once(target: Conditional) -> Guide:
+def find_mode_once(target: Conditional) -> Guide:
     """With no pilots. Whether the samplers were read rightly is tested, since that could bias."""
 
     def of_series(problem: Problem) -> Guide:
         guide = laplace.from_no_noise(problem)
-        doubt = jnp.where(guide.is_finite, Doubt.NONE, Doubt.NO_MODE)
-        doubt = jnp.where(fidelity.is_faithful(problem), doubt, Doubt.UNFAITHFUL)
-        defence, unevenness = jnp.array([DEFENCES[1], 1.0])
-        return guide._replace(defence=defence, unevenness=unevenness, doubt=doubt.astype(jnp.int32))
+        diagnostic = jnp.where(guide.is_finite, Diagnostic.NONE, Diagnostic.NO_MODE)
+        diagnostic = jnp.where(fidelity.is_faithful(problem), diagnostic, Diagnostic.UNFAITHFUL)
+        defensive_weight, scaled_variance = jnp.array([DEFENSIVE_WEIGHTS[1], 1.0])
+        return guide._replace(
+            defensive_weight=defensive_weight,
+            scaled_variance=scaled_variance,
+            diagnostic=diagnostic.astype(jnp.int32),
+        )
 
     return target.each_series(of_series)
 
@@ -119,14 +124,15 @@ class _Search(NamedTuple):
     """A round of the search, before the first trial that is still `to_do`.
 
     Attributes:
-        best: the stages at the heaviest mode, or their evenest refit; `unevenness` is that one's.
+        best: the stages at the heaviest mode, or their evenest refit; `scaled_variance` is that
+            one's.
         candidate: those that the next filter runs under, unless it is a start.
         positive: which entries of the state are taken on the log scale.
     """
 
     to_do: Any
     best: Any
-    unevenness: Any
+    scaled_variance: Any
     candidate: Any
     records: _Records
     positive: Any
@@ -142,7 +148,7 @@ class _Searcher:
 
     @functools.cached_property
     def unguided(self) -> Guide:
-        return blind(self.problem)
+        return bootstrap_guide(self.problem)
 
     @functools.cached_property
     def schedule(self) -> Trial:
@@ -171,7 +177,8 @@ class _Searcher:
             found = judged(evidence, self.schedule, steps, tilts)
             before = staging.select(last.number == 0, found, before)
             last, before = staging.only_if(
-                self.wish.mends and local_defence.is_needed(before, steps, self.wish.has_blocks),
+                self.wish.defends_locally
+                and local_defence.is_needed(before, steps, self.wish.has_blocks),
                 lambda: local_defence.after(last, first, latest, before, found),
                 (last._replace(to_do=last.to_do & False), before),
             )
@@ -184,8 +191,8 @@ class _Searcher:
         none = trees.host_zeros(jax.eval_shape(self._evidence, now))
         state = opening, now, none, Judgement(zero, zero, zero, np.int32(0))
         last, now, _, found = staging.repeat(lambda state: state[0].to_do.any(), one_round, state)
-        wariness = last.wariness if self.wish.mends else None
-        return self._guide(now.best)._replace(**found._asdict(), wariness=wariness)
+        defensive_floors = last.defensive_floors if self.wish.defends_locally else None
+        return self._guide(now.best)._replace(**found._asdict(), defensive_floors=defensive_floors)
 
     def _guide(self, stages: tuple[Stage, Stage]) -> Guide:
         return self.unguided._replace(first=stages[0], rest=stages[1])
@@ -194,48 +201,57 @@ class _Searcher:
         count, stages = len(opening.to_do), self.unguided[:2]
         path = jax.eval_shape(laplace.path_of, self.unguided)
         outcomes = np.array([Outcome(-np.inf, 0, 0, -np.inf, 0)] * count, trees.real_dtype())
-        modes = trees.host_zeros((path, opening.wariness), len(STARTS))
-        records = _Records(outcomes, trees.host_zeros(opening.wariness, count), *modes)
+        modes = trees.host_zeros((path, opening.defensive_floors), len(STARTS))
+        records = _Records(outcomes, trees.host_zeros(opening.defensive_floors, count), *modes)
         positive = np.zeros(path.states.shape[1], trees.real_dtype())
         return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, positive)
 
     def _attempt(self, last: Round, now: _Search) -> _Search:
-        """The next trial: a filter, and then any climb."""
+        """The next trial: a filter, and then any Gauss-Newton steps."""
         xp, turn = staging.namespace(now), now.to_do.argmax().astype(np.int32)
         trial, fresh = Trial(*xp.asarray(np.transpose(self.schedule))[turn]), last.number == 0
         starts, pilots = trial.role == trials.START, trial.role == trials.PILOT
         guide = self._guide(staging.select(starts, self.unguided[:2], now.candidate))
-        # From Python, only a troubled problem compiles the wary filter.
-        is_wary = self.wish.mends and (xp is jnp or last.wariness.any())
-        wary = guide._replace(defence=trial.defence, wariness=last.wariness if is_wary else None)
+        # From Python, only a troubled problem compiles the filter with floors.
+        has_floors = self.wish.defends_locally and (xp is jnp or last.defensive_floors.any())
+        floored = guide._replace(
+            defensive_weight=trial.defensive_weight,
+            defensive_floors=last.defensive_floors if has_floors else None,
+        )
         label = (turn + last.number * len(now.to_do)).astype(np.int32)
-        found = trees.on_host(self.sample(label, self.problem, wary, trial, self._guide(now.best)))
+        found = trees.on_host(
+            self.sample(label, self.problem, floored, trial, self._guide(now.best))
+        )
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
         positive = staging.select(fresh & (turn == 0), found.positive, now.positive)
-        # A start climbs to a mode from one of its paths. A refit takes one step, over its cloud.
-        again = (trial.role == trials.REFIT) & (found.unevenness > _EVEN)
+        # A start goes to a mode from one of its paths. A refit takes one step, over its cloud.
+        again = (trial.role == trials.REFIT) & (found.scaled_variance > _EVEN)
         path = staging.select(starts, found.start, found.centre)
         cloud = laplace.Cloud(found.cloud, (again * laplace.CLOUD).astype(np.int32))
         iterations = xp.where(starts, laplace.MOST_ITERATIONS, again).astype(np.int32)
-        top = trees.on_host(laplace.climb(self.problem, guide, path, positive, iterations, cloud))
+        top = trees.on_host(
+            laplace.gauss_newton(self.problem, guide, path, positive, iterations, cloud)
+        )
 
         log_mass = xp.where(starts & top.is_finite, top.log_scales.sum(), -xp.inf)
         heaviest = log_mass > Outcome(*now.records.outcomes.T).log_mass.max()
-        evener = ~starts & ~pilots & (found.unevenness < _BETTER * now.unevenness)
+        evener = ~starts & ~pilots & (found.scaled_variance < _BETTER * now.scaled_variance)
         best = staging.select(fresh & heaviest, top.guide[:2], now.best)
         best = staging.select(evener, guide[:2], best)
-        outcome = xp.stack([found.log_weight, found.unevenness, found.resamplings, log_mass, 1.0])
+        outcome = xp.stack(
+            [found.log_weight, found.scaled_variance, found.resamplings, log_mass, 1.0]
+        )
         new = _Records(outcome, found.roughness, top.path, top.log_scales)
 
         # Checks are added in proportion to the doubt.
-        is_pilot, uneven = self.schedule.role == trials.PILOT, ~(found.unevenness < MILD)
+        is_pilot, uneven = self.schedule.role == trials.PILOT, ~(found.scaled_variance < MILD)
         more = fresh & self.allowed & ((starts & ~top.is_regular) | (pilots & uneven & is_pilot))
         is_later = (np.arange(len(more)) > turn) & (starts | again | is_pilot)
         return _Search(
             (now.to_do | more) & is_later,
             best,
-            xp.where(evener, found.unevenness, now.unevenness),
+            xp.where(evener, found.scaled_variance, now.scaled_variance),
             staging.select(again, top.guide[:2], best),
             staging.with_row(now.records, turn, new),
             positive,
@@ -253,7 +269,7 @@ class _Sample(NamedTuple):
     """What a search takes from a filter. `centre` is the path of the best guide so far."""
 
     log_weight: Array
-    unevenness: Array
+    scaled_variance: Array
     resamplings: Array
     roughness: Array
     positive: Array
@@ -270,10 +286,15 @@ def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Gu
     whole = guide.rest.tilts and (states % 1 == 0).all((0, 1))
     positive = (states >= 0).all((0, 1)) * (1.0 + whole)
     start = _start_from(found, centre.states, trial.furthest > 0)
-    if guide.rest.tilts:  # The filter keeps the draws' values, and the climb starts from no tilt.
+    if guide.rest.tilts:  # The filter keeps the draws' values, and the steps start from no tilt.
         start = laplace.Path(start.states, *trees.zeros(start[1:]))
     cloud = found.states[:, 0, :: PARTICLES // laplace.CLOUD]
-    numbers = found.log_weight, found.unevenness, found.resamplings.astype(float), found.roughness
+    numbers = (
+        found.log_weight,
+        found.scaled_variance,
+        found.resamplings.astype(float),
+        found.roughness,
+    )
     return _Sample(*numbers, positive, start, centre, cloud)
 
 

@@ -1,4 +1,4 @@
-"""A guided step through draws of any law, one scalar at a time.
+"""Exponential tilting: a guided step through draws of any law, one scalar at a time.
 
 The look-ahead is a quadratic in `e`, the new state's deviation from the guide's. To first order a
 draw that is `gap` from its relaxed value adds `effect gap` to `e`. With the later draws of the
@@ -19,17 +19,17 @@ from jaxsmooth.tracing.laws.law import Law, Look
 
 
 class Aim(NamedTuple):
-    """A step's controls and table, `e` before any draw, and the chance and fact of a defence."""
+    """A step's controls and table, `e` before any draw, and the chance and fact of a prior draw."""
 
     controls: Array
     table: Array
     miss: Array
-    defence: Array
-    defends: Array
+    defensive_weight: Array
+    from_prior: Array
 
 
 def width(state: int) -> int:
-    """A draw's row holds its slope and bend, the change of that slope with `e`, and its effect."""
+    """A draw's row: its slope and curvature, the change of that slope with `e`, and its effect."""
     return 2 + 2 * state
 
 
@@ -41,12 +41,12 @@ def tabulate(
     def integrate(cost: tuple[Array, Array], given: Any) -> Any:
         (roots, slope), (effect, control, (gain, variance)) = cost, given
         white = times(roots, effect)
-        bend, cross, own = dot(white, white), times(roots.T, white), dot(slope, effect)
-        kept = 1 / (1 + variance * bend)
+        curvature, cross, own = dot(white, white), times(roots.T, white), dot(slope, effect)
+        kept = 1 / (1 + variance * curvature)
         tilt = jnp.where(gain > 0, control / gain, 0)
         slope -= cross * (variance * (tilt + own) * kept)
         roots -= white[:, None] * cross[None] * (variance * kept / (1 + jnp.sqrt(kept)))
-        return (roots, slope), jnp.concatenate([jnp.stack([-own, bend]), -cross, effect])
+        return (roots, slope), jnp.concatenate([jnp.stack([-own, curvature]), -cross, effect])
 
     return lax.scan(integrate, (roots, slope), (effects.T, controls, response), reverse=True)[1]
 
@@ -62,12 +62,12 @@ def draw(program: form.Program, aim: Aim, normals: Array) -> tuple[Array, Array,
     def drawer(law: Law, normals: Any, carry: Any, row: Any, *arguments: Array) -> Any:
         (miss, log_weight, log_lean), (control, table) = carry, row
         slope, effect = stored(table[0] + dot(table[2 : 2 + size], miss)), table[2 + size :]
-        found = law.steer(normals, Look(control, slope, table[1], aim.defends), *arguments)
+        found = law.draw_tilted(normals, Look(control, slope, table[1], aim.from_prior), *arguments)
         valid = ~jnp.isnan(found.draw)
         gap, weight, lean = (stored(jnp.where(valid, x, 0)) for x in found[1:])
         return found.draw, (miss + effect * gap, log_weight + weight, log_lean + lean)
 
     start, rows = (aim.miss, jnp.zeros(()), jnp.zeros(())), (aim.controls, aim.table)
     outputs, (_, log_weight, lean), drawn = quick.in_turn(program, drawer, normals, rows, start)
-    mixture = jnp.logaddexp(jnp.log1p(-aim.defence) + lean, jnp.log(aim.defence))
-    return form.as_vector(outputs), drawn, log_weight + jnp.where(aim.defends, 0, lean) - mixture
+    mixture = jnp.logaddexp(jnp.log1p(-aim.defensive_weight) + lean, jnp.log(aim.defensive_weight))
+    return form.as_vector(outputs), drawn, log_weight + jnp.where(aim.from_prior, 0, lean) - mixture

@@ -1,4 +1,7 @@
-"""The filters that a search may run, in order: starts, then refits, then pilots."""
+"""The filters that a search may run, in order: starts, then refits, then pilots.
+
+A refit is a step of the iterated importance fit in `quadratic`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +10,7 @@ import numpy as np
 from jaxsmooth.toolbox import trees
 
 PARTICLES = 256
-# Each start is a path from a blind filter, given as its power of the likelihood, its scale of
+# Each start is a path from a bootstrap filter, given as its power of the likelihood, its scale of
 # noise, and whether to take the path furthest from the best mode so far, or else the heaviest.
 # Bootstrap filters find modes by their mass and the prior by their basins, and weak data lie
 # between. With no noise, a vague start cannot overflow.
@@ -15,8 +18,9 @@ _HEAVIEST, _NO_NOISE = (1, 1, False), (0, 0, False)
 _FURTHEST, _PRIOR, _WIDE, _WEAK = (1, 1, True), (0, 1, True), (0, 2, True), (0.03, 1, True)
 STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WEAK, _HEAVIEST, _PRIOR, _WEAK] * 3]
 # The chances of a draw from the prior that are tried. The first is for a whole path, not a step.
-DEFENCES = (0.03, 0.02, 0.2)
-# The guide is fitted again up to so many times, and each defence gets up to so many filters.
+DEFENSIVE_WEIGHTS = (0.03, 0.02, 0.2)
+# The guide is fitted again up to so many times, and each defensive weight gets up to so many
+# filters.
 REFITS, PILOTS = 2, 6
 #: Every search makes these. The others are for a problem that gives cause for them.
 FEWEST_STARTS, FEWEST_PILOTS = 5, 2
@@ -30,22 +34,27 @@ class Trial(NamedTuple):
     temper: Any = 1
     spread: Any = 1
     furthest: Any = False
-    defence: Any = 0
+    defensive_weight: Any = 0
 
 
-def defences(num_steps: int) -> np.ndarray:
-    return np.array([DEFENCES[0] / (num_steps + 1), *DEFENCES[1:]], trees.real_dtype())
+def defensive_weights(num_steps: int) -> np.ndarray:
+    return np.array(
+        [DEFENSIVE_WEIGHTS[0] / (num_steps + 1), *DEFENSIVE_WEIGHTS[1:]], trees.real_dtype()
+    )
 
 
 def schedule(num_steps: int) -> Trial:
     """All the trials, as columns."""
     trials = [Trial(START, *start) for start in STARTS]
     trials += [*[Trial(REFIT)] * REFITS, Trial(LAST_REFIT)]
-    trials += [Trial(PILOT, defence=defence) for defence in defences(num_steps)] * PILOTS
+    trials += [
+        Trial(PILOT, defensive_weight=defensive_weight)
+        for defensive_weight in defensive_weights(num_steps)
+    ] * PILOTS
     return Trial(*np.array(trials, trees.real_dtype()).T)
 
 
 def chosen(starts: int = 0, refit: bool = False, pilots: int = 0) -> np.ndarray:
-    """Marks the first so many starts of a schedule, its refits, and pilots for each defence."""
-    piloted = np.repeat(np.arange(PILOTS) < pilots, len(DEFENCES))
+    """Marks the first so many starts of a schedule, its refits, and pilots for each weight."""
+    piloted = np.repeat(np.arange(PILOTS) < pilots, len(DEFENSIVE_WEIGHTS))
     return np.concatenate([np.arange(len(STARTS)) < starts, np.full(REFITS + 1, refit), piloted])

@@ -1,4 +1,4 @@
-"""The guided particle filter (the psi-auxiliary filter of Vihola, Helske and Franks, 2020).
+"""The twisted particle filter (the psi-auxiliary filter of Vihola, Helske and Franks, 2020).
 
 Its weights are nearly even, so it resamples rarely and systematically. The look-ahead `exp(-V)`
 enters only the resampling probabilities, and the weights divide it out again.
@@ -27,9 +27,10 @@ from jaxsmooth.tracing import form
 # Resample when the effective sample size falls below this share.
 _RESAMPLE_BELOW = 0.5
 # At least this share of the resampling ignores the look-ahead, which bounds the new weights.
-_LEAST_BLIND_SHARE = 0.02
-# At a blind row each particle makes so many moves, so that the other rows need fewer particles.
-_BLIND_TRIES = 8
+_LEAST_BOOTSTRAP_SHARE = 0.02
+# At a bootstrap step each particle makes so many moves, so that the other steps need fewer
+# particles.
+_BOOTSTRAP_TRIES = 8
 
 #: States, and their log weights.
 _Cloud = tuple[Array, Array]
@@ -46,7 +47,7 @@ class Start(NamedTuple):
 class Filtered(NamedTuple):
     """A finished filter: `states` and `noise` `[strides, stride, N]`, `ancestors` `[strides, N]`.
 
-    `unevenness` adds up `N / ESS - 1` over the resamplings and the end; `excess` has each
+    `scaled_variance` adds up `N / ESS - 1` over the resamplings and the end; `excess` has each
     stride's. `log_totals` are those of the weights before each stride, and at the end, and
     `roughness` is the share by which `N / ESS` has then grown since the last.
     """
@@ -62,7 +63,7 @@ class Filtered(NamedTuple):
     excess: Array
     roughness: Array
     log_weight: Array
-    unevenness: Array
+    scaled_variance: Array
     resamplings: Array
     fault: Fault
 
@@ -82,12 +83,16 @@ def run(
 
     The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes,
     `temper` flattens the observations and `spread` scales the noise. So many `pairs` of particles
-    draw opposite noise: each still has its own law, which is all that the weights need. A wary
-    guide may also resample at each of its troubled rows, so its strides are single steps.
+    draw antithetic noise: each still has its own law, which is all that the weights need. A guide
+    with `defensive_floors` may also resample wherever those act, so its strides are single steps.
     """
     bare, shared = problem.with_guide(None), for_either_branch(key)
     for_start, for_move = (stage.normals_needed(bare) for stage in guide[:2])
-    defences = None if guide.wariness is None else jnp.maximum(guide.wariness, guide.defence)
+    defensive_weights = (
+        None
+        if guide.defensive_floors is None
+        else jnp.maximum(guide.defensive_floors, guide.defensive_weight)
+    )
 
     def randomness(key: Array, time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
         normals = flat_normals(
@@ -99,64 +104,70 @@ def run(
         turned = uniforms[1:, None] + jnp.arange(size)[None] / size
         return spread * normals, turned - (turned >= 1), uniforms[0]
 
-    def moved(cloud: _Cloud, row: Any, defence: Array, normals: Array, coins: Array) -> Particle:
-        of_particle = functools.partial(advance, bare, defence, row, temper=temper)
-        return jax.vmap(of_particle)(*cloud, normals, coins < defence)
+    def moved(
+        cloud: _Cloud, row: Any, defensive_weight: Array, normals: Array, coins: Array
+    ) -> Particle:
+        of_particle = functools.partial(advance, bare, defensive_weight, row, temper=temper)
+        return jax.vmap(of_particle)(*cloud, normals, coins < defensive_weight)
 
     def one_stride(cloud: _Cloud, given: Any) -> Any:
         def step(cloud: _Cloud, given: Any) -> Any:
-            x, z, log_weights = moved(cloud, given[0], guide.defence, *given[1:])
+            x, z, log_weights = moved(cloud, given[0], guide.defensive_weight, *given[1:])
             return (x, log_weights), (x, z, log_weights)
 
         (stages, steps), counts = given
         normals, coins, uniform = randomness(key, steps.time[0], stride, for_move)
         ancestors, log_weights, *record = _resample(
-            uniform, trees.row(stages, 0), guide.defence, *cloud
+            uniform, trees.row(stages, 0), guide.defensive_weight, *cloud
         )
         cloud = trees.take(cloud[0], ancestors), log_weights
         cloud, drawn = lax.scan(step, cloud, ((stages, steps, counts), normals, coins))
         return cloud, (*drawn, ancestors, *record)
 
-    def one_wary_row(cloud: _Cloud, given: Any) -> Any:
-        stage, step, defence = given
+    def one_floored_step(cloud: _Cloud, given: Any) -> Any:
+        stage, step, defensive_weight = given
 
         def looked() -> tuple[Array, ...]:
             uniform = jax.random.uniform(streams.within_sweep(shared(), Use.ANCESTOR, step.time))
-            return _resample(uniform, stage, defence, *cloud)
+            return _resample(uniform, stage, defensive_weight, *cloud)
 
         def attempt(index: Array) -> tuple[Particle, Array]:
             normals, coins, _ = randomness(streams.branch(key, index), step.time, 1, for_move)
-            # At a blind row no coin decides a defence, so they are free to choose among the tries.
-            return moved(parents, (stage, step, True), defence, normals[0], coins[0]), coins[0]
+            # A bootstrap step needs no coins for its mixture, so they choose among the tries.
+            return moved(
+                parents, (stage, step, True), defensive_weight, normals[0], coins[0]
+            ), coins[0]
 
-        due = (defence > guide.defence) | (step.time % stride == 0)
+        due = (defensive_weight > guide.defensive_weight) | (step.time % stride == 0)
         kept = jnp.arange(size, dtype=jnp.int32), cloud[1], *jnp.array([0.0, 0.0, 1.0])
         ancestors, log_weights, *record = when(due, looked, kept) if stride > 1 else looked()
         parents = trees.take(cloud[0], ancestors), log_weights
         blank = Particle(cloud[0], jnp.zeros((size, form.sizes(bare).move)), log_weights)
-        new = _one_of(attempt, jnp.where(defence < 1, 1, _BLIND_TRIES), blank)
+        new = _one_of(attempt, jnp.where(defensive_weight < 1, 1, _BOOTSTRAP_TRIES), blank)
         return (new.x, new.log_weight), (*trees.stack(new), ancestors, *record)
 
     normals, coins, _ = randomness(key, 0, 1, for_start)
-    defence = guide.defence if defences is None else defences[0]
-    first = jax.vmap(functools.partial(guide.first.begin, bare, defence))(
-        normals[0], coins[0] < defence
+    defensive_weight = guide.defensive_weight if defensive_weights is None else defensive_weights[0]
+    first = jax.vmap(functools.partial(guide.first.begin, bare, defensive_weight))(
+        normals[0], coins[0] < defensive_weight
     )
     if start is not None:
         first = trees.select(start.used, Particle(start.x, first.z, start.log_weight), first)
     cloud = (first.x, first.log_weight - jnp.log(size))
-    if defences is None:
+    if defensive_weights is None:
         cloud, rows = lax.scan(one_stride, cloud, in_strides((guide.rest, problem.steps), stride))
     else:
-        cloud, rows = lax.scan(one_wary_row, cloud, (guide.rest, problem.steps, defences[1:]))
-    (last, log_weights), (*history, log_totals, excess, crowding) = cloud, rows
+        cloud, rows = lax.scan(
+            one_floored_step, cloud, (guide.rest, problem.steps, defensive_weights[1:])
+        )
+    (last, log_weights), (*history, log_totals, excess, inverse_ess) = cloud, rows
     weights, log_total = resampling.normalise(log_weights)
     log_totals = jnp.append(log_totals, log_total)
-    unevenness = excess.sum() + size * (weights**2).sum() - 1
-    earlier = jnp.append(1, crowding - excess)
-    roughness = jnp.append(crowding, size * (weights**2).sum()) / earlier - 1
-    fault = _first_fault(log_totals, stride if defences is None else 1, problem.num_steps)
-    totals = log_totals, excess, roughness, log_totals.sum(), unevenness, (excess > 0).sum()
+    scaled_variance = excess.sum() + size * (weights**2).sum() - 1
+    earlier = jnp.append(1, inverse_ess - excess)
+    roughness = jnp.append(inverse_ess, size * (weights**2).sum()) / earlier - 1
+    fault = _first_fault(log_totals, stride if defensive_weights is None else 1, problem.num_steps)
+    totals = log_totals, excess, roughness, log_totals.sum(), scaled_variance, (excess > 0).sum()
     return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
 
 
@@ -197,20 +208,20 @@ def _one_of(
 
 
 def _resample(
-    uniform: Array, stage: Stage, defence: Array, x: Array, log_weights: Array
+    uniform: Array, stage: Stage, defensive_weight: Array, x: Array, log_weights: Array
 ) -> tuple[Array, ...]:
     """Ancestors, their log weights, the old log total, the `excess`, and `N / ESS`.
 
-    A step that is wholly defended has no look-ahead.
+    A step whose defensive weight is one has no look-ahead.
     """
     size = len(log_weights)
-    looks = (log_weights > -jnp.inf) & (defence < 1)
+    looks = (log_weights > -jnp.inf) & (defensive_weight < 1)
     ahead = jnp.where(looks, log_weights - jax.vmap(stage.value)(x), log_weights)
     (weights, tilted), (log_total, _) = resampling.normalise(jnp.stack([log_weights, ahead]))
     excess, log_weights = size * (tilted**2).sum() - 1, log_weights - log_total
 
     def drawn() -> tuple[Array, Array, Array]:
-        share = jnp.maximum(defence, _LEAST_BLIND_SHARE)
+        share = jnp.maximum(defensive_weight, _LEAST_BOOTSTRAP_SHARE)
         chances = (1 - share) * tilted + share * weights
         ancestors = resampling.draw_rarely((jnp.arange(size) + uniform) / size, chances)
         return ancestors, trees.take(log_weights - jnp.log(size * chances), ancestors), excess

@@ -105,11 +105,11 @@ class Progress(NamedTuple):
             return False
         z, scores = (np.array(rows) for rows in zip(*(v[:2] for v in self.window()), strict=True))
         z, mean = z - z.mean(0), scores.mean(0)
-        bends = -(z * scores).sum(0) / ((z**2).sum(0) + 1e-300)
-        noise = (scores + bends * z).std(0, ddof=2) / np.sqrt(len(z))
+        curvatures = -(z * scores).sum(0) / ((z**2).sum(0) + 1e-300)
+        noise = (scores + curvatures * z).std(0, ddof=2) / np.sqrt(len(z))
         # Among many entries, the largest is this many errors away by chance.
         beyond = np.abs(mean) - (1 + np.sqrt(2 * np.log(len(mean) + 1))) * noise
-        return bool(scores.any() and (beyond <= NEAR * np.sqrt(np.abs(bends))).all())
+        return bool(scores.any() and (beyond <= NEAR * np.sqrt(np.abs(curvatures))).all())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,10 +131,10 @@ class Ascent:
 
     @functools.cached_property
     def first_kernel(self) -> Kernel:
-        plan, verdict = self.call.plan, self.call.verdict
-        if plan.named or not plan.guided or verdict is None:
+        plan, diagnosis = self.call.plan, self.call.diagnosis
+        if plan.named or not plan.guided or diagnosis is None:
             return plan.kernels[0]
-        best = candidates.whole_filter(verdict, _MOST_GUIDED_PARTICLES)
+        best = candidates.whole_filter(diagnosis, _MOST_GUIDED_PARTICLES)
         return candidates.or_usual(best, self.call.request.usual)
 
     @functools.cached_property

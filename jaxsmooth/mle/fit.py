@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxsmooth.calls import diagnosis
+from jaxsmooth.calls import causes
 from jaxsmooth.calls.continuation import bind_like, data_digest
 from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
@@ -30,7 +30,7 @@ from jaxsmooth.mle.ascent import (
     check_optimizer,
 )
 from jaxsmooth.mle.optimizer import default_optimizer
-from jaxsmooth.mle.response_surface import Survey
+from jaxsmooth.mle.response_surface import SurfaceSearch
 from jaxsmooth.mle.result import Fit, make_fit
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
@@ -132,11 +132,11 @@ def fit(
     progress = _first_progress(ascent, resume)
     if not num_steps and (hopeful := warm_up.hopeful(ascent)):
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
-        if found := warm_up.scout(hopeful, _first_progress(hopeful, resume)):
+        if found := warm_up.run(hopeful, _first_progress(hopeful, resume)):
             ascent, progress = hopeful, found
     ascent.compile_ahead(progress.kernel)
     plan = ascent.call.plan
-    parsed.reporter.say(f"Climbing with {progress.kernel}.")
+    parsed.reporter.say(f"Gradient ascent with {progress.kernel}.")
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
     stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
@@ -176,14 +176,14 @@ def _by_surfaces(
     if resume is not None:
         _check_resumed(resume, space)
         z, visits = space.start(resume.space.values(resume.z)), resume.progress.visits
-        call = call.at(space, z, seeks=call.verdict is not None)
+        call = call.at(space, z, seeks=call.diagnosis is not None)
     with reporter.counter("values", None) as bar:
-        survey = Survey(call, space, z, bar.update, visits, needs_stderr=standard_errors)
-        reporter.say("Climbing by values of the likelihood.")
-        with _keeping_work(space, lambda: survey.progress, lambda: call.at(space, survey.z).bound):
-            quadratic = survey.run()
-            ridge = quadratic and survey.ridge(quadratic)
-    fitted = make_fit(space, survey.progress, quadratic, True)
+        search = SurfaceSearch(call, space, z, bar.update, visits, needs_stderr=standard_errors)
+        reporter.say("Fitting response surfaces to values of the likelihood.")
+        with _keeping_work(space, lambda: search.progress, lambda: call.at(space, search.z).bound):
+            quadratic = search.run()
+            ridge = quadratic and search.ridge(quadratic)
+    fitted = make_fit(space, search.progress, quadratic, True)
     if ridge:
         fitted = _unfinished(
             fitted,
@@ -194,11 +194,11 @@ def _by_surfaces(
     if not standard_errors:
         unknown = space.tree_of_changes(np.nan * fitted.z)
         fitted = dataclasses.replace(fitted, stderr=unknown, covariance=np.nan * fitted.covariance)
-    there = survey.call.at(space, fitted.z).bound.problem
-    warn_of_collapse(there, survey.gauge.kernel, labels)
-    if survey.call.plan.guided:
-        conflicts.warn_of_start(survey.call.bound.problem.typical())
-    return _completed(fitted, survey.call, survey.gauge.target.guide)
+    there = search.call.at(space, fitted.z).bound.problem
+    warn_of_collapse(there, search.estimator.kernel, labels)
+    if search.call.plan.guided:
+        conflicts.warn_of_start(search.call.bound.problem.typical())
+    return _completed(fitted, search.call, search.estimator.target.guide)
 
 
 def _unfinished(fitted: Fit, why: str) -> Fit:
@@ -218,7 +218,7 @@ def _keeping_work(
         raise failures.Interrupted(make_fit(space, progress(), None, False)) from None
     except failures.SmoothingError as error:
         steps, replicator = len(progress().visits), last_tried()
-        diagnosis.explain(error, error.target or replicator.problem, replicator.statistic)
+        causes.explain(error, error.target or replicator.problem, replicator.statistic)
         strayed = steps > 0 and Status.IMPOSSIBLE_OBSERVATION <= error.status < Status.BAD_VALUE
         error.add(
             "If a parameter left its range, declare it in constraints=. " * strayed

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides import twisted_filter
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.kernels.guided import Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -34,15 +34,15 @@ from jaxsmooth.tuning.collapse import follows_rare_outcomes
 
 # The log of a filter is biased by half its variance, which should be small for its slope to be.
 _WANTED_VARIANCE = 0.5
-# Particles: the first blind ones, and as many as take between these predicted seconds a filter.
+# Particles: the first bootstrap ones, and as many as take between these predicted seconds a filter.
 _FIRST_PARTICLES, _FEWEST_PARTICLES, _BRIEF_FILTER, _LONGEST_FILTER = 512, 32, 0.02, 4.0
 _NOISE_RUNS = 12
 # A poor start gives these doubts to a guide that is sound nearer the estimate.
-_PASSING = Doubt.SEVERAL_MODES, Doubt.HEAVY_TAILS
+_PASSING = Diagnostic.SEVERAL_MODES, Diagnostic.HEAVY_TAILS
 
 
 @dataclasses.dataclass(frozen=True)
-class Gauge:
+class LikelihoodEstimator:
     """A filter for parameters near those of `call`. `target` has any guide that it follows.
 
     Its points are the values of the free parameters. `noise` is the deviation of one filter.
@@ -56,28 +56,30 @@ class Gauge:
     noise: float = 0.0
 
     @classmethod
-    def of(cls, call: Call, space: Space, report: Callable[[int], Any], final: bool) -> "Gauge":
+    def of(
+        cls, call: Call, space: Space, report: Callable[[int], Any], final: bool
+    ) -> "LikelihoodEstimator":
         """For a call that has sought its guide, if it was to."""
-        target, verdict, named = call.bound.problem.typical(), call.verdict, call.request.kernel
-        hopeful = verdict is not None and not final and verdict.doubt in _PASSING
-        if verdict is None or not (call.plan.guided or hopeful):
+        target, diagnosis, named = call.bound.problem.typical(), call.diagnosis, call.request.kernel
+        hopeful = diagnosis is not None and not final and diagnosis.diagnostic in _PASSING
+        if diagnosis is None or not (call.plan.guided or hopeful):
             kernel = named if named and not named.uses_guide else pimh(_FIRST_PARTICLES)
             return cls(call, space, target.with_guide(None), kernel, report)
-        stride = candidates.whole_filter(verdict).stride  # type: ignore[attr-defined]
-        gauge = cls(call, space, target, named or guided(stride=stride), report)
-        return gauge._with_particles(float(np.sum(target.guide.unevenness)))
+        stride = candidates.whole_filter(diagnosis).stride  # type: ignore[attr-defined]
+        estimator = cls(call, space, target, named or guided(stride=stride), report)
+        return estimator._with_particles(float(np.sum(target.guide.scaled_variance)))
 
     @property
     def seconds(self) -> float:
         """Predicted, for one filter."""
         return clock_for(self.target).sweep(self.kernel, 1)
 
-    def moved(self, point: np.ndarray) -> "Gauge":
+    def moved(self, point: np.ndarray) -> "LikelihoodEstimator":
         """With its guide at this point, so that those nearby are soon found."""
         return dataclasses.replace(self, target=self._at(point))
 
-    def sized(self, point: np.ndarray, *stream: int) -> "Gauge":
-        """With enough blind particles for this point."""
+    def sized(self, point: np.ndarray, *stream: int) -> "LikelihoodEstimator":
+        """With enough bootstrap particles for this point."""
         if self.kernel.uses_guide:
             return self
         logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), *stream).total
@@ -123,18 +125,20 @@ class Gauge:
         target = self.target.at(self.space.split(point))
         return target.with_guide(target.guide and follow_guide(target))
 
-    def _with_particles(self, unevenness: float, least: int = _FEWEST_PARTICLES) -> "Gauge":
-        """`unevenness` is the number of particles times the variance of a filter."""
+    def _with_particles(
+        self, scaled_variance: float, least: int = _FEWEST_PARTICLES
+    ) -> "LikelihoodEstimator":
+        """`scaled_variance` is the number of particles times the variance of a filter."""
         kernel: Any = self.kernel
         if not (self.call.request.kernel and self.call.plan.named):
             clock = clock_for(self.target)
             each, wanted = (
                 clock.num_steps * clock.of_particle(kernel),
-                unevenness / _WANTED_VARIANCE,
+                scaled_variance / _WANTED_VARIANCE,
             )
             size = max(np.clip(wanted, _BRIEF_FILTER / each, _LONGEST_FILTER / each), least)
             kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
-        noise = math.sqrt(unevenness / kernel.num_particles)
+        noise = math.sqrt(scaled_variance / kernel.num_particles)
         return dataclasses.replace(self, kernel=kernel, noise=noise)
 
 
@@ -149,7 +153,7 @@ def _error(kernel: Kernel, key: Array, target: Conditional) -> tuple[Array, Faul
             found = twisted_filter.run(
                 own, problem, problem.guide, size, min(kernel.stride, problem.num_steps)
             )
-            return found.log_weight + found.unevenness / (2 * size), found.fault
+            return found.log_weight + found.scaled_variance / (2 * size), found.fault
         if follows_rare_outcomes(kernel):
             sweep = bootstrap_filter.sweep(own, problem, size)
             return sweep.log_likelihood[0], sweep.fault

@@ -47,7 +47,7 @@ _DEFINITE = 1e-6
 class Quadratic(NamedTuple):
     """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error.
 
-    `flat` marks the entries along which it does not bend.
+    `flat` marks the entries along which it has no curvature.
     """
 
     z: np.ndarray
@@ -85,7 +85,7 @@ def refine(
     replicator, settings, each = _tuned(
         call, lost_guide=ascent.call.plan.guided and not call.plan.guided
     )
-    # A guided sweep is worth many paths, so few replicates may be enough.
+    # A guided sweep has many effective paths, so few replicates may be enough.
     count = int(np.clip(0 if settings.kernel.uses_guide else _FIRST_SECONDS / each, *_FIRST_COUNTS))
     allowed, shape = int(np.clip(_ALL_SECONDS / each, *_ALL_COUNTS)), replicator.value_shape()
     batches: list[np.ndarray] = []
@@ -142,7 +142,7 @@ def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
     replicator = call.replicator.on_stream(Purpose.INFORMATION, _ROUNDS)
     given = call.options.settings._replace(num_replicates=None)
     curvature = with_curvature(replicator)
-    # A blind kernel's score is compiled already, and is far cheaper to wait for meetings with.
+    # A bootstrap kernel's score is compiled already, and is far cheaper to wait for meetings with.
     piloted = curvature if call.plan.guided else replicator
     tuning = tuner.choose(piloted, call.plan, Settings() if lost_guide else given, runs=0)
     each = next(trial.seconds for trial in tuning.trials if trial.kernel == tuning.kernel)
@@ -151,13 +151,13 @@ def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
 
 def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
     moving = ascent.space.moving
-    slope, bend = (ascent.space.widened(x, 0) for x in ascent.space.derivatives(z))
+    slope, curvature = (ascent.space.widened(x, 0) for x in ascent.space.derivatives(z))
     layout, blocks = ascent.layout, information_blocks(replicates)
-    slope, bend = slope[layout.places], bend[layout.places]
+    slope, curvature = slope[layout.places], curvature[layout.places]
     each = replicates.score.reshape(blocks.shape[:-1])
     blocks = blocks * slope[..., None] * slope[:, None]
     # A fixed entry gets a curvature of its own, and is left out below.
-    blocks -= (each * bend - ~moving[layout.places])[..., None] * np.eye(slope.shape[1])
+    blocks -= (each * curvature - ~moving[layout.places])[..., None] * np.eye(slope.shape[1])
     blocks, each, root_count = (blocks + blocks.mT) / 2, each * slope, np.sqrt(len(each))
 
     inverse = Inverse.of(layout, blocks)
@@ -165,8 +165,8 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     left = each - (blocks * step[layout.places][:, None]).sum(-1)
     step_noise = inverse.times(left).std(0, ddof=1) / root_count
     relative = inverse.sandwiched(blocks).std(0, ddof=1) / root_count / np.diag(covariance) / 2
-    bends = layout.summed(np.abs(np.einsum("...ii->...i", blocks.mean(0))))
-    flat = np.diag(covariance) * np.where(bends > 0, bends, 1) > _DEFINITE**-0.75
+    curvatures = layout.summed(np.abs(np.einsum("...ii->...i", blocks.mean(0))))
+    flat = np.diag(covariance) * np.where(curvatures > 0, curvatures, 1) > _DEFINITE**-0.75
     step, step_noise, relative, flat = (x[moving] for x in (step, step_noise, relative, flat))
     covariance, scores = covariance[np.ix_(moving, moving)], scores[:, moving]
     slopes = scores.mean(0), scores.std(0) / root_count

@@ -11,9 +11,9 @@ from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.mcmc.statistics.averages import nothing
-from jaxsmooth.mle.likelihood_estimator import Gauge
+from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.mle.profiles import Point, Profile, signed_root
-from jaxsmooth.mle.response_surface import Survey
+from jaxsmooth.mle.response_surface import SurfaceSearch
 from jaxsmooth.mle.result import Fit
 from jaxsmooth.model import failures
 from jaxsmooth.model.bind import bind_target
@@ -155,10 +155,12 @@ def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None
     covariance = _conditional_covariance(fitted, index)
 
     def climbed(start: np.ndarray) -> np.ndarray:
-        survey = Survey(call.at(space, start, seeks), space, start, lambda _: None, laxity=_LAXITY)
-        survey.shape(covariance)
-        survey.run()
-        return survey.z
+        search = SurfaceSearch(
+            call.at(space, start, seeks), space, start, lambda _: None, laxity=_LAXITY
+        )
+        search.shape(covariance)
+        search.run()
+        return search.z
 
     try:
         if len(z) and near is not None:
@@ -179,8 +181,8 @@ def _best_start(call: Call, space: Space, z: np.ndarray, covariance: np.ndarray)
     spreads = np.nan_to_num(np.sqrt(np.abs(np.diag(covariance))), nan=0.1)
     offsets = np.random.default_rng(0).normal(size=(len(_DISTANCES), len(z))) * _DISTANCES[:, None]
     points = z + spreads * np.concatenate([offsets, -offsets])
-    gauge = Gauge.of(call.at(space, z), space, lambda _: None, final=True)
-    return points[gauge.measure(space.values(points), 0).total.argmax()]
+    estimator = LikelihoodEstimator.of(call.at(space, z), space, lambda _: None, final=True)
+    return points[estimator.measure(space.values(points), 0).total.argmax()]
 
 
 def _conditional_covariance(fitted: Fit, index: int) -> np.ndarray:

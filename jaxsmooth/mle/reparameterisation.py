@@ -19,7 +19,7 @@ _REFLECTIONS = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
+class Reparameterisation:
     """`w` is `z` of the `space`, or the value itself where `own`."""
 
     space: Space

@@ -1,4 +1,4 @@
-"""The fit of a simulator, whose score is too noisy to follow: a climb by response surfaces.
+"""The fit of a simulator, whose score is too noisy to follow: an ascent by response surfaces.
 
 Each round regresses a quadratic on values of the log-likelihood about a centre, moves toward its
 top, and reshapes the next design to its curvature. No derivative is taken, so a parameter may
@@ -15,9 +15,9 @@ from jaxsmooth.calls.preparation import Call
 from jaxsmooth.filtering.pooling import log_mean
 from jaxsmooth.mle import surface
 from jaxsmooth.mle.ascent import NEAR, Progress, Visit
-from jaxsmooth.mle.likelihood_estimator import Gauge
+from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.mle.newton import Quadratic
-from jaxsmooth.mle.reparameterisation import Chart
+from jaxsmooth.mle.reparameterisation import Reparameterisation
 from jaxsmooth.mle.surface import Local, Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
@@ -40,8 +40,8 @@ _SPARE, _MOST_MORE = 1.2, 2.0
 _MORE_SMOOTH, _NARROW = 2, 0.5
 # With more failures than this share, a design has reached where the model does not work.
 _MOST_FAILED = 0.15
-# A parameter is flat if the likelihood bends less than this along its unconstrained scale. It is on
-# its bound if it lies within so many standard errors of it.
+# A parameter is flat if the likelihood's curvature is under this on its unconstrained scale. It is
+# on its bound if it lies within so many standard errors of it.
 _FLAT, _AT_BOUND = 2.0, 0.5
 # A difference is real beyond so many of its deviations.
 _REAL = 2.0
@@ -50,8 +50,8 @@ _REAL = 2.0
 _CROSSINGS, _REPEATS, _LEAST_FALL = 2, 12, 1.0
 
 
-class Survey:
-    """The fit as it stands: a centre `w` in its chart. The design's axes are `root`'s columns.
+class SurfaceSearch:
+    """The fit as it stands: a centre `w` in `coordinates`. `root` has the design's axes.
 
     It stops at `laxity` times the usual Monte Carlo error, which unless it `needs_stderr` is that
     of the estimates alone.
@@ -69,19 +69,19 @@ class Survey:
     ):
         self.laxity, self.needs_stderr = laxity, needs_stderr
         self.call, self.space, self.w, self.visits = call, space, z, visits
-        self.gauge = Gauge.of(call, space, report, final=False)
-        self.chart = Chart(space, np.zeros(len(z), bool))
-        self.root = np.diag(_FIRST_SPREAD * self.chart.units(z, 0 * z))
+        self.estimator = LikelihoodEstimator.of(call, space, report, final=False)
+        self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
+        self.root = np.diag(_FIRST_SPREAD * self.coordinates.units(z, 0 * z))
         self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
         self.draws = len(visits) * _MOST_ROUNDS
 
     @property
     def z(self) -> np.ndarray:
-        return self.chart.z(self.w)
+        return self.coordinates.z(self.w)
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.z, None, self.gauge.kernel, visits=self.visits)
+        return Progress(self.z, None, self.estimator.kernel, visits=self.visits)
 
     @property
     def spreads(self) -> np.ndarray:
@@ -90,29 +90,33 @@ class Survey:
     def shape(self, covariance: np.ndarray) -> None:
         """Begin with a design of about this covariance in `z`, where that is known."""
         if np.isfinite(covariance).all():
-            units = self.chart.units(self.w, self.spreads)[:, None]
+            units = self.coordinates.units(self.w, self.spreads)[:, None]
             variances, turn = np.linalg.eigh(covariance / units / units.T)
             self.root = units * turn * np.clip(np.sqrt(np.abs(variances)), 1e-6, _WIDEST)
 
     def run(self) -> Quadratic | None:
-        """Climb, and return the quadratic at the top if that was reached."""
-        self.gauge.raise_fault(self.chart.values(self.w))
+        """Ascend, and return the quadratic at the top if that was reached."""
+        self.estimator.raise_fault(self.coordinates.values(self.w))
         last = len(self.visits) + _MOST_ROUNDS
-        self._climb(last)
-        if self.call.verdict is not None:  # The guide was judged at the start, and is judged again.
+        self._ascend(last)
+        if (
+            self.call.diagnosis is not None
+        ):  # The guide was judged at the start, and is judged again.
             self.call = self.call.at(self.space, self.z, seeks=True)
-            self.gauge = Gauge.of(self.call, self.space, self.gauge.report, final=True)
+            self.estimator = LikelihoodEstimator.of(
+                self.call, self.space, self.estimator.report, final=True
+            )
         return self._settle(last)
 
     def ridge(self, quadratic: Quadratic) -> tuple[int, float] | None:
         """An entry whose interval is far too short, and the fall at its end, if there is one.
 
         A quadratic through a curved ridge has a top wherever it is centred. So go two standard
-        errors each way along its longest axis, and climb across it: the fall should be 2.
+        errors each way along its longest axis, and maximise across it: the fall should be 2.
         """
         if len(self.w) < 2 or not quadratic.definite or quadratic.on_boundary.any():
             return None
-        slopes, top, size = self.chart.slopes(self.z), self.w, len(self.w)
+        slopes, top, size = self.coordinates.slopes(self.z), self.w, len(self.w)
         covariance, stderr = (
             quadratic.covariance * np.outer(slopes, slopes),
             quadratic.stderr * slopes,
@@ -122,42 +126,44 @@ class Survey:
         for end in top - 2 * root[:, -1], top + 2 * root[:, -1]:
             for _ in range(_CROSSINGS):
                 u = surface.design(self.rng, size, surface.fewest_points(size))
-                points = self.chart.folded(end + u @ root.T, root)
-                values = self.gauge.measure(
-                    self.chart.values(points), self._stream(), filters=False
+                points = self.coordinates.folded(end + u @ root.T, root)
+                values = self.estimator.measure(
+                    self.coordinates.values(points), self._stream(), filters=False
                 )
                 if np.isinf(values.total).mean() > _MOST_FAILED:
                     break
                 local = surface.regress(values._replace(z=points), end, root)
-                bends, turn = np.linalg.eigh(local.information[:-1, :-1])
-                end = end + root[:, :-1] @ turn @ (local.slope[:-1] @ turn / np.maximum(bends, 0.5))
-            ends.append(np.clip(end, *self.chart.limits(self.spreads)))
-        points = np.repeat(self.chart.values(np.array([top, *ends])), _REPEATS, 0)
-        totals = self.gauge.measure(points, self._stream()).total.reshape(3, _REPEATS)
+                curvatures, turn = np.linalg.eigh(local.information[:-1, :-1])
+                end = end + root[:, :-1] @ turn @ (
+                    local.slope[:-1] @ turn / np.maximum(curvatures, 0.5)
+                )
+            ends.append(np.clip(end, *self.coordinates.limits(self.spreads)))
+        points = np.repeat(self.coordinates.values(np.array([top, *ends])), _REPEATS, 0)
+        totals = self.estimator.measure(points, self._stream()).total.reshape(3, _REPEATS)
         heights = [log_mean(logs) for logs in totals]
         best = max(heights[1:])
         fall, error = heights[0].value - best.value, np.hypot(heights[0].stderr, best.stderr)
         return (int(np.abs(root[:, -1]).argmax()), fall) if fall + error < _LEAST_FALL else None
 
-    def _climb(self, last: int) -> None:
+    def _ascend(self, last: int) -> None:
         while len(self.visits) < last:
-            self.gauge = self.gauge.sized(self.chart.values(self.w), self._stream())
+            self.estimator = self.estimator.sized(self.coordinates.values(self.w), self._stream())
             # Noisy values need a wider design, over which the likelihood falls further.
-            widening = 1 if self.gauge.kernel.uses_guide else max(1, self.gauge.noise**0.5)
+            widening = 1 if self.estimator.kernel.uses_guide else max(1, self.estimator.noise**0.5)
             found = self._fitted(self._values(widening=widening, filters=False))
             fits, near = self._reshape(found), found.is_near()
             if near:
                 self._move(self.w + found.step(_WIDEST))
-            ended = near or not self._leap(found)
-            if not self._rechart(found) and ended and fits:
+            ended = near or not self._newton_step(found)
+            if not self._reparameterise(found) and ended and fits:
                 return
 
     def _settle(self, last: int) -> Quadratic | None:
         """Pool values while the centre stays. A guide's errors change slowly, and are all kept."""
         self._move(self.w)
-        self.gauge = self.gauge.sized(self.chart.values(self.w), self._stream())
-        fewest, guided = surface.fewest_points(len(self.w)), self.gauge.kernel.uses_guide
-        left = int(np.clip(_SECONDS / self.gauge.seconds, 2 * fewest, _MOST_POINTS))
+        self.estimator = self.estimator.sized(self.coordinates.values(self.w), self._stream())
+        fewest, guided = surface.fewest_points(len(self.w)), self.estimator.kernel.uses_guide
+        left = int(np.clip(_SECONDS / self.estimator.seconds, 2 * fewest, _MOST_POINTS))
         pooled, filtered, quadratic, count = None, None, None, fewest
         while len(self.visits) < last:
             if pooled or not filtered:
@@ -167,12 +173,14 @@ class Survey:
                 values = self._values(_MORE_SMOOTH * max(count, fewest), _NARROW, filters=False)
             first, pooled = not pooled, values.after(pooled)
             found = self._fitted(pooled, filtered)
-            fits, leapt = self._reshape(found), not found.is_near() and self._leap(found)
-            if not leapt:
+            fits, stepped = self._reshape(found), not found.is_near() and self._newton_step(found)
+            if not stepped:
                 self._move(self.w + found.step(_WIDEST) / max(1, self._quadratic(found).distance))
-            before = self.chart
-            if self._rechart(found) or leapt or (first and not fits):
-                filtered = filtered and filtered._replace(z=self.chart.w(before.z(filtered.z)))
+            before = self.coordinates
+            if self._reparameterise(found) or stepped or (first and not fits):
+                filtered = filtered and filtered._replace(
+                    z=self.coordinates.w(before.z(filtered.z))
+                )
                 pooled, quadratic, count = None, None, fewest
                 continue
             # The same points, about the new centre.
@@ -189,24 +197,26 @@ class Survey:
         size = len(self.w)
         for _ in range(len(_SHARES)):
             u = widening * surface.design(self.rng, size, count or surface.fewest_points(size))
-            points = self.chart.folded(self.w + u @ self.root.T, self.root)
-            values = self.gauge.measure(self.chart.values(points), self._stream(), filters=filters)
+            points = self.coordinates.folded(self.w + u @ self.root.T, self.root)
+            values = self.estimator.measure(
+                self.coordinates.values(points), self._stream(), filters=filters
+            )
             if np.isinf(values.total).mean() <= _MOST_FAILED:
                 return values._replace(z=points)
             self.root = self.root / 2
-        self.gauge.raise_fault(self.chart.values(self.w))
+        self.estimator.raise_fault(self.coordinates.values(self.w))
         raise failures.SmoothingError(
             "The model or its filters fail at most parameters near the last ones tried.",
             Status.IMPOSSIBLE_OBSERVATION,
         )
 
     def _fitted(self, values: Values, filtered: Values | None = None, noted: bool = True) -> Local:
-        lower, upper = self.chart.limits(self.spreads)
+        lower, upper = self.coordinates.limits(self.spreads)
         room = np.minimum(lower - self.w, 0), np.maximum(upper - self.w, 0)
         fitted = surface.regress(values, self.w, self.root, filtered)
-        local = Local(fitted, self.root, self.chart.units(self.w, self.spreads), room)
+        local = Local(fitted, self.root, self.coordinates.units(self.w, self.spreads), room)
         if noted:
-            slope = local.slope * self.chart.slopes(self.z)
+            slope = local.slope * self.coordinates.slopes(self.z)
             self.visits += (Visit(self.z, slope, np.nan, unbiased=False),)
         return local
 
@@ -222,50 +232,54 @@ class Survey:
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
         return bool(np.abs(np.log(changes)).max() < np.log(_FITS))
 
-    def _rechart(self, found: Local) -> bool:
+    def _reparameterise(self, found: Local) -> bool:
         """Take on its own scale any bounded parameter that is flat over the widest design."""
         wide = np.linalg.norm(found.root, axis=1) > _WIDEST / _FITS
         flat = wide & (np.abs(np.diag(found.information)) < _FLAT) & self.space.constrained
-        if not (flat & ~self.chart.own).any():
+        if not (flat & ~self.coordinates.own).any():
             return False
-        z, before = self.z, self.chart
-        self.chart = Chart(self.space, before.own | flat)
-        self.w = self.chart.w(z)
-        self.root = self.root * (self.chart.slopes(z) / before.slopes(z))[:, None]
+        z, before = self.z, self.coordinates
+        self.coordinates = Reparameterisation(self.space, before.own | flat)
+        self.w = self.coordinates.w(z)
+        self.root = self.root * (self.coordinates.slopes(z) / before.slopes(z))[:, None]
         return True
 
-    def _leap(self, found: Local) -> bool:
+    def _newton_step(self, found: Local) -> bool:
         """Take Newton's step, unless filters show that another is better, or none."""
         longest = found.step(_LONGEST_STEP)
         reach = np.abs(longest / found.units).max() + 1e-12
         steps = [longest, 0 * longest, longest * min(2, _LONGEST_STEP / reach), longest / 2]
         steps += [found.step(share * reach) for share in _SHARES]
         points = self.w + np.clip(steps, *found.room)
-        totals = self.gauge.measure(self.chart.values(points[:2]), self._stream()).total
+        totals = self.estimator.measure(self.coordinates.values(points[:2]), self._stream()).total
         # The others are tried only if the surface has not foretold the gain.
         with np.errstate(invalid="ignore"):
             miss = abs(totals[0] - totals[1] - found.gain(longest))
-        if not miss < found.gain(longest) / 4 + _REAL * self.gauge.noise:
-            others = self.gauge.measure(self.chart.values(points[2:]), self._stream())
+        if not miss < found.gain(longest) / 4 + _REAL * self.estimator.noise:
+            others = self.estimator.measure(self.coordinates.values(points[2:]), self._stream())
             totals = np.append(totals, others.total)
-        totals[0] += _REAL * self.gauge.noise
+        totals[0] += _REAL * self.estimator.noise
         best = int(totals.argmax()) if totals.max() > -np.inf else 1
         self._move(points[best])
         return best != 1
 
     def _move(self, w: np.ndarray) -> None:
-        self.w, self.gauge = w, self.gauge.moved(self.chart.values(w))
+        self.w, self.estimator = w, self.estimator.moved(self.coordinates.values(w))
 
     def _quadratic(self, found: Local) -> Quadratic:
         """In `z`."""
         step, (values, noise, axes) = found.step(np.inf), found.surface.axes
         covariance, step_noise, relative = found.uncertainty(step)
-        stderr, top, slopes = np.sqrt(np.diag(covariance)), self.w + step, self.chart.slopes(self.z)
+        stderr, top, slopes = (
+            np.sqrt(np.diag(covariance)),
+            self.w + step,
+            self.coordinates.slopes(self.z),
+        )
         gap = np.minimum(top - self.space.lower, self.space.upper - top)
         # A parameter that does nothing at all is not identified, wherever it lies.
         definite = bool((values > _REAL * noise).all())
         pressed = (np.abs(found.slope) - _REAL * found.slope_noise) * self.spreads > _AT_BOUND
-        edge = self.chart.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
+        edge = self.coordinates.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
         level = np.abs(values) <= _REAL * noise
         doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (_REAL * noise[level] + 1e-12))
         return Quadratic(

@@ -121,12 +121,12 @@ class Local:
 
 
 def fewest_points(size: int) -> int:
-    """For a design about one centre. Opposite points count once toward the even terms."""
+    """For a design about one centre. Antithetic points count once toward the even terms."""
     return 2 * int(_POINTS_PER_TERM * (1 + size * (size + 1) / 2) + _SPARE_POINTS)
 
 
 def design(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
-    """Opposite pairs of `u`, along the axes of random rotations."""
+    """Antithetic pairs of `u`, along the axes of random rotations."""
     rotations = np.linalg.qr(rng.normal(size=(-(-count // (2 * size)), size, size)))[0]
     directions = rotations.reshape(-1, size)[: count // 2]
     half = (
@@ -165,7 +165,7 @@ def _shrunk(terms: np.ndarray, values: np.ndarray, which: slice, shares: np.ndar
     """As `_robust`, under a normal prior on the curvatures, `which`."""
     rows = _robust(terms, values)
     squares, noise = rows[0, which] ** 2 / shares, (rows[1:, which] ** 2).sum(0) / shares
-    # Unless the values show more, the error may bend about as much as the likelihood does.
+    # Unless the values show more, the error may curve about as much as the likelihood does.
     prior = shares * max(np.mean(squares - noise), 1 / (4 * which.start))
     covariance = rows[1:].T @ rows[1:, which]
     gain = covariance @ np.linalg.inv(covariance[which] + np.diag(prior))

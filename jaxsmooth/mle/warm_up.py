@@ -2,28 +2,36 @@
 
 import dataclasses
 
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.mle.ascent import Ascent, Progress
 from jaxsmooth.model.failures import SmoothingError
 
 # The guide is tested again after each spell of steps.
 _SPELLS, _STEPS = 3, 10
-_PASSING = Doubt.SEVERAL_MODES, Doubt.OUTDONE, Doubt.HEAVY_TAILS, Doubt.FAULT, Doubt.NO_BETTER
+_PASSING = (
+    Diagnostic.SEVERAL_MODES,
+    Diagnostic.OUTDONE,
+    Diagnostic.HEAVY_TAILS,
+    Diagnostic.FAULT,
+    Diagnostic.NO_BETTER,
+)
 
 
 def hopeful(ascent: Ascent) -> Ascent | None:
     """The ascent by a doubted guide, if the doubt could be down to the parameters."""
-    verdict = ascent.call.verdict
-    if verdict is None or verdict.doubt not in _PASSING or ascent.call.asked.kernel:
+    diagnosis = ascent.call.diagnosis
+    if diagnosis is None or diagnosis.diagnostic not in _PASSING or ascent.call.asked.kernel:
         return None
-    trusted = verdict._replace(doubt=Doubt.NONE, unevenness=min(verdict.unevenness, 1))
-    call = dataclasses.replace(ascent.call, verdict=trusted)
+    trusted = diagnosis._replace(
+        diagnostic=Diagnostic.NONE, scaled_variance=min(diagnosis.scaled_variance, 1)
+    )
+    call = dataclasses.replace(ascent.call, diagnosis=trusted)
     return dataclasses.replace(ascent, call=call) if call.plan.route == Route.GUIDE else None
 
 
-def scout(ascent: Ascent, progress: Progress) -> Progress | None:
-    """Climb by the doubted guide until it passes its tests, if it soon does.
+def run(ascent: Ascent, progress: Progress) -> Progress | None:
+    """Ascend by a guide that failed a diagnostic until it passes its tests, if it soon does.
 
     The steps are marked as biased, so they are never averaged.
     """

@@ -125,8 +125,8 @@ class Space:
         with np.errstate(invalid="ignore"):
             slope = np.where(self._boxed, above * below / (above + below), np.minimum(above, below))
         slope = np.where(self.constrained, slope, 1)
-        bend = np.where(self._boxed, -np.tanh(z / 2), np.where(np.isfinite(self.lower), 1, -1))
-        return slope, slope * bend * self.constrained
+        curvature = np.where(self._boxed, -np.tanh(z / 2), np.where(np.isfinite(self.lower), 1, -1))
+        return slope, slope * curvature * self.constrained
 
     def widened(self, vector: Any, fill: Any) -> np.ndarray:
         """Along the last axis, with `fill` at the entries that do not move."""

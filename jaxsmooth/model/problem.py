@@ -42,8 +42,8 @@ class Target:
     #: Whether each sweep draws parameters too, and then the largest kurtosis among them.
     draws_parameters: ClassVar[bool] = False
     kurtosis: Any = 0.0
-    #: How many sweeps are worth one independent draw, if a pilot has measured that.
-    memory: Any = None
+    #: The integrated autocorrelation time, in sweeps, if a pilot has measured it.
+    autocorrelation_time: Any = None
 
     @property
     def passes(self) -> int:

@@ -41,8 +41,8 @@ class Caveat(enum.IntFlag):
         START: the data conflict with `sample_initial`.
         ROUNDING: a state is rounded coarsely beside its noise.
         NOISY_LIKELIHOOD: the log-likelihood of `js.filter` may be far too low.
-        FELL_BACK: the guide failed its checks, and blind particles ran in the place of `kernel` or
-            `method`. That is no reason to doubt the result.
+        FELL_BACK: the guide failed its checks, and bootstrap particles ran in the place of `kernel`
+            or `method`. That is no reason to doubt the result.
 
     Example:
         >>> js.Caveat(10)

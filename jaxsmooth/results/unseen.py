@@ -1,7 +1,7 @@
 """What an interval owes to whole values that are too rare for any path to have taken.
 
 The replicates of such an entry agree, and their spread says nothing. Wilson's interval for no event
-in `n` trials reaches `z^2 / n`; here `n` is the number of independent draws that the run is worth.
+in `n` trials reaches `z^2 / n`; here `n` is the run's effective sample size.
 """
 
 from typing import Any
@@ -31,7 +31,7 @@ def one_draw(signed: SignedPaths, mean: Tree, stderr: Tree, sweeps: Any) -> Tree
         variance = standard_deviation(SignedPaths(draws, weights), centre) ** 2
         varies = (draws != draws[:1, :1]).any((0, 1))
         spread, noise = (xp.where(varies, x, 0).sum() for x in (variance, error**2))
-        # An array that never varies gives no measure of the run's worth.
+        # An array that never varies gives no measure of that size.
         share = xp.where(spread > 0, noise / xp.where(spread > 0, spread, 1), 1 / kept)
         faded = share * xp.sqrt(xp.maximum(1 - 4 * variance, 0))
         return xp.where(_is_whole(draws), faded, 0).astype(error.dtype)

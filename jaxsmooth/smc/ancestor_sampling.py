@@ -1,4 +1,4 @@
-"""Ancestor sampling: a new ancestor for the reference at each step.
+"""Ancestor sampling (Lindsten, Jordan and Schön, 2014): a new ancestor for the reference.
 
 If no weight depends on an ancestor, the filter never reads these draws. They can then be made
 after it, many steps at a time, which takes a third of the operations out of the loop over time.

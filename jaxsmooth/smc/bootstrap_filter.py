@@ -1,7 +1,7 @@
-"""A blind filter that tries harder at hard rows, and at rare outcomes.
+"""A bootstrap filter (Gordon, Salmond and Smith, 1993) that tries harder where that is needed.
 
-At each row every particle draws some number of moves, keeps one by its weight, and takes their mean
-weight. The likelihood stays unbiased so long as those numbers are fixed beforehand.
+At each step every particle draws some number of moves, keeps one by its weight, and takes their
+mean weight. The likelihood stays unbiased so long as those numbers are fixed beforehand.
 
 Rare outcomes are drawn too often, and their small weights would lose them at the next resampling.
 So that goes by a mixture of two filters' weights: the model's, and those that ignore the rarity.
@@ -94,20 +94,20 @@ def run(
         even = jnp.full(size, 1 / size)
         fresh = Weighted(after.states, even, after.boosted and Boosted(even, 0 * even))
         after = trees.select(alive, after, fresh)
-        crowding = jnp.where(alive, (after.weights**2).sum(), 1)
+        inverse_ess = jnp.where(alive, (after.weights**2).sum(), 1)
         summary = rows.summary(key, after, step.time, detail)
         ranks = rows.ranks(key, problem, before, step, detail)
         history = (old.particles, ancestors) if detail.traces else None
-        return after, (totals, crowding, summary, ranks, excess, history)
+        return after, (totals, inverse_ess, summary, ranks, excess, history)
 
     first, log_first = _opening(key, problem, start, size)
-    last, (totals, crowding, states, ranks, excess, history) = lax.scan(
+    last, (totals, inverse_ess, states, ranks, excess, history) = lax.scan(
         one_row, first, (problem.steps, repeats)
     )
     looked_ahead = 0 if totals.first_stage is None else totals.first_stage
     return Pass(
         (totals.weights - jnp.log(size) + looked_ahead)[:, 0].at[0].add(log_first),
-        crowding,
+        inverse_ess,
         rows.with_start(rows.summary(key, first, 0, detail), states),
         ranks,
         last if detail.traces else rows.ending(key, problem, last),
@@ -131,7 +131,7 @@ def pilot(target: Conditional, size: int) -> Pilot:
 
     def of_series(problem: Problem) -> Pilot:
         found = run(streams.fixed(3), problem, None, None, Detail(size))
-        sizes = jnp.where(jnp.isfinite(found.log_likelihoods), 1 / found.crowding, jnp.nan)
+        sizes = jnp.where(jnp.isfinite(found.log_likelihoods), 1 / found.inverse_ess, jnp.nan)
         return Pilot(sizes, found.rare > _TELLING, found.log_likelihoods.sum())
 
     return target.each_series(of_series)

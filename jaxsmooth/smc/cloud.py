@@ -1,4 +1,7 @@
-"""The particles of one time step, and the weights by which they are resampled."""
+"""The particles of one time step, and the weights by which they are resampled.
+
+Look-ahead weights make this the auxiliary particle filter (Pitt and Shephard, 1999).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

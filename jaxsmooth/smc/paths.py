@@ -1,4 +1,4 @@
-"""Paths read from a finished forward pass, by genealogy or by backward sampling."""
+"""Paths read from a finished forward pass, by genealogy or backward sampling (Whiteley, 2010)."""
 
 from typing import Any
 

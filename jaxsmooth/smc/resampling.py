@@ -1,4 +1,4 @@
-"""Draws from one discrete law, and maximally coupled draws from two.
+"""Draws from one discrete law, and maximally coupled draws from two (Chopin and Singh, 2015).
 
 Weights have shape `[chains, N]`. They are summed as integers, which is exact in any order: so the
 distribution function is monotone on every platform, an index of zero weight is never drawn, and

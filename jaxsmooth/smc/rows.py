@@ -100,14 +100,14 @@ class Ranks(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """One filter. `states` has times `0..T`; `ranks`, `log_likelihoods` and `crowding` have `1..T`.
+    """One filter. `states` has times `0..T`, and the other rows have `1..T`.
 
-    `crowding` is one over the effective sample size. `rare` is the weight at each row of the states
-    that come of rare outcomes, beyond what the model alone gives them.
+    `inverse_ess` is one over the effective sample size. `rare` is the weight at each row of the
+    states that come of rare outcomes, beyond what the model alone gives them.
     """
 
     log_likelihoods: Any
-    crowding: Any
+    inverse_ess: Any
     states: Summary | None
     ranks: Ranks | None
     end: Any

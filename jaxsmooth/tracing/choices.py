@@ -2,7 +2,7 @@
 
 A choice is a draw of one of a few options, or a comparison with a uniform that has no other use.
 Each takes the next digit of that number, in the base of its count of options. So a branch that is
-not taken uses no digit, and every way through the sampler has one number.
+not taken uses no digit, and every branch through the sampler has one number.
 """
 
 import dataclasses
@@ -22,31 +22,32 @@ from jaxsmooth.tracing.laws.counts import Bernoulli
 from jaxsmooth.tracing.laws.reals import Normal, Uniform, WholeUniform
 from jaxsmooth.tracing.rewriting import Handled, Interpreter, Site
 
-#: A step with more ways than this is not tabulated.
-MOST_WAYS = 64
+#: A step with more branches than this is not tabulated.
+MOST_BRANCHES = 64
 # Whether each comparison holds where its first operand is the lower.
 _COMPARISONS = {"lt": True, "le": True, "gt": False, "ge": False}
 
 
-class Way(NamedTuple):
+class Branch(NamedTuple):
     """The new state, the log chance of the choices, and the product of their counts of options.
 
-    If no number below `n` gives `ways` above `n`, those numbers are all the ways there are.
+    If no number below `n` gives `num_branches` above `n`, those numbers are all the branches there
+    are.
     """
 
     x: Array
     log_chance: Array
-    ways: Array
+    num_branches: Array
 
 
 class _Digits(NamedTuple):
     left: Array
     log_chance: Array
-    ways: Array
+    num_branches: Array
 
     def next(self, count: Any) -> tuple[Array, "_Digits"]:
         left, option = jnp.divmod(self.left, jnp.asarray(count, jnp.int32))
-        return option, self._replace(left=left, ways=self.ways * count)
+        return option, self._replace(left=left, num_branches=self.num_branches * count)
 
     def weighed(self, log_chance: Array) -> "_Digits":
         return self._replace(log_chance=self.log_chance + log_chance)
@@ -56,7 +57,7 @@ def are_read(problem: Problem) -> bool:
     """Whether a move makes a few choices, and all other draws are functions of a normal."""
     if not all(law.chooses or isinstance(law, Normal) for law in form.laws(problem)):
         return False
-    return 1 < 2 ** _count(form.flows(problem)[1]) <= MOST_WAYS
+    return 1 < 2 ** _count(form.flows(problem)[1]) <= MOST_BRANCHES
 
 
 def are_all(problem: Problem) -> bool:
@@ -65,32 +66,34 @@ def are_all(problem: Problem) -> bool:
 
 
 @Jitted
-def start(problem: Problem, number: Array, z: Array) -> Way:
-    return _way(form.starting(problem), number, z)
+def start(problem: Problem, number: Array, z: Array) -> Branch:
+    return _branch(form.starting(problem), number, z)
 
 
 @Jitted
-def move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Way:
+def move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Branch:
     """`z` has an entry for each draw, which a choice ignores."""
-    return _way(form.moving(problem, form.as_state(problem, x), step), number, z)
+    return _branch(form.moving(problem, form.as_state(problem, x), step), number, z)
 
 
 @Jitted
-def any_move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Way:
+def any_move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Branch:
     """The same, but digits that are left over do no harm."""
-    return _way(form.moving(problem, form.as_state(problem, x), step), number, z, strict=False)
+    return _branch(form.moving(problem, form.as_state(problem, x), step), number, z, strict=False)
 
 
 @Jitted
-def any_start(problem: Problem, number: Array, z: Array) -> Way:
-    return _way(form.starting(problem), number, z, strict=False)
+def any_start(problem: Problem, number: Array, z: Array) -> Branch:
+    return _branch(form.starting(problem), number, z, strict=False)
 
 
-def _way(program: form.Program, number: Array, z: Array, strict: bool = True) -> Way:
+def _branch(program: form.Program, number: Array, z: Array, strict: bool = True) -> Branch:
     digits = _Digits(number.astype(jnp.int32), jnp.zeros(()), jnp.ones(()))
     outputs, digits, _ = _Chooser(_choose, _compared(program.flow))(*program, z, digits)
     spare = strict & (digits.left > 0)
-    return Way(form.as_vector(outputs), jnp.where(spare, -jnp.inf, digits.log_chance), digits.ways)
+    return Branch(
+        form.as_vector(outputs), jnp.where(spare, -jnp.inf, digits.log_chance), digits.num_branches
+    )
 
 
 def _choose(site: Site, digits: _Digits, z: Array) -> tuple[Array, _Digits, None]:

@@ -20,8 +20,8 @@ from jaxsmooth.tracing import form, quick
 _PARTICLE_SECONDS, _PAIR_SECONDS, _ADDITION_SECONDS = 15e-9, 3e-9, 0.04e-9
 # Over this many particles, work that they share, such as a factorisation, counts for little.
 _SAMPLE = 32
-#: A steered draw takes about as long as this many blind ones.
-STEERING_COST = 2.5
+#: A tilted draw takes about as long as this many from the model's own law.
+TILTING_COST = 2.5
 
 
 def particle_seconds(problem: Problem) -> float:
@@ -40,7 +40,7 @@ def guided_seconds(problem: Problem) -> float:
     """The same in a guided filter, but for the guide's matrices."""
     if not form.tilts(problem):
         return particle_seconds(problem)
-    return _PARTICLE_SECONDS + STEERING_COST * _seconds(_quick_moves, problem) / _SAMPLE
+    return _PARTICLE_SECONDS + TILTING_COST * _seconds(_quick_moves, problem) / _SAMPLE
 
 
 def pair_seconds(problem: Problem) -> float:

@@ -186,7 +186,7 @@ class Drawn(NamedTuple):
     Attributes:
         values: the draws.
         keys: the words of each key that was used.
-        counted: false for a key that only repeats one of a rival branch.
+        counted: false for a key that only repeats one of another branch.
         held: for each draw, whether reals can stand for all its values.
     """
 

@@ -9,7 +9,7 @@ from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
 from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 # Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
 _SHORT_SERIES = 200
@@ -35,7 +35,7 @@ _USUAL_STRIDE = 8
 def unguided(
     steps: int, for_mean: bool, against_density: str | None, quick: bool
 ) -> tuple[list[Kernel], str]:
-    """Blind kernels, and the reason for their kind. `quick` draws serve only ordinary filters."""
+    """Bootstrap kernels, and why of that kind. `quick` draws serve only ordinary filters."""
     size = _traced_size(steps)
     if against_density:
         ladder = [cpf(size), pimh(size), cpf(4 * size), pimh(4 * size)]
@@ -65,31 +65,33 @@ def for_rare_outcomes(steps: int) -> list[Kernel]:
 
 
 def keeping_draws(steps: int) -> tuple[Kernel, ...]:
-    """For a guide that never steers."""
+    """For a guide that always draws from the model's own laws."""
     return tuple(guided(factor * _traced_size(steps), stride=1) for factor in (1, 4, 16))
 
 
 def with_guide(
-    verdict: Verdict, trusts_density: bool, long: bool, usual: Kernel | None = None
+    diagnosis: Diagnosis, trusts_density: bool, long: bool, usual: Kernel | None = None
 ) -> list[Kernel]:
     """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
     kernels = []
-    if trusts_density and (block := verdict.block):
+    if trusts_density and (block := diagnosis.block):
         kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
-    if verdict.unevenness <= _HIGH_VARIANCE * _MOST:
-        unevenness = max(verdict.unevenness, long * _CHEAP * _LOW_VARIANCE)
-        first = or_usual(whole_filter(verdict._replace(unevenness=unevenness)), usual)
+    if diagnosis.scaled_variance <= _HIGH_VARIANCE * _MOST:
+        scaled_variance = max(diagnosis.scaled_variance, long * _CHEAP * _LOW_VARIANCE)
+        first = or_usual(whole_filter(diagnosis._replace(scaled_variance=scaled_variance)), usual)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
         kernels += [first, guided(_MORE * first.num_particles, stride=1)]
     return kernels
 
 
-def whole_filter(verdict: Verdict, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
+def whole_filter(diagnosis: Diagnosis, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
     """The kernel of one guided filter a sweep."""
-    unevenness = verdict.unevenness
-    fewest = _FEWEST if unevenness < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
-    wanted = max(np.clip(unevenness / _LOW_VARIANCE, fewest, cheap), unevenness / _HIGH_VARIANCE)
-    stride = min(power_below(_STRIDE_SHARE * verdict.wait), _LONGEST_STRIDE)
+    scaled_variance = diagnosis.scaled_variance
+    fewest = _FEWEST if scaled_variance < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
+    wanted = max(
+        np.clip(scaled_variance / _LOW_VARIANCE, fewest, cheap), scaled_variance / _HIGH_VARIANCE
+    )
+    stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
 
 

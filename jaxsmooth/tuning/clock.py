@@ -57,5 +57,5 @@ def clock_for(target: Target) -> Clock:
         follow = target.draws_parameters * _FOLLOW_STEP_SECONDS * state
         step = (step + follow) * (noise if tilts else 1)
     steps, free = target.passes * target.num_series * target.num_steps, costs.filter_seconds(series)
-    blind_step = step / target.num_series if target.is_wide else _STEP_SECONDS
-    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, blind_step)
+    bootstrap_step = step / target.num_series if target.is_wide else _STEP_SECONDS
+    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, bootstrap_step)

@@ -22,7 +22,8 @@ from jaxsmooth.tracing import rare
 from jaxsmooth.tracing.costs import filter_seconds
 
 PARTICLES = bootstrap_filter.PILOT_PARTICLES
-# With so few particles' worth left, no affordable filter reaches the states that the data ask for.
+# With so small an effective sample size, no affordable filter reaches the states that the data ask
+# for.
 _COLLAPSED = 3.0
 # A finished run is doubted where less than this is left, unless that is one in so few.
 _LONE, _FEW = 2.0, 16
@@ -72,7 +73,7 @@ def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
     rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
     warn(
         f"By {rows}, the data call for an outcome whose chance in the model is under "
-        f"{rare.RARE:g}. Blind particles seldom or never draw it, so {effect}. Check that chance, "
+        f"{rare.RARE:g}. Bootstrap filters all but never draw it, so {effect}. Check that chance, "
         "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
     )
     return True
@@ -83,7 +84,7 @@ def refuse_if_hopeless(target: Target, no_guide: str) -> None:
     sizes, observed = effective_sizes(target)[..., 1:], np.asarray(target.steps.observed)
     if (sizes < _LONE).sum() > observed.sum() / 2:
         raise SmoothingError(
-            f"No guide can be used, since {no_guide}, and the weights of blind particles collapse "
+            f"No guide can be used, since {no_guide}, and a bootstrap filter's weights collapse "
             "at most rows. If parts of the state are independent, make each a series of a "
             "js.panel. To try all the same, name a kernel such as js.cpf(4096).",
             Status.NOT_MET,
@@ -126,12 +127,12 @@ def describe(sizes: np.ndarray, target: Conditional) -> str:
 def _cause(collapsed: np.ndarray) -> str:
     if _is_widespread(collapsed):
         cause = (
-            "The data are too precise, or the state too large, for blind particles: check the "
+            "The data are too precise, or the state too large, for bootstrap particles: check the "
             "parameters, or give the model a proposal."
         )
     else:
         cause = (
-            "Blind particles cannot follow an outlier or a sudden shift: mark an outlier NaN or "
+            "A bootstrap filter cannot follow an outlier or a shift: mark an outlier NaN or "
             "give the noise heavier tails, and for a shift give the model a proposal."
         )
     start = " The start may conflict with the data, or be too vague: check sample_initial."

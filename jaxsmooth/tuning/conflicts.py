@@ -60,11 +60,11 @@ def has_vague_start(target: Conditional) -> bool:
 
 
 def _law_of_noise(first: Any) -> tuple[Any, Any]:
-    """The mean and precision of the start's noise; of its likeliest way, if it has several."""
+    """The mean and precision of the start's noise; of its likeliest branch, if it has several."""
     xp, noise = staging.namespace(first), trees.widened(first.noise)
     if isinstance(first, Branches):
-        way = first.look[..., 0, :, :1, None].argmax(-3, keepdims=True)
-        root = xp.take_along_axis(trees.widened(first.normals.root), way, -3)[..., 0, :, :]
+        branch = first.look[..., 0, :, :1, None].argmax(-3, keepdims=True)
+        root = xp.take_along_axis(trees.widened(first.normals.root), branch, -3)[..., 0, :, :]
         return noise, root.mT @ root
     root = trees.widened(first.root)
     eye = np.broadcast_to(np.eye(noise.shape[-1]), (*noise.shape, noise.shape[-1]))

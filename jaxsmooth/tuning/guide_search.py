@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth.guides import proposals
-from jaxsmooth.guides.guide import Doubt, Guide, in_blocks_of
+from jaxsmooth.guides.guide import Diagnostic, Guide, in_blocks_of
 from jaxsmooth.guides.search import Wish, find_guide, search_bytes
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.runtime.resources import Resources, memory_limit
@@ -13,40 +13,44 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.tracing import costs, form
 from jaxsmooth.tuning import collapse, run_length
 
-_TILTED_COMPILE_SECONDS, _FEWEST_BLIND = 20.0, 32
+_TILTED_COMPILE_SECONDS, _FEWEST_BOOTSTRAP = 20.0, 32
 # A run takes twice the particles that give a variance of one, and rejections double its sweeps.
-_BLIND_WASTE = 4
+_BOOTSTRAP_WASTE = 4
 # A pass costs the cube of the entries of the state and its noise. With this many it takes seconds
 # at each time step, and a search makes a hundred passes.
 _LARGEST_MATRIX = 1500
-# A traced guide is expected to leave this unevenness for each entry of a path and at least the
+# A traced guide is expected to leave this scaled variance for each entry of a path and at least the
 # second number, and to resample after so many steps.
-_USUAL_UNEVENNESS, _LEAST_UNEVENNESS, _USUAL_WAIT = 0.03, 4.0, 16.0
+_USUAL_VARIANCE, _LEAST_VARIANCE, _USUAL_WAIT = 0.03, 4.0, 16.0
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     """Of the worst series, which `where` names. `wait` is the usual steps between resamplings.
 
-    `troubled` rows have a defence of their own. `needs_rare`: the data call for a rare outcome.
-    `block` is the steps that a block should have, or zero if whole filters are better. Unless it
-    `is_known`, the guide is traced, and these are only what is usual.
+    `troubled` rows have a defensive weight of their own. `needs_rare`: the data call for a rare
+    outcome. `block` is the steps that a block should have, or zero if whole filters are better.
+    Unless it `is_known`, the guide is traced, and these are only what is usual.
     """
 
-    doubt: Doubt = Doubt.NONE
+    diagnostic: Diagnostic = Diagnostic.NONE
     where: str = ""
-    unevenness: float = 0.0
+    scaled_variance: float = 0.0
     wait: float = 1.0
     block: float = 0.0
     troubled: int = 0
     needs_rare: bool = False
     is_known: bool = True
 
+    @property
+    def reason(self) -> str:
+        return self.where + self.diagnostic.reason
+
 
 def is_needless(target: Conditional) -> bool:
-    """Whether a whole run of blind filters takes less time than tilted draws take to compile."""
+    """Whether a whole run of bootstrap filters ends before tilted draws would have compiled."""
     each = target.num_series * target.num_steps * costs.filter_seconds(target.one_series())
-    each *= _BLIND_WASTE / run_length.WANTED_ERROR**2
-    if each * _FEWEST_BLIND > _TILTED_COMPILE_SECONDS:
+    each *= _BOOTSTRAP_WASTE / run_length.WANTED_ERROR**2
+    if each * _FEWEST_BOOTSTRAP > _TILTED_COMPILE_SECONDS:
         return False
     sizes = collapse.effective_sizes(target)
     # As many particles as this give the log-likelihood of each series a variance of about one.
@@ -60,35 +64,39 @@ def is_affordable(target: Conditional, resources: Resources) -> bool:
     return state + noise <= _LARGEST_MATRIX and search_bytes(target) <= memory_limit(resources)
 
 
-def seek(target: Conditional, resources: Resources, wish: Wish) -> tuple[Guide | None, Verdict]:
+def seek(target: Conditional, resources: Resources, wish: Wish) -> tuple[Guide | None, Diagnosis]:
     """The guide, doubted or not, unless its search is not affordable."""
     if not is_affordable(target, resources):
-        return None, Verdict(Doubt.TOO_LARGE)
+        return None, Diagnosis(Diagnostic.TOO_LARGE)
     guide = find_guide(target, wish)
-    return guide, verdict_on(target, guide)
+    return guide, diagnose(target, guide)
 
 
 def tabulate(
     target: Conditional, resources: Resources, stays: bool
-) -> tuple[Guide | None, Verdict]:
+) -> tuple[Guide | None, Diagnosis]:
     """The guide of a switching state, unless it is known to have no sound one."""
     guide = proposals.find_tables(target, memory_limit(resources), stays)
-    return guide, verdict_on(target, guide) if guide else Verdict(Doubt.NO_BETTER)
+    return guide, diagnose(target, guide) if guide else Diagnosis(Diagnostic.NO_BETTER)
 
 
-def verdict_on(target: Conditional, guide: Guide) -> Verdict:
+def diagnose(target: Conditional, guide: Guide) -> Diagnosis:
     if trees.is_traced(guide):
         entries = target.num_steps * form.sizes(target.one_series()).state
-        unevenness = max(_USUAL_UNEVENNESS * entries, _LEAST_UNEVENNESS)
-        unevenness *= not proposals.is_exact(guide)
-        return Verdict(unevenness=unevenness, wait=_USUAL_WAIT, is_known=False)
-    doubts, unevenness, resamplings = (
+        scaled_variance = max(_USUAL_VARIANCE * entries, _LEAST_VARIANCE)
+        scaled_variance *= not proposals.is_exact(guide)
+        return Diagnosis(scaled_variance=scaled_variance, wait=_USUAL_WAIT, is_known=False)
+    doubts, scaled_variance, resamplings = (
         np.nan_to_num(np.ravel(np.asarray(x)))
-        for x in (guide.doubt, guide.unevenness, guide.resamplings)
+        for x in (guide.diagnostic, guide.scaled_variance, guide.resamplings)
     )
-    worst = int(np.argmax(doubts != 0 if doubts.any() else unevenness))
+    worst = int(np.argmax(doubts != 0 if doubts.any() else scaled_variance))
     most = float(resamplings.max())
     where, wait = target.where(worst, "in series {}, "), target.num_steps / (most + 1)
-    troubled = 0 if guide.wariness is None else int(np.count_nonzero(guide.wariness))
+    troubled = (
+        0 if guide.defensive_floors is None else int(np.count_nonzero(guide.defensive_floors))
+    )
     block = in_blocks_of(most, target.num_steps) * (not troubled and not guide.switches)
-    return Verdict(Doubt(doubts[worst]), where, float(unevenness.max()), wait, block, troubled)
+    return Diagnosis(
+        Diagnostic(doubts[worst]), where, float(scaled_variance.max()), wait, block, troubled
+    )

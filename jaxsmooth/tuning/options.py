@@ -46,7 +46,7 @@ class Options:
             `num_replicates`.
         checkpoint: a file to save progress to, and to resume from if it exists.
         checkpoint_interval: seconds between saves.
-        progress: show each verdict of the tuner, and the progress of long runs.
+        progress: show each finding of the tuner, and the progress of long runs.
         guide: from `js.build_guide`, to use in the place of a search. `js.fit` and `js.posterior`
             start from it, and test their own where they end.
     """

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.search import Wish
 from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
@@ -14,10 +14,10 @@ from jaxsmooth.tracing import probe
 from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tracing.smoothness import Level
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 _GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
-_UNREADABLE = Doubt.UNFAITHFUL, Doubt.TOO_LARGE
+_UNREADABLE = Diagnostic.UNFAITHFUL, Diagnostic.TOO_LARGE
 
 
 class Request(NamedTuple):
@@ -61,7 +61,8 @@ class Plan(NamedTuple):
         kernels: the first to try, and then those to fall back on; and `why` they are of that kind.
         named: the kernel that was asked for stands.
         guided: the target keeps its guide; or else `no_guide` may say why not.
-        awaits_search: a guide is worth seeking, and the plan is to be made again with the verdict.
+        awaits_search: a guide is worth seeking, and the plan is to be made again with its
+            diagnosis.
     """
 
     kernels: tuple[Kernel, ...]
@@ -74,20 +75,20 @@ class Plan(NamedTuple):
     awaits_search: bool
 
 
-def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan:
+def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> Plan:
     """Refuse what cannot be done, and choose the rest."""
     kernel, warnings = request.kernel, []
     if request.holds_guide and request.tabulates and not may_tabulate(facts, request):
         raise ValueError(f"No score can go through a guide with regimes. {_GIVE_DENSITIES}")
     wanted = kernel is None or kernel.uses_guide
     at_draws = bool(request.derivatives) and _goes_by_draws(facts, request)
-    no_guide = _against_guide(facts, request, verdict) if wanted else None
-    if at_draws and no_guide and not (verdict and verdict.doubt in _UNREADABLE):
-        return _at_blind_draws(facts, request, no_guide)
+    no_guide = _against_guide(facts, request, diagnosis) if wanted else None
+    if at_draws and no_guide and not (diagnosis and diagnosis.diagnostic in _UNREADABLE):
+        return _at_bootstrap_draws(facts, request, no_guide)
     at_draws &= not no_guide
     through = bool(request.derivatives) and _may_go_through_guide(facts, request)
     only_through = through and (request.pathwise or bool(facts.lacks))
-    uses_guide = wanted and not no_guide and verdict is not None
+    uses_guide = wanted and not no_guide and diagnosis is not None
     if kernel and no_guide:
         warnings.append(_dropped(request, no_guide))
         kernel = None
@@ -106,9 +107,9 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
     else:
         needs_noise = at_draws or (route == Route.GUIDE and (only_through or against is not None))
         kernels, why = _kernels(
-            facts, request, verdict if uses_guide else None, against, needs_noise
+            facts, request, diagnosis if uses_guide else None, against, needs_noise
         )
-        if verdict and verdict.needs_rare and not (uses_guide or needs_noise):
+        if diagnosis and diagnosis.needs_rare and not (uses_guide or needs_noise):
             kernels = candidates.for_rare_outcomes(facts.num_steps)
             why = "the data call for a rare outcome, so such outcomes are drawn more often"
         why = f"no guide, since {no_guide}; {why}" if no_guide else why
@@ -116,7 +117,7 @@ def plan(facts: Facts, request: Request, verdict: Verdict | None = None) -> Plan
         warnings += _of_density(facts, kernel, route)
     warnings += _of_roughness(facts, request) if through else []
     warnings += _of_jumps(facts) if at_draws else []
-    awaits = wanted and not no_guide and verdict is None
+    awaits = wanted and not no_guide and diagnosis is None
     return Plan(
         tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
     )
@@ -156,21 +157,21 @@ def _goes_by_draws(facts: Facts, request: Request) -> bool:
     return facts.tilts and bool(facts.lacks) and not request.pathwise and kept
 
 
-def _at_blind_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
-    """Only the guided filter keeps its draws, so it runs with a guide that never steers."""
+def _at_bootstrap_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
+    """Only the guided filter keeps its draws, so it runs as a bootstrap filter."""
     kernel, warnings = request.kernel, _of_density(facts, None, None) + _of_jumps(facts)
     kernels = (kernel,) if kernel else candidates.keeping_draws(facts.num_steps)
-    why = f"the score is at fixed draws, which are blind, since {no_guide}"
+    why = f"the score is at fixed draws, from a bootstrap filter, since {no_guide}"
     return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, tuple(warnings), False)
 
 
-def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> str | None:
+def _against_guide(facts: Facts, request: Request, diagnosis: Diagnosis | None) -> str | None:
     kernel = request.kernel
     if facts.obstacle:
         return facts.obstacle
     if facts.tilts and request.pathwise:
         return "the score is at fixed keys"
-    if may_tabulate(facts, request) and not (verdict and verdict.doubt):
+    if may_tabulate(facts, request) and not (diagnosis and diagnosis.diagnostic):
         return None
     unasked = kernel is None and not request.holds_guide
     if unasked and facts.switches and not _against_density(facts, None):
@@ -181,12 +182,12 @@ def _against_guide(facts: Facts, request: Request, verdict: Verdict | None) -> s
             f"a sampler compares or rounds, in {facts.sampler.worst.cause}"
             f"{facts.sampler.worst.line}, so may not be smooth (if it is, pass kernel=js.guided())"
         )
-    if verdict is None:
+    if diagnosis is None:
         return None
-    noisy = kernel is not None and verdict.unevenness > kernel.offers.most_unevenness
-    noisy &= verdict.is_known
-    doubt = verdict.doubt or Doubt(noisy * Doubt.NOISY)
-    return verdict.where + doubt.reason if doubt else None
+    noisy = kernel is not None and diagnosis.scaled_variance > kernel.offers.largest_variance
+    noisy &= diagnosis.is_known
+    diagnostic = diagnosis.diagnostic or Diagnostic(noisy * Diagnostic.NOISY)
+    return diagnosis.where + diagnostic.reason if diagnostic else None
 
 
 def _dropped(request: Request, reason: str) -> str:
@@ -253,26 +254,32 @@ def _against_density(facts: Facts, route: Route | None) -> str | None:
 
 
 def _kernels(
-    facts: Facts, request: Request, verdict: Verdict | None, against: str | None, needs_noise: bool
+    facts: Facts,
+    request: Request,
+    diagnosis: Diagnosis | None,
+    against: str | None,
+    needs_noise: bool,
 ) -> tuple[list[Kernel], str]:
     plain, why = candidates.unguided(facts.num_steps, request.for_mean, against, facts.quick)
-    if verdict is None:
+    if diagnosis is None:
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
     in_blocks = not (against or needs_noise or may_tabulate(facts, request))
-    own = candidates.with_guide(verdict, in_blocks, request.long, request.usual)
+    own = candidates.with_guide(diagnosis, in_blocks, request.long, request.usual)
     if needs_noise:
-        own = own or [candidates.whole_filter(verdict)]
+        own = own or [candidates.whole_filter(diagnosis)]
         return own, "the guide gives the score with no transition density"
-    if not own and not verdict.is_known:
-        own = [candidates.whole_filter(verdict)]
+    if not own and not diagnosis.is_known:
+        own = [candidates.whole_filter(diagnosis)]
     if not own:
         return plain, f"no guide, since the smoothing law is too far from Gaussian; {why}"
     why = "the model is smooth, and a Gaussian guide to its smoothing law passed its checks"
     why = "a guide that tilts each of the model's draws passed its checks" if facts.tilts else why
     why = "the look-ahead is tabulated for each regime" if may_tabulate(facts, request) else why
     why = "the guide was given" if request.holds_guide else why
-    more = f", with more defence at {verdict.troubled} of the rows" * bool(verdict.troubled)
+    more = f", with a larger defensive weight at {diagnosis.troubled} of the rows" * bool(
+        diagnosis.troubled
+    )
     return own + plain, why + more
 
 

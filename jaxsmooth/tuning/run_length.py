@@ -37,7 +37,7 @@ _APART = 2
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
 # Where it cannot be measured, one draw in this many of a sweep's is taken to count.
-_GUIDED_DRAWS_PER_WORTH, _PLAIN_WORTH = 4, 2
+_GUIDED_DRAWS_PER_EFFECTIVE, _PLAIN_EFFECTIVE_DRAWS = 4, 2
 
 
 def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
@@ -104,12 +104,12 @@ def sized(
     def seconds(count: int, sweeps: Any) -> Any:
         return count * clock.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
 
-    if target.memory is None:
+    if target.autocorrelation_time is None:
         wait = xp.maximum(waits.mean(), 0)
         wanted = _inefficiency(replicator, kernel, pilot, wait) / WANTED_ERROR**2
     else:
-        wanted = float(target.memory) / _SLOWEST_ERROR**2
-    excess = _MOST_EXCESS if target.memory is None else _SLOWEST_EXCESS
+        wanted = float(target.autocorrelation_time) / _SLOWEST_ERROR**2
+    excess = _MOST_EXCESS if target.autocorrelation_time is None else _SLOWEST_EXCESS
     if xp is np:
         span = LONG_MULTIPLE * (_APART + usual)
         count, sweeps = _affordable(wanted, span, float(target.kurtosis), excess, seconds)
@@ -148,7 +148,7 @@ def _rounded_up(value: Any) -> Any:
 
 
 def _inefficiency(replicator: Replicator, kernel: Kernel, pilot: Replicate, wait: Any) -> Any:
-    """About how many sweeps are worth one independent draw from the target."""
+    """About how many sweeps make one effective draw from the target."""
     share = _variance_share(replicator, kernel, pilot)
     # A rejection repeats the whole sweep, and also delays a meeting by one. A conditional filter
     # repeats itself as far as it cannot average over many paths.
@@ -160,8 +160,8 @@ def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) ->
     if replicator.problem.draws_parameters:
         return 1.0
     paths = kernel.paths_per_sweep()
-    worth = paths / _GUIDED_DRAWS_PER_WORTH if kernel.uses_guide else _PLAIN_WORTH
-    usual = 1 / max(1, min(worth, paths))
+    effective = paths / _GUIDED_DRAWS_PER_EFFECTIVE if kernel.uses_guide else _PLAIN_EFFECTIVE_DRAWS
+    usual = 1 / max(1, min(effective, paths))
     if not replicator.statistic.holds_states or pilot.points is None:
         return usual
     xp = staging.namespace(pilot.points)

@@ -36,7 +36,8 @@ _GUIDED_PATIENCE, _TAIL_SECONDS, _MOST_FOR_A_TAIL = 60, 0.08, 200
 # A pilot that shows a heavy tail gets this many times as many pairs again. A guided one grows until
 # it costs this share of the run, since its rare large weights show only in many filters.
 _TAIL_GROWTH, _PILOT_SHARE = 4, 1 / 8
-# Guided chains that meet this soon are nearly independent draws, which no blind kernel can beat.
+# Guided chains that meet this soon are nearly independent draws, which no bootstrap kernel can
+# beat.
 _DECISIVE_MEETING_TIME = 4.0
 
 
@@ -115,7 +116,8 @@ class _Pilots:
             pairs, Purpose.TUNING, index, 0, limit=self._patience(kernel), reporter=self.reporter
         )
         self.spent += COMPILE_SECONDS + pilot.cost.sum() * sweep / kernel.coupled_cost
-        # Where a guide leads the model into a fault, blind kernels may not, or will name it better.
+        # Where a guide leads the model into a fault, bootstrap kernels may not, or will name it
+        # better.
         faulty = Status.NOT_MET < pilot.fault.status[-1] < Status.BAD_VALUE
         passed_over = faulty and kernel.uses_guide and not self.given.kernel
         if passed_over or raise_unless_slow(self.replicator, pilot):

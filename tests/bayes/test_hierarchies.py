@@ -289,9 +289,9 @@ def test_one_series_may_have_many_coefficients():
 
 
 @pytest.mark.slow
-def test_rival_modes_are_named():
+def test_several_modes_are_named():
     *_, run = regression(lambda p: norm.logpdf(p["b"]).sum(), 1.0, b=np.ones(12))
-    with pytest.warns(js.ReliabilityWarning, match=r"rival modes, which differ in b\[0\]"):
+    with pytest.warns(js.ReliabilityWarning, match=r"several modes, which differ in b\[0\]"):
         run(with_slopes(lambda p: jnp.append(p["b"][0] ** 2, p["b"][1:])))
 
 

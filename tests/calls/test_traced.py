@@ -48,7 +48,7 @@ def test_one_series_of_a_batch_falls_back_and_the_other_keeps_its_guide():
     assert_unbiased(found, np.stack(truths))
 
 
-def test_data_too_precise_for_blind_particles_are_smoothed_to_the_wanted_error():
+def test_data_too_precise_for_bootstrap_particles_are_smoothed_to_the_wanted_error():
     params = AR1_PARAMS | {"r": 1e-3}
     found = traced(AR1, params, np.where(np.arange(6) == 2, np.nan, SHORT))
     exact = kalman_ar1(np.where(np.arange(6) == 2, np.nan, SHORT), params)

@@ -190,7 +190,7 @@ def test_a_mode_that_only_one_series_has_is_named():
     means = np.array([0, 0.1, 3, -0.1, 2.9, 1.5])
     sites = js.panel(list(means[:, None] + 0.3 * np.array([[1, -1, -1, 1]])))
     start = {"centre": 0.0, "level": js.per_series(means)}
-    with pytest.raises(js.ReliabilityWarning, match=r"rival modes, which differ in level\[5\]\."):
+    with pytest.raises(js.ReliabilityWarning, match=r"several modes, which differ in level\[5\]\."):
         js.posterior(key(0), model, start, sites, log_prior=log_prior)
 
 
@@ -204,7 +204,7 @@ def test_an_impossible_count_is_named_before_any_filter_runs(call):
         pytest.raises(js.SmoothingError, match=r"'south'.*row 1 of ys"),
     ):
         call(key(0), sir, {"beta": 0.1}, ys)
-    assert not any("blind" in str(name) or "run_block" in str(name) for name in compiled)
+    assert not any("bootstrap" in str(name) or "run_block" in str(name) for name in compiled)
 
 
 @pytest.mark.parametrize(

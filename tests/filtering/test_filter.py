@@ -257,11 +257,13 @@ def test_with_its_size_given_it_is_the_same_under_jit_and_vmap():
 def test_under_jit_a_panel_uses_its_guides_and_falls_back_from_one_in_doubt():
     params, panel = AR1_PARAMS | {"r": 0.01}, js.panel([GAPPY, SHORT[:4]])
     guide = js.build_guide(AR1, params, panel, check=False)
-    doubted = dataclasses.replace(guide, proposal=guide.proposal._replace(doubt=np.int32([3, 3])))
+    doubted = dataclasses.replace(
+        guide, proposal=guide.proposal._replace(diagnostic=np.int32([3, 3]))
+    )
     run = jax.jit(lambda g: js.filter(key(0), AR1, params, panel, num_particles=256, guide=g))
-    good, blind = run(guide), run(doubted)
+    good, bootstrap = run(guide), run(doubted)
     exact = sum(kalman(js.models.ar1_system(params), ys)[2].sum() for ys in panel.series)
     assert abs(good.log_likelihood - exact) < TOLERANCE * good.log_likelihood_stderr < 0.1
-    assert good.caveats == 0 and js.Caveat.FELL_BACK in js.Caveat(blind.caveats)
-    assert blind.log_likelihood_stderr > 10 * good.log_likelihood_stderr
+    assert good.caveats == 0 and js.Caveat.FELL_BACK in js.Caveat(bootstrap.caveats)
+    assert bootstrap.log_likelihood_stderr > 10 * good.log_likelihood_stderr
     assert np.isnan(good.predicted[1, 4:]).all() and np.isfinite(good.predicted[0]).all()

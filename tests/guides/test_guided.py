@@ -1,4 +1,4 @@
-"""The guided kernels: exact where the guide is poor, efficient where it is good, and wary."""
+"""The guided kernels: exact where the guide is poor, efficient where it is good, and diagnosed."""
 
 import functools
 
@@ -28,7 +28,7 @@ from support import (
 import jaxsmooth as js
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.guides import search, twisted_filter
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.statistics.averages import path_mean
 from jaxsmooth.model.bind import bind
 from jaxsmooth.toolbox import streams
@@ -270,8 +270,8 @@ def test_a_refit_leaves_the_weights_far_more_even_than_the_mode_does():
     model, params = js.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
     problem = bind(model, params, np.random.default_rng(0).standard_t(6, 300))
     at_mode, refitted = (search.find_guide(problem, search.Wish(refit)) for refit in (False, True))
-    assert at_mode.doubt == refitted.doubt == Doubt.NONE
-    assert refitted.unevenness < at_mode.unevenness / 2
+    assert at_mode.diagnostic == refitted.diagnostic == Diagnostic.NONE
+    assert refitted.scaled_variance < at_mode.scaled_variance / 2
 
 
 @pytest.mark.parametrize(("k", "m", "lag"), [(0, 3, 3), (0, 0, 5)])

@@ -17,7 +17,7 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.tuning import guide_search
 
 # JAX's binomial sampler trips its own check for reused keys.
@@ -81,7 +81,7 @@ def test_blocks_are_unbiased():
     assert_biased_without_correction(result, exact()[0])
 
 
-def test_a_blind_likelihood_is_unbiased_across_a_gap():
+def test_a_bootstrap_likelihood_is_unbiased_across_a_gap():
     def one(key):
         return js.compare.particle_filter(key, HERD, PARAMS, YS, num_particles=64).log_likelihood
 
@@ -93,7 +93,9 @@ def test_a_blind_likelihood_is_unbiased_across_a_gap():
 def test_the_score_is_unbiased(doubted, monkeypatch):
     if doubted:
         monkeypatch.setattr(
-            guide_search, "seek", lambda *_, **__: (None, guide_search.Verdict(Doubt.NO_BETTER))
+            guide_search,
+            "seek",
+            lambda *_, **__: (None, guide_search.Diagnosis(Diagnostic.NO_BETTER)),
         )
     truth = optimize.approx_fprime(list(PARAMS.values()), log_likelihood, 1e-7)
     kernel = js.guided(32 if doubted else 2, stride=1)
@@ -116,8 +118,8 @@ def test_a_fit_has_the_exact_estimates_and_standard_errors():
         return -log_likelihood(values, ys)
 
     top = optimize.minimize(loss, [9, 0.7], method="Nelder-Mead", options={"xatol": 1e-5}).x
-    bends = optimize.approx_fprime(top, lambda v: optimize.approx_fprime(v, loss, 1e-5), 1e-5)
-    stderr = np.sqrt(np.diag(np.linalg.inv(bends)))
+    curvatures = optimize.approx_fprime(top, lambda v: optimize.approx_fprime(v, loss, 1e-5), 1e-5)
+    stderr = np.sqrt(np.diag(np.linalg.inv(curvatures)))
     found, errors, noise = (
         np.array(jax.tree.leaves(x)) for x in (fitted.params, fitted.stderr, fitted.mc_stderr)
     )
@@ -137,9 +139,11 @@ def test_a_parameter_may_enter_by_rounding():
     params = PARAMS | {"first": 70.0}
     fitted = js.fit(random.key(0), model, params, ys, constraints=fixed)
     sizes = np.arange(75, 105)
-    bend, slope, _ = np.polyfit(sizes, [exact(PARAMS, ys, 1.0 * (n == GRID))[1] for n in sizes], 2)
-    stderr = (-2 * bend) ** -0.5
-    assert abs(fitted.params["first"] + slope / (2 * bend)) < 0.25 * stderr
+    curvature, slope, _ = np.polyfit(
+        sizes, [exact(PARAMS, ys, 1.0 * (n == GRID))[1] for n in sizes], 2
+    )
+    stderr = (-2 * curvature) ** -0.5
+    assert abs(fitted.params["first"] + slope / (2 * curvature)) < 0.25 * stderr
     assert fitted.converged and abs(fitted.stderr["first"] / stderr - 1) < 0.2
     with pytest.warns(js.ReliabilityWarning, match="The score of first"):
         js.score(random.key(0), model, fitted.params, ys)

@@ -122,9 +122,9 @@ def test_the_transforms_invert_and_have_the_stated_derivatives(z):
     space, z, gap = Space(to_parameters([1.0] * 4), constraints), np.array(z), 1e-4
     np.testing.assert_allclose(space.start(space.values(z)), z, atol=1e-8)
     before, at, after = (space.values(z + shift) for shift in (-gap, 0, gap))
-    slope, bend = space.derivatives(z)
+    slope, curvature = space.derivatives(z)
     np.testing.assert_allclose(slope, (after - before) / (2 * gap), rtol=1e-6)
-    np.testing.assert_allclose(bend, (after - 2 * at + before) / gap**2, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(curvature, (after - 2 * at + before) / gap**2, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_the_ways_of_a_sampler_have_its_law(move, exact):
     found = jax.device_get(each(problem, *given, trees.row(problem.steps, 0)))
     law = np.bincount(found.x[:, 0].astype(int), np.exp(found.log_chance), 4)
     np.testing.assert_allclose(law, np.pad(exact, (0, 4 - len(exact))), atol=1e-6)
-    assert found.ways.max() <= 9
+    assert found.num_branches.max() <= 9
 
 
 @pytest.mark.parametrize(

@@ -25,12 +25,12 @@ QUANTILES = [1e-4, 0.02, 0.3, 0.5, 0.8, 0.99, 0.9999]
 
 @functools.partial(jax.jit, static_argnums=0)
 def drawn(law, normals, look, args):
-    """The draws and their log weights, blind if there is no `look`."""
+    """The draws and their log weights, untilted if there is no `look`."""
 
     def one(own):
         if look is None:
             return law.draw(own, *args)
-        found = law.steer(own, look, *args)
+        found = law.draw_tilted(own, look, *args)
         return found.draw, found.log_weight
 
     return jax.vmap(one, 1)(normals)
@@ -50,9 +50,9 @@ def test_counts_have_their_exact_masses(law, args, exact):
     found = jax.jit(law.log_mass)(*jnp.broadcast_arrays(points, *map(float, args)))
     np.testing.assert_allclose(found, exact.logpmf(points), atol=3e-4)
     assert cdf_error(law, args, exact) < 1e-4
-    for push, defends in (0.7, False), (-0.4, False), (0.7, True):
+    for push, from_prior in (0.7, False), (-0.4, False), (0.7, True):
         sd = max(exact.std(), 1)
-        look = Look(push, push / sd, 0.2 / sd**2, defends)
+        look = Look(push, push / sd, 0.2 / sd**2, from_prior)
         assert cdf_error(law, args, exact, look) < 2e-4
 
 

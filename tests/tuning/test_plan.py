@@ -1,4 +1,4 @@
-"""The rules of the plan and of the guide's verdict, as tables. Nothing here is compiled."""
+"""The rules of the plan and of the guide's diagnostics, as tables. Nothing here is compiled."""
 
 import numpy as np
 import pytest
@@ -7,18 +7,18 @@ from support import compilations
 import jaxsmooth as js
 from jaxsmooth.guides import trials
 from jaxsmooth.guides.diagnostics import Evidence, Outcome, judged
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 from jaxsmooth.tuning.plan import Request, plan
 
 GUIDE, DENSITIES, KEYS, DRAWS = Route
-SOUND, TWO_MODES = Verdict(unevenness=1.0, wait=50), Verdict(Doubt.SEVERAL_MODES)
-UNEVEN, LONG = Verdict(unevenness=1e4), Verdict(unevenness=30, block=32, wait=64)
-UNKNOWN = Verdict(unevenness=4.0, wait=16, is_known=False)
+SOUND, TWO_MODES = Diagnosis(scaled_variance=1.0, wait=50), Diagnosis(Diagnostic.SEVERAL_MODES)
+UNEVEN, LONG = Diagnosis(scaled_variance=1e4), Diagnosis(scaled_variance=30, block=32, wait=64)
+UNKNOWN = Diagnosis(scaled_variance=4.0, wait=16, is_known=False)
 BARE, TRACED = {"lacks": ("log_transition", "log_initial")}, {"traced": True}
 COUNTS = {"obstacle": "the state is discrete", "real_state": False}
 JUMPS = {"sampler": Smoothness(Flaw(Level.JUMP, "floor"), False)}
@@ -33,12 +33,12 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
 
 
 @pytest.mark.parametrize(
-    ("facts", "asked", "verdict", "kernel", "route", "why", "warning"),
+    ("facts", "asked", "diagnosis", "kernel", "route", "why", "warning"),
     [
         ({}, {}, SOUND, "guided(64, stride=8)", None, "passed its checks", None),
         ({}, {"long": True}, SOUND, "guided(128", None, "passed", None),
         ({}, USUAL, SOUND, "guided(128, stride=8)", None, "passed", None),
-        ({}, USUAL, SOUND._replace(unevenness=100), "guided(256", None, "passed", None),
+        ({}, USUAL, SOUND._replace(scaled_variance=100), "guided(256", None, "passed", None),
         ({}, USUAL, SOUND._replace(wait=4), "guided(64, stride=1)", None, "passed", None),
         ({}, {}, LONG, "guided(32, block=32)", None, "passed", None),
         (BARE, {}, LONG, "guided(128", None, "passed", None),
@@ -50,7 +50,15 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         ({}, NAMED, UNEVEN, BACKWARD, None, "number of particles", "was not used"),
         (NOISELESS, ANCESTOR, None, "cpf(8", None, "was given", "noiseless"),
         (TRACED, {}, UNKNOWN, "guided(128", None, "passed", None),
-        (TRACED, NAMED, UNKNOWN._replace(unevenness=1e4), "guided(8)", None, "was given", None),
+        (
+            TRACED,
+            NAMED,
+            UNKNOWN._replace(scaled_variance=1e4),
+            "guided(8)",
+            None,
+            "was given",
+            None,
+        ),
         ({}, {"piloted": js.pimh(32)}, TWO_MODES, "pimh(32)", None, "new parameters", None),
         ({}, SCORE, SOUND, "guided", GUIDE, "passed", None),
         ({}, SCORE, TWO_MODES, BACKWARD, DENSITIES, "several modes", None),
@@ -68,7 +76,7 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         (SIMULATOR, {}, SOUND, "guided", None, "tilts each", None),
         (SIMULATOR, {}, TWO_MODES, "pimh(128)", None, "several modes", None),
         (SIMULATOR, SCORE, SOUND, "guided(64", DRAWS, "no transition density", None),
-        (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "which are blind", None),
+        (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "from a bootstrap", None),
         (SIMULATOR | TRACED, SCORE, UNKNOWN, "guided(128", DRAWS, "no transition density", None),
         (SIMULATOR | {"jumping": ("n",)}, SCORE, SOUND, "guided", DRAWS, "guide", "score of n"),
         ({"tilts": True}, SCORE, SOUND, "guided", DENSITIES, "tilts each", None),
@@ -76,10 +84,12 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         ({"tilts": True, "switches": True}, {}, None, BACKWARD, None, "switches", None),
     ],
 )
-def test_the_plan(facts, asked, verdict, kernel, route, why, warning):
+def test_the_plan(facts, asked, diagnosis, kernel, route, why, warning):
     with compilations() as events:
-        before, found = (plan(Facts(50, **facts), Request(**asked), v) for v in (None, verdict))
-    assert before.awaits_search == (verdict is not None) and not found.awaits_search and not events
+        before, found = (plan(Facts(50, **facts), Request(**asked), v) for v in (None, diagnosis))
+    assert (
+        before.awaits_search == (diagnosis is not None) and not found.awaits_search and not events
+    )
     assert str(found.kernels[0]).startswith(kernel) and found.route == route and why in found.why
     assert [warning in text for text in found.warnings] == [True] * bool(warning)
 
@@ -104,20 +114,20 @@ STARTED, PILOTED = SCHEDULE.role == trials.START, np.flatnonzero(SCHEDULE.role =
 
 
 @pytest.mark.parametrize(
-    ("field", "rows", "value", "doubt", "defence"),
+    ("field", "rows", "value", "diagnostic", "defensive_weight"),
     [
-        ("unevenness", PILOTED[2::3], 9.0, Doubt.NONE, 0.02),
-        ("unevenness", PILOTED[2::3], 2.0, Doubt.NONE, 0.2),
-        ("log_mass", STARTED, -np.inf, Doubt.NO_MODE, 0.2),
-        ("log_mass", 7, -11.0, Doubt.SEVERAL_MODES, 0.2),
-        ("log_weight", PILOTED, np.nan, Doubt.FAULT, 0.2),
-        ("log_weight", STARTED, 3.0, Doubt.OUTDONE, 0.2),
-        ("log_weight", PILOTED[2], 2.0, Doubt.HEAVY_TAILS, 0.2),
-        ("log_weight", PILOTED[1::3], 0.5, Doubt.HEAVY_TAILS, 0.2),
-        ("unevenness", PILOTED, 30.0, Doubt.NO_BETTER, 0.2),
+        ("scaled_variance", PILOTED[2::3], 9.0, Diagnostic.NONE, 0.02),
+        ("scaled_variance", PILOTED[2::3], 2.0, Diagnostic.NONE, 0.2),
+        ("log_mass", STARTED, -np.inf, Diagnostic.NO_MODE, 0.2),
+        ("log_mass", 7, -11.0, Diagnostic.SEVERAL_MODES, 0.2),
+        ("log_weight", PILOTED, np.nan, Diagnostic.FAULT, 0.2),
+        ("log_weight", STARTED, 3.0, Diagnostic.OUTDONE, 0.2),
+        ("log_weight", PILOTED[2], 2.0, Diagnostic.HEAVY_TAILS, 0.2),
+        ("log_weight", PILOTED[1::3], 0.5, Diagnostic.HEAVY_TAILS, 0.2),
+        ("scaled_variance", PILOTED, 30.0, Diagnostic.NO_BETTER, 0.2),
     ],
 )
-def test_the_verdict(field, rows, value, doubt, defence):
+def test_the_diagnosis(field, rows, value, diagnostic, defensive_weight):
     """Each row changes one thing in the trials of a sound guide. Start 7 ends in a remote mode."""
     remote, zeros = np.arange(len(STARTED)) == 7, np.zeros(len(STARTED))
     outcomes = Outcome(
@@ -127,4 +137,4 @@ def test_the_verdict(field, rows, value, doubt, defence):
     found = judged(
         Evidence(outcomes, 500.0 * remote[:20], np.zeros(()), np.True_), SCHEDULE, 50, False
     )
-    assert found.doubt == doubt and np.isclose(found.defence, defence)
+    assert found.diagnostic == diagnostic and np.isclose(found.defensive_weight, defensive_weight)

@@ -18,7 +18,7 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.guides.guide import Doubt
+from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.results import storage
 from jaxsmooth.tuning import guide_search, plan, sizing
 
@@ -72,7 +72,7 @@ def test_a_noiseless_component_is_guided_or_traced(monkeypatch):
     result = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert result.kernel.uses_guide
     monkeypatch.setattr(
-        guide_search, "seek", lambda *_, **__: (None, guide_search.Verdict(Doubt.TOO_LARGE))
+        guide_search, "seek", lambda *_, **__: (None, guide_search.Diagnosis(Diagnostic.TOO_LARGE))
     )
     traced = js.smooth(key(0), INTEGRATED, None, SHORT)
     assert traced.kernel.sampling == "trace"

@@ -1,4 +1,4 @@
-"""Finding a frame, by Newton's method on a quadratic for each series' log-likelihood.
+"""Finding a preconditioner, by Newton's method on a quadratic for each series' log-likelihood.
 
 Each round measures the quadratics. With them and the true prior, it fits a normal law to the shared
 parameters by its mean slope and curvature. A hierarchy's mode would not do, since it has no spread.
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.bayes.many.preconditioner import Frame, FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse, Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
@@ -80,7 +80,7 @@ class Approximation(NamedTuple):
     """`log_mass` bounds the log evidence, up to a constant."""
 
     guess: Guess
-    frame: Frame
+    preconditioner: Preconditioner
     expansion: Expansion
     log_mass: float
     settled: bool
@@ -91,7 +91,7 @@ Measure = Callable[[Guess, Any], Expansion | None]
 
 
 class _Quadratic(NamedTuple):
-    """The panel's log-likelihood about `z`, made concave: the terms of a `Frame`, and the rest."""
+    """The panel's log-likelihood about `z`, made concave: a `Preconditioner`'s terms, and more."""
 
     z: Any
     slope: Any
@@ -134,12 +134,14 @@ class _Quadratic(NamedTuple):
             z=z, slope=self.slope - fall, shared_slope=self.shared_slope - shared_fall
         )
 
-    def frame(self, guess: Guess, grows: bool = True) -> Frame:
-        return _rounded(Frame(self.z, guess.root, guess.width, *self[1:4], grows * self.growth))
+    def preconditioner(self, guess: Guess, grows: bool = True) -> Preconditioner:
+        return _rounded(
+            Preconditioner(self.z, guess.root, guess.width, *self[1:4], grows * self.growth)
+        )
 
 
 def approximate(
-    joint: FramedProblem,
+    joint: PreconditionedProblem,
     constrained: np.ndarray,
     measure: Measure,
     guess: Guess,
@@ -175,13 +177,13 @@ def approximate(
         else:
             settled = near
             break
-    frame = quadratic.about(layout, new.z).frame(new)
-    return Approximation(new, frame, found, log_mass + np.nansum(found.values), settled)
+    preconditioner = quadratic.about(layout, new.z).preconditioner(new)
+    return Approximation(new, preconditioner, found, log_mass + np.nansum(found.values), settled)
 
 
-def frame_at(layout: Layout, guess: Guess, found: Expansion) -> Frame:
+def preconditioner_at(layout: Layout, guess: Guess, found: Expansion) -> Preconditioner:
     """For a guess that is taken as it is."""
-    return _Quadratic.of(layout, guess, found).frame(guess)
+    return _Quadratic.of(layout, guess, found).preconditioner(guess)
 
 
 def _is_foretold(
@@ -197,7 +199,7 @@ def _is_foretold(
 
 
 def _fitted(
-    joint: FramedProblem, constrained: np.ndarray, quadratic: _Quadratic, guess: Guess
+    joint: PreconditionedProblem, constrained: np.ndarray, quadratic: _Quadratic, guess: Guess
 ) -> tuple[Guess, float]:
     """The law under these quadratics, as far as a round may move; and its log mass."""
     layout, start, log_mass = joint.layout, guess.z, -np.inf
@@ -210,11 +212,11 @@ def _fitted(
             continue
         linear, square, *_ = quadratic.terms(layout, guess.z)
         log_mass = linear - square + values.mean() + np.linalg.slogdet(guess.root)[1]
-        bend = -forces.T @ w / len(w)
-        bends, axes = np.linalg.eigh((bend + bend.T) / 2)
-        bends = np.maximum(np.abs(bends), _MOST_GROWTH**-2)
-        white = axes @ (forces.mean(0) @ axes / bends)
-        step, root = guess.root @ white, guess.root @ axes * bends ** (-_DAMPING / 2)
+        curvature = -forces.T @ w / len(w)
+        curvatures, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        curvatures = np.maximum(np.abs(curvatures), _MOST_GROWTH**-2)
+        white = axes @ (forces.mean(0) @ axes / curvatures)
+        step, root = guess.root @ white, guess.root @ axes * curvatures ** (-_DAMPING / 2)
         root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / _WIDEST)[:, None]
         reach = np.abs(step * limited).max(initial=0) / _LONGEST_MOVE
         own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
@@ -222,7 +224,7 @@ def _fitted(
         shifts = np.append(white, (own - guess.z[layout.own]) / width)
         centre = layout.joined(guess.z[layout.shared] + step / max(1, reach), own)
         guess = Guess(centre, root, width, (z[0] - z[len(z) // 2])[layout.own] / 2)
-        ended = np.abs(np.append(shifts, np.log(bends) / 4)).max() < _FITTED
+        ended = np.abs(np.append(shifts, np.log(curvatures) / 4)).max() < _FITTED
         if (
             ended
             or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= _LONGEST_MOVE
@@ -231,19 +233,23 @@ def _fitted(
     return guess, float(log_mass)
 
 
-def compile_fits(joint: FramedProblem, guess: Guess) -> Frame:
-    """Ahead of their use; and return a frame of the right shape."""
+def compile_fits(joint: PreconditionedProblem, guess: Guess) -> Preconditioner:
+    """Ahead of their use; and return a preconditioner of the right shape."""
     layout = joint.layout
     flat = np.zeros(layout.places.shape), np.zeros(layout.places.shape + layout.is_own.shape)
     given = _to_fit(joint, _Quadratic.of(layout, guess, Expansion(flat[0], *flat, 0)), guess)
     compile_ahead(of_small_arrays(_forces), *given)
-    return given[0].frame
+    return given[0].preconditioner
 
 
-def _to_fit(joint: FramedProblem, quadratic: _Quadratic, guess: Guess) -> tuple[Any, ...]:
+def _to_fit(joint: PreconditionedProblem, quadratic: _Quadratic, guess: Guess) -> tuple[Any, ...]:
     local = quadratic.about(joint.layout, guess.z)
     design = _design(len(guess.root), guess.width.shape)
-    return joint.in_frame(local.frame(guess, grows=False)), _rounded(local), *_rounded(design)
+    return (
+        joint.with_preconditioner(local.preconditioner(guess, grows=False)),
+        _rounded(local),
+        *_rounded(design),
+    )
 
 
 @functools.cache
@@ -262,7 +268,7 @@ def _design(size: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 @Jitted
 def _forces(
-    joint: FramedProblem, quadratic: _Quadratic, w: Array, u: Array
+    joint: PreconditionedProblem, quadratic: _Quadratic, w: Array, u: Array
 ) -> tuple[Array, Array, Array]:
     """At each draw: the log density under the quadratics, its slope in `w`, and `z`."""
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.bayes.joint_chain import REMOTE, filtered
-from jaxsmooth.bayes.many.chain import FramedChain, Sweep, for_movers
+from jaxsmooth.bayes.many.chain import PreconditionedChain, Sweep, for_movers
 from jaxsmooth.bayes.mixture import DEGREES, log_student_terms
 from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
@@ -66,14 +66,19 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockwiseChain(FramedChain):
+class BlockwiseChain(PreconditionedChain):
     def blank(self) -> State:
         problem, count = self.problem, self.problem.num_series
-        frame, series = problem.frame, problem.one_series()
-        position = Position(jnp.zeros(len(frame.root)), jnp.zeros((count, 2), jnp.uint32))
+        preconditioner, series = problem.preconditioner, problem.one_series()
+        position = Position(jnp.zeros(len(preconditioner.root)), jnp.zeros((count, 2), jnp.uint32))
         shape = series.path_shape() if self.statistic.holds_states else self.statistic.shape(series)
         value = jax.tree.map(lambda x: jnp.zeros((count, *x.shape)), shape)
-        numbers = jnp.zeros_like(frame.centre), jnp.zeros(()), Sweep.blank(), jnp.zeros(count)
+        numbers = (
+            jnp.zeros_like(preconditioner.centre),
+            jnp.zeros(()),
+            Sweep.blank(),
+            jnp.zeros(count),
+        )
         return State(position, *numbers, value, trees.zeros(series.path_shape(), count))
 
     def of_series(self, state: State) -> Tree:
@@ -114,8 +119,8 @@ class BlockwiseChain(FramedChain):
         return Position(w, words), log_w
 
     def _at(self, position: Position) -> tuple[State, Fault]:
-        place, count = self.problem.placing(position.w), self.problem.pace.candidates
-        zero = jnp.zeros_like(self.problem.frame.width)
+        place, count = self.problem.placing(position.w), self.problem.step_settings.candidates
+        zero = jnp.zeros_like(self.problem.preconditioner.width)
         middle = place(zero)[0]
 
         def add(index: Array, carry: tuple[_Choice, Fault]) -> tuple[_Choice, Fault]:

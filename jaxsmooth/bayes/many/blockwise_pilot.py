@@ -1,4 +1,4 @@
-"""The pilot of blocked steps: the frame, the filter, and the law of the shared parameters."""
+"""The pilot of blocked steps: the preconditioner, the filter, and the shared parameters' law."""
 
 import dataclasses
 import math
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.bayes import adaptation
-from jaxsmooth.bayes.many.approximation import Guess, frame_at
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.approximation import Guess, preconditioner_at
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.bayes.many.regression import Regression
 from jaxsmooth.bayes.many.searching import Search
 from jaxsmooth.bayes.many.walks import Walk, Walker
@@ -28,7 +28,8 @@ _FILTER_VARIANCE, _NOISE_RUNS, _PANEL_VARIANCE = 0.5, 48, 1.0
 _FIRST_PARTICLES, _FEWEST_PARTICLES = 256, 32
 # The noise shows only among several candidates. Their number changes by at most this factor.
 _FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 4, 6, 4
-# The frame is found again by a filter that is more than this many times as large as the first.
+# The preconditioner is found again by a filter that is more than this many times as large as the
+# first.
 _OUTGROWN = 8
 # Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
 # made longer than the second.
@@ -46,21 +47,22 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     key = streams.branch(search.replicator.key, streams.Purpose.PARAMETER_LAW, 0)
     workers, first = len(resources.devices(search.replicator.resources)), pimh(_FIRST_PARTICLES)
     with search.reporter.counter("rounds", None) as bar:
-        measure, verdict = Regression(key, search.joint, first, workers, bar.update), None
+        measure, diagnosis = Regression(key, search.joint, first, workers, bar.update), None
         found = search.approximated(measure, search.first_guess(), None)
         guess = found.guess if found else search.first_guess()
         chosen = _sized(measure, guess)
         costly = found is None or _seconds(measure, chosen) > _CHEAP_FILTER
         if seeks_guide and (named or costly):
-            guide, verdict = search.seek(guess.z)
-            if guide is not None and not verdict.doubt:
+            guide, diagnosis = search.seek(guess.z)
+            if guide is not None and not diagnosis.diagnostic:
                 measure.joint = measure.joint.with_guide(guide.unjudged())
-                summed = verdict._replace(unevenness=float(np.sum(np.asarray(guide.unevenness))))
+                summed = diagnosis._replace(
+                    scaled_variance=float(np.sum(np.asarray(guide.scaled_variance)))
+                )
                 chosen = candidates.whole_filter(summed, cheap=_FEWEST_PARTICLES)
             elif named:
                 raise ValueError(
-                    f"{named} cannot be used, since {verdict.where}{verdict.doubt.reason}. Leave "
-                    "kernel out."
+                    f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
                 )
         if not found or chosen.uses_guide or chosen.num_particles > _OUTGROWN * _FIRST_PARTICLES:
             measure.kernel = chosen
@@ -68,29 +70,31 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                 raise _failure(measure, guess)
             chosen = chosen if chosen.uses_guide else _sized(measure, found.guess)
         cheap = _seconds(measure, measure.kernel) < _CHEAP_FILTER
-        found, warnings = search.among_rivals(found, measure, None, int(cheap))
+        found, warnings = search.among_modes(found, measure, None, int(cheap))
     walker = Walker(search.replicator, Blockwise(named or chosen))
     search.reporter.say(f"  tuning {walker.kernel}")
-    joint = walker.kernel.prepare(search.framed(found.frame).with_guide(measure.joint.guide))
+    joint = walker.kernel.prepare(
+        search.preconditioned(found.preconditioner).with_guide(measure.joint.guide)
+    )
     joint = _with_candidates(joint, _FIRST_CANDIDATES)
     most = _LONGEST_FILTER / _seconds(measure, walker.kernel)
     for index in range(_MOST_FITS):
-        walk, count = walker.walk(joint, *_FITTING), joint.pace.candidates
+        walk, count = walker.walk(joint, *_FITTING), joint.step_settings.candidates
         growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, _MOST_GROWTH)
         old, joint = joint.law, _with_candidates(_with_law(joint, walk), min(count * growth, most))
         if not _covers(old, joint.law):
-            joint = _reframed(joint, walk, measure)
+            joint = _recentred(joint, walk, measure)
         elif index:
             break
     if not (walk := walker.walk(joint, *_JUDGING)).notes.alive[:, -1].all():
         raise _failure(measure, found.guess)
     piloted = search.concluded(walker, joint, walk)
-    return piloted._replace(verdict=verdict, warnings=(*warnings, *piloted.warnings))
+    return piloted._replace(diagnosis=diagnosis, warnings=(*warnings, *piloted.warnings))
 
 
-def _with_candidates(joint: FramedProblem, wanted: float) -> FramedProblem:
+def _with_candidates(joint: PreconditionedProblem, wanted: float) -> PreconditionedProblem:
     count = np.int32(max(math.ceil(wanted), _FEWEST_CANDIDATES))
-    return dataclasses.replace(joint, pace=joint.pace._replace(candidates=count))
+    return dataclasses.replace(joint, step_settings=joint.step_settings._replace(candidates=count))
 
 
 def _covers(old: Mixture, new: Mixture) -> bool:
@@ -99,22 +103,28 @@ def _covers(old: Mixture, new: Mixture) -> bool:
     return bool(np.linalg.norm(white, 2) < 1 + _SETTLED)
 
 
-def _reframed(joint: FramedProblem, walk: Walk, measure: Regression) -> FramedProblem:
+def _recentred(
+    joint: PreconditionedProblem, walk: Walk, measure: Regression
+) -> PreconditionedProblem:
     """About the law that the chains have shown. Regression alone can lose a ridge in its noise."""
-    layout, frame, law = joint.layout, joint.frame, joint.law
+    layout, preconditioner, law = joint.layout, joint.preconditioner, joint.law
     own = walk.notes.z[walk.notes.alive][:, layout.own].astype(np.float64)
     if not own.size:
         return joint
-    z = layout.joined(frame.centre[layout.shared] + frame.root @ law.centres[0], own.mean(0))
-    width = np.maximum(own.std(0), frame.width / 2)
-    guess = Guess(z, np.asarray(frame.root @ law.roots[0], np.float64), width, 0 * width)
+    z = layout.joined(
+        preconditioner.centre[layout.shared] + preconditioner.root @ law.centres[0], own.mean(0)
+    )
+    width = np.maximum(own.std(0), preconditioner.width / 2)
+    guess = Guess(z, np.asarray(preconditioner.root @ law.roots[0], np.float64), width, 0 * width)
     if (found := measure(guess, None)) is None:
         return joint
-    standard = adaptation.standard_law(len(frame.root))
-    return dataclasses.replace(joint, frame=frame_at(layout, guess, found), law=standard)
+    standard = adaptation.standard_law(len(preconditioner.root))
+    return dataclasses.replace(
+        joint, preconditioner=preconditioner_at(layout, guess, found), law=standard
+    )
 
 
-def _with_law(joint: FramedProblem, walk: Walk) -> FramedProblem:
+def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem:
     """Fitted to the chains' draws, as far as they moved."""
     centre, root = (np.asarray(x[0], np.float64) for x in (joint.law.centres, joint.law.roots))
     (mean, covariance), moves = walk.moments(), walk.notes.acceptance.sum()
@@ -124,7 +134,7 @@ def _with_law(joint: FramedProblem, walk: Walk) -> FramedProblem:
 
 
 def _sized(measure: Regression, guess: Guess) -> Any:
-    """The blind filter that is quiet enough here. One that dies counts as a large variance."""
+    """The bootstrap filter that is quiet enough here. One that dies counts as a large variance."""
     logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
     alive, size = np.isfinite(logs), measure.kernel.num_particles
     each = np.ma.masked_array(logs, ~alive).var(0).filled(0)

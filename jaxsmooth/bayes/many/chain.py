@@ -1,4 +1,4 @@
-"""What the chains on a frame share. Each sweeps whichever of two states it is asked to."""
+"""What the preconditioned chains share. Each sweeps whichever of two states it is asked to."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.bayes.joint import real_params
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.mcmc.path_chains import value_fault
 from jaxsmooth.mcmc.statistics.averages import Statistic
 from jaxsmooth.model import status
@@ -53,12 +53,12 @@ class Notes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class FramedChain:
+class PreconditionedChain:
     """A state has a `position`, which decides the rest, its `w`, `z`, `path` and `sweep`."""
 
     kernel: Any
     statistic: Statistic
-    problem: FramedProblem
+    problem: PreconditionedProblem
     value_size: int
     shares_sweep: ClassVar[bool] = True
     recycles: ClassVar[bool] = False
@@ -94,7 +94,7 @@ class FramedChain:
             joint = {"params": self._params(state.z), "path": found}
             return trees.ravel(joint if self.statistic.holds_states else found)
 
-        walks = self.problem.pace.walks
+        walks = self.problem.step_settings.walks
         started &= walks
         moves = jnp.where(started, moves, jnp.arange(len(moves)) == 0)
         states, fault = self.sweep(key, states, started, moves)
@@ -107,7 +107,7 @@ class FramedChain:
         law = self.problem.law
         wide = jax.random.normal(streams.branch(key, 0), law.centres.shape[1:])
         wide = law.centres[0] + START_SPREAD * times(law.roots[0], wide)
-        w = jnp.where(self.problem.pace.walks, wide, law.draw(streams.branch(key, 1)))
+        w = jnp.where(self.problem.step_settings.walks, wide, law.draw(streams.branch(key, 1)))
         return w, law.log_density(w)
 
     def _params(self, z: Array) -> Tree:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsmooth.bayes.many import noise
 from jaxsmooth.bayes.many.approximation import Expansion, Guess
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.guides import laplace
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.model.constraints import constrain
@@ -25,7 +25,7 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 class Derivatives:
     """About the guide at each point, which follows on from the last one."""
 
-    joint: FramedProblem
+    joint: PreconditionedProblem
     report: Callable[[], Any]
 
     def compile_ahead(self, guess: Guess, guide: Guide) -> noise.NoiseMap:
@@ -73,7 +73,7 @@ class Derivatives:
 
 
 @Jitted
-def _derive(joint: FramedProblem, z: Array) -> Any:
+def _derive(joint: PreconditionedProblem, z: Array) -> Any:
     target, places = joint.at(z)[0], joint.layout.places
     entries, *bounds = (x[places].reshape(*target.series_shape, -1) for x in (z, *joint.bounds))
 

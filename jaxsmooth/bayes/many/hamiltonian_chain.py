@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.bayes.many import noise
-from jaxsmooth.bayes.many.chain import START_SPREAD, FramedChain, Sweep, for_movers
+from jaxsmooth.bayes.many.chain import START_SPREAD, PreconditionedChain, Sweep, for_movers
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.toolbox import streams, trees
@@ -44,12 +44,12 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class HamiltonianChain(FramedChain):
+class HamiltonianChain(PreconditionedChain):
     """The position is `w`, `u` and the white noise, as one vector."""
 
     def blank(self) -> State:
         vector = jnp.zeros(trees.size(self._parts()))
-        w, z = jnp.zeros(self._parts()[0].shape), jnp.zeros_like(self.problem.frame.centre)
+        w, z = jnp.zeros(self._parts()[0].shape), jnp.zeros_like(self.problem.preconditioner.centre)
         path = trees.zeros(self.problem.given_parameters.point_shape())
         return State(vector, jnp.zeros(()), vector, w, z, path, Sweep.blank())
 
@@ -59,16 +59,18 @@ class HamiltonianChain(FramedChain):
         return self.problem.at(state.z)[0].each_series(self.statistic.on_path, state.path)
 
     def sweep(self, key: Array, states: State, started: Any, moves: Array) -> tuple[State, Fault]:
-        pace, size = self.problem.pace, states.position.shape[1]
+        step_settings, size = self.problem.step_settings, states.position.shape[1]
 
         def move(turn: Array, states: State) -> State:
             single = turn == 1
             momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
             uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (5,))
-            step = pace.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
+            step = step_settings.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
             step *= started * jnp.minimum(uniforms[1] / _CUT_CHANCE + 0.01, 1) ** 2
-            leaps = jnp.ceil(pace.leaps * (1 + _LENGTH_JITTER * (2 * uniforms[2] - 1)))
-            leaps = jnp.where(single | ~started, 1, leaps).astype(jnp.int32)
+            num_leapfrogs = jnp.ceil(
+                step_settings.num_leapfrogs * (1 + _LENGTH_JITTER * (2 * uniforms[2] - 1))
+            )
+            num_leapfrogs = jnp.where(single | ~started, 1, num_leapfrogs).astype(jnp.int32)
             other, merges = _reflected(states, step, momentum, uniforms[3])
             second = jnp.arange(len(moves)) == 1
             momenta = jnp.where((second & single)[:, None], other[None], momentum[None])
@@ -76,7 +78,10 @@ class HamiltonianChain(FramedChain):
             states = states._replace(position=jnp.where(started, states.position, start[None]))
 
             ends, gains = for_movers(
-                lambda state, own: self._leapfrog(state, own, step, leaps), moves, states, momenta
+                lambda state, own: self._leapfrog(state, own, step, num_leapfrogs),
+                moves,
+                states,
+                momenta,
             )
             copies = ~started | (single & merges & moves.all())
             ends = trees.select(copies, trees.row(ends, slice(1)), ends)
@@ -96,8 +101,11 @@ class HamiltonianChain(FramedChain):
         return states, fault_if(dead, Status.IMPOSSIBLE_OBSERVATION)
 
     def _parts(self) -> Tree:
-        frame, real = self.problem.frame, trees.real_dtype()
-        w, u = (jax.ShapeDtypeStruct(x, real) for x in (frame.root.shape[:1], frame.width.shape))
+        preconditioner, real = self.problem.preconditioner, trees.real_dtype()
+        w, u = (
+            jax.ShapeDtypeStruct(x, real)
+            for x in (preconditioner.root.shape[:1], preconditioner.width.shape)
+        )
         return w, u, noise.white_shape(self.problem.noise)
 
     def _start(self, key: Array, normals: Array) -> tuple[Array, Array]:
@@ -105,7 +113,7 @@ class HamiltonianChain(FramedChain):
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
         _, u, white = trees.unravel(normals, self._parts())
         log_rest = -((normals[len(w) :] ** 2).sum() + u.size * math.log(2 * math.pi)) / 2
-        u *= jnp.where(self.problem.pace.walks, START_SPREAD, 1)
+        u *= jnp.where(self.problem.step_settings.walks, START_SPREAD, 1)
         return trees.ravel((w, u, white)), log_w + log_rest
 
     def _log_density(self, position: Array) -> tuple[Array, tuple[Array, Array, Tree]]:
@@ -122,11 +130,11 @@ class HamiltonianChain(FramedChain):
         return log_prior + log_jacobian + values.sum(), (w, z, path)
 
     def _leapfrog(
-        self, state: State, momentum: Array, step: Array, leaps: Array
+        self, state: State, momentum: Array, step: Array, num_leapfrogs: Array
     ) -> tuple[State, Array]:
         """The end of a trajectory, and the log of its chance of acceptance."""
 
-        def leap(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        def one_step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             speed = carry[1] + step / 2 * carry[0].force
             position = carry[0].position + step * speed
             (value, (w, z, path)), force = jax.value_and_grad(self._log_density, has_aux=True)(
@@ -137,7 +145,7 @@ class HamiltonianChain(FramedChain):
             value = jnp.where(value < jnp.inf, value, -jnp.inf)
             return State(position, value, force, w, z, path, state.sweep), speed + step / 2 * force
 
-        end, speed = lax.fori_loop(jnp.int32(0), leaps, leap, (state, momentum))
+        end, speed = lax.fori_loop(jnp.int32(0), num_leapfrogs, one_step, (state, momentum))
         kinetic = ((speed - momentum) * (speed + momentum)).sum() / 2
         return end, end.log_density - state.log_density - kinetic
 

@@ -1,4 +1,4 @@
-"""The pilot of Hamiltonian steps: the frame, the map of the noise, and the pace."""
+"""The pilot of Hamiltonian steps: the preconditioner, the map of the noise, and the step size."""
 
 import dataclasses
 import math
@@ -10,11 +10,11 @@ from jaxsmooth.bayes import diagnostics
 from jaxsmooth.bayes.many import other_modes
 from jaxsmooth.bayes.many.approximation import Approximation, compile_fits
 from jaxsmooth.bayes.many.derivatives import Derivatives
-from jaxsmooth.bayes.many.preconditioner import FramedProblem, Pace
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, StepSettings
 from jaxsmooth.bayes.many.searching import Search
 from jaxsmooth.bayes.many.walks import Walk, Walker
 from jaxsmooth.bayes.piloted import Piloted
-from jaxsmooth.guides.guide import Doubt, Guide, without_steering
+from jaxsmooth.guides.guide import Diagnostic, Guide, bootstrap_guides
 from jaxsmooth.guides.search import each_is_faithful
 from jaxsmooth.mcmc.kernels.many_parameters import Hamiltonian
 from jaxsmooth.runtime import resources
@@ -25,64 +25,68 @@ from jaxsmooth.tracing import form
 # as is aimed for. No step is longer than the last number.
 _FIRST_STEP, _REJECTED, _LONGEST_STEP = 1.2, 0.15, 0.5
 # A trajectory lasts a quarter of a period, within so many steps.
-_QUARTER_PERIOD, _MOST_LEAPS = math.pi / 2, 256
+_QUARTER_PERIOD, _MOST_LEAPFROGS = math.pi / 2, 256
 # Chains, burn-in and sweeps kept: to tune the step, to measure the spread, and to judge.
 _TUNING, _MEASURING, _JUDGING = (4, 8, 16), (8, 12, 48), (12, 24, 64)
 _MOST_TUNINGS = 8
 # If steps diverge, shorter ones are tried so many times.
 _SHORTENINGS, _SHORTER = 2, 0.6
-# The paths from which the climb to each series' mode is tried, as multiples of the prior's noise.
+# The paths from which each series' mode is sought, as multiples of the prior's noise.
 _PATH_STARTS = (1, -1, 2, -2, 1, -1)
-# Climbs that end this many of the guide's deviations apart, at any row, are not at one mode.
+# Searches that end this many of the guide's deviations apart, at any row, are not at one mode.
 _APART = 0.5
-_OTHER_MODES = Doubt.SEVERAL_MODES, Doubt.OUTDONE
+_OTHER_MODES = Diagnostic.SEVERAL_MODES, Diagnostic.OUTDONE
 
 
 def pilot(search: Search, needed: bool) -> Piloted | None:
-    """`None` if gradients do not serve; or unless they are `needed`, if paths have rival modes."""
+    """`None` if gradients do not serve; or unless `needed`, if paths have several modes."""
     target, walker = search.given.given_parameters, Walker(search.replicator, Hamiltonian())
     if _map_bytes(search.joint) > resources.memory_limit(search.replicator.resources):
         return None
-    blind, guess = trees.on_host(without_steering(target)), search.first_guess()
+    bootstrap, guess = trees.on_host(bootstrap_guides(target)), search.first_guess()
     with search.reporter.counter("rounds", None) as bar:
         measure = Derivatives(search.joint, bar.update)
-        noise = measure.compile_ahead(guess, blind)
-        frame = compile_fits(search.joint, guess)
-        search.replicator.replace(problem=search.framed(frame, noise)).compile_ahead(walker.kernel)
+        noise = measure.compile_ahead(guess, bootstrap)
+        preconditioner = compile_fits(search.joint, guess)
+        search.replicator.replace(
+            problem=search.preconditioned(preconditioner, noise)
+        ).compile_ahead(walker.kernel)
         if not np.all(np.asarray(each_is_faithful(target))):
             return None
-        if (found := search.approximated(measure, guess, blind)) is None:
+        if (found := search.approximated(measure, guess, bootstrap)) is None:
             return None
-        found, warnings = search.among_rivals(found, measure, blind, other_modes.RANDOM_STARTS)
-        if not _has_one_mode(measure, found, blind):
-            guide, verdict = search.seek(found.guess.z)
-            if verdict.doubt in _OTHER_MODES:
+        found, warnings = search.among_modes(found, measure, bootstrap, other_modes.RANDOM_STARTS)
+        if not _has_one_mode(measure, found, bootstrap):
+            guide, diagnosis = search.seek(found.guess.z)
+            if diagnosis.diagnostic in _OTHER_MODES:
                 if not needed:
                     return None
-                warnings.append(diagnostics.of_rival_paths(verdict))
+                warnings.append(diagnostics.of_multimodal_paths(diagnosis))
             found = (guide and search.approximated(measure, found.guess, guide)) or found
         there = measure.at(found.guess, _on_log_scales(found.expansion.guide)) or found.expansion
     search.reporter.say(f"  tuning {walker.kernel}")
-    joint, walk = _paced(walker, search.framed(found.frame, there.noise_map))
+    joint, walk = _with_tuned_steps(
+        walker, search.preconditioned(found.preconditioner, there.noise_map)
+    )
     scale = float(np.sum(there.guide.log_scale, dtype=np.float64))
     piloted = search.concluded(walker, joint, walk, scale)
     return piloted._replace(warnings=(*warnings, *piloted.warnings))
 
 
-def _map_bytes(joint: FramedProblem) -> int:
+def _map_bytes(joint: PreconditionedProblem) -> int:
     state, _, draws = form.sizes(joint.one_series())
     entries = joint.num_steps * joint.layout.places.size * (state + draws) ** 2
     return 8 * entries * trees.real_dtype().itemsize
 
 
-def _has_one_mode(measure: Derivatives, found: Approximation, blind: Guide) -> bool:
-    """Whether climbs from scattered paths all agree, which spares compiling a whole search."""
+def _has_one_mode(measure: Derivatives, found: Approximation, bootstrap: Guide) -> bool:
+    """Whether scattered paths all lead to one mode, which spares compiling a whole search."""
     rng, stages = np.random.default_rng(0), []
     for scale in (0, *_PATH_STARTS):
         if scale >= 0:
-            white = [rng.normal(size=stage.noise.shape) for stage in blind[:2]]
-        first, rest = (s.having(noise=scale * e) for s, e in zip(blind[:2], white, strict=True))
-        if there := measure.at(found.guess, blind._replace(first=first, rest=rest)):
+            white = [rng.normal(size=stage.noise.shape) for stage in bootstrap[:2]]
+        first, rest = (s.having(noise=scale * e) for s, e in zip(bootstrap[:2], white, strict=True))
+        if there := measure.at(found.guess, bootstrap._replace(first=first, rest=rest)):
             stages.append(there.guide.rest)
     if len(stages) < 2 or not (centre := measure.at(found.guess, found.expansion.guide)):
         return False
@@ -99,27 +103,29 @@ def _on_log_scales(guide: Guide) -> Guide:
     return guide._replace(rest=rest.having(on_log_scale=positive))
 
 
-def _paced(walker: Walker, joint: FramedProblem) -> tuple[FramedProblem, Walk]:
-    size = joint.frame.centre.size + joint.noise.rest.noise.size
+def _with_tuned_steps(
+    walker: Walker, joint: PreconditionedProblem
+) -> tuple[PreconditionedProblem, Walk]:
+    size = joint.preconditioner.centre.size + joint.noise.rest.noise.size
     step = _tuned(walker, joint, min(_FIRST_STEP * size**-0.25, _LONGEST_STEP))
     stretch = _stretch(walker.walk(_at(joint, step), *_MEASURING))
     if (stretch != np.eye(len(stretch))).any():
-        root = jax.device_get(joint.frame.root) @ stretch.astype(trees.real_dtype())
-        joint = joint.in_frame(joint.frame._replace(root=root))
+        root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
+        joint = joint.with_preconditioner(joint.preconditioner._replace(root=root))
         step = _tuned(walker, joint, step)
     for shortenings in range(_SHORTENINGS + 1):
-        paced = _at(joint, step * _SHORTER**shortenings)
-        if not diagnostics.diverges(walk := walker.walk(paced, *_JUDGING)):
+        tuned = _at(joint, step * _SHORTER**shortenings)
+        if not diagnostics.diverges(walk := walker.walk(tuned, *_JUDGING)):
             break
-    return paced, walk
+    return tuned, walk
 
 
-def _at(joint: FramedProblem, step: float) -> FramedProblem:
-    numbers = np.array([step, min(_QUARTER_PERIOD / step, _MOST_LEAPS)], trees.real_dtype())
-    return dataclasses.replace(joint, pace=Pace(*numbers, np.True_))  # type: ignore[call-arg]
+def _at(joint: PreconditionedProblem, step: float) -> PreconditionedProblem:
+    numbers = np.array([step, min(_QUARTER_PERIOD / step, _MOST_LEAPFROGS)], trees.real_dtype())
+    return dataclasses.replace(joint, step_settings=StepSettings(*numbers, np.True_))  # type: ignore[call-arg]
 
 
-def _tuned(walker: Walker, joint: FramedProblem, step: float) -> float:
+def _tuned(walker: Walker, joint: PreconditionedProblem, step: float) -> float:
     for _ in range(_MOST_TUNINGS):
         rejected = 1 - walker.walk(_at(joint, step), *_TUNING).notes.acceptance.mean()
         # Rejections grow with the square of the step, until it is unstable.

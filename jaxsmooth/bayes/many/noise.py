@@ -129,28 +129,28 @@ def _rules(problem: Problem, own: NoiseMap, path: Array) -> tuple[_Rule, _Rule]:
             return (found := -jax.grad(form.log_observation, 1)(problem, x, seen[0])), found
 
         (by_x, by_z), end = jax.jacfwd(moved, (0, 1), has_aux=True)(before, z)
-        bend, slope = jax.jacfwd(pull, has_aux=True)(jnp.where(step.observed, x, seen[1]))
-        return z, by_x, by_z, end - x, slope, jnp.abs(jnp.diag(bend))
+        curvature, slope = jax.jacfwd(pull, has_aux=True)(jnp.where(step.observed, x, seen[1]))
+        return z, by_x, by_z, end - x, slope, jnp.abs(jnp.diag(curvature))
 
     def back(later: tuple[Array, Array], given: Any) -> Any:
-        z, by_x, by_z, gap, slope, bend = given
-        bend += later[0]
-        slope += later[1] + product(bend, gap)
-        precision = jnp.eye(len(z)) + product(by_z.T, product(bend, by_z))
+        z, by_x, by_z, gap, slope, curvature = given
+        curvature += later[0]
+        slope += later[1] + product(curvature, gap)
+        precision = jnp.eye(len(z)) + product(by_z.T, product(curvature, by_z))
         jitter = _ROUNDINGS * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
         spread, pushed = inverse_root(precision * (1 + jitter)), z + product(by_z.T, slope)
         covariance = product(spread, spread.T)
-        gain = -product(covariance, product(by_z.T, product(bend, by_x)))
+        gain = -product(covariance, product(by_z.T, product(curvature, by_x)))
         closed = by_x + product(by_z, gain)
-        bend = product(closed.T, product(bend, closed)) + product(gain.T, gain)
+        curvature = product(closed.T, product(curvature, closed)) + product(gain.T, gain)
         slope = product(by_x.T, slope) + product(gain.T, pushed)
-        return (bend, slope), _Rule(z - product(covariance, pushed), gain, spread)
+        return (curvature, slope), _Rule(z - product(covariance, pushed), gain, spread)
 
     *terms, sizes = jax.vmap(local)(path[:-1], path[1:], own.rest.noise, problem.steps, own.sound)
     scales, size = jnp.sqrt(sizes + own.floors), path.shape[1]
-    bends = own.correlations * scales[:, :, None] * scales[:, None]
+    curvatures = own.correlations * scales[:, :, None] * scales[:, None]
     flat = jnp.zeros((size, size)), jnp.zeros(size)
-    later, rest = lax.scan(back, flat, (*terms, bends), reverse=True)
+    later, rest = lax.scan(back, flat, (*terms, curvatures), reverse=True)
     z = own.first.noise
     by_z, gap = jax.jacfwd(form.start, 1)(problem, z), form.start(problem, z) - path[0]
     return back(later, (z, flat[0], by_z, gap, flat[1], flat[0]))[1], rest

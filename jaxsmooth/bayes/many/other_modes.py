@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.bayes.many.approximation import Approximation, Guess
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import trees
@@ -28,7 +28,11 @@ Search = Callable[[Guess, Callable[[np.ndarray], bool]], Approximation | None]
 
 
 def best_mode(
-    joint: FramedProblem, space: Space, first: Approximation, search: Search, random_starts: int
+    joint: PreconditionedProblem,
+    space: Space,
+    first: Approximation,
+    search: Search,
+    random_starts: int,
 ) -> tuple[Approximation, list[str]]:
     """The heaviest that the mirror image of `first` and some far starts lead to, and a warning."""
     layout, z, constrained = joint.layout, first.guess.z, space.constrained
@@ -47,22 +51,24 @@ def best_mode(
             modes.append(found)
     # The user's start stands unless another is clearly heavier.
     best = max(modes, key=lambda mode: mode.log_mass + (mode is first))
-    differing = np.any([_rival_entries(joint, best, mode) for mode in modes], 0)
-    differing[layout.own] |= _rivals_in_the_prior(joint, best)
+    differing = np.any([_differing_entries(joint, best, mode) for mode in modes], 0)
+    differing[layout.own] |= _modes_in_the_prior(joint, best)
     if not differing.any():
         return best, []
     names = listed([space.names[index] for index in np.flatnonzero(differing)])
     return best, [
-        f"The posterior has rival modes, which differ in {names}. The chains stay about one, so "
+        f"The posterior has several modes, which differ in {names}. The chains stay about one, so "
         "the result describes that one alone. Break the symmetry with constraints= or the prior."
     ]
 
 
-def _distances(joint: FramedProblem, mode: Approximation, z: np.ndarray) -> np.ndarray:
+def _distances(joint: PreconditionedProblem, mode: Approximation, z: np.ndarray) -> np.ndarray:
     return np.abs(z - mode.guess.z) / mode.guess.scales(joint.layout)
 
 
-def _rival_entries(joint: FramedProblem, best: Approximation, other: Approximation) -> np.ndarray:
+def _differing_entries(
+    joint: PreconditionedProblem, best: Approximation, other: Approximation
+) -> np.ndarray:
     """Where `other` differs, if it matters: as a whole, or in any one series."""
     layout, far = joint.layout, _distances(joint, best, other.guess.z) > _DISTINCT
     if other.log_mass > best.log_mass - _NEGLIGIBLE:
@@ -77,7 +83,7 @@ def _rival_entries(joint: FramedProblem, best: Approximation, other: Approximati
     return far
 
 
-def _rivals_in_the_prior(joint: FramedProblem, mode: Approximation) -> np.ndarray:
+def _modes_in_the_prior(joint: PreconditionedProblem, mode: Approximation) -> np.ndarray:
     """For each entry of each series, whether a valley parts it from another peak that matters.
 
     Far starts move all series at once, and so miss a mode that only one of them has. This scans
@@ -87,12 +93,12 @@ def _rivals_in_the_prior(joint: FramedProblem, mode: Approximation) -> np.ndarra
     if not own.any():
         return np.zeros(layout.own.shape, bool)
     slopes = mode.expansion.slopes[:, own, None]
-    bends = np.einsum("sii->si", mode.expansion.curvatures)[:, own, None]
-    bends = np.maximum(bends, (_DISTINCT**2 * mode.guess.width[..., None]) ** -2)
-    reach = np.abs(slopes / bends) + _DISTINCT / np.sqrt(bends)
+    curvatures = np.einsum("sii->si", mode.expansion.curvatures)[:, own, None]
+    curvatures = np.maximum(curvatures, (_DISTINCT**2 * mode.guess.width[..., None]) ** -2)
+    reach = np.abs(slopes / curvatures) + _DISTINCT / np.sqrt(curvatures)
     steps = reach * np.linspace(-1, 1, 2 * _SCANNED + 1)
     given = (x.astype(trees.real_dtype()) for x in (z, steps))
-    logs = np.asarray(_scanned_priors(joint, *given)) + steps * (slopes - bends * steps / 2)
+    logs = np.asarray(_scanned_priors(joint, *given)) + steps * (slopes - curvatures * steps / 2)
     found = np.zeros(layout.own.shape, bool)
     for side in logs[..., _SCANNED:], logs[..., _SCANNED::-1]:
         valley = np.minimum.accumulate(side, -1)
@@ -101,7 +107,7 @@ def _rivals_in_the_prior(joint: FramedProblem, mode: Approximation) -> np.ndarra
 
 
 @Jitted
-def _scanned_priors(joint: FramedProblem, z: Array, steps: Array) -> Array:
+def _scanned_priors(joint: PreconditionedProblem, z: Array, steps: Array) -> Array:
     def along(given: tuple[Array, Array]) -> Array:
         return jax.vmap(lambda step: joint.at(z.at[given[0]].add(step))[1])(given[1])
 
@@ -110,5 +116,5 @@ def _scanned_priors(joint: FramedProblem, z: Array, steps: Array) -> Array:
 
 
 @Jitted
-def _log_priors(joint: FramedProblem, points: Array) -> Array:
+def _log_priors(joint: PreconditionedProblem, points: Array) -> Array:
     return jax.lax.map(lambda z: joint.at(z)[1], points)

@@ -27,7 +27,7 @@ _FINEST = 4
 _MOST_GROWTH = 4.0
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """About `centre`, a `z`. The shared entries move by `root w`.
 
     With `r` a series' own move, less `follows` times the shared one, its log-likelihood gains about
@@ -44,27 +44,27 @@ class Frame(NamedTuple):
     growth: Any
 
 
-class Pace(NamedTuple):
+class StepSettings(NamedTuple):
     """The usual size and number of leapfrog steps, and the `candidates` of a blocked step.
 
     Unless a chain `walks`, it draws afresh.
     """
 
     step: Any
-    leaps: Any
+    num_leapfrogs: Any
     walks: Any
     candidates: Any = np.int32(1)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FramedProblem(JointProblem):
+class PreconditionedProblem(JointProblem):
     """Its `law` is that of `w`. Under a Hamiltonian kernel, `noise` has each series' `NoiseMap`."""
 
-    frame: Any = None
+    preconditioner: Any = None
     noise: Any = None
-    pace: Any = None
-    memory: Any = None
+    step_settings: Any = None
+    autocorrelation_time: Any = None
 
     @property
     def layout(self) -> Layout:
@@ -73,19 +73,27 @@ class FramedProblem(JointProblem):
     @property
     def passes(self) -> int:
         """A gradient takes four."""
-        if self.pace is None:
+        if self.step_settings is None:
             return 1
-        return 4 * int(self.pace.leaps + 3) if self.is_wide else 2 * int(self.pace.candidates)
+        return (
+            4 * int(self.step_settings.num_leapfrogs + 3)
+            if self.is_wide
+            else 2 * int(self.step_settings.candidates)
+        )
 
     @property
     def is_wide(self) -> bool:
         return self.noise is not None
 
     def typical(self) -> Conditional:
-        return self.given_parameters if self.frame is None else self.at(self.frame.centre)[0]
+        return (
+            self.given_parameters
+            if self.preconditioner is None
+            else self.at(self.preconditioner.centre)[0]
+        )
 
-    def in_frame(self, frame: Frame) -> "FramedProblem":
-        return dataclasses.replace(self, frame=frame)
+    def with_preconditioner(self, preconditioner: Preconditioner) -> "PreconditionedProblem":
+        return dataclasses.replace(self, preconditioner=preconditioner)
 
     def place(self, w: Array, u: Array) -> tuple[Array, Array]:
         """`z`, and the log Jacobian of `u`. That of `w` is constant."""
@@ -93,9 +101,12 @@ class FramedProblem(JointProblem):
 
     def placing(self, w: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The same as a function of `u`, with the prior read once."""
-        layout, frame = self.layout, self.frame
-        moved = product(frame.root, w)
-        shared, own = frame.centre[layout.shared] + moved, frame.centre[layout.own]
+        layout, preconditioner = self.layout, self.preconditioner
+        moved = product(preconditioner.root, w)
+        shared, own = (
+            preconditioner.centre[layout.shared] + moved,
+            preconditioner.centre[layout.own],
+        )
         if not own.size:
             return lambda u: (shared, jnp.zeros(()))
         order = np.argsort(np.append(layout.shared, layout.own))
@@ -104,18 +115,24 @@ class FramedProblem(JointProblem):
             return jnp.append(shared, own)[order]
 
         size = own.shape[1]
-        nudges = np.kron([[1], [-1]], np.eye(size))[:, None] * frame.width[None]
+        nudges = np.kron([[1], [-1]], np.eye(size))[:, None] * preconditioner.width[None]
         forces = jax.vmap(jax.grad(lambda own: self.at(joined(own))[1]))(own[None] + nudges)
         forces = jnp.where(jnp.isfinite(forces), forces, 0)
-        bends = (forces[size:] - forces[:size]).swapaxes(0, 1) / (2 * frame.width[..., None])
-        followed = (frame.follows * moved[None, None]).sum(-1)
-        factors = jnp.exp(_MOST_GROWTH * jnp.tanh(product(frame.growth, moved) / _MOST_GROWTH))
-        pulls = factors[:, None] * (frame.slope + jax.vmap(product)(frame.precision, followed))
-        precisions = factors[:, None, None] * frame.precision
+        curvatures = (forces[size:] - forces[:size]).swapaxes(0, 1) / (
+            2 * preconditioner.width[..., None]
+        )
+        followed = (preconditioner.follows * moved[None, None]).sum(-1)
+        factors = jnp.exp(
+            _MOST_GROWTH * jnp.tanh(product(preconditioner.growth, moved) / _MOST_GROWTH)
+        )
+        pulls = factors[:, None] * (
+            preconditioner.slope + jax.vmap(product)(preconditioner.precision, followed)
+        )
+        precisions = factors[:, None, None] * preconditioner.precision
         limited = (jnp.isfinite(self.bounds[0]) | jnp.isfinite(self.bounds[1]))[layout.own]
 
         def place(u: Array) -> tuple[Array, Array]:
-            gaps, scales = jax.vmap(_own_move)(precisions, bends, pulls + forces.mean(0), u)
+            gaps, scales = jax.vmap(_own_move)(precisions, curvatures, pulls + forces.mean(0), u)
             sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
             resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
             return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
@@ -123,12 +140,12 @@ class FramedProblem(JointProblem):
         return place
 
 
-def _own_move(precision: Array, bend: Array, pull: Array, u: Array) -> tuple[Array, Array]:
+def _own_move(precision: Array, curvature: Array, pull: Array, u: Array) -> tuple[Array, Array]:
     """A prior that is convex here, as a Student's is in its tails, adds no precision."""
     if len(u) == 1:
-        bend = jnp.maximum(bend, 0)
+        curvature = jnp.maximum(curvature, 0)
     else:
-        bend = (bend + bend.T) / 2
-        bend *= jnp.isfinite(inverse_root(lax.stop_gradient(bend + precision / 2))).all()
-    inverse = inverse_root(precision + bend)
+        curvature = (curvature + curvature.T) / 2
+        curvature *= jnp.isfinite(inverse_root(lax.stop_gradient(curvature + precision / 2))).all()
+    inverse = inverse_root(precision + curvature)
     return product(inverse, product(inverse.T, pull) + u), jnp.diag(inverse)

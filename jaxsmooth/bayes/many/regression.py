@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsmooth.bayes.joint_chain import filtered
 from jaxsmooth.bayes.many.approximation import Expansion, Guess
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model.problem import Problem
@@ -35,7 +35,7 @@ class Regression:
     """One filter of each series at each point serves all their regressions at once."""
 
     key: Array
-    joint: FramedProblem
+    joint: PreconditionedProblem
     kernel: Any
     workers: int
     report: Callable[[], Any]
@@ -98,7 +98,11 @@ class Regression:
 
 @functools.partial(Jitted, static_argnums=0)
 def _filters(
-    kernel: IndependenceKernel, key: Array, joint: FramedProblem, points: Array, labels: Array
+    kernel: IndependenceKernel,
+    key: Array,
+    joint: PreconditionedProblem,
+    points: Array,
+    labels: Array,
 ) -> tuple[Array, Fault]:
     def at(given: tuple[Array, Array]) -> tuple[Array, Fault]:
         target, own = joint.at(given[0])[0], streams.branch(key, given[1])

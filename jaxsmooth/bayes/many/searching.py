@@ -1,4 +1,4 @@
-"""What the pilots of both kernels share: finding the frame, and summing up."""
+"""What the pilots of both kernels share: finding the preconditioner, and summing up."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.bayes.many import other_modes
 from jaxsmooth.bayes.many.approximation import Approximation, Guess, Measure, approximate
 from jaxsmooth.bayes.many.chain import NOTED
-from jaxsmooth.bayes.many.preconditioner import Frame, FramedProblem, Pace
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner, StepSettings
 from jaxsmooth.bayes.many.walks import Walk, Walker
 from jaxsmooth.bayes.piloted import Piloted, evidence_from
 from jaxsmooth.filtering.pooling import Total
@@ -26,7 +26,7 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.tuning import guide_search
 from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Verdict
+from jaxsmooth.tuning.guide_search import Diagnosis
 
 # Draws for the evidence take up to this long, within these numbers of chains. With fewer effective
 # ones there is no telling its error.
@@ -43,9 +43,9 @@ class Search:
     reporter: Reporter
 
     @functools.cached_property
-    def joint(self) -> FramedProblem:
+    def joint(self) -> PreconditionedProblem:
         given = self.given
-        return FramedProblem(
+        return PreconditionedProblem(
             given.given_parameters, given.bounds, None, given.log_prior, given.free
         )
 
@@ -59,7 +59,7 @@ class Search:
             return None
         return approximate(self.joint, self.space.constrained, measure, guess, first, *limits)
 
-    def among_rivals(
+    def among_modes(
         self, found: Approximation, measure: Measure, last: Any, starts: int
     ) -> tuple[Approximation, list[str]]:
         def search(guess: Guess, is_known: Callable[[np.ndarray], bool]) -> Approximation | None:
@@ -67,38 +67,43 @@ class Search:
 
         return other_modes.best_mode(self.joint, self.space, found, search, starts)
 
-    def seek(self, z: np.ndarray) -> tuple[Guide | None, Verdict]:
+    def seek(self, z: np.ndarray) -> tuple[Guide | None, Diagnosis]:
         target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
         with self.reporter.waiting("looking for a guide"):
             return guide_search.seek(
-                target, self.replicator.resources, Wish(stays=False, mends=False)
+                target, self.replicator.resources, Wish(stays=False, defends_locally=False)
             )
 
-    def framed(self, frame: Frame, noise: Any = None) -> FramedProblem:
-        size, zero = len(frame.root), trees.real_dtype().type(0)
+    def preconditioned(
+        self, preconditioner: Preconditioner, noise: Any = None
+    ) -> PreconditionedProblem:
+        size, zero = len(preconditioner.root), trees.real_dtype().type(0)
         return dataclasses.replace(
             self.joint,
             law=adaptation.standard_law(size),
-            frame=frame,
+            preconditioner=preconditioner,
             noise=noise,
-            pace=Pace(zero, zero, np.True_),
-            memory=np.float32(1),
+            step_settings=StepSettings(zero, zero, np.True_),
+            autocorrelation_time=np.float32(1),
         )
 
     def concluded(
-        self, walker: Walker, joint: FramedProblem, walk: Walk, log_scale: float = 0
+        self, walker: Walker, joint: PreconditionedProblem, walk: Walk, log_scale: float = 0
     ) -> Piloted:
-        memories, layout = walk.memories(), joint.layout
-        memory = max(
-            map(_nearly_largest, jax.tree.leaves(trees.unravel(memories, self.space.leaves)))
+        autocorrelation_times, layout = walk.autocorrelation_times(), joint.layout
+        autocorrelation_time = max(
+            map(
+                _nearly_largest,
+                jax.tree.leaves(trees.unravel(autocorrelation_times, self.space.leaves)),
+            )
         )
         return Piloted(
-            dataclasses.replace(joint, memory=np.float32(memory)),
+            dataclasses.replace(joint, autocorrelation_time=np.float32(autocorrelation_time)),
             walker.kernel,
             None,
             _evidence(walker, joint, log_scale),
             f"{walk.notes.acceptance.mean():.0%} of the moves are taken",
-            tuple(diagnostics.of_walk(walk, memories, self.space.names, layout)),
+            tuple(diagnostics.of_walk(walk, autocorrelation_times, self.space.names, layout)),
         )
 
 
@@ -107,10 +112,10 @@ def _nearly_largest(estimates: np.ndarray) -> float:
     return float(np.sort(estimates, None)[-1 - estimates.size // 20]) if estimates.size else 1.0
 
 
-def _evidence(walker: Walker, joint: FramedProblem, log_scale: float) -> Total:
+def _evidence(walker: Walker, joint: PreconditionedProblem, log_scale: float) -> Total:
     each = NOTED * clock_for(joint).sweep(walker.kernel, 1) / 2
     logs = walker.log_weights(joint, int(np.clip(_EVIDENCE_SECONDS / each, *_EVIDENCE_CHAINS)))
     if logs.max() == -np.inf or (special.softmax(logs) ** 2).sum() > 1 / _FEWEST_EFFECTIVE:
         return Total(np.nan, np.nan)
-    log_root = np.linalg.slogdet(np.asarray(joint.frame.root, np.float64))[1]
+    log_root = np.linalg.slogdet(np.asarray(joint.preconditioner.root, np.float64))[1]
     return evidence_from(logs + log_scale + log_root)

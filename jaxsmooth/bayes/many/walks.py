@@ -1,4 +1,4 @@
-"""A few uncoupled chains, which set the pace of a kernel and show how well it mixes.
+"""A few uncoupled chains, which set the steps of a kernel and show how well it mixes.
 
 They are replicates that end before their second chain moves, so they share the run's program.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from jaxsmooth.bayes.many.blockwise_chain import BlockwiseChain
 from jaxsmooth.bayes.many.chain import NOTED, Notes
 from jaxsmooth.bayes.many.hamiltonian_chain import HamiltonianChain
-from jaxsmooth.bayes.many.preconditioner import FramedProblem
+from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.mcmc.chains import chain_for
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.many_parameters import Blockwise
@@ -26,7 +26,7 @@ from jaxsmooth.toolbox.streams import Purpose
 
 
 @chain_for.register
-def _(target: FramedProblem, kernel: Kernel, statistic: Statistic, atoms: int) -> Chain:
+def _(target: PreconditionedProblem, kernel: Kernel, statistic: Statistic, atoms: int) -> Chain:
     chain = BlockwiseChain if isinstance(kernel, Blockwise) else HamiltonianChain
     return chain(kernel, statistic, target, trees.size(value_shape(statistic, target)))
 
@@ -36,8 +36,8 @@ class Walk(NamedTuple):
 
     notes: Notes
 
-    def memories(self) -> np.ndarray:
-        """For each entry of `z`, how many sweeps are worth one independent draw (Geyer, 1992)."""
+    def autocorrelation_times(self) -> np.ndarray:
+        """Of each entry of `z`, by the initial monotone sequence (Geyer, 1992)."""
         z = self.notes.z
         gaps, length = z - z.mean((0, 1), dtype=np.float64), z.shape[1]
         power = np.abs(np.fft.rfft(gaps, 2 * length, 1)) ** 2
@@ -58,7 +58,9 @@ class Walker:
     kernel: Kernel
     walks: int = 0
 
-    def walk(self, joint: FramedProblem, chains: int, burn_in: int, kept: int = NOTED) -> Walk:
+    def walk(
+        self, joint: PreconditionedProblem, chains: int, burn_in: int, kept: int = NOTED
+    ) -> Walk:
         """From fresh starts. Any fault is raised."""
         self.walks += 1
         last = burn_in + kept
@@ -77,8 +79,10 @@ class Walker:
                 raise
         return Walk(trees.row(notes, (slice(None), np.arange(burn_in + 1, last + 1) % NOTED)))
 
-    def log_weights(self, joint: FramedProblem, chains: int) -> np.ndarray:
-        """Of independent draws from the frame's laws."""
-        joint = dataclasses.replace(joint, pace=joint.pace._replace(walks=np.False_))
+    def log_weights(self, joint: PreconditionedProblem, chains: int) -> np.ndarray:
+        """Of independent draws from the preconditioner's laws."""
+        joint = dataclasses.replace(
+            joint, step_settings=joint.step_settings._replace(walks=np.False_)
+        )
         logs = self.walk(joint, chains, 0).notes.log_weight.ravel().astype(np.float64)
         return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)

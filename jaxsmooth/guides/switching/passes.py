@@ -1,8 +1,8 @@
 """The branches of a guide, by passes forward and back that keep one Gaussian for each regime.
 
 The forward pass is the generalised pseudo-Bayesian filter of order two. The backward pass solves
-each way exactly, to first order in the model. A regime's look-ahead is then a sum over its ways,
-and the step before sees one quadratic in its place, by expectation propagation.
+each branch exactly, to first order in the model. A regime's look-ahead is then a sum over its
+branches, and the step before sees one quadratic in its place, by expectation propagation.
 """
 
 from typing import Any, NamedTuple
@@ -20,11 +20,11 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import invert_triangle, positive_root, product, triangle
 from jaxsmooth.tracing import choices, form
 
-# The log chance of a way that is impossible where the tables are made. It keeps them finite.
+# The log chance of a branch that is impossible where the tables are made. It keeps them finite.
 _RULED_OUT = -1e4
 # A mixture has heavier tails than the Gaussian of its moments, and weights would too. So the
-# variance between its ways counts so many times, which changes nothing where they agree.
-_BETWEEN_WAYS = 2.0
+# variance between its branches counts so many times, which changes nothing where they agree.
+_BETWEEN_BRANCHES = 2.0
 
 
 class _Law(NamedTuple):
@@ -50,7 +50,7 @@ class _Factor(NamedTuple):
         return _Factor(centre, value, self.slope + product(self.root.T, white), self.root)
 
 
-class _Way(NamedTuple):
+class _Branch(NamedTuple):
     """A move from `before` to first order, and the factor of the row that it leads to."""
 
     before: Array
@@ -74,43 +74,43 @@ def smoothed(problem: Problem, regimes: Regimes, places: Array, placed: Array) -
     """About these `places`; or unless they are `placed`, about the filter's own predictions."""
     (_, for_start, for_move), size = form.sizes(problem), places.shape[-1]
 
-    def first_way(number: Array) -> _Way:
-        def moved(before: Array, z: Array) -> choices.Way:
+    def first_branch(number: Array) -> _Branch:
+        def moved(before: Array, z: Array) -> choices.Branch:
             return choices.start(problem, number, z)
 
         return _linearised(regimes, moved, jnp.zeros(0), for_start)
 
-    def ways_of(before: Array, here: Array, step: Step) -> _Way:
-        def way(values: Array, before: Array, number: Array) -> _Way:
-            def moved(before: Array, z: Array) -> choices.Way:
+    def branches_of(before: Array, here: Array, step: Step) -> _Branch:
+        def branch(values: Array, before: Array, number: Array) -> _Branch:
+            def moved(before: Array, z: Array) -> choices.Branch:
                 return choices.move(problem, regimes.joined(values, before), number, z, step)
 
             found = _linearised(regimes, moved, before, for_move)
             near = jnp.where(placed, here[found.regime], found.end)
             return found._replace(seen=_observed(problem, regimes, found.regime, near, step))
 
-        each = jax.vmap(jax.vmap(way, (None, None, 0)), (0, 0, None))
-        return each(regimes.values, before, jnp.arange(regimes.move_ways))
+        each = jax.vmap(jax.vmap(branch, (None, None, 0)), (0, 0, None))
+        return each(regimes.values, before, jnp.arange(regimes.move_branches))
 
     def forward(laws: _Law, given: tuple[Array, Array, Step]) -> tuple[_Law, Any]:
-        ways = ways_of(jnp.where(placed, given[0], laws.mean), *given[1:])
-        new, scale = _filtered(laws, ways, regimes.count)
-        return new, (laws, ways, scale)
+        branches = branches_of(jnp.where(placed, given[0], laws.mean), *given[1:])
+        new, scale = _filtered(laws, branches, regimes.count)
+        return new, (laws, branches, scale)
 
-    def backward(later: _Factor, given: tuple[_Law, _Way, Array]) -> tuple[_Factor, Any]:
-        laws, ways, scale = given
-        looks, normals = _solved(ways, later, scale)
+    def backward(later: _Factor, given: tuple[_Law, _Branch, Array]) -> tuple[_Factor, Any]:
+        laws, branches, scale = given
+        looks, normals = _solved(branches, later, scale)
         earlier, marginals = jax.vmap(_collapsed)(laws, looks)
         whole, noise = _mixed(marginals), _likeliest_noise(laws, looks, normals)
         looks = jax.vmap(jax.vmap(_Factor.about, (0, None)), (0, None))(looks, whole.mean)
         shift = normals.shift + (
-            normals.gain * (whole.mean[None, None] - ways.before)[:, :, None]
+            normals.gain * (whole.mean[None, None] - branches.before)[:, :, None]
         ).sum(-1)
         top = earlier.value.max()
         made = whole, marginals, (looks, normals._replace(shift=shift), noise)
         return earlier._replace(value=earlier.value - top), made
 
-    opening = trees.stack(jax.vmap(first_way)(jnp.arange(regimes.start_ways)))
+    opening = trees.stack(jax.vmap(first_branch)(jnp.arange(regimes.start_branches)))
     nothing = _Law(jnp.zeros(1), jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)))
     first_laws = _filtered(nothing, opening, regimes.count)[0]
     last, rows = lax.scan(forward, first_laws, (places[:-1], places[1:], problem.steps))
@@ -136,25 +136,25 @@ def smoothed(problem: Problem, regimes: Regimes, places: Array, placed: Array) -
     return Smoothed(guide, marginals.mean, jnp.linalg.norm(whole.root, axis=-1).reshape(-1, size))
 
 
-def _linearised(regimes: Regimes, moved: Any, before: Array, noise: int) -> _Way:
-    def continuous(before: Array, z: Array) -> tuple[Array, choices.Way]:
-        way = moved(before, z)
-        return regimes.continuous(way.x), way
+def _linearised(regimes: Regimes, moved: Any, before: Array, noise: int) -> _Branch:
+    def continuous(before: Array, z: Array) -> tuple[Array, choices.Branch]:
+        branch = moved(before, z)
+        return regimes.continuous(branch.x), branch
 
-    slopes, way = jax.jacfwd(continuous, (0, 1), has_aux=True)(before, jnp.zeros(noise))
-    end = regimes.continuous(way.x)
+    slopes, branch = jax.jacfwd(continuous, (0, 1), has_aux=True)(before, jnp.zeros(noise))
+    end = regimes.continuous(branch.x)
     unseen = _Factor(end, jnp.zeros(()), 0 * end, jnp.zeros((len(end), len(end))))
-    log_chance = jnp.maximum(way.log_chance, _RULED_OUT)
-    return _Way(before, regimes.index(way.x), log_chance, slopes[0], slopes[1], end, unseen)
+    log_chance = jnp.maximum(branch.log_chance, _RULED_OUT)
+    return _Branch(before, regimes.index(branch.x), log_chance, slopes[0], slopes[1], end, unseen)
 
 
 def _observed(problem: Problem, regimes: Regimes, regime: Array, x: Array, step: Step) -> _Factor:
     def log_density(x: Array) -> Array:
         return form.log_observation(problem, regimes.joined(regimes.values[regime], x), step)
 
-    value, slope, bend = quadratic.expansion(log_density, x, step.observed)
+    value, slope, curvature = quadratic.expansion(log_density, x, step.observed)
     possible = value > -jnp.inf
-    slope, root = (jnp.where(possible, part, 0) for part in (-slope, positive_root(-bend)))
+    slope, root = (jnp.where(possible, part, 0) for part in (-slope, positive_root(-curvature)))
     return _Factor(x, jnp.where(possible, value, _RULED_OUT), slope, root)
 
 
@@ -184,45 +184,48 @@ def _mixed(laws: _Law) -> _Law:
     return _Law(jax.nn.logsumexp(laws.log_mass), mean, root)
 
 
-def _filtered(laws: _Law, ways: _Way, count: int) -> tuple[_Law, Array]:
+def _filtered(laws: _Law, branches: _Branch, count: int) -> tuple[_Law, Array]:
     """The next law of each regime, and the row's log likelihood."""
 
-    def updated(law: _Law, way: _Way) -> _Law:
-        mean = way.end + product(way.by_x, law.mean - way.before)
-        root = jnp.concatenate([product(way.by_x, law.root), way.by_z], 1)
-        return _times_factor(_Law(law.log_mass + way.log_chance, mean, root), way.seen)
+    def updated(law: _Law, branch: _Branch) -> _Law:
+        mean = branch.end + product(branch.by_x, law.mean - branch.before)
+        root = jnp.concatenate([product(branch.by_x, law.root), branch.by_z], 1)
+        return _times_factor(_Law(law.log_mass + branch.log_chance, mean, root), branch.seen)
 
     def of_regime(regime: Array) -> _Law:
-        # A regime that no way leads to takes the others' law, so that it has one.
-        elsewhere = jnp.where(ways.regime.ravel() == regime, 0, 2 * _RULED_OUT)
+        # A regime that no branch leads to takes the others' law, so that it has one.
+        elsewhere = jnp.where(branches.regime.ravel() == regime, 0, 2 * _RULED_OUT)
         return _mixed(each._replace(log_mass=each.log_mass + elsewhere))
 
-    each = jax.vmap(jax.vmap(updated, (None, 0)))(laws, ways)
+    each = jax.vmap(jax.vmap(updated, (None, 0)))(laws, branches)
     each = jax.tree.map(lambda x: lax.collapse(x, 0, 2), each)
     new = jax.vmap(of_regime)(jnp.arange(count))
     scale = jax.nn.logsumexp(new.log_mass)
     return new._replace(log_mass=new.log_mass - scale), scale
 
 
-def _solved(ways: _Way, later: _Factor, scale: Array) -> tuple[_Factor, Normals]:
-    """For each regime and way: the likelihood from here on, and the law of its normals."""
+def _solved(branches: _Branch, later: _Factor, scale: Array) -> tuple[_Factor, Normals]:
+    """For each regime and branch: the likelihood from here on, and the law of its normals."""
 
-    def solve(way: _Way) -> tuple[_Factor, Normals]:
-        seen, ahead = way.seen.about(way.end), trees.row(later, way.regime).about(way.end)
+    def solve(branch: _Branch) -> tuple[_Factor, Normals]:
+        seen, ahead = (
+            branch.seen.about(branch.end),
+            trees.row(later, branch.regime).about(branch.end),
+        )
         slope, root = seen.slope + ahead.slope, jnp.concatenate([seen.root, ahead.root])
-        on_z, on_x = product(root, way.by_z), product(root, way.by_x)
-        found, own, inverse = riccati.on_draws(on_z, on_x, product(way.by_z.T, slope))
-        value = way.log_chance + seen.value - scale + ahead.value
+        on_z, on_x = product(root, branch.by_z), product(root, branch.by_x)
+        found, own, inverse = riccati.on_draws(on_z, on_x, product(branch.by_z.T, slope))
+        value = branch.log_chance + seen.value - scale + ahead.value
         value += found.squared_step / 2 - found.log_root
-        slope = product(way.by_x.T, slope) - found.relief
+        slope = product(branch.by_x.T, slope) - found.relief
         normals = Normals(found.shift, found.gain, own, inverse, found.log_root)
-        return _Factor(way.before, value, slope, found.value_root), normals
+        return _Factor(branch.before, value, slope, found.value_root), normals
 
-    return jax.vmap(jax.vmap(solve))(ways)
+    return jax.vmap(jax.vmap(solve))(branches)
 
 
 def _likeliest_noise(laws: _Law, looks: _Factor, normals: Normals) -> Array:
-    """The mean of the normals given all data, in the likeliest regime and way."""
+    """The mean of the normals given all data, in the likeliest regime and branch."""
     each = jax.vmap(jax.vmap(_times_factor, (None, 0)))(laws, looks)
     noise = normals.shift + (normals.gain * (each.mean - looks.centre)[:, :, None]).sum(-1)
     return lax.collapse(noise, 0, 2)[each.log_mass.argmax()]
@@ -235,21 +238,21 @@ def _collapsed(law: _Law, looks: _Factor) -> tuple[_Factor, _Law]:
     inverse of a variance that may be singular or vague.
     """
 
-    def of_way(look: _Factor) -> tuple[_Law, Array, Array]:
+    def of_branch(look: _Factor) -> tuple[_Law, Array, Array]:
         log_mean, z = _conditioned(look.about(law.mean), law.root)
         slope = look.about(law.mean + product(law.root, z.shift)).slope
         softer = triangle(jnp.concatenate([product(look.root, law.root).T, jnp.eye(len(slope))]))
         root = product(invert_triangle(softer).T, look.root)
         return _Law(log_mean, z.shift, z.inverse_root), slope, product(root.T, root)
 
-    each, slopes, bends = jax.vmap(of_way)(looks)
+    each, slopes, curvatures = jax.vmap(of_branch)(looks)
     white, shares = _mixed(each), jax.nn.softmax(each.log_mass)
     slope = trees.weighted_sum(shares, slopes)
-    apart = _BETWEEN_WAYS**0.5 * (slopes - slope[None])
-    wider = _mixed(each._replace(mean=_BETWEEN_WAYS**0.5 * each.mean)).root
-    bend = trees.weighted_sum(shares, bends - apart[:, :, None] * apart[:, None])
-    more = product(invert_triangle(wider.T).T, product(law.root.T, bend))
+    apart = _BETWEEN_BRANCHES**0.5 * (slopes - slope[None])
+    wider = _mixed(each._replace(mean=_BETWEEN_BRANCHES**0.5 * each.mean)).root
+    curvature = trees.weighted_sum(shares, curvatures - apart[:, :, None] * apart[:, None])
+    more = product(invert_triangle(wider.T).T, product(law.root.T, curvature))
     mean, root = law.mean + product(law.root, white.mean), product(law.root, white.root)
-    found = _Factor(mean, jnp.zeros(()), slope, positive_root(bend + product(more.T, more)))
+    found = _Factor(mean, jnp.zeros(()), slope, positive_root(curvature + product(more.T, more)))
     value = white.log_mass - _conditioned(found.about(law.mean), law.root)[0]
     return found._replace(value=value), _Law(law.log_mass + white.log_mass, mean, root)

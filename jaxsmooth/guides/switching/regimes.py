@@ -16,7 +16,7 @@ from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_now, run_once
 from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.tracing import choices, form
-from jaxsmooth.tracing.choices import Way
+from jaxsmooth.tracing.choices import Branch
 
 MOST_VALUES = 64
 # More of each than values, so that an entry which varies with only one of them has too many.
@@ -28,12 +28,12 @@ _STAND_IN = 0.3183
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Regimes:
-    """Each regime's `values` of the entries that are `few`; and the samplers' ways."""
+    """Each regime's `values` of the entries that are `few`; and the samplers' branches."""
 
     values: Any
     few: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
-    start_ways: int = dataclasses.field(metadata={"static": True})
-    move_ways: int = dataclasses.field(metadata={"static": True})
+    start_branches: int = dataclasses.field(metadata={"static": True})
+    move_branches: int = dataclasses.field(metadata={"static": True})
 
     @property
     def count(self) -> int:
@@ -61,7 +61,7 @@ class Regimes:
 
 
 def explore(target: Conditional, whole: bool) -> Regimes | None:
-    """`None` if the ways or the regimes are too many.
+    """`None` if the branches or the regimes are too many.
 
     Only `whole` numbers may count as few, since others may move with the parameters. The regimes
     fix the shapes of a guide, so under `jit` they are guessed from stand-ins for what is traced. A
@@ -74,13 +74,13 @@ def explore(target: Conditional, whole: bool) -> Regimes | None:
     except (jax.errors.UnexpectedTracerError, TypeError):  # The model closes over a traced value.
         return None
     first, later = trees.on_host(found)
-    ways = first.ways.max(), later.ways.max()
-    states = np.concatenate([way.x[np.isfinite(way.log_chance)] for way in (first, later)])
-    if not (np.max(ways) <= choices.MOST_WAYS and len(states)):
+    branches = first.num_branches.max(), later.num_branches.max()
+    states = np.concatenate([branch.x[np.isfinite(branch.log_chance)] for branch in (first, later)])
+    if not (np.max(branches) <= choices.MOST_BRANCHES and len(states)):
         return None
     few = np.array([len(np.unique(entry)) <= MOST_VALUES for entry in states.T])
     few &= (states % 1 == 0).all(0) if whole else np.isfinite(states).all(0)
-    regimes = Regimes(states[:1, few], tuple(few.tolist()), *map(int, ways))
+    regimes = Regimes(states[:1, few], tuple(few.tolist()), *map(int, branches))
     return regimes.including(states[:, few]) if few.any() else regimes
 
 
@@ -95,15 +95,15 @@ def _known(problem: Problem) -> Problem:
 
 
 @run_once
-def _wander(problem: Problem) -> tuple[Way, Way]:
+def _wander(problem: Problem) -> tuple[Branch, Branch]:
     _, for_start, for_move = form.sizes(problem)
     number_key, normal_key = (streams.branch(streams.fixed(4), index) for index in range(2))
     numbers = jax.random.bits(number_key, (_ROWS + 1, _WANDERERS), jnp.uint32) >> 2
     normals = jax.random.normal(normal_key, (_ROWS + 1, _WANDERERS, max(for_start, for_move)))
 
-    def onward(x: Array, given: tuple[Array, Array, Step]) -> tuple[Array, Way]:
-        way = jax.vmap(choices.any_move, (None, 0, 0, 0, None))(problem, x, *given)
-        return trees.select(jnp.isfinite(way.log_chance), way.x, x), way
+    def onward(x: Array, given: tuple[Array, Array, Step]) -> tuple[Array, Branch]:
+        branch = jax.vmap(choices.any_move, (None, 0, 0, 0, None))(problem, x, *given)
+        return trees.select(jnp.isfinite(branch.log_chance), branch.x, x), branch
 
     each_start = jax.vmap(choices.any_start, (None, 0, 0))
     first = each_start(problem, numbers[0], normals[0, :, :for_start])

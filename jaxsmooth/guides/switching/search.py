@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsmooth.guides import trials, twisted_filter
 from jaxsmooth.guides.diagnostics import Evidence, Outcome, judged
-from jaxsmooth.guides.guide import Doubt, Guide
+from jaxsmooth.guides.guide import Diagnostic, Guide
 from jaxsmooth.guides.search import each_is_faithful
 from jaxsmooth.guides.switching import passes, table
 from jaxsmooth.guides.switching.regimes import Regimes, explore
@@ -24,8 +24,9 @@ from jaxsmooth.tracing import choices, form
 
 # Values that the wanderers missed are added up to so many times.
 _MOST_ADDITIONS = 4
-# Passes begin from the filter's own predictions, and then from the paths of so many blind filters.
-_BLIND_STARTS, _PASSES = 7, 4
+# Passes begin from the filter's own predictions, and then from the paths of so many bootstrap
+# filters.
+_BOOTSTRAP_STARTS, _PASSES = 7, 4
 # Of the tables, during a search.
 _COPIES = 8
 
@@ -42,9 +43,11 @@ def find_guide(target: Conditional, most_bytes: float, stays: bool) -> Guide | N
     if all(regimes.few) and not exact:
         return None
     guide = _exact(bare, regimes) if all(regimes.few) else _search_each(bare, regimes)
-    faithful, doubt = trees.on_host((each_is_faithful(bare), guide.doubt))
-    doubt = staging.namespace(faithful, doubt).where(faithful, doubt, np.int32(Doubt.UNFAITHFUL))
-    return guide._replace(doubt=trees.to_device(doubt))
+    faithful, diagnostic = trees.on_host((each_is_faithful(bare), guide.diagnostic))
+    diagnostic = staging.namespace(faithful, diagnostic).where(
+        faithful, diagnostic, np.int32(Diagnostic.UNFAITHFUL)
+    )
+    return guide._replace(diagnostic=trees.to_device(diagnostic))
 
 
 def _bytes(target: Conditional, regimes: Regimes) -> int:
@@ -52,7 +55,7 @@ def _bytes(target: Conditional, regimes: Regimes) -> int:
     (state, _, noise), count = form.sizes(target.one_series()), regimes.count
     row = count * (count + state)
     if not all(regimes.few):
-        row = count * regimes.move_ways * (state + noise) ** 2 + PARTICLES * (state + noise + 1)
+        row = count * regimes.move_branches * (state + noise) ** 2 + PARTICLES * (state + noise + 1)
     return (_COPIES + target.num_series) * target.num_steps * row * trees.real_dtype().itemsize
 
 
@@ -60,10 +63,10 @@ def _exact(target: Conditional, regimes: Regimes) -> Guide:
     """A traced table cannot grow, so it stays in doubt if it lacks a value."""
     for _ in range(_MOST_ADDITIONS):
         guide, strays = _tabulate_each(target, regimes)
-        if trees.is_traced(guide) or not (doubts := np.asarray(guide.doubt)).any():
+        if trees.is_traced(guide) or not (doubts := np.asarray(guide.diagnostic)).any():
             break
         strays = np.asarray(strays).reshape(-1, len(regimes.few))
-        is_faulty = (doubts == Doubt.FAULT).any() or not np.isfinite(strays).all()
+        is_faulty = (doubts == Diagnostic.FAULT).any() or not np.isfinite(strays).all()
         if is_faulty or (more := regimes.including(strays)) is None:
             break
         regimes = more
@@ -76,9 +79,14 @@ def _tabulate_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Array]
 
 
 def _schedule(num_steps: int) -> trials.Trial:
-    """As a verdict reads it. The first start has no blind filter."""
-    starts = [trials.Trial(trials.START, temper=index > 0) for index in range(_BLIND_STARTS + 1)]
-    pilots = [trials.Trial(trials.PILOT, defence=each) for each in trials.defences(num_steps)]
+    """As the diagnostics read it. The first start has no bootstrap filter."""
+    starts = [
+        trials.Trial(trials.START, temper=index > 0) for index in range(_BOOTSTRAP_STARTS + 1)
+    ]
+    pilots = [
+        trials.Trial(trials.PILOT, defensive_weight=each)
+        for each in trials.defensive_weights(num_steps)
+    ]
     return trials.Trial(*np.array(starts + pilots * PILOTS, trees.real_dtype()).T)
 
 
@@ -88,7 +96,7 @@ def _search_each(target: Conditional, regimes: Regimes) -> Guide:
 
 
 def _search(problem: Problem, regimes: Regimes) -> Guide:
-    def blind(index: Array) -> tuple[Outcome, Array]:
+    def bootstrap(index: Array) -> tuple[Outcome, Array]:
         key = streams.branch(streams.fixed(5), index)
         sweep, sizes = watched(key, problem, Filter(PARTICLES), paths.for_tracing)
         path = jax.vmap(form.as_vector)(trees.row(paths.trace(key, sweep, False)[0], 0))
@@ -110,12 +118,12 @@ def _search(problem: Problem, regimes: Regimes) -> Guide:
     def pilot(given: tuple[Array, Array]) -> Outcome:
         key = streams.branch(streams.fixed(6), given[0])
         found = twisted_filter.run(
-            key, problem, best.guide._replace(defence=given[1]), PARTICLES, 1
+            key, problem, best.guide._replace(defensive_weight=given[1]), PARTICLES, 1
         )
-        numbers = found.log_weight, found.unevenness, found.resamplings
+        numbers = found.log_weight, found.scaled_variance, found.resamplings
         return Outcome(*numbers, jnp.zeros(()), jnp.ones(()))
 
-    unguided, starts = lax.map(blind, jnp.arange(_BLIND_STARTS + 1))
+    unguided, starts = lax.map(bootstrap, jnp.arange(_BOOTSTRAP_STARTS + 1))
     places = jnp.zeros((starts.shape[1], regimes.count, starts.shape[2]))
     blank = trees.zeros(jax.eval_shape(passes.smoothed, problem, regimes, places, True))
     turns = jnp.divmod(jnp.arange(len(starts) * _PASSES), _PASSES)
@@ -124,8 +132,8 @@ def _search(problem: Problem, regimes: Regimes) -> Guide:
     scales = jnp.where(best.spread > 0, 1 / best.spread, 0)[None]
     distances = (((means - means[masses.argmax()][None]) * scales) ** 2).sum((1, 2))
     schedule = _schedule(problem.num_steps)
-    defences = schedule.defence[len(starts) :]
-    piloted = lax.map(pilot, (jnp.arange(len(defences)), defences))
+    defensive_weights = schedule.defensive_weight[len(starts) :]
+    piloted = lax.map(pilot, (jnp.arange(len(defensive_weights)), defensive_weights))
     outcomes = jax.tree.map(jnp.append, unguided._replace(log_mass=masses), piloted)
     evidence = Evidence(outcomes, distances, best.guide.log_scale, jnp.array(True))
     return best.guide._replace(**judged(evidence, schedule, problem.num_steps, True)._asdict())

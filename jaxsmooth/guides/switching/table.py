@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.guides.guide import Doubt, Guide
+from jaxsmooth.guides.guide import Diagnostic, Guide
 from jaxsmooth.guides.switching.regimes import Regimes
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.model.status import Fault, Status, fault_if
@@ -18,7 +18,7 @@ from jaxsmooth.smc import resampling
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.tracing import choices, form
-from jaxsmooth.tracing.choices import Way
+from jaxsmooth.tracing.choices import Branch
 
 # An exact mean would have no error bar to cover its round-off. So it is given noise of this share
 # of the posterior deviation, and of so many roundings of its size.
@@ -50,11 +50,11 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
     (_, for_start, for_move), values = form.sizes(problem), regimes.values
 
     def moves_of(step: Step) -> _Moves:
-        def way(x: Array, number: Array) -> Way:
+        def branch(x: Array, number: Array) -> Branch:
             return choices.move(problem, x, number, jnp.zeros(for_move), step)
 
-        numbers = jnp.arange(regimes.move_ways)
-        return _gathered(regimes, jax.vmap(jax.vmap(way, (None, 0)), (0, None))(values, numbers))
+        numbers = jnp.arange(regimes.move_branches)
+        return _gathered(regimes, jax.vmap(jax.vmap(branch, (None, 0)), (0, None))(values, numbers))
 
     def back(later: Array, step: Step) -> tuple[Array, Any]:
         moves = moves_of(step)
@@ -66,7 +66,7 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
         back, jnp.zeros(regimes.count), problem.steps, reverse=True
     )
     opening = jax.vmap(choices.start, (None, 0, None))(
-        problem, jnp.arange(regimes.start_ways), jnp.zeros(for_start)
+        problem, jnp.arange(regimes.start_branches), jnp.zeros(for_start)
     )
     first = _gathered(regimes, trees.stack(opening))
     first_chances, _, first_scale = _conditioned(first.logs, ahead)
@@ -86,9 +86,11 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
         jax.vmap(table)(chances, laws, scales, later.complete),
     )
     sound = jnp.isfinite(first_scale + scales.sum())
-    doubt = jnp.where(first.complete & later.complete.all(), Doubt.FAULT * ~sound, Doubt.UNFAITHFUL)
+    diagnostic = jnp.where(
+        first.complete & later.complete.all(), Diagnostic.FAULT * ~sound, Diagnostic.UNFAITHFUL
+    )
     zero = jnp.zeros(())
-    guide = Guide(*tables, zero, zero, zero, doubt.astype(jnp.int32))
+    guide = Guide(*tables, zero, zero, zero, diagnostic.astype(jnp.int32))
     return guide, trees.append(later.stray, first.stray)
 
 
@@ -119,13 +121,17 @@ def fault(guide: Guide) -> Fault:
     return fault_if(time >= 0, jnp.where(complete[time], code, Status.GUIDE_IN_DOUBT), time)
 
 
-def _gathered(regimes: Regimes, ways: Way) -> _Moves:
+def _gathered(regimes: Regimes, branches: Branch) -> _Moves:
     """From `[from, number]`."""
-    lands = (ways.x[:, :, None] == regimes.values[None, None]).all(-1)
-    strays = ((ways.log_chance != -jnp.inf) & ~lands.any(-1)).ravel()
-    logs = jax.nn.logsumexp(jnp.where(lands, ways.log_chance[..., None], -jnp.inf), 1)
-    stray = jnp.where(strays.any(), lax.collapse(ways.x, 0, 2)[strays.argmax()], regimes.values[0])
-    return _Moves(logs, stray, ~strays.any() & (ways.ways <= ways.ways.shape[1]).all())
+    lands = (branches.x[:, :, None] == regimes.values[None, None]).all(-1)
+    strays = ((branches.log_chance != -jnp.inf) & ~lands.any(-1)).ravel()
+    logs = jax.nn.logsumexp(jnp.where(lands, branches.log_chance[..., None], -jnp.inf), 1)
+    stray = jnp.where(
+        strays.any(), lax.collapse(branches.x, 0, 2)[strays.argmax()], regimes.values[0]
+    )
+    return _Moves(
+        logs, stray, ~strays.any() & (branches.num_branches <= branches.num_branches.shape[1]).all()
+    )
 
 
 def _conditioned(log_moves: Array, log_later: Array) -> tuple[Array, Array, Array]:

@@ -46,7 +46,7 @@ class CPF(Kernel):
 
     @property
     def offers(self) -> Offers:
-        return Offers(is_blind=True, uses_transition_density=self.sampling != "trace")
+        return Offers(is_bootstrap=True, uses_transition_density=self.sampling != "trace")
 
     def check(self, problem: Problem) -> None:
         if self.sampling != "trace":

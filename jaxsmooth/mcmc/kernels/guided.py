@@ -26,7 +26,7 @@ from jaxsmooth.tracing import form
 DEFAULT_STRIDE = 4
 # With a larger variance of the log-likelihood, chains stick for longer than any run would show.
 _MOST_VARIANCE = 16.0
-# Under an exact guide opposite particles cancel. The others keep an error bar above round-off.
+# Under an exact guide antithetic particles cancel. The others keep an error bar above round-off.
 _FEWEST_UNPAIRED, _ONE_UNPAIRED_IN = 16, 8
 
 
@@ -54,13 +54,13 @@ class UsesGuide(Kernel):
     def prepare(self, problem: SomeTarget) -> SomeTarget:
         if problem.guide is not None:
             return problem
-        wish = Wish(mends=not self.offers.uses_transition_density)
+        wish = Wish(defends_locally=not self.offers.uses_transition_density)
         return problem.with_guide(proposals.find_guide(problem.typical(), wish))
 
     def guide_fault(self, guide: Guide) -> Fault:
-        doubted = (guide.doubt != 0) | (guide.unevenness > self.offers.most_unevenness)
-        if self.offers.uses_transition_density and guide.wariness is not None:
-            doubted |= guide.wariness.any(-1)  # Blocks would ignore it.
+        doubted = (guide.diagnostic != 0) | (guide.scaled_variance > self.offers.largest_variance)
+        if self.offers.uses_transition_density and guide.defensive_floors is not None:
+            doubted |= guide.defensive_floors.any(-1)  # Blocks would ignore it.
         return fault_if(doubted, Status.GUIDE_IN_DOUBT)
 
 
@@ -78,7 +78,7 @@ class Guided(UsesGuide, IndependenceKernel):
 
     @property
     def offers(self) -> Offers:
-        return Offers(keeps_noise=True, most_unevenness=_MOST_VARIANCE * self.num_particles)
+        return Offers(keeps_noise=True, largest_variance=_MOST_VARIANCE * self.num_particles)
 
     def propose(self, key: Array, problem: Problem, paired: bool = True) -> Candidate:
         guide, size = problem.guide, self.num_particles

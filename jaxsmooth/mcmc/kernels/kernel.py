@@ -42,16 +42,16 @@ class Offers(NamedTuple):
     """What a plan needs to know of a kernel.
 
     Attributes:
-        is_blind: its particles do not see the data ahead, so their weights may collapse.
+        is_bootstrap: its particles do not see the data ahead, so their weights may collapse.
         uses_transition_density: so a faulty `log_transition` biases it.
         keeps_noise: its draws come with the guide's noise, for a score to go through.
-        most_unevenness: beyond this of its guide, chains stick for longer than a run would show.
+        largest_variance: beyond this of its guide, chains stick for longer than a run would show.
     """
 
-    is_blind: bool = False
+    is_bootstrap: bool = False
     uses_transition_density: bool = False
     keeps_noise: bool = False
-    most_unevenness: float = math.inf
+    largest_variance: float = math.inf
 
 
 class Kernel:
@@ -219,8 +219,8 @@ def check_suits(kernel: Kernel, guide: Guide) -> None:
     if not kernel.uses_guide:
         raise ValueError(f"{kernel} uses no guide. Leave guide out, or use js.guided.")
     own = guide.proposal
-    is_wary = not trees.is_traced(own.wariness) and np.any(own.wariness)
-    if kernel.offers.uses_transition_density and (own.switches or is_wary):
+    has_floors = not trees.is_traced(own.defensive_floors) and np.any(own.defensive_floors)
+    if kernel.offers.uses_transition_density and (own.switches or has_floors):
         raise ValueError(
             f"{kernel} cannot use a guide with regimes or with troubled rows. Leave block out."
         )

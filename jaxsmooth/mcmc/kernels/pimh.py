@@ -1,4 +1,4 @@
-"""Coupled particle independent Metropolis-Hastings."""
+"""Particle independent Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010), coupled."""
 
 import dataclasses
 
@@ -27,7 +27,7 @@ class PIMH(IndependenceKernel):
 
     @property
     def offers(self) -> Offers:
-        return Offers(is_blind=True)
+        return Offers(is_bootstrap=True)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         if self.rare_outcomes:

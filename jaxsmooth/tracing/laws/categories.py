@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxsmooth.tracing.laws.counts import two_sided_tilt
-from jaxsmooth.tracing.laws.law import Law, Look, Relaxed, Steered
+from jaxsmooth.tracing.laws.law import Law, Look, Relaxed, Tilted
 
 # No look-ahead sets two options further apart than this, so that no chance underflows.
 _LARGEST_LEAN = 40.0
@@ -39,13 +39,13 @@ class Categorical(Law):
         theta = two_sided_tilt(control, own.variance, own.value / last)
         return _moments(_leant(chances, theta * _options(chances))[0])
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         chances, centre = self._chances(*args), self.relaxed(look.control, *args).value
         gaps = _options(chances) - centre
-        guided, leans = _leant(chances, gaps * (look.slope - look.bend * gaps / 2))
-        draw = _inverted(normals[0], jnp.where(look.defends, chances, guided))
+        guided, leans = _leant(chances, gaps * (look.slope - look.curvature * gaps / 2))
+        draw = _inverted(normals[0], jnp.where(look.from_prior, chances, guided))
         lean = jnp.where(_options(chances) == draw, leans, 0).sum()
-        return Steered(draw, draw - centre, jnp.where(look.defends, 0, -lean), lean)
+        return Tilted(draw, draw - centre, jnp.where(look.from_prior, 0, -lean), lean)
 
     def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
         chances = self._chances(*args)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsmooth.toolbox.backend.platforms import stored
 from jaxsmooth.tracing.laws import masses
-from jaxsmooth.tracing.laws.law import LEAST_VARIANCE, Law, Look, Relaxed, Steered, damped, tilt
+from jaxsmooth.tracing.laws.law import LEAST_VARIANCE, Law, Look, Relaxed, Tilted, damped, tilt
 
 # At the largest mean that is inverted, 4 draws in a million lie beyond the table.
 _INVERTED_BELOW, _TABLE = 8.0, 24
@@ -93,13 +93,13 @@ def _rounded(z: Array, law: _Counts, kept: Any) -> tuple[Array, Array, Array]:
 
 def _wanted_tilt(look: Look, planned: Array, variance: Array, skew: Any) -> Array:
     """One Newton step toward the tilt that equals the look-ahead's slope at the tilted mean."""
-    kept = 1 / (1 + look.bend * variance)
-    return planned * (1 - kept) + kept * (look.slope - look.bend * skew * kept / 2)
+    kept = 1 / (1 + look.curvature * variance)
+    return planned * (1 - kept) + kept * (look.slope - look.curvature * skew * kept / 2)
 
 
 def _narrowing(look: Look, law: _Counts) -> Array:
     """The share of its variance that a draw keeps."""
-    kept = jnp.maximum(1 / (1 + look.bend * law.variance), _NARROWEST / law.variance)
+    kept = jnp.maximum(1 / (1 + look.curvature * law.variance), _NARROWEST / law.variance)
     return jnp.where(law.mean < _INVERTED_BELOW, 1, kept)
 
 
@@ -125,19 +125,19 @@ class Poisson(Law):
         mean = args[0] * jnp.exp(self._tilt(control, *args))
         return Relaxed(mean, mean)
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         (rate,), planned = args, self._tilt(look.control, *args)
         centre = rate * jnp.exp(planned)
         theta = damped(_wanted_tilt(look, planned, centre, 1), jnp.maximum(planned, 0))
         theta = jnp.maximum(theta, -_LARGEST_TILT)
         guided = _poisson(rate * jnp.exp(theta))
         kept = _narrowing(look, guided)
-        used = _poisson(jnp.where(look.defends, rate, guided.mean))
-        count, log_chance = _propose(normals[0], used, jnp.where(look.defends, 1, kept))
+        used = _poisson(jnp.where(look.from_prior, rate, guided.mean))
+        count, log_chance = _propose(normals[0], used, jnp.where(look.from_prior, 1, kept))
         lean = theta * count - (guided.mean - rate)
         lean += _log_narrowed(count - guided.mean, guided, kept)
         log_weight = self.log_mass(count, rate) - log_chance
-        return Steered(self._checked(count, rate), count - centre, log_weight, lean)
+        return Tilted(self._checked(count, rate), count - centre, log_weight, lean)
 
     def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
         (rate,) = args
@@ -182,7 +182,7 @@ class Binomial(Law):
         yes, no = _tilted(chance, two_sided_tilt(control, trials * chance * (1 - chance), chance))
         return Relaxed(trials * yes, trials * yes * no)
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         trials, chance = args
         planned = two_sided_tilt(look.control, trials * chance * (1 - chance), chance)
         yes, no = _tilted(chance, planned)
@@ -197,12 +197,12 @@ class Binomial(Law):
         kept = _narrowing(look, guided)
         pairs = (chance, yes), (1 - chance, no), (1, kept)
         count, log_weight = self._weighed(
-            normals[0], *args, *(jnp.where(look.defends, *pair) for pair in pairs)
+            normals[0], *args, *(jnp.where(look.from_prior, *pair) for pair in pairs)
         )
         rare, seldom = jnp.minimum(chance, 1 - chance), jnp.where(side > 0, count, trials - count)
         lean = side * theta * seldom - trials * jnp.log1p(rare * (jnp.exp(side * theta) - 1))
         lean += _log_narrowed(count - trials * yes, guided, kept)
-        return Steered(count, count - centre, log_weight, lean)
+        return Tilted(count, count - centre, log_weight, lean)
 
     def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
         trials, chance = jnp.floor(args[0]), args[1]
@@ -239,12 +239,14 @@ class Bernoulli(Law):
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
         return Binomial().relaxed(control, 1.0, jnp.clip(args[0], 0, 1))
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         chance, centre = jnp.clip(args[0], 0, 1), self.relaxed(look.control, *args).value
-        theta = jnp.clip(look.slope - look.bend * (0.5 - centre), -_LARGEST_TILT, _LARGEST_TILT)
-        draw = self._inverted(normals[0], *_tilted(chance, jnp.where(look.defends, 0, theta)))
+        theta = jnp.clip(
+            look.slope - look.curvature * (0.5 - centre), -_LARGEST_TILT, _LARGEST_TILT
+        )
+        draw = self._inverted(normals[0], *_tilted(chance, jnp.where(look.from_prior, 0, theta)))
         lean = theta * draw - jnp.log(1 - chance + chance * jnp.exp(theta))
-        return Steered(draw, draw - centre, jnp.where(look.defends, 0, -lean), lean)
+        return Tilted(draw, draw - centre, jnp.where(look.from_prior, 0, -lean), lean)
 
     def side_outcomes(self, *args: Any) -> tuple[Array, Array]:
         return Binomial().side_outcomes(1.0, args[0])

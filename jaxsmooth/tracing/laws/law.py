@@ -20,24 +20,24 @@ class Relaxed(NamedTuple):
 
 
 class Look(NamedTuple):
-    """What later data say of a draw: a factor `exp(slope gap - bend gap^2 / 2)`.
+    """What later data say of a draw: a factor `exp(slope gap - curvature gap^2 / 2)`.
 
-    The gap is the draw's distance from its relaxed value at `control`. A draw that `defends` comes
-    from its own law all the same.
+    The gap is the draw's distance from its relaxed value at `control`. A draw that `from_prior`
+    comes from its own law all the same.
     """
 
     control: Array
     slope: Array
-    bend: Array
-    defends: Array
+    curvature: Array
+    from_prior: Array
 
 
-class Steered(NamedTuple):
+class Tilted(NamedTuple):
     """A draw from about its law times a look-ahead.
 
     Attributes:
         log_weight: exactly, of the law over what it was drawn from.
-        log_lean: roughly, of the guide over the law, by one formula whether it defended or not.
+        log_lean: roughly, of the guide over the law, by one formula whichever it was drawn from.
     """
 
     draw: Array
@@ -70,7 +70,7 @@ class Law:
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
         raise NotImplementedError
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         raise NotImplementedError
 
     def is_held(self, *args: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxsmooth.tracing.laws import masses
-from jaxsmooth.tracing.laws.law import Law, Look, Relaxed, Steered, tilt
+from jaxsmooth.tracing.laws.law import Law, Look, Relaxed, Tilted, tilt
 
 # A gamma is drawn at a shape this much larger, where its cube root is close to normal, and each of
 # as many uniforms then takes one off.
@@ -17,8 +17,8 @@ _BOOSTS = 3
 # The cube root of a gamma is nearly normal.
 _POWER = 3.0
 _STUDENT_ROUNDS, _NEWTON_STEPS = 3, 2
-# A look-ahead that bends this much over a gamma's mean gives zero `exp(-4)` of its peak.
-_STRONG_BEND = 8.0
+# A look-ahead with this curvature over a gamma's mean gives zero `exp(-4)` of its peak.
+_STRONG_CURVATURE = 8.0
 # A step moves the log of a gamma's mean by at most this.
 _FURTHEST = 3.0
 # Whole numbers get even chances only if each stands for this many of the uniforms that there are.
@@ -38,13 +38,13 @@ class Normal(Law):
     def relaxed(self, control: Array, *args: Any) -> Relaxed:
         return Relaxed(control, jnp.ones_like(control))
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
-        precision = 1 + look.bend
-        centre, root = (look.slope + look.bend * look.control) / precision, jnp.sqrt(precision)
-        z = jnp.where(look.defends, normals[0], centre + normals[0] / root)
-        white = jnp.where(look.defends, (z - centre) * root, normals[0])
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
+        precision = 1 + look.curvature
+        centre, root = (look.slope + look.curvature * look.control) / precision, jnp.sqrt(precision)
+        z = jnp.where(look.from_prior, normals[0], centre + normals[0] / root)
+        white = jnp.where(look.from_prior, (z - centre) * root, normals[0])
         lean = (z - white) * (z + white) / 2 + jnp.log(root)
-        return Steered(z, z - look.control, jnp.where(look.defends, 0, -lean), lean)
+        return Tilted(z, z - look.control, jnp.where(look.from_prior, 0, -lean), lean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,34 +136,34 @@ class Gamma(Law):
     def relaxed_output(self, value: Array, *args: Any) -> Array:
         return value
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         shape = _some_shape(args)
         centre = self.relaxed(look.control, shape).value
         theta, guided = self._matched(look, shape, centre)
-        ratio, log_weight = _gamma_ratio(normals, jnp.where(look.defends, shape, guided))
-        draw = ratio + jnp.where(look.defends, 0, theta)
+        ratio, log_weight = _gamma_ratio(normals, jnp.where(look.from_prior, shape, guided))
+        draw = ratio + jnp.where(look.from_prior, 0, theta)
         lean = masses.log_gamma_ratio(draw - theta, guided) - self.log_mass(draw, shape)
-        log_weight -= jnp.where(look.defends, 0, lean)
+        log_weight -= jnp.where(look.from_prior, 0, lean)
         gap = self.output(draw, shape) - centre
-        return _unless_certain(args, Steered(draw, gap, log_weight, lean))
+        return _unless_certain(args, Tilted(draw, gap, log_weight, lean))
 
     def _tilt(self, control: Array, shape: Array) -> Array:
         return tilt(control * lax.rsqrt(shape), _POWER)
 
     def _matched(self, look: Look, shape: Array, centre: Array) -> tuple[Array, Array]:
         """The tilt and the shape of the gamma with the same mode and curvature on the log scale."""
-        rate = 1 - look.slope - look.bend * centre
-        root = jnp.sqrt(rate**2 + 4 * look.bend * shape)
-        mean = jnp.where(rate > 0, 2 * shape / (rate + root), (root - rate) / (2 * look.bend))
-        # A slope with no bend could promise without end.
+        rate = 1 - look.slope - look.curvature * centre
+        root = jnp.sqrt(rate**2 + 4 * look.curvature * shape)
+        mean = jnp.where(rate > 0, 2 * shape / (rate + root), (root - rate) / (2 * look.curvature))
+        # A slope with no curvature could promise without end.
         most = jnp.log(jnp.maximum(centre / shape, 1))
         theta = jnp.minimum(jnp.log(mean / shape), most + _FURTHEST)
-        return theta, _narrower(shape, look.bend * (shape * jnp.exp(theta)) ** 2)
+        return theta, _narrower(shape, look.curvature * (shape * jnp.exp(theta)) ** 2)
 
 
 def _narrower(shape: Array, more: Array) -> Array:
-    """A larger shape starves the values near zero, which only a strong bend rules out."""
-    return shape + more / (1 + (_STRONG_BEND / more) ** 4)
+    """A larger shape starves the values near zero, which only a strong curvature rules out."""
+    return shape + more / (1 + (_STRONG_CURVATURE / more) ** 4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,14 +184,16 @@ class LogGamma(Gamma):
 
     def _matched(self, look: Look, shape: Array, centre: Array) -> tuple[Array, Array]:
         mean, pull = jnp.exp(centre), shape + look.slope
-        # The mode solves `mean exp(step) + bend step = pull`. Both of these lie above it, and
+        # The mode solves `mean exp(step) + curvature step = pull`. Both of these lie above it, and
         # from there Newton's steps cannot overshoot.
-        step = jnp.minimum((pull - mean) / (mean + look.bend), jnp.log(jnp.maximum(pull / mean, 1)))
+        step = jnp.minimum(
+            (pull - mean) / (mean + look.curvature), jnp.log(jnp.maximum(pull / mean, 1))
+        )
         for _ in range(_NEWTON_STEPS):
             moved = mean * jnp.exp(step)
-            step += (pull - moved - look.bend * step) / (moved + look.bend)
+            step += (pull - moved - look.curvature * step) / (moved + look.curvature)
         theta = centre - jnp.log(shape) + jnp.maximum(step, -_FURTHEST)
-        return theta, shape * jnp.exp(theta) + look.bend
+        return theta, shape * jnp.exp(theta) + look.curvature
 
 
 def _shape(args: tuple[Any, ...]) -> Array:
@@ -228,16 +230,16 @@ class Student(Law):
         value = control * jnp.sqrt(growth * degrees / (degrees + 1))
         return Relaxed(value, 1 + value**2 / degrees)
 
-    def steer(self, normals: Array, look: Look, *args: Any) -> Steered:
+    def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         (degrees,), planned = args, self.relaxed(look.control, *args).value
-        centre, pull = planned, look.slope + look.bend * planned
+        centre, pull = planned, look.slope + look.curvature * planned
         for _ in range(_STUDENT_ROUNDS):  # Expectation-maximisation, over the hidden precision.
             precision = (degrees + 1) / (degrees + centre**2)
-            centre = pull / (precision + look.bend)
+            centre = pull / (precision + look.curvature)
         own = precision * degrees / (degrees + 1)
-        scale, guided = lax.rsqrt(own + look.bend), degrees * (1 + look.bend / own)
-        white, log_weight = self.draw(normals, jnp.where(look.defends, degrees, guided))
-        draw = jnp.where(look.defends, white, centre + scale * white)
-        white = jnp.where(look.defends, (draw - centre) / scale, white)
+        scale, guided = lax.rsqrt(own + look.curvature), degrees * (1 + look.curvature / own)
+        white, log_weight = self.draw(normals, jnp.where(look.from_prior, degrees, guided))
+        draw = jnp.where(look.from_prior, white, centre + scale * white)
+        white = jnp.where(look.from_prior, (draw - centre) / scale, white)
         lean = self.log_mass(white, guided) - jnp.log(scale) - self.log_mass(draw, degrees)
-        return Steered(draw, draw - planned, log_weight - jnp.where(look.defends, 0, lean), lean)
+        return Tilted(draw, draw - planned, log_weight - jnp.where(look.from_prior, 0, lean), lean)
