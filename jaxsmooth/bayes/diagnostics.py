@@ -1,6 +1,5 @@
 """Reasons not to trust the intervals of a posterior."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
+from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.guide_search import Diagnosis
 
@@ -53,25 +53,20 @@ def check_identified(sample: Sample, names: list[str], moves: Any = slice(None))
     """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
     alive, size = sample.status == 0, len(names)
     z, weights = sample.z[alive][:, moves], sample.weights()[alive]
-    pairs = list(itertools.combinations_with_replacement(range(size), 2))
-    if sample.effective_size() < 3 * (len(pairs) + size + 1):
+    if sample.effective_size() < 3 * num_terms(size):
         return
     gaps = z - weights @ z
     root = np.linalg.cholesky((weights[:, None] * gaps).T @ gaps)
     white = np.linalg.solve(root, gaps.T).T
     # Weights that depend on the filter's noise would bias the fit, so the distance gives them.
     near = np.exp(-(white**2).sum(1) / (4 * size))[:, None]
-    design = np.column_stack(
-        [np.ones(len(z)), white, *(white[:, i] * white[:, j] for i, j in pairs)]
-    )
     logs = sample.log_likelihood[alive, None]
-    fitted = np.linalg.lstsq(near * design, near * (logs - np.median(logs)))[0][:, 0]
-    half = np.zeros((size, size))
-    half[tuple(np.transpose(pairs))] = fitted[size + 1 :]
-    shares, directions = np.linalg.eigh(-(half + half.T))
-    flat = (np.abs(shares) < _LEAST_SHARE) & (
-        np.abs(fitted[1 : size + 1] @ directions) < _LEAST_TILT
-    )
+    fitted = np.linalg.lstsq(near * quadratic_terms(white), near * (logs - np.median(logs)))[0][
+        :, 0
+    ]
+    slope, hessian = derivatives(fitted, size)
+    shares, directions = np.linalg.eigh(-hessian)
+    flat = (np.abs(shares) < _LEAST_SHARE) & (np.abs(slope @ directions) < _LEAST_TILT)
     if flat.any():
         loadings = np.linalg.norm(root @ directions[:, flat], axis=1) / np.linalg.norm(root, axis=1)
         named = [

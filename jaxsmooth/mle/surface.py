@@ -8,11 +8,12 @@ error is mostly linear, so a prior steadies its many curvatures until there are 
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
+
+from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 
 # The radii of a design, in standard errors a parameter. They differ, to tell skew from slope.
 _RADII = (0.5, 1.3)
@@ -122,7 +123,7 @@ class Local:
 
 def fewest_points(size: int) -> int:
     """For a design about one centre. Antithetic points count once toward the even terms."""
-    return 2 * int(_POINTS_PER_TERM * (1 + size * (size + 1) / 2) + _SPARE_POINTS)
+    return 2 * int(_POINTS_PER_TERM * num_terms(size) + _SPARE_POINTS)
 
 
 def design(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
@@ -140,25 +141,22 @@ def regress(
 ) -> Surface:
     """About `centre`. If a guide's errors are given as `filtered`, `values` give only the rest."""
     size = len(centre)
-    pairs = np.array(list(itertools.combinations_with_replacement(range(size), 2))).T
 
     def terms(points: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         alive = np.isfinite(points.total)
         u = np.linalg.solve(root, (points.z[alive] - centre).T).T
-        plain = np.column_stack([u, u[:, pairs[0]] * u[:, pairs[1]], np.ones(len(u))])
+        plain = quadratic_terms(u)
         return alive, plain, np.column_stack([plain, u * (u**2).mean(1, keepdims=True)])
 
-    (alive, _, skewed), wanted = terms(values), size + pairs.shape[1]
+    (alive, _, skewed), wanted = terms(values), num_terms(size) - 1
     rows = _robust(skewed, (values.smooth if filtered else values.total)[alive])[:, :wanted]
     if filtered:
         # Squares have half the variance of products, in a prior that is the same along any axes.
-        (alive, plain, _), shares = terms(filtered), 1 / (1 + (pairs[0] == pairs[1]))
+        (alive, plain, _), shares = terms(filtered), 1 / (1 + np.equal(*np.triu_indices(size)))
         more = _shrunk(plain, filtered.error[alive], slice(size, wanted), shares)[:, :wanted]
         rows = np.vstack([rows[0] + more[0], rows[1:], more[1:]])
-    halves = np.zeros((len(rows), size, size))
-    halves[:, pairs[0], pairs[1]] = rows[:, size:]
-    information, slopes = -(halves + halves.swapaxes(1, 2)), rows[:, :size]
-    return Surface(slopes[0], information[0], slopes[1:], information[1:])
+    slopes, hessians = derivatives(rows, size)
+    return Surface(slopes[0], -hessians[0], slopes[1:], -hessians[1:])
 
 
 def _shrunk(terms: np.ndarray, values: np.ndarray, which: slice, shares: np.ndarray) -> np.ndarray:

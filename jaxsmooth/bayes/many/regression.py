@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +20,7 @@ from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 
 # The filters of one compiled call, and those of a regression: for each term, and a few more.
 _BATCH, _POINTS_PER_TERM, _SPARE_POINTS = 16, 6, 48
@@ -45,9 +45,7 @@ class Regression:
         """`last` is the noise of one filter of the panel, as the last round found it."""
         self.report()
         layout, seen = self.joint.layout, self.seen(guess)
-        pairs = np.array(list(itertools.combinations_with_replacement(range(seen.sum()), 2)), int)
-        pairs, size = pairs.reshape(-1, 2).T, seen.sum()
-        count = _POINTS_PER_TERM * (size + pairs.shape[1]) + _SPARE_POINTS
+        count = _POINTS_PER_TERM * (num_terms(seen.sum()) - 1) + _SPARE_POINTS
         rng = np.random.default_rng(self.rounds)
         shared = rng.normal(size=(count, len(guess.root))) @ guess.root.T
         moves = layout.joined(shared, rng.normal(size=(count, *guess.width.shape)) * guess.width)
@@ -60,12 +58,11 @@ class Regression:
         for index in np.flatnonzero(np.isfinite(logs).sum(0) > count / _POINTS_PER_TERM):
             x = moves[:, layout.places[index, seen]]
             whitening = np.linalg.inv(np.linalg.cholesky(x.T @ x / count))
-            x, y = x @ whitening.T, _floored(logs[:, index])
-            terms = np.column_stack([np.ones(count), x, x[:, pairs[0]] * x[:, pairs[1]]])
-            fitted, half = np.linalg.lstsq(terms, y)[0], np.zeros((size, size))
-            half[tuple(pairs)] = fitted[1 + size :]
-            values[index], slopes[index, seen] = fitted[0], fitted[1 : 1 + size] @ whitening
-            curvatures[index][np.ix_(seen, seen)] = -whitening.T @ (half + half.T) @ whitening
+            terms, y = quadratic_terms(x @ whitening.T), _floored(logs[:, index])
+            fitted = np.linalg.lstsq(terms, y)[0]
+            slope, hessian = derivatives(fitted, seen.sum())
+            values[index], slopes[index, seen] = fitted[-1], slope @ whitening
+            curvatures[index][np.ix_(seen, seen)] = -whitening.T @ hessian @ whitening
             variance += np.var(y - terms @ fitted)
         if np.isnan(values).all():
             return None
