@@ -198,9 +198,9 @@ def _one_of(
         new, coins = attempt(index)
 
         def merged() -> Particle:
-            total = jnp.logaddexp(kept.log_weight + jnp.log(index), new.log_weight)
-            takes = (kept.log_weight == -jnp.inf) | (coins < jnp.exp(new.log_weight - total))
-            return trees.select(takes, new, kept)._replace(log_weight=total - jnp.log(index + 1))
+            so_far = kept, kept.log_weight + jnp.log(index)
+            pick, log_sum = resampling.keep_one(so_far, (new, new.log_weight), coins)
+            return pick._replace(log_weight=log_sum - jnp.log(index + 1))
 
         return when(index > 0, merged, new)
 

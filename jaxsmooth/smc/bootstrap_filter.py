@@ -76,13 +76,11 @@ def run(
 
         def again(index: Array, kept: tuple[_Offer, Array, Totals]) -> tuple[_Offer, Array, Totals]:
             moved, log_weights, totals = offer(index)
-            sums = jnp.logaddexp(kept[1], log_weights)
             coins = jax.random.uniform(streams.branch(own, index, 1), (size,))
-            takes = (kept[1] == -jnp.inf) | (coins < jnp.exp(log_weights - sums))
             total = jnp.logaddexp(kept[2].weights, totals.weights)
             alarms = jax.tree.map(jnp.logical_or, kept[2].alarms, totals.alarms)
             totals = totals._replace(weights=total, alarms=alarms)
-            return trees.select(takes, moved, kept[0]), sums, totals
+            return *resampling.keep_one(kept[:2], (moved, log_weights), coins), totals
 
         blank = trees.zeros(jax.eval_shape(offer, count))
         none = blank[0], blank[1] - jnp.inf, blank[2]._replace(weights=blank[2].weights - jnp.inf)

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import search
 from jaxsmooth.toolbox.backend.platforms import reduce_last
+from jaxsmooth.toolbox.trees import Tree
 
 Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic"]
 
@@ -27,6 +29,18 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     weights = jnp.exp(log_weights - top)
     total = reduce_last(lax.add, weights, 0)[..., None]
     return weights * (1 / total), jnp.where(jnp.isinf(top), top, top + jnp.log(total))[..., 0]
+
+
+def keep_one(
+    kept: tuple[Tree, Array], new: tuple[Tree, Array], uniforms: Array
+) -> tuple[Tree, Array]:
+    """One step of picking among offers by their weights, along a leading axis of separate picks.
+
+    `kept` is the pick so far and the log of all weights so far; `new` is an offer and its own.
+    """
+    log_sum = jnp.logaddexp(kept[1], new[1])
+    takes = (kept[1] == -jnp.inf) | (uniforms < jnp.exp(new[1] - log_sum))
+    return trees.select(takes, new[0], kept[0]), log_sum
 
 
 def scheme_uniforms(key: Array, count: int, scheme: Scheme) -> Array:

@@ -75,3 +75,15 @@ def test_normalising_ignores_a_common_offset(offset, weights):
         found, log_total = resampling.normalise(jnp.asarray(np.log(weights) + offset))
     np.testing.assert_allclose(found, weights, atol=0.01)
     np.testing.assert_allclose(log_total, offset, atol=0.02)
+
+
+def test_offers_in_turn_are_picked_by_their_weights():
+    weights, count = np.array([0.0, 0.5, 0.0, 2.0, 1.5]), 20_000
+    kept = jnp.full(count, -1), jnp.full(count, -jnp.inf)
+    for index, coins in enumerate(np.random.default_rng(0).random((len(weights), count))):
+        offer = jnp.full(count, index), jnp.log(jnp.full(count, weights[index]))
+        kept = resampling.keep_one(kept, offer, coins)
+    shares = weights / weights.sum()
+    errors = np.sqrt(shares * (1 - shares) / count)
+    assert (abs(np.bincount(kept[0]) / count - shares) <= 4.5 * errors).all()
+    np.testing.assert_allclose(kept[1], np.log(weights.sum()), rtol=1e-5)

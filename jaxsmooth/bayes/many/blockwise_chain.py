@@ -19,6 +19,7 @@ from jaxsmooth.bayes.mixture import DEGREES, log_student_terms
 from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
+from jaxsmooth.smc import resampling
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.streams import Use
@@ -127,10 +128,9 @@ class BlockwiseChain(PreconditionedChain):
             old, words = carry[0], jax.vmap(_branch, (0, None))(position.words, index)
             u, uniforms = jax.vmap(_student_and_uniform, (0, None))(words, zero.shape[1])
             new, fault = self._candidate(position.w, u, place(u), middle, words)
-            log_sum = jnp.logaddexp(old.log_sum, new.log_sum)
-            takes = (old.log_sum == -jnp.inf) | (uniforms < jnp.exp(new.log_sum - log_sum))
+            pick, log_sum = resampling.keep_one((old, old.log_sum), (new, new.log_sum), uniforms)
             squares = jnp.logaddexp(old.log_squares, new.log_squares)
-            chosen = trees.select(takes, new, old)._replace(log_sum=log_sum, log_squares=squares)
+            chosen = pick._replace(log_sum=log_sum, log_squares=squares)
             return chosen, status.either(carry[1], fault)
 
         blank = self.blank()
