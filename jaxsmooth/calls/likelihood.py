@@ -11,20 +11,18 @@ from jax import Array
 
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
+from jaxsmooth.mcmc import likelihood
 from jaxsmooth.mcmc.kernels.guided import Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes, pimh
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.mcmc.statistics.gradients import Score, all_free
-from jaxsmooth.model import failures
+from jaxsmooth.model import failures, status
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
-from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.smc import bootstrap_filter
-from jaxsmooth.smc.forward import Filter, watched
-from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -98,7 +96,7 @@ def log_likelihood(
         estimate, fault, variance = _by_any_filter(call, root, refuse_derivatives(target))
         failures.raise_if_known(fault, target)
         if looks:
-            if not (one_filter.uses_guide or collapse.follows_rare_outcomes(one_filter)):
+            if not (one_filter.uses_guide or follows_rare_outcomes(one_filter)):
                 effect = "this value may be far too low"
                 collapse.warn_of_rare_outcomes(target, Labels(target.num_steps), effect)
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
@@ -156,7 +154,7 @@ def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Ke
     if kernel.uses_guide:
         return guided(_LIKELIHOOD_PARTICLES)
     size = max(kernel.num_particles, 2 if named else _LIKELIHOOD_PARTICLES)
-    return pimh(size, rare_outcomes=collapse.follows_rare_outcomes(kernel))
+    return pimh(size, rare_outcomes=follows_rare_outcomes(kernel))
 
 
 def _warn_if_noisy(
@@ -180,27 +178,9 @@ def _warn_if_noisy(
 
 @functools.partial(Jitted, static_argnums=2)
 def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
-    """A log-likelihood, its fault, and the variance that its weights show."""
-    size = kernel.num_particles
-
-    def of_series(problem: Problem, index: Array) -> tuple[Array, Fault, Array]:
-        own = target.key_of(key, index)
-        if isinstance(kernel, Guided):
-            # Antithetic tilted draws have like weights, so pairs would only add to the variance.
-            found = kernel.propose(
-                own, problem, paired=problem.guide.switches or not problem.guide.rest.tilts
-            )
-            return (
-                found.log_scale + found.log_weight,
-                found.fault,
-                problem.guide.scaled_variance / size,
-            )
-        if collapse.follows_rare_outcomes(kernel):
-            run = bootstrap_filter.run(own, problem, None, None, Detail(size))
-            return run.log_likelihoods.sum(), run.fault, (run.inverse_ess - 1 / size).sum()
-        sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
-        return sweep.log_likelihood[0], sweep.fault, (1 / sizes - 1 / size).sum()
-
-    key = streams.branch(key, streams.Purpose.LIKELIHOOD)
-    values, faults, variances = target.each_series(of_series, target.series_indices())
-    return values.sum(), target.first_fault(faults), variances.sum()
+    """A log-likelihood, its fault or its guide's, and the variance that its weights show."""
+    own = streams.branch(key, streams.Purpose.LIKELIHOOD)
+    log_scale, log_weight, variance, fault = likelihood.estimate(kernel, own, target)
+    if isinstance(kernel, Guided):
+        fault = status.either(target.first_fault(kernel.guide_fault(target.guide)), fault)
+    return log_scale + log_weight, fault, variance

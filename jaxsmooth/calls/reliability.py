@@ -8,6 +8,7 @@ import numpy as np
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.data import precision
 from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.model.problem import Target
@@ -120,7 +121,7 @@ def of_method(call: Call, ran: Any) -> Any:
 
     def of_filter() -> Any:
         sizes, needs_rare = collapse.pilot(target, size)
-        misses = needs_rare.any() & (not collapse.follows_rare_outcomes(kernel))
+        misses = needs_rare.any() & (not follows_rare_outcomes(kernel))
         lone = collapse.are_lone(sizes, size).any()
         return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
 
@@ -133,7 +134,7 @@ def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> Caveat:
     if not (kernel.offers.is_bootstrap or (target.guide is not None and target.guide.is_bootstrap)):
         return Caveat(0)
     effect = "the result near there may be wrong by many standard errors"
-    finds_them = collapse.follows_rare_outcomes(kernel)
+    finds_them = follows_rare_outcomes(kernel)
     if not finds_them and collapse.warn_of_rare_outcomes(target, labels, effect):
         return Caveat.RARE_OUTCOME
     size = max(kernel.num_particles, collapse.PARTICLES)

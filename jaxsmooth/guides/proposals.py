@@ -38,6 +38,7 @@ class Paths(NamedTuple):
     weights: Array
     mean: Array
     log_weight: Array
+    scaled_variance: Array
     fault: Fault
 
 
@@ -107,11 +108,11 @@ def _drawn(first: Any, key: Array, problem: Problem, size: int, stride: int, pai
     # As distances from the guide's path, so that the sum keeps its digits far from zero.
     centre = guide.over_time("state")
     mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
-    return Paths(flat, found.weights, mean, found.log_weight, found.fault)
+    return Paths(flat, found.weights, mean, found.log_weight, found.scaled_variance, found.fault)
 
 
 @_drawn.register
 def _(first: Table, key: Array, problem: Problem, size: int, stride: int, pairs: int) -> Paths:
     states, mean = table.draw(key, problem.guide, size)
     flat, weights = Path(states, jnp.zeros(0), jnp.zeros(0)), jnp.full(size, 1 / size)
-    return Paths(flat, weights, mean, jnp.zeros(()), table.fault(problem.guide))
+    return Paths(flat, weights, mean, jnp.zeros(()), jnp.zeros(()), table.fault(problem.guide))

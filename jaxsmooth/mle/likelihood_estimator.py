@@ -1,7 +1,6 @@
 """Values of the log-likelihood at many parameters, by the best filter that the model allows."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,26 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.guides import twisted_filter
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.proposals import follow_guide
-from jaxsmooth.mcmc.kernels.guided import Guided, guided
+from jaxsmooth.mcmc import likelihood
+from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mle.surface import Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
-from jaxsmooth.smc import bootstrap_filter
-from jaxsmooth.smc.forward import Filter, forward, no_reference
 from jaxsmooth.toolbox import streams, trees
-from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.collapse import follows_rare_outcomes
 
 # The log of a filter is biased by half its variance, which should be small for its slope to be.
 _WANTED_VARIANCE = 0.5
@@ -118,8 +113,10 @@ class LikelihoodEstimator:
             raise
 
     def _filter(self, target: Conditional, *stream: int) -> tuple[Array, Fault]:
+        """What a filter adds to any guide's scale, with half its variance for the log's bias."""
         key = streams.branch(self.call.bound.key, streams.Purpose.ASCENT, *stream)
-        return jax.device_get(_error(self.kernel, key, target))
+        found = jax.device_get(likelihood.estimate(self.kernel, key, target))
+        return found.log_weight + self.kernel.uses_guide * found.variance / 2, found.fault
 
     def _at(self, point: np.ndarray) -> Conditional:
         target = self.target.at(self.space.split(point))
@@ -140,26 +137,3 @@ class LikelihoodEstimator:
             kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
         noise = math.sqrt(scaled_variance / kernel.num_particles)
         return dataclasses.replace(self, kernel=kernel, noise=noise)
-
-
-@functools.partial(Jitted, static_argnums=0)
-def _error(kernel: Kernel, key: Array, target: Conditional) -> tuple[Array, Fault]:
-    """What a filter adds to any guide's scale, and to that, half the variance of its weights."""
-    size = kernel.num_particles
-
-    def of_series(problem: Problem, index: Array) -> tuple[Array, Fault]:
-        own = target.key_of(key, index)
-        if isinstance(kernel, Guided):
-            found = twisted_filter.run(
-                own, problem, problem.guide, size, min(kernel.stride, problem.num_steps)
-            )
-            return found.log_weight + found.scaled_variance / (2 * size), found.fault
-        if follows_rare_outcomes(kernel):
-            sweep = bootstrap_filter.sweep(own, problem, size)
-            return sweep.log_likelihood[0], sweep.fault
-        options = Filter(size, scheme="systematic")
-        sweep = forward(own, problem, options, no_reference(problem), lambda *_: None)
-        return sweep.log_likelihood[0], sweep.fault
-
-    errors, faults = target.each_series(of_series, target.series_indices())
-    return errors.sum(), target.first_fault(faults)

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.mcmc.kernels.pimh import PIMH
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Conditional, Target
 from jaxsmooth.model.status import Status
@@ -89,10 +87,6 @@ def refuse_if_hopeless(target: Target, no_guide: str) -> None:
             "js.panel. To try all the same, name a kernel such as js.cpf(4096).",
             Status.NOT_MET,
         )
-
-
-def follows_rare_outcomes(kernel: Kernel) -> bool:
-    return isinstance(kernel, PIMH) and kernel.rare_outcomes
 
 
 def has_collapsed(sizes: np.ndarray) -> bool:

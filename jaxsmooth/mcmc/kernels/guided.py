@@ -80,11 +80,16 @@ class Guided(UsesGuide, IndependenceKernel):
     def offers(self) -> Offers:
         return Offers(keeps_noise=True, largest_variance=_MOST_VARIANCE * self.num_particles)
 
-    def propose(self, key: Array, problem: Problem, paired: bool = True) -> Candidate:
-        guide, size = problem.guide, self.num_particles
-        pairs = paired * max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
-        flat, weights, mean, log_weight, fault = proposals.draw(
-            key, problem, size, self.stride, pairs
+    @property
+    def pairs(self) -> int:
+        """How many antithetic ones its particles make."""
+        size = self.num_particles
+        return max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
+
+    def propose(self, key: Array, problem: Problem) -> Candidate:
+        guide = problem.guide
+        flat, weights, mean, log_weight, _, fault = proposals.draw(
+            key, problem, self.num_particles, self.stride, self.pairs
         )
         paths = form.as_state(problem, flat.states)
         draws = GuidedDraws(paths, weights, trees.unravel(mean, problem.state_shape()), flat)

@@ -42,6 +42,10 @@ class PIMH(IndependenceKernel):
         return self.num_particles if self.rao_blackwell else 1
 
 
+def follows_rare_outcomes(kernel: Kernel) -> bool:
+    return isinstance(kernel, PIMH) and kernel.rare_outcomes
+
+
 def pimh(num_particles: int, *, rao_blackwell: bool = True, rare_outcomes: bool = False) -> Kernel:
     """Particle independent Metropolis-Hastings (Middleton et al., arXiv:1902.01781).
 

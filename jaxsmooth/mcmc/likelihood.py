@@ -1,0 +1,54 @@
+"""One filter's estimate of the likelihood, at the target's parameters."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmooth.guides import proposals
+from jaxsmooth.mcmc.kernels.guided import Guided
+from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes
+from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.status import Fault
+from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.smc.rows import Detail
+from jaxsmooth.toolbox.backend.programs import Jitted
+
+
+class Likelihood(NamedTuple):
+    """Its log is `log_scale + log_weight`, of which the first is any guide's and has no noise.
+
+    `variance` is that of the log, as far as the filter's own weights show it.
+    """
+
+    log_scale: Array
+    log_weight: Array
+    variance: Array
+    fault: Fault
+
+
+@functools.partial(Jitted, static_argnums=0)
+def estimate(kernel: Kernel, key: Array, target: Conditional) -> Likelihood:
+    """By the filter of `js.guided(N)`, whose guide is not judged here, or else a bootstrap one."""
+    size, zero = kernel.num_particles, jnp.zeros(())
+
+    def of_series(problem: Problem, index: Array) -> Likelihood:
+        own, guide = target.key_of(key, index), problem.guide
+        if isinstance(kernel, Guided):
+            # Antithetic tilted draws have like weights, so pairs would only add to the variance.
+            pairs = kernel.pairs * (guide.switches or not guide.rest.tilts)
+            found = proposals.draw(own, problem, size, kernel.stride, pairs)
+            variance = found.scaled_variance / size
+            return Likelihood(guide.log_scale, found.log_weight, variance, found.fault)
+        if follows_rare_outcomes(kernel):
+            run = bootstrap_filter.run(own, problem, None, None, Detail(size))
+            variance = (run.inverse_ess - 1 / size).sum()
+            return Likelihood(zero, run.log_likelihoods.sum(), variance, run.fault)
+        sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
+        return Likelihood(zero, sweep.log_likelihood[0], (1 / sizes - 1 / size).sum(), sweep.fault)
+
+    *terms, faults = target.each_series(of_series, target.series_indices())
+    return Likelihood(*(term.sum() for term in terms), target.first_fault(faults))  # type: ignore[call-arg]
