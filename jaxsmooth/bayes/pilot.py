@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +25,7 @@ from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.tracing import quick
 from jaxsmooth.tuning import candidates, guide_search
+from jaxsmooth.tuning.candidates import WANTED_VARIANCE
 from jaxsmooth.tuning.clock import clock_for
 from jaxsmooth.tuning.guide_search import Diagnosis
 
@@ -37,11 +37,9 @@ _MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
 _FIRST_SCALE = 0.5
 # The filter's noise is measured with so many runs, every so many rounds.
 _NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
-# The variance of the log-likelihood that balances a filter's cost against rejections.
-_WANTED_VARIANCE = 0.5
-# Bootstrap particles to begin with, the fewest to end with, and the most that they may grow at
+# Bootstrap particles to begin with, and the most that they may grow at
 # once.
-_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_GROWTH = 128, 32, 8
+_FIRST_PARTICLES, _MOST_GROWTH = 128, 8
 # Guided particles on the way, where the guide looks worse than it will be.
 _GUIDED_PARTICLES = 32
 # No filter is made to take longer than this, in predicted seconds.
@@ -99,7 +97,7 @@ class Pilot:
         else:
             self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
-            self.kernel = self._bootstrap_filter(self._variance() / _WANTED_VARIANCE)
+            self.kernel = self._bootstrap_filter(self._variance())
         return self._concluded(sample)
 
     def _cheaply(self) -> Piloted | None:
@@ -112,7 +110,7 @@ class Pilot:
         with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
             if is_cheap():
                 sample = self._adapt(is_cheap)
-                self.kernel = self._bootstrap_filter(self._variance() / _WANTED_VARIANCE)
+                self.kernel = self._bootstrap_filter(self._variance())
                 if is_cheap():
                     self.diagnosis = Diagnosis(Diagnostic.NEEDLESS)
                     return self._concluded(sample)
@@ -166,8 +164,8 @@ class Pilot:
                 diagnosis := self._seek(self.law.centres[0])
             ).scaled_variance > self.kernel.num_particles:
                 self.kernel = candidates.whole_filter(diagnosis, self._most_particles())
-        elif (variance := self._variance()) > 2 * _WANTED_VARIANCE:
-            self.kernel = self._bootstrap_filter(min(variance / _WANTED_VARIANCE, _MOST_GROWTH))
+        elif (variance := self._variance()) > 2 * WANTED_VARIANCE:
+            self.kernel = self._bootstrap_filter(min(variance, _MOST_GROWTH * WANTED_VARIANCE))
 
     def _tested(self) -> Diagnosis:
         centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
@@ -178,11 +176,11 @@ class Pilot:
             (diagnosis for diagnosis in diagnoses[::-1] if diagnosis.diagnostic), diagnoses[-1]
         )
 
-    def _bootstrap_filter(self, factor: float) -> Kernel:
-        wanted = np.clip(
-            factor * self.kernel.num_particles, _FEWEST_PARTICLES, self._most_particles()
+    def _bootstrap_filter(self, variance: float) -> Kernel:
+        """From the variance of the present one."""
+        size = candidates.particles_for(
+            variance * self.kernel.num_particles, self._most_particles()
         )
-        size = 2 ** round(math.log2(wanted))
         # Half the particles would not repay compiling, and the variance is too rough to be sure of.
         return self.kernel if 2 * size == self.kernel.num_particles else pimh(size)
 
@@ -192,12 +190,10 @@ class Pilot:
         return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / each))
 
     def _variance(self) -> float:
-        """Of the log-likelihood at the law's centre. A filter that dies counts as a large one."""
+        """Of the log-likelihood at the law's centre."""
         shares = np.eye(1, 3, dtype=self.law.shares.dtype)[0]
         at_centre = self.law._replace(shares=shares, roots=0 * self.law.roots)
-        logs = self._draw(at_centre, _NOISE_RUNS).log_likelihood
-        alive = np.isfinite(logs)
-        return float(logs[alive].var() + 1 / alive.mean() - 1) if alive.any() else np.inf
+        return candidates.measured_variance(self._draw(at_centre, _NOISE_RUNS).log_likelihood)
 
     def _draw(self, law: Mixture, count: int) -> Sample:
         self.rounds += 1

@@ -27,10 +27,8 @@ from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.clock import clock_for
 
-# The log of a filter is biased by half its variance, which should be small for its slope to be.
-_WANTED_VARIANCE = 0.5
 # Particles: the first bootstrap ones, and as many as take between these predicted seconds a filter.
-_FIRST_PARTICLES, _FEWEST_PARTICLES, _BRIEF_FILTER, _LONGEST_FILTER = 512, 32, 0.02, 4.0
+_FIRST_PARTICLES, _BRIEF_FILTER, _LONGEST_FILTER = 512, 0.02, 4.0
 _NOISE_RUNS = 12
 # A poor start gives these doubts to a guide that is sound nearer the estimate.
 _PASSING = Diagnostic.SEVERAL_MODES, Diagnostic.HEAVY_TAILS
@@ -78,11 +76,8 @@ class LikelihoodEstimator:
         if self.kernel.uses_guide:
             return self
         logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), *stream).total
-        alive = np.isfinite(logs)
-        variance = (
-            logs[alive].var(ddof=1) + 1 / alive.mean() - 1 if alive.sum() > 1 else _NOISE_RUNS
-        )
-        return self._with_particles(self.kernel.num_particles * variance, self.kernel.num_particles)
+        size = self.kernel.num_particles
+        return self._with_particles(size * candidates.measured_variance(logs), size)
 
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """With no `filters`, a guide's smooth part alone."""
@@ -123,17 +118,15 @@ class LikelihoodEstimator:
         return target.with_guide(target.guide and follow_guide(target))
 
     def _with_particles(
-        self, scaled_variance: float, least: int = _FEWEST_PARTICLES
+        self, scaled_variance: float, least: int = candidates.FEWEST_PARTICLES
     ) -> "LikelihoodEstimator":
         """`scaled_variance` is the number of particles times the variance of a filter."""
         kernel: Any = self.kernel
         if not (self.call.request.kernel and self.call.plan.named):
             clock = clock_for(self.target)
-            each, wanted = (
-                clock.num_steps * clock.of_particle(kernel),
-                scaled_variance / _WANTED_VARIANCE,
-            )
-            size = max(np.clip(wanted, _BRIEF_FILTER / each, _LONGEST_FILTER / each), least)
-            kernel = dataclasses.replace(kernel, num_particles=2 ** round(math.log2(size)))
+            each = clock.num_steps * clock.of_particle(kernel)
+            limits = _LONGEST_FILTER / each, max(_BRIEF_FILTER / each, least)
+            size = candidates.particles_for(scaled_variance, *limits)
+            kernel = dataclasses.replace(kernel, num_particles=size)
         noise = math.sqrt(scaled_variance / kernel.num_particles)
         return dataclasses.replace(self, kernel=kernel, noise=noise)

@@ -17,8 +17,12 @@ _SHORT_SERIES = 200
 _PARTICLES_PER_STEP, _FEWEST_TRACED, _MOST_TRACED = 2, 128, 4096
 # The mean path uses each backward draw's whole law, so it needs fewer draws than other sums.
 _DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
-# The variance of the log-likelihood to aim for while particles are cheap, and the most to accept.
-_LOW_VARIANCE, _HIGH_VARIANCE = 0.05, 0.5
+#: The variance of a filter's log-likelihood that balances its cost against rejections and bias.
+WANTED_VARIANCE = 0.5
+#: No filter that is sized for that has fewer particles.
+FEWEST_PARTICLES = 32
+# The variance to aim for while particles are cheap.
+_LOW_VARIANCE = 0.05
 # Below the first number launching a step costs more than its particles. Up to the second they count
 # as cheap. Beyond the third a guide is no help.
 _FEWEST, _CHEAP, _MOST = 16, 128, 4096
@@ -76,7 +80,7 @@ def with_guide(
     kernels = []
     if trusts_density and (block := diagnosis.block):
         kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
-    if diagnosis.scaled_variance <= _HIGH_VARIANCE * _MOST:
+    if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST:
         scaled_variance = max(diagnosis.scaled_variance, long * _CHEAP * _LOW_VARIANCE)
         first = or_usual(whole_filter(diagnosis._replace(scaled_variance=scaled_variance)), usual)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
@@ -89,10 +93,21 @@ def whole_filter(diagnosis: Diagnosis, most: int = _MOST, cheap: int = _CHEAP) -
     scaled_variance = diagnosis.scaled_variance
     fewest = _FEWEST if scaled_variance < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
     wanted = max(
-        np.clip(scaled_variance / _LOW_VARIANCE, fewest, cheap), scaled_variance / _HIGH_VARIANCE
+        np.clip(scaled_variance / _LOW_VARIANCE, fewest, cheap), scaled_variance / WANTED_VARIANCE
     )
     stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
     return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+
+
+def measured_variance(logs: np.ndarray) -> float:
+    """Of the log-likelihoods of independent filters. One that died counts as a large variance."""
+    alive = np.isfinite(logs)
+    return float(logs[alive].var(ddof=1) + 1 / alive.mean() - 1) if alive.sum() > 1 else len(logs)
+
+
+def particles_for(scaled_variance: float, most: float, least: float = FEWEST_PARTICLES) -> int:
+    """The power of two that comes nearest to the wanted variance. `least` overrules `most`."""
+    return 2 ** round(math.log2(max(min(scaled_variance / WANTED_VARIANCE, most), least)))
 
 
 def usual_filter(steps: int, size: int) -> Kernel:

@@ -12,6 +12,7 @@ from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
+from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.guide_search import Diagnosis
 from jaxsmooth.tuning.plan import Request, plan
 
@@ -138,3 +139,18 @@ def test_the_diagnosis(field, rows, value, diagnostic, defensive_weight):
         Evidence(outcomes, 500.0 * remote[:20], np.zeros(()), np.True_), SCHEDULE, 50, False
     )
     assert found.diagnostic == diagnostic and np.isclose(found.defensive_weight, defensive_weight)
+
+
+@pytest.mark.parametrize(
+    ("logs", "most", "size"),
+    [
+        ([-1.0, 0, 1], 1e4, 256),
+        ([-1.0, 0, 1], 60, 64),
+        ([0.0, 0.01, 0], 1e4, 32),
+        ([0.0, 0, -np.inf, -np.inf], 1e4, 256),
+        ([0.0, *[-np.inf] * 7], 1e4, 2048),
+    ],
+)
+def test_the_particles_that_follow_from_filters_of_128(logs, most, size):
+    variance = candidates.measured_variance(np.array(logs))
+    assert candidates.particles_for(128 * variance, most) == size

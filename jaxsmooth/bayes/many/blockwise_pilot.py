@@ -23,9 +23,9 @@ from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.clock import clock_for
 
-# The variances of the log-likelihood to aim for: one filter's, from so many, and the panel's.
-_FILTER_VARIANCE, _NOISE_RUNS, _PANEL_VARIANCE = 0.5, 48, 1.0
-_FIRST_PARTICLES, _FEWEST_PARTICLES = 256, 32
+# One filter's variance is measured from so many. The second is the variance wanted of the panel.
+_NOISE_RUNS, _PANEL_VARIANCE = 48, 1.0
+_FIRST_PARTICLES = 256
 # The noise shows only among several candidates. Their number changes by at most this factor.
 _FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 4, 6, 4
 # The preconditioner is found again by a filter that is more than this many times as large as the
@@ -59,7 +59,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                 summed = diagnosis._replace(
                     scaled_variance=float(np.sum(np.asarray(guide.scaled_variance)))
                 )
-                chosen = candidates.whole_filter(summed, cheap=_FEWEST_PARTICLES)
+                chosen = candidates.whole_filter(summed, cheap=candidates.FEWEST_PARTICLES)
             elif named:
                 raise ValueError(
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
@@ -134,14 +134,11 @@ def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem
 
 
 def _sized(measure: Regression, guess: Guess) -> Any:
-    """The bootstrap filter that is quiet enough here. One that dies counts as a large variance."""
+    """The bootstrap filter that is quiet enough here, for the noisiest series."""
     logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
-    alive, size = np.isfinite(logs), measure.kernel.num_particles
-    each = np.ma.masked_array(logs, ~alive).var(0).filled(0)
-    variance = (each + _NOISE_RUNS / np.maximum(alive.sum(0), 1) - 1).max()
+    variance, size = max(map(candidates.measured_variance, logs.T)), measure.kernel.num_particles
     most = size * max(_LONGEST_FILTER / _seconds(measure, measure.kernel), 1)
-    wanted = np.clip(size * variance / _FILTER_VARIANCE, _FEWEST_PARTICLES, most)
-    return pimh(2 ** round(math.log2(wanted)))
+    return pimh(candidates.particles_for(size * variance, most))
 
 
 def _seconds(measure: Regression, kernel: Any) -> float:
