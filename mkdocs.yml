@@ -3,7 +3,7 @@ theme: readthedocs
 validation:
   anchors: warn
 nav:
-  - index.md
+  - Tutorial: index.md
   - models.md
   - smoothing.md
   - core.md
