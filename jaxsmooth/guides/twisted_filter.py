@@ -84,15 +84,12 @@ def run(
     The likelihood estimate is `exp(guide.log_scale + log_weight)`. In the search for modes,
     `temper` flattens the observations and `spread` scales the noise. So many `pairs` of particles
     draw antithetic noise: each still has its own law, which is all that the weights need. A guide
-    with `defensive_floors` may also resample wherever those act, so its strides are single steps.
+    with `defensive_floors` may also resample wherever those act, so it records single steps.
     """
     bare, shared = problem.with_guide(None), for_either_branch(key)
     for_start, for_move = (stage.normals_needed(bare) for stage in guide[:2])
-    defensive_weights = (
-        None
-        if guide.defensive_floors is None
-        else jnp.maximum(guide.defensive_floors, guide.defensive_weight)
-    )
+    least, floors = guide.defensive_weight, guide.defensive_floors
+    mixtures = None if floors is None else jnp.maximum(floors, least)
 
     def randomness(key: Array, time: Any, steps: int, width: int) -> tuple[Array, Array, Array]:
         normals = flat_normals(
@@ -104,69 +101,69 @@ def run(
         turned = uniforms[1:, None] + jnp.arange(size)[None] / size
         return spread * normals, turned - (turned >= 1), uniforms[0]
 
-    def moved(
-        cloud: _Cloud, row: Any, defensive_weight: Array, normals: Array, coins: Array
-    ) -> Particle:
-        of_particle = functools.partial(advance, bare, defensive_weight, row, temper=temper)
-        return jax.vmap(of_particle)(*cloud, normals, coins < defensive_weight)
+    def moved(cloud: _Cloud, row: Any, weight: Array, normals: Array, coins: Array) -> Particle:
+        of_particle = functools.partial(advance, bare, weight, row, temper=temper)
+        return jax.vmap(of_particle)(*cloud, normals, coins < weight)
 
-    def one_stride(cloud: _Cloud, given: Any) -> Any:
-        def step(cloud: _Cloud, given: Any) -> Any:
-            x, z, log_weights = moved(cloud, given[0], guide.defensive_weight, *given[1:])
-            return (x, log_weights), (x, z, log_weights)
+    def plain_step(cloud: _Cloud, given: Any) -> Any:
+        x, z, log_weights = moved(cloud, given[0], least, *given[1:])
+        return (x, log_weights), (x, z, log_weights)
 
-        (stages, steps), counts = given
-        normals, coins, uniform = randomness(key, steps.time[0], stride, for_move)
-        ancestors, log_weights, *record = _resample(
-            uniform, trees.row(stages, 0), guide.defensive_weight, *cloud
-        )
-        cloud = trees.take(cloud[0], ancestors), log_weights
-        cloud, drawn = lax.scan(step, cloud, ((stages, steps, counts), normals, coins))
-        return cloud, (*drawn, ancestors, *record)
-
-    def one_floored_step(cloud: _Cloud, given: Any) -> Any:
-        stage, step, defensive_weight = given
+    def floored_step(uniform: Array, cloud: _Cloud, given: Any) -> Any:
+        """Where no floor acts, it draws just what a plain step does."""
+        (stage, step, counts), normals, coins, weight, opens = given
 
         def looked() -> tuple[Array, ...]:
-            uniform = jax.random.uniform(streams.within_sweep(shared(), Use.ANCESTOR, step.time))
-            return _resample(uniform, stage, defensive_weight, *cloud)
+            own = jax.random.uniform(streams.within_sweep(shared(), Use.ANCESTOR, step.time))
+            return _resample(jnp.where(opens, uniform, own), stage, weight, *cloud)
 
         def attempt(index: Array) -> tuple[Particle, Array]:
-            normals, coins, _ = randomness(streams.branch(key, index), step.time, 1, for_move)
-            # A bootstrap step needs no coins for its mixture, so they choose among the tries.
-            return moved(
-                parents, (stage, step, True), defensive_weight, normals[0], coins[0]
-            ), coins[0]
+            def fresh() -> Any:
+                own = streams.branch(shared(), index)
+                return trees.row(randomness(own, step.time, 1, for_move)[:2], 0)
 
-        due = (defensive_weight > guide.defensive_weight) | (step.time % stride == 0)
+            drawn = when(index > 0, fresh, (normals, coins))
+            # A bootstrap step needs no coins for its mixture, so they choose among the tries.
+            return moved(parents, (stage, step, counts), weight, *drawn), drawn[1]
+
+        due = opens | (counts & (weight > least))
         kept = jnp.arange(size, dtype=jnp.int32), cloud[1], *jnp.array([0.0, 0.0, 1.0])
         ancestors, log_weights, *record = when(due, looked, kept) if stride > 1 else looked()
         parents = trees.take(cloud[0], ancestors), log_weights
         blank = Particle(cloud[0], jnp.zeros((size, form.sizes(bare).move)), log_weights)
-        new = _one_of(attempt, jnp.where(defensive_weight < 1, 1, _BOOTSTRAP_TRIES), blank)
+        new = _one_of(attempt, jnp.where(weight < 1, 1, _BOOTSTRAP_TRIES), blank)
         return (new.x, new.log_weight), (*trees.stack(new), ancestors, *record)
 
+    def one_stride(cloud: _Cloud, given: Any) -> Any:
+        (stages, steps, weights), counts = given
+        normals, coins, uniform = randomness(key, steps.time[0], stride, for_move)
+        rows = (stages, steps, counts), normals, coins
+        if weights is not None:
+            opens = jnp.arange(stride) == 0
+            return lax.scan(
+                functools.partial(floored_step, uniform), cloud, (*rows, weights, opens)
+            )
+        ancestors, log_weights, *record = _resample(uniform, trees.row(stages, 0), least, *cloud)
+        cloud, drawn = lax.scan(plain_step, (trees.take(cloud[0], ancestors), log_weights), rows)
+        return cloud, (*drawn, ancestors, *record)
+
     normals, coins, _ = randomness(key, 0, 1, for_start)
-    defensive_weight = guide.defensive_weight if defensive_weights is None else defensive_weights[0]
-    first = jax.vmap(functools.partial(guide.first.begin, bare, defensive_weight))(
-        normals[0], coins[0] < defensive_weight
-    )
+    weight = least if mixtures is None else mixtures[0]
+    begin = jax.vmap(functools.partial(guide.first.begin, bare, weight))
+    first = begin(normals[0], coins[0] < weight)
     if start is not None:
         first = trees.select(start.used, Particle(start.x, first.z, start.log_weight), first)
-    cloud = (first.x, first.log_weight - jnp.log(size))
-    if defensive_weights is None:
-        cloud, rows = lax.scan(one_stride, cloud, in_strides((guide.rest, problem.steps), stride))
-    else:
-        cloud, rows = lax.scan(
-            one_floored_step, cloud, (guide.rest, problem.steps, defensive_weights[1:])
-        )
+    rows = in_strides((guide.rest, problem.steps, trees.row(mixtures, slice(1, None))), stride)
+    cloud, rows = lax.scan(one_stride, (first.x, first.log_weight - jnp.log(size)), rows)
+    if floors is not None:
+        rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: problem.num_steps], rows)
     (last, log_weights), (*history, log_totals, excess, inverse_ess) = cloud, rows
     weights, log_total = resampling.normalise(log_weights)
     log_totals = jnp.append(log_totals, log_total)
     scaled_variance = excess.sum() + size * (weights**2).sum() - 1
     earlier = jnp.append(1, inverse_ess - excess)
     roughness = jnp.append(inverse_ess, size * (weights**2).sum()) / earlier - 1
-    fault = _first_fault(log_totals, stride if defensive_weights is None else 1, problem.num_steps)
+    fault = _first_fault(log_totals, stride if floors is None else 1, problem.num_steps)
     totals = log_totals, excess, roughness, log_totals.sum(), scaled_variance, (excess > 0).sum()
     return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
 

@@ -95,7 +95,7 @@ def simulator(mean):
     )
 
 
-@pytest.mark.wide
+@pytest.mark.slow
 def test_a_curved_ridge_is_not_taken_for_a_quadratic():
     model = simulator(
         lambda p: jnp.stack([jnp.arcsinh(3 * p["a"]) / 3, 3 * (p["b"] - p["a"] ** 2)])
@@ -118,7 +118,7 @@ def ar2_covariance(a, b):
     return variance, variance * a / (1 - b)
 
 
-@pytest.mark.wide
+@pytest.mark.slow
 def test_a_profile_follows_a_ridge_along_the_edge_of_the_model():
     def start(k, p):
         (variance, lagged), z = ar2_covariance(p["a"], p["b"]), normal(k, (2,))

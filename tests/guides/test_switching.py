@@ -168,6 +168,7 @@ def test_the_filter_takes_its_likelihood_from_the_tables():
     assert abs(run.mean[-1] - laws[-1, 1]) < TOLERANCE * run.stderr[-1] + 1e-4
 
 
+@pytest.mark.slow
 def test_a_posterior_follows_the_regimes_beside_a_level():
     """Given the regimes the model is linear, so the likelihood is a sum over their 64 paths."""
 
