@@ -171,9 +171,11 @@ def test_bootstrap_filters_convict_a_guide_that_misses_jumps():
         switch, fresh = jax.random.normal(key, (2,))
         return x + jax.nn.sigmoid(200 * (switch - 1.9)) * (fresh - x)
 
-    model = AR1._replace(sample_transition=sticky, log_transition=None)
+    model = js.Model(
+        lambda key, p: jax.random.normal(key), sticky, lambda y, x, p, u: -((y - x) ** 2) / 2
+    )
     ys = np.tile(np.r_[SHORT - 1.5, SHORT + 0.5], 5)
-    assert "little more even" in no_guide(model, AR1_PARAMS, ys)
+    assert "little more even" in no_guide(model, {}, ys)
 
 
 def test_samplers_that_jump_are_not_differentiated_unasked():
