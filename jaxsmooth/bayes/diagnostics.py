@@ -61,10 +61,8 @@ def check_identified(sample: Sample, names: list[str], moves: Any = slice(None))
     # Weights that depend on the filter's noise would bias the fit, so the distance gives them.
     near = np.exp(-(white**2).sum(1) / (4 * size))[:, None]
     logs = sample.log_likelihood[alive, None]
-    fitted = np.linalg.lstsq(near * quadratic_terms(white), near * (logs - np.median(logs)))[0][
-        :, 0
-    ]
-    slope, hessian = derivatives(fitted, size)
+    fitted, *_ = np.linalg.lstsq(near * quadratic_terms(white), near * (logs - np.median(logs)))
+    slope, hessian = derivatives(fitted[:, 0], size)
     shares, directions = np.linalg.eigh(-hessian)
     flat = (np.abs(shares) < _LEAST_SHARE) & (np.abs(slope @ directions) < _LEAST_TILT)
     if flat.any():

@@ -37,8 +37,7 @@ _MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
 _FIRST_SCALE = 0.5
 # The filter's noise is measured with so many runs, every so many rounds.
 _NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
-# Bootstrap particles to begin with, and the most that they may grow at
-# once.
+# Bootstrap particles to begin with, and the most that they may grow at once.
 _FIRST_PARTICLES, _MOST_GROWTH = 128, 8
 # Guided particles on the way, where the guide looks worse than it will be.
 _GUIDED_PARTICLES = 32

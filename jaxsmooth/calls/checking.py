@@ -39,8 +39,8 @@ class ModelReport(NamedTuple):
         return not self.problems
 
     def __repr__(self) -> str:
-        diagnosis = "No problem found" if self.ok else "Problems found"
-        return "\n- ".join([f"{diagnosis} in: {', '.join(self.checked)}.", *self.problems])
+        outcome = "No problem found" if self.ok else "Problems found"
+        return "\n- ".join([f"{outcome} in: {', '.join(self.checked)}.", *self.problems])
 
 
 @apart_from_meshes

@@ -233,7 +233,7 @@ class Guide(NamedTuple):
             weight.
         scaled_variance: `N` times the variance of a filter's log-likelihood.
         resamplings: how often a filter resamples.
-        doubt: a `Diagnostic` code.
+        diagnostic: a `Diagnostic` code.
         defensive_floors: the least defensive weight at each of times `0..T`, if some need more.
     """
 

@@ -99,9 +99,8 @@ class SurfaceSearch:
         self.estimator.raise_fault(self.coordinates.values(self.w))
         last = len(self.visits) + _MOST_ROUNDS
         self._ascend(last)
-        if (
-            self.call.diagnosis is not None
-        ):  # The guide was judged at the start, and is judged again.
+        # The guide was judged at the start, and is judged again.
+        if self.call.diagnosis is not None:
             self.call = self.call.at(self.space, self.z, seeks=True)
             self.estimator = LikelihoodEstimator.of(
                 self.call, self.space, self.estimator.report, final=True

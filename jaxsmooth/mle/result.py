@@ -216,8 +216,10 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
             "or the estimate is too noisy (use more particles)."
         )
     else:
-        diagnostic = quadratic.step_noise / quadratic.stderr
-        converged = quadratic.distance <= NEAR * (2 if moved else 1) and diagnostic.max() <= NEAR
+        relative_noise = quadratic.step_noise / quadratic.stderr
+        converged = (
+            quadratic.distance <= NEAR * (2 if moved else 1) and relative_noise.max() <= NEAR
+        )
         z = quadratic.z + quadratic.step * (moved and converged)
         slope = space.derivatives(z)[0]
         covariance = quadratic.covariance * np.outer(slope, slope)
@@ -227,7 +229,7 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         if not converged:
             notes.append(
                 f"Not converged: the maximum is about {quadratic.distance:.2g} standard errors "
-                f"away, give or take {diagnostic.max():.2g}. {go_on}"
+                f"away, give or take {relative_noise.max():.2g}. {go_on}"
             )
         if (worst := quadratic.relative_stderr_noise.max()) > _TOO_NOISY:
             notes.append(

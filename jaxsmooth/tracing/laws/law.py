@@ -22,8 +22,8 @@ class Relaxed(NamedTuple):
 class Look(NamedTuple):
     """What later data say of a draw: a factor `exp(slope gap - curvature gap^2 / 2)`.
 
-    The gap is the draw's distance from its relaxed value at `control`. A draw that `from_prior`
-    comes from its own law all the same.
+    The gap is the draw's distance from its relaxed value at `control`. Where `from_prior` is
+    set, the draw comes from its own law all the same.
     """
 
     control: Array
