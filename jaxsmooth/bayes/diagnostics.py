@@ -12,7 +12,7 @@ from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 
 # An independent proposal wastes more draws with each parameter, and beyond this, most of them.
 MOST_PARAMETERS = 10

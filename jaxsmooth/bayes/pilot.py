@@ -22,35 +22,31 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.progress import Reporter
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 from jaxsmooth.tracing import quick
 from jaxsmooth.tuning import candidates, guide_search
-from jaxsmooth.tuning.candidates import WANTED_VARIANCE
-from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES, WANTED_VARIANCE
+from jaxsmooth.tuning.diagnosis import Diagnosis
+from jaxsmooth.tuning.work import work_of
 
 # Draws in a round: some for the weights' noise, and more for each entry of a covariance.
 _DRAWS, _DRAWS_PER_PARAMETER = 64, 24
-# Rounds on the way to the posterior; and once there, rounds that are this many times as large.
-_MOST_ROUNDS, _FINAL_ROUNDS, _FINAL_GROWTH = 40, 3, 2
+# Once at the posterior, so many rounds are this many times as large.
+_FINAL_ROUNDS, _FINAL_GROWTH = 3, 2
 # The first law's scale is this on the log scale, and this share of a large unconstrained value.
 _FIRST_SCALE = 0.5
 # The filter's noise is measured with so many runs, every so many rounds.
 _NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
-# Bootstrap particles to begin with, and the most that they may grow at once.
-_FIRST_PARTICLES, _MOST_GROWTH = 128, 8
-# Guided particles on the way, where the guide looks worse than it will be.
-_GUIDED_PARTICLES = 32
-# No filter is made to take longer than this, in predicted seconds.
-_LONGEST_FILTER = 0.25
-# A run of bootstrap filters this quick ends about as soon as a tilted guide would have compiled.
-_CHEAP_FILTER = 0.015
+# Bootstrap particles grow by at most this factor at once.
+_MOST_GROWTH = 8
 # The guide is also tested this many standard deviations out, along the posterior's widest axis.
 _TESTED_DEVIATIONS = 2.0
 # A law this much wider than it began has run off: nothing holds that parameter in.
 _RUNAWAY = 1e4
-# The error of the log evidence to aim for, within so many predicted seconds.
-_EVIDENCE_ERROR, _EVIDENCE_SECONDS = 0.02, 2.0
+# The error of the log evidence to aim for, as far as that is brief.
+_EVIDENCE_ERROR = 0.02
 # Doubts that no change of the parameters will lift.
 _HOPELESS = Diagnostic.UNFAITHFUL, Diagnostic.NO_MODE, Diagnostic.TOO_LARGE
 
@@ -65,7 +61,7 @@ class Pilot:
     reporter: Reporter
     tabulates: bool
     usual: Kernel | None = None
-    kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(_FIRST_PARTICLES))
+    kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(CHEAP_PARTICLES))
     diagnosis: Diagnosis | None = None
     rounds: int = 0
 
@@ -85,26 +81,26 @@ class Pilot:
         elif seeks_guide:
             self.diagnosis = self._seek(z)
         if self.diagnosis and self.diagnosis.diagnostic not in _HOPELESS:
-            first = candidates.whole_filter(self.diagnosis, _GUIDED_PARTICLES)
-            self.kernel = candidates.or_usual(first, self.usual)
+            # On the way, the guide looks worse than it will be.
+            self.kernel = candidates.whole_filter(self.diagnosis, self.usual, most=FEWEST_PARTICLES)
             sample, self.diagnosis = self._adapt(), self._tested()
         if self.diagnosis and not self.diagnosis.diagnostic:
             best = candidates.whole_filter(
-                self.diagnosis, self._most_particles(), _GUIDED_PARTICLES
+                self.diagnosis, cheap=FEWEST_PARTICLES, most=self._most_particles()
             )
             self.kernel = self.kernel if _is_as_good(self.kernel, best) else best
         else:
-            self.kernel, self.joint = pimh(_FIRST_PARTICLES), self.joint.with_guide(None)
+            self.kernel, self.joint = pimh(CHEAP_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
             self.kernel = self._bootstrap_filter(self._variance())
         return self._concluded(sample)
 
     def _cheaply(self) -> Piloted | None:
         """Adapt with bootstrap filters, unless they grow until a guide repays compiling."""
-        first_law, clock = self.law, clock_for(self.joint)
+        first_law, work = self.law, work_of(self.joint)
 
         def is_cheap() -> bool:
-            return clock.sweep(self.kernel, 1) < _CHEAP_FILTER
+            return work.sweep(self.kernel, 1) < budgets.CHEAP_FILTER
 
         with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
             if is_cheap():
@@ -126,7 +122,7 @@ class Pilot:
         """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
         kernel, joint = self.last_used
         wanted = (len(sample.z) / sample.effective_size() - 1) / _EVIDENCE_ERROR**2
-        affordable = _EVIDENCE_SECONDS / clock_for(joint).sweep(kernel, 1)
+        affordable = budgets.BRIEF / 2 / work_of(joint).sweep(kernel, 1)
         count = int(max(min(wanted, affordable), len(sample.z)))
         joint = dataclasses.replace(joint, law=self.law)
         logs = adaptation.draw(self.replicator, kernel, joint, count, 0).log_weights
@@ -138,7 +134,7 @@ class Pilot:
         first_scales = _scales(self.law)
         self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
         with self.reporter.counter("rounds", None) as bar:
-            for index in range(_MOST_ROUNDS):
+            for index in range(MOST_ROUNDS):
                 sample = self._draw(self.law, count * (_FINAL_GROWTH if final else 1))
                 self._check(sample, index, settled=bool(final))
                 power = adaptation.temper(sample)
@@ -162,7 +158,7 @@ class Pilot:
             if (
                 diagnosis := self._seek(self.law.centres[0])
             ).scaled_variance > self.kernel.num_particles:
-                self.kernel = candidates.whole_filter(diagnosis, self._most_particles())
+                self.kernel = candidates.whole_filter(diagnosis, most=self._most_particles())
         elif (variance := self._variance()) > 2 * WANTED_VARIANCE:
             self.kernel = self._bootstrap_filter(min(variance, _MOST_GROWTH * WANTED_VARIANCE))
 
@@ -184,9 +180,8 @@ class Pilot:
         return self.kernel if 2 * size == self.kernel.num_particles else pimh(size)
 
     def _most_particles(self) -> int:
-        clock = clock_for(self.joint)
-        each = clock.num_steps * clock.of_particle(self.kernel)
-        return max(_FIRST_PARTICLES, int(_LONGEST_FILTER / each))
+        most = work_of(self.joint).particles_within(budgets.COSTLY_FILTER, self.kernel)
+        return max(CHEAP_PARTICLES, int(most))
 
     def _variance(self) -> float:
         """Of the log-likelihood at the law's centre."""

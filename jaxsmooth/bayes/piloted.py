@@ -9,7 +9,7 @@ from jaxsmooth.bayes.adaptation import Sample
 from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 
 
 class Piloted(NamedTuple):

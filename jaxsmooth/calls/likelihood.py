@@ -32,7 +32,7 @@ from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import collapse
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import BASIC, parse
 from jaxsmooth.tuning.plan import Request
 

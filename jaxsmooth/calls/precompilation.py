@@ -10,15 +10,16 @@ from collections.abc import Callable
 
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.guide import blank_guide
+from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.backend.compiling import has_spare_core
-from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Diagnosis, is_affordable
+from jaxsmooth.tuning import candidates, run_length
+from jaxsmooth.tuning.diagnosis import Diagnosis
+from jaxsmooth.tuning.guide_search import is_affordable
+from jaxsmooth.tuning.work import work_of
 
 #: The particles of the usual filter: for one run, for each step of a fit, and at each drawn value.
-FOR_A_RUN, FOR_A_FIT, FOR_A_POSTERIOR = 128, 64, 32
-# A thousand such sweeps take less time than compiling them.
-_BRIEF_SWEEP_SECONDS = 1.5e-3
+FOR_A_RUN, FOR_A_POSTERIOR = candidates.CHEAP_PARTICLES, candidates.FEWEST_PARTICLES
+FOR_A_FIT = 64
 
 
 def _compile_first_kernel(call: Call) -> None:
@@ -38,8 +39,8 @@ def expecting(
     blank = blank_guide(target.typical())
     if request.kernel is None:
         usual = candidates.usual_filter(target.num_steps, size)
-        seconds = clock_for(target.typical().with_guide(blank)).sweep(usual, 1)
-        if request.long or seconds > _BRIEF_SWEEP_SECONDS:
+        sweep = work_of(target.typical().with_guide(blank)).sweep(usual, 1)
+        if request.long or sweep / run_length.WANTED_ERROR**2 > budgets.BRIEF:
             return call
         call = dataclasses.replace(call, request=request._replace(usual=usual))
     if has_spare_core():

@@ -28,7 +28,7 @@ from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import impossible, rare, usage
 from jaxsmooth.tracing.facts import Facts, learn
 from jaxsmooth.tuning import collapse, conflicts, guide_search
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, plan, wish
 

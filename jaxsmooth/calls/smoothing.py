@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +22,7 @@ from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import tuner
@@ -171,7 +170,7 @@ def tv_bound(meeting_times: Any, *, lag: int = 1, iterations: Any = None) -> Arr
         >>> js.tv_bound([2, 4], lag=1).tolist()
         [2.0, 1.0, 0.5, 0.0]
     """
-    xp: Any = jnp if trees.is_traced((meeting_times, iterations)) else np
+    xp = staging.namespace(meeting_times, iterations)
     lag, times = arguments.count("lag", lag, 1), xp.ravel(xp.asarray(meeting_times))
     if not trees.is_traced(times) and not (len(times) and np.min(times) >= lag):
         raise ValueError(

@@ -25,13 +25,12 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.streams import Purpose
 from jaxsmooth.tuning import run_length
-from jaxsmooth.tuning.clock import clock_for
 from jaxsmooth.tuning.options import EAGER_ONLY
+from jaxsmooth.tuning.tuner import PATIENCE
+from jaxsmooth.tuning.work import work_of
 
 # The pairs of a pilot with bootstrap particles. A guided one has a pair for each replicate.
 _BOOTSTRAP_PAIRS = 12
-# A guide gives way if a pair of its pilot has not met after so many sweeps.
-_PATIENCE = 1000
 # Signed paths that are kept for the pilot and the checks, if the caller wants none.
 _OWN_PATHS = 4
 
@@ -54,7 +53,7 @@ def run(call: Call, labels: Labels) -> Estimate:
     count, paths = replicator.expected_replicates, replicator.num_paths
     if not is_sized:
         count = options.num_replicates or run_length.usual_count(
-            clock_for(replicator.problem), kernel
+            work_of(replicator.problem), kernel
         )
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
@@ -116,7 +115,7 @@ def _attempt(call: Call, replicator: Replicator, wanted: Any, may_give_way: bool
         return _Outcome(draw(Purpose.REPLICATES, schedule, first, wanted * count), schedule, wanted)
 
     pairs = count if kernel.uses_guide else min(count, _BOOTSTRAP_PAIRS)
-    piloting = _as_arrays(Schedule(0, 0, 1, min(limit, _PATIENCE) if may_give_way else limit))
+    piloting = _as_arrays(Schedule(0, 0, 1, min(limit, PATIENCE) if may_give_way else limit))
 
     def one_pass(is_main: Array, before: _Outcome) -> _Outcome:
         pilot = trees.row(before.replicates._replace(weights=None), slice(pairs))
@@ -136,7 +135,7 @@ def _sized(replicator: Replicator, given: Settings, pilot: Replicate) -> Setting
     """A pair that failed counts as one that met at once, since the run will fail too."""
     points = jax.tree.map(lambda x: x[:, 0], pilot.points)
     pilot = pilot._replace(meeting_time=jnp.maximum(pilot.meeting_time, 1), points=points)
-    return run_length.sized(replicator, given, pilot, clock_for(replicator.problem), False)[0]
+    return run_length.sized(replicator, given, pilot, work_of(replicator.problem), False)[0]
 
 
 def _as_arrays(schedule: Schedule) -> Schedule:

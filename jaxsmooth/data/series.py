@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.data import precision
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 
@@ -48,7 +48,7 @@ def to_arrays(name: str, series: Tree) -> tuple[Tree, int]:
 
 def observed_rows(ys: Tree) -> Any:
     """Whether each row holds anything but NaN."""
-    xp = jnp if trees.is_traced(ys) else np
+    xp = staging.namespace(ys)
     seen = [~xp.isnan(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(ys)]
     return xp.stack(seen).any(0)
 

@@ -1,4 +1,4 @@
-"""Which filters a series needs, and how large. Seconds are predicted, and of one core."""
+"""Which filters a series needs, and how large."""
 
 import dataclasses
 import functools
@@ -18,13 +18,13 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.runtime.threads import together
 from jaxsmooth.smc.rows import Detail, Pass
-from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS
+from jaxsmooth.toolbox import budgets, staging, trees
+from jaxsmooth.toolbox.tolerances import GROWTH, SPARE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import costs, form
 from jaxsmooth.tuning import candidates, collapse
-from jaxsmooth.tuning.clock import clock_for
 from jaxsmooth.tuning.guide_search import diagnose
+from jaxsmooth.tuning.work import work_of
 
 #: The error of the log-likelihood to aim for, and the most that a costly model may keep.
 WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
@@ -35,18 +35,15 @@ UNRELIABLE = 0.5
 _SOUND = 0.2
 # The `roughness` to aim for at the worst row, and at the typical one.
 WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
-# Work within the first is quicker than compiling a guide. Beyond the second a model is costly. No
-# run is made to take longer than the third.
-_BRIEF, _USUAL, _LONGEST = 10.0, 40.0, 240.0
 _FILTERS, _FILTERS_IF_COSTLY = 32, 12
 _FIRST_PARTICLES, _MOST_PARTICLES, _FEWEST_GUIDED, _CHEAP_GUIDED = 1024, 2**19, 64, 1024
-# A size aims this far beyond what seems needed, and grows at most so many times in one round.
-_SPARE, _MOST_GROWTH, _ROUNDS = 1.3, 64, 8
+# A size grows at most so many times in one round, of which there are at most so many.
+_MOST_GROWTH, _ROUNDS = 64, 8
 # A row this many times as crowded as the mean repeats its moves, within so many a row in all.
 # Beyond the last crowding its weights have collapsed.
 _HARD, _MOST_REPEATS, _COLLAPSED = 2.0, 4.0, 0.25
-# Shorter windows are not worth compiling. Failed ones are made this many times as long.
-_SHORTEST_LAG, _LONGER = 8, 4
+# Shorter windows are not worth compiling.
+_SHORTEST_LAG = 8
 # One step of the guide's backward pass takes about as long as this many particles do.
 _PASS_IN_PARTICLES = 128
 # Bootstrap filters overrule a guide whose likelihood they exceed by so many standard errors.
@@ -55,7 +52,7 @@ _BOOTSTRAP_ROWS = ", and rows by {} bootstrap particles"
 
 
 class Goal(NamedTuple):
-    """A series' `share` of the seconds and of the variance, and the detail of each row.
+    """A series' `share` of the work and of the variance, and the detail of each row.
 
     Given `particles`, the filters have so many, whatever their `error`.
     """
@@ -97,7 +94,10 @@ class _Bootstrap(NamedTuple):
 
 
 def is_costly(problem: Problem) -> bool:
-    return _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_seconds(problem) >= _BRIEF
+    return (
+        _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_cost(problem)
+        >= budgets.COMPILATION
+    )
 
 
 def filter_count(problem: Problem) -> int:
@@ -120,7 +120,7 @@ class Effort:
         if guide_first and (guided := self._guided):
             return guided
         if self._defeats_bootstrap_filters() and (guided := self._guided):
-            windows = self._windows(_LONGEST)
+            windows = self._windows(budgets.LONG_RUN)
             if windows and self._roughness(windows[0]).max() < _SOUND:
                 return _with_rows(guided, *windows)
         first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
@@ -128,7 +128,10 @@ class Effort:
             bootstrap = together(lambda: self._bootstrap(*first, spare=1), lambda: self._guided)[0]
         else:
             bootstrap = self._bootstrap(*first)
-        bootstrap, guided = self._improved(bootstrap, self._shortfall, _BRIEF, whole_way=True), None
+        bootstrap, guided = (
+            self._improved(bootstrap, self._shortfall, budgets.COMPILATION, whole_way=True),
+            None,
+        )
         if self._shortfall(bootstrap) > 1 and self.seek() is not None:
             (bootstrap, rows, how), guided = together(
                 lambda: self._rows(bootstrap), lambda: self._guided
@@ -137,7 +140,7 @@ class Effort:
         if guided and not _outdoes(bootstrap.total, guided.total):
             return self._checked(guided, bootstrap)
         # Data that are impossible should not keep anyone waiting.
-        longest = _LONGEST if np.isfinite(bootstrap.total.value) else _USUAL
+        longest = budgets.LONG_RUN if np.isfinite(bootstrap.total.value) else budgets.SHORT_RUN
         bootstrap = self._improved(bootstrap, self._shortfall, longest)
         return self._checked(bootstrap.outcome(), bootstrap)
 
@@ -154,7 +157,7 @@ class Effort:
             plain = bootstrap()
             guided = _with_rows(guided, plain.rows, _BOOTSTRAP_ROWS.format(size))
         else:
-            lag = min(_LONGER * _SHORTEST_LAG, self.launcher.problem.num_steps)
+            lag = min(GROWTH * _SHORTEST_LAG, self.launcher.problem.num_steps)
             guided = _with_rows(guided, *self._window(guide, size, lag))
         failed |= (guide.diagnostic != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
 
@@ -182,14 +185,16 @@ class Effort:
         # A costly model keeps rows that are rough, unless its weights collapse.
         if not self._is_costly or bootstrap.passes.inverse_ess.mean(0).max() > UNRELIABLE:
             # Draws that are not normal can give a row a second mode, which a guide would miss.
-            patience = _USUAL if form.tilts(self.launcher.problem) else _BRIEF
+            patience = (
+                budgets.SHORT_RUN if form.tilts(self.launcher.problem) else budgets.COMPILATION
+            )
             bootstrap = self._improved(bootstrap, self._row_shortfall, patience, whole_way=True)
             hopeless = np.median(self._roughness(bootstrap.passes)) > WORST_ROW
             if self._row_shortfall(bootstrap) > 1:
-                windows = self._windows(_LONGEST if hopeless else _USUAL)
+                windows = self._windows(budgets.LONG_RUN if hopeless else budgets.SHORT_RUN)
                 if windows and self._of_rows(windows[0]) < self._row_shortfall(bootstrap):
                     return bootstrap, *windows
-                bootstrap = self._improved(bootstrap, self._row_shortfall, _USUAL)
+                bootstrap = self._improved(bootstrap, self._row_shortfall, budgets.SHORT_RUN)
         return bootstrap, bootstrap.passes, _BOOTSTRAP_ROWS.format(bootstrap.size)
 
     def _checked(self, outcome: Outcome, bootstrap: _Bootstrap) -> Outcome:
@@ -206,42 +211,42 @@ class Effort:
         self,
         bootstrap: _Bootstrap,
         shortfall: Callable[[_Bootstrap], float],
-        seconds: float,
+        budget: float,
         whole_way: bool = False,
     ) -> _Bootstrap:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
-        room = seconds * self.goal.share
+        room = budget * self.goal.share
         for _ in range(_ROUNDS):
             if (factor := shortfall(bootstrap)) <= 1:
                 break
             repeats, size = _repeats(bootstrap), bootstrap.size
             collapsed = bootstrap.passes.inverse_ess.mean(0) > _COLLAPSED
-            if self._seconds(size, repeats) > room:
+            if self._cost(size, repeats) > room:
                 repeats = bootstrap.repeats
             if not (collapsed & (repeats >= 2 * bootstrap.repeats)).any():
-                wanted = size * _SPARE * factor
-                most = min(size * room / self._seconds(size, repeats), _MOST_PARTICLES)
+                wanted = size * SPARE * factor
+                most = min(size * room / self._cost(size, repeats), _MOST_PARTICLES)
                 size = min(
                     _power_above(min(wanted, _MOST_GROWTH * size)), candidates.power_below(most)
                 )
                 if size <= bootstrap.size or (whole_way and wanted > most):
                     break
-            bootstrap, room = self._bootstrap(size, repeats), room - self._seconds(size, repeats)
+            bootstrap, room = self._bootstrap(size, repeats), room - self._cost(size, repeats)
         return bootstrap
 
-    def _seconds(self, size: int, repeats: np.ndarray) -> float:
+    def _cost(self, size: int, repeats: np.ndarray) -> float:
         return self.launcher.count * size * repeats.sum() * self._bootstrap_particle
 
     @functools.cached_property
     def _bootstrap_particle(self) -> float:
-        return costs.filter_seconds(self.launcher.problem)
+        return costs.filter_cost(self.launcher.problem)
 
     def _shortfall(self, bootstrap: _Bootstrap) -> float:
         """How many times more particles are needed."""
         variance = bootstrap.total.variance
         if self.launcher.starts is not None:
             variance = float((bootstrap.passes.inverse_ess.mean(0) - 1 / bootstrap.size).sum())
-        own = self._for_total(variance, self._seconds(bootstrap.size, bootstrap.repeats))
+        own = self._for_total(variance, self._cost(bootstrap.size, bootstrap.repeats))
         return max(own, self._row_shortfall(bootstrap))
 
     def _row_shortfall(self, bootstrap: _Bootstrap) -> float:
@@ -257,31 +262,31 @@ class Effort:
             return pooling.roughness(passes)
         return np.nan_to_num(passes.inverse_ess, nan=1).mean(0)
 
-    def _for_total(self, variance: float, seconds: float) -> float:
-        """The same for the total alone, from filters of this variance that took so long."""
+    def _for_total(self, variance: float, cost: float) -> float:
+        """The same for the total alone, from filters of this variance that cost so much."""
 
         def at(error: float) -> float:
             return variance / math.log1p(self.launcher.count * self.goal.share * error**2)
 
-        affordable = _USUAL * self.goal.share / seconds
-        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / _SPARE))
+        affordable = budgets.SHORT_RUN * self.goal.share / cost
+        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / SPARE))
 
     @functools.cached_property
     def _guided(self) -> Outcome | None:
         if (guide := self.seek()) is None:
             return None
-        each = self._guided_seconds
+        each = self._guided_cost
         # Cheap particles leave many distinct states to go on from.
-        cheap = np.clip(self.goal.share / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
+        cheap = np.clip(self.goal.share * budgets.BRIEF / 4 / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
         cheap = cheap if self.goal.kept else _FEWEST_GUIDED
-        wanted, size = max(_SPARE * self._for_total(float(guide.scaled_variance), each), cheap), 0
-        most = np.clip(_LONGEST * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
+        wanted, size = max(SPARE * self._for_total(float(guide.scaled_variance), each), cheap), 0
+        most = np.clip(budgets.LONG_RUN * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
         while size < (size := min(_power_above(wanted), candidates.power_below(most))):
             outcome, failed = self._whole(guide, size)
             if failed:
                 return None
             factor = self._for_total(outcome.total.variance, each * size)
-            wanted = size * factor if factor > _SPARE and self.launcher.starts is None else size
+            wanted = size * factor if factor > SPARE and self.launcher.starts is None else size
         return outcome
 
     def _whole(self, guide: Guide, size: int) -> tuple[Outcome, Any]:
@@ -292,18 +297,18 @@ class Effort:
         if proposals.is_exact(guide):
             total = Total(scale, pooling.rounding(scale), 0 * scale)
             return Outcome(total, None, None, "exact tables"), ~(abs(scale) < np.inf)
-        stride = candidates.whole_filter(diagnose(self.launcher.problem, guide)).stride  # type: ignore[attr-defined]
-        brief = self._guided_seconds * size < BRIEF_SECONDS * self.goal.share
+        stride = candidates.whole_filter(diagnose(self.launcher.problem, guide)).stride
+        brief = self._guided_cost * size < budgets.TRIFLE * self.goal.share
         passes = self.launcher.whole(guide, size, stride, brief)
         method = f"{self.launcher.count} guided filters of {size} particles"
         found = Outcome(pooling.total(passes, size, scale), None, passes.end, method)
         return found, passes.fault.status.any()
 
     @functools.cached_property
-    def _guided_seconds(self) -> float:
+    def _guided_cost(self) -> float:
         """Of one particle in each filter, through all the rows."""
         problem = self.launcher.problem.with_guide(self.seek())
-        return self.launcher.count * problem.num_steps * clock_for(problem).guided_particle
+        return self.launcher.count * problem.num_steps * work_of(problem).guided_particle
 
     def _windows(self, longest: float) -> tuple[Pass, str] | None:
         """The longest that are brief, and longer ones or more particles if those fall short."""
@@ -311,16 +316,16 @@ class Effort:
         if guide is None or guide.switches:
             return None
         size, room = _FEWEST_GUIDED // 2, longest * self.goal.share
-        lag, brief = self._lag(size), _BRIEF * self.goal.share / 2
-        while size < _CHEAP_GUIDED and self._window_seconds(2 * size, lag) < brief:
+        lag, brief = self._lag(size), budgets.COMPILATION * self.goal.share / 2
+        while size < _CHEAP_GUIDED and self._window_cost(2 * size, lag) < brief:
             size *= 2
-        while (room := room - self._window_seconds(size, lag)) > 0:
+        while (room := room - self._window_cost(size, lag)) > 0:
             found = self._window(guide, size, lag)
             if best is None or self._of_rows(found[0]) < self._of_rows(best[0]):
                 best = found
             if self._roughness(found[0]).max() < _SOUND:
                 break
-            size, lag = (size, min(_LONGER * lag, steps)) if lag < steps else (_LONGER * size, lag)
+            size, lag = (size, min(GROWTH * lag, steps)) if lag < steps else (GROWTH * size, lag)
         return best
 
     def _window(self, guide: Guide, size: int, lag: int) -> tuple[Pass, str]:
@@ -331,15 +336,15 @@ class Effort:
     def _lag(self, size: int) -> int:
         """All the rows, if that is brief."""
         steps = self.launcher.problem.num_steps
-        lag = _USUAL * self.goal.share / 2 / self._window_seconds(size, 1)
+        lag = budgets.SHORT_RUN * self.goal.share / 2 / self._window_cost(size, 1)
         return (
             steps if lag >= steps else min(max(candidates.power_below(lag), _SHORTEST_LAG), steps)
         )
 
-    def _window_seconds(self, size: int, lag: int) -> float:
+    def _window_cost(self, size: int, lag: int) -> float:
         state, count = form.sizes(self.launcher.problem).state, self.launcher.count
         shared = _PASS_IN_PARTICLES * max(1, state / 4) / (count / 2)
-        return lag * (size + shared) * self._guided_seconds
+        return lag * (size + shared) * self._guided_cost
 
 
 def _with_rows(guided: Outcome, rows: Pass | None, how: str) -> Outcome:
@@ -365,4 +370,4 @@ def _outdoes(bootstrap: Total, guided: Total) -> bool:
 
 
 def _power_above(value: float) -> int:
-    return 2 ** math.ceil(math.log2(min(value, _MOST_PARTICLES)))
+    return candidates.power_above(min(value, _MOST_PARTICLES))

@@ -25,20 +25,20 @@ from jaxsmooth.model.status import Caveat, Fault
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.smc.rows import END_STATES, Weighted
-from jaxsmooth.toolbox import arguments, staging, streams, trees
+from jaxsmooth.toolbox import arguments, budgets, staging, streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing.costs import filter_seconds
+from jaxsmooth.tracing.costs import filter_cost
 from jaxsmooth.tuning.candidates import power_below
 from jaxsmooth.tuning.options import Options, parse
 from jaxsmooth.tuning.plan import Request
 
 # For each filter and row: the states that are kept, within so many entries in all, and the
-# observations that are drawn, within so many predicted seconds.
+# observations that are drawn, as far as that is brief.
 _KEPT, _KEPT_ENTRIES = (4, 256), 2**25
-_PREDICTIONS, _PREDICTION_SECONDS = (128, 1024), 2.0
+_PREDICTIONS = 128, 1024
 # Stored particles are stale once new rows are this many times as rough as the first run's worst.
 _STALE = 2
 
@@ -216,7 +216,7 @@ def _goal(target: Conditional, count: int | None, resume: Filtered | None) -> tu
                 f"Cannot resume: it has num_replicates={count}, not {given}. Leave that out."
             )
     predictions = power_below(
-        np.clip(_PREDICTION_SECONDS / rows / filter_seconds(series), *_PREDICTIONS)
+        np.clip(budgets.BRIEF / 2 / rows / filter_cost(series), *_PREDICTIONS)
     )
     return Goal(1 / target.num_series, kept, predictions), count
 

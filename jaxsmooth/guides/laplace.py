@@ -20,13 +20,13 @@ from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS, ROUND_OFF
 from jaxsmooth.tracing import form
 
 # The search ends when a full step is shorter than this many posterior standard deviations,
 _NEAR = 0.1
 # or when a step gains less log density than this, which is where round-off takes over.
 _LEAST_GAIN = 1e-3
-MOST_ITERATIONS = 60
 # A step that does not go uphill is cut by this factor, until it is too short to matter.
 _BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
 # Armijo's share of the gain that a step's slope promises.
@@ -35,8 +35,6 @@ _SUFFICIENT = 0.15
 _MOST_DRAWS_FORWARD = 10
 #: A refit is to so many states of the guide's own filter.
 CLOUD = 64
-# Curvatures that differ by this share are not the same but for round-off.
-_ROUND_OFF = 1e-3
 
 
 class Path(NamedTuple):
@@ -74,7 +72,7 @@ def gauss_newton(
     guide: Guide,
     path: Path,
     on_log_scale: Array,
-    iterations: Any = MOST_ITERATIONS,
+    iterations: Any = MOST_ROUNDS,
     cloud: Cloud | None = None,
 ) -> Top:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
@@ -87,7 +85,7 @@ def gauss_newton(
         guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud)
         same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
-        broken = guide.rest.tilts & (left == MOST_ITERATIONS)
+        broken = guide.rest.tilts & (left == MOST_ROUNDS)
         path, gain = _line_search(problem, guide, path, squared_step, broken)
         return (
             guide,
@@ -110,7 +108,7 @@ def follow(problem: Problem) -> Guide:
     if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
         states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
         cloud = Cloud(states, np.int32(0))
-    top = gauss_newton(bare, guide, path, on_log_scale, np.int32(MOST_ITERATIONS), cloud)
+    top = gauss_newton(bare, guide, path, on_log_scale, np.int32(MOST_ROUNDS), cloud)
     first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
     return problem.guide._replace(first=first, rest=rest)
 
@@ -147,7 +145,7 @@ def expand(
         )
         root = positive_root(-curvature)
         gap, seen = deviation(end, x, logs), (log_g, -slope, root)
-        clipped = (root**2).sum(0) + jnp.diag(curvature) > _ROUND_OFF * jnp.abs(jnp.diag(curvature))
+        clipped = (root**2).sum(0) + jnp.diag(curvature) > ROUND_OFF * jnp.abs(jnp.diag(curvature))
         total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
         return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
 

@@ -25,16 +25,15 @@ from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS
 from jaxsmooth.model.problem import Conditional, Problem, Target
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
-from jaxsmooth.toolbox import staging, streams, trees
-from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
+from jaxsmooth.toolbox import budgets, staging, streams, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 from jaxsmooth.tracing import fidelity, form, rare
-from jaxsmooth.tracing.costs import guided_seconds
+from jaxsmooth.tracing.costs import guided_cost
 from jaxsmooth.tracing.smoothness import Level
 
-# Pilots and starts are cut to keep within this budget.
-_SECONDS = 4.0
 # One start costs about as much as this many filters.
 _START_COST = 4
 # Weights this even leave nothing to gain. A refit must cut the scaled variance to this share.
@@ -58,8 +57,9 @@ class Wish(NamedTuple):
 
 def find_guide(target: Conditional, wish: Wish) -> Guide:
     """The Gaussian or tilted guide of each series. A traced one's floors may all be zero."""
-    bare, seconds = target.with_guide(None), _filter_seconds(target)
-    share = _SECONDS / seconds / (_START_COST * len(STARTS) + len(DEFENSIVE_WEIGHTS) * PILOTS)
+    bare, each = target.with_guide(None), _filter_cost(target)
+    # Pilots and starts are cut to keep the search brief.
+    share = budgets.BRIEF / each / (_START_COST * len(STARTS) + len(DEFENSIVE_WEIGHTS) * PILOTS)
     starts = np.clip(int(share * len(STARTS)), trials.FEWEST_STARTS, None)
     allowed = trials.chosen(starts, wish.stays, max(int(share * PILOTS), trials.FEWEST_PILOTS))
     if is_tracing() or target.series_shape:
@@ -102,8 +102,8 @@ def each_is_faithful(target: Conditional) -> Array:
     return target.each_series(fidelity.is_faithful)
 
 
-def _filter_seconds(target: Conditional) -> float:
-    return target.num_series * target.num_steps * PARTICLES * guided_seconds(target.one_series())
+def _filter_cost(target: Conditional) -> float:
+    return target.num_series * target.num_steps * PARTICLES * guided_cost(target.one_series())
 
 
 @functools.partial(Jitted, static_argnums=2)
@@ -156,7 +156,7 @@ class _Searcher:
 
     @functools.cached_property
     def sample(self) -> Any:
-        brief = _FEWEST.sum() * _filter_seconds(self.problem) < BRIEF_SECONDS
+        brief = _FEWEST.sum() * _filter_cost(self.problem) < budgets.TRIFLE
         return _sample if brief and not self.unguided.rest.tilts else _sample.optimised
 
     def run(self) -> Guide:
@@ -229,7 +229,7 @@ class _Searcher:
         again = (trial.role == trials.REFIT) & (found.scaled_variance > _EVEN)
         path = staging.select(starts, found.start, found.centre)
         cloud = laplace.Cloud(found.cloud, (again * laplace.CLOUD).astype(np.int32))
-        iterations = xp.where(starts, laplace.MOST_ITERATIONS, again).astype(np.int32)
+        iterations = xp.where(starts, MOST_ROUNDS, again).astype(np.int32)
         top = trees.on_host(
             laplace.gauss_newton(self.problem, guide, path, positive, iterations, cloud)
         )

@@ -21,11 +21,12 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import HALVINGS
 from jaxsmooth.tuning import candidates, run_length, tuner
-from jaxsmooth.tuning.clock import COMPILE_SECONDS, clock_for
+from jaxsmooth.tuning.work import work_of
 
 # The last third of the steps is averaged, and no fewer than this many can show that it has settled.
 SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
@@ -44,15 +45,11 @@ _PATIENCE, _PATIENCE_PER_LAG = 200, 10
 # after each spell of such steps, and after the last spell the tuner is asked.
 _ROUGH = Settings(k=4, m=12, lag=12)
 _ROUGH_STEPS, _ROUGH_SPELLS, _TRIAL_PAIRS = 12, 5, 4
-# Beyond this cost of a sweep, the way from the start is made in rough steps.
-_WARM_UP_STEPS, _COSTLY_SWEEP_SECONDS = 60, 0.02
-# Halving a step this often shrinks it 256-fold.
-_RETREATS = 8
+# Where unbiased steps are costly, the way from the start is made in so many rough ones.
+_WARM_UP_STEPS = 60
 # The guide follows the parameters, and is sought afresh this often in case a better mode has
 # formed.
 _STEPS_PER_SEARCH = 30
-# A poor start makes the guide look worse than it will be, so the ascent takes no more particles.
-_MOST_GUIDED_PARTICLES = 128
 # The sweeps of a usual guided ascent, and what each parameter's curvature adds to one, in sweeps.
 _USUAL_SWEEPS, _CURVATURE_COST = 600, 2.0
 
@@ -134,14 +131,15 @@ class Ascent:
         plan, diagnosis = self.call.plan, self.call.diagnosis
         if plan.named or not plan.guided or diagnosis is None:
             return plan.kernels[0]
-        best = candidates.whole_filter(diagnosis, _MOST_GUIDED_PARTICLES)
-        return candidates.or_usual(best, self.call.request.usual)
+        # A poor start makes the guide look worse than it will be, so only cheap particles are used.
+        most = candidates.CHEAP_PARTICLES
+        return candidates.whole_filter(diagnosis, self.call.request.usual, most=most)
 
     @functools.cached_property
     def warm_up(self) -> int:
         """An unbiased step that takes seconds is not worth spending on the way from the start."""
-        kernel, clock = self.first_kernel, clock_for(self.call.replicator.problem)
-        costly = not kernel.uses_guide and clock.sweep(kernel, 1) > _COSTLY_SWEEP_SECONDS
+        kernel, work = self.first_kernel, work_of(self.call.replicator.problem)
+        costly = not kernel.uses_guide and work.sweep(kernel, 1) > budgets.CHEAP_FILTER
         return _WARM_UP_STEPS if costly and self.may_warm_up else 0
 
     @functools.cached_property
@@ -149,9 +147,9 @@ class Ascent:
         """Whether the information's program gives the scores sooner than another would compile."""
         if self.call.request.derivatives < 2 or self.call.plan.kernels[0] != self.first_kernel:
             return False
-        sweep = clock_for(self.call.replicator.problem).sweep(self.first_kernel, 1)
-        seconds = _USUAL_SWEEPS * _CURVATURE_COST * self.space.size_in_one_series * sweep
-        return self.call.plan.guided and seconds < COMPILE_SECONDS
+        sweep = work_of(self.call.replicator.problem).sweep(self.first_kernel, 1)
+        cost = _USUAL_SWEEPS * _CURVATURE_COST * self.space.size_in_one_series * sweep
+        return self.call.plan.guided and cost < budgets.COMPILATION
 
     def start(self, z: np.ndarray) -> Progress:
         state, guide = (
@@ -173,12 +171,12 @@ class Ascent:
 
     def step(self, progress: Progress) -> Progress:
         """One update. If the last one left the region where the model works, go half way back."""
-        for retreat in range(_RETREATS + 1):
+        for retreat in range(HALVINGS + 1):
             try:
                 progress, visit = self._visit(progress)
                 break
             except failures.SmoothingError as error:
-                if not progress.visits or retreat == _RETREATS or error.status == Status.NOT_MET:
+                if not progress.visits or retreat == HALVINGS or error.status == Status.NOT_MET:
                     error.target = self.call_at(progress.z).replicator.problem.typical()
                     raise
                 progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)

@@ -23,13 +23,12 @@ from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import budgets, streams, trees
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.work import work_of
 
-# Particles: the first bootstrap ones, and as many as take between these predicted seconds a filter.
-_FIRST_PARTICLES, _BRIEF_FILTER, _LONGEST_FILTER = 512, 0.02, 4.0
-_NOISE_RUNS = 12
+# The first bootstrap filters: their particles, and how many of them measure their noise.
+_FIRST_PARTICLES, _NOISE_RUNS = 512, 12
 # A poor start gives these doubts to a guide that is sound nearer the estimate.
 _PASSING = Diagnostic.SEVERAL_MODES, Diagnostic.HEAVY_TAILS
 
@@ -58,14 +57,14 @@ class LikelihoodEstimator:
         if diagnosis is None or not (call.plan.guided or hopeful):
             kernel = named if named and not named.uses_guide else pimh(_FIRST_PARTICLES)
             return cls(call, space, target.with_guide(None), kernel, report)
-        stride = candidates.whole_filter(diagnosis).stride  # type: ignore[attr-defined]
+        stride = candidates.whole_filter(diagnosis).stride
         estimator = cls(call, space, target, named or guided(stride=stride), report)
         return estimator._with_particles(float(np.sum(target.guide.scaled_variance)))
 
     @property
-    def seconds(self) -> float:
-        """Predicted, for one filter."""
-        return clock_for(self.target).sweep(self.kernel, 1)
+    def cost(self) -> float:
+        """Of one filter."""
+        return work_of(self.target).sweep(self.kernel, 1)
 
     def moved(self, point: np.ndarray) -> "LikelihoodEstimator":
         """With its guide at this point, so that those nearby are soon found."""
@@ -123,10 +122,12 @@ class LikelihoodEstimator:
         """`scaled_variance` is the number of particles times the variance of a filter."""
         kernel: Any = self.kernel
         if not (self.call.request.kernel and self.call.plan.named):
-            clock = clock_for(self.target)
-            each = clock.num_steps * clock.of_particle(kernel)
-            limits = _LONGEST_FILTER / each, max(_BRIEF_FILTER / each, least)
-            size = candidates.particles_for(scaled_variance, *limits)
+            work = work_of(self.target)
+            cheap, most = (
+                work.particles_within(budget, kernel)
+                for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
+            )
+            size = candidates.particles_for(scaled_variance, most, max(cheap, least))
             kernel = dataclasses.replace(kernel, num_particles=size)
         noise = math.sqrt(scaled_variance / kernel.num_particles)
         return dataclasses.replace(self, kernel=kernel, noise=noise)

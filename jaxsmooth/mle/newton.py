@@ -14,9 +14,10 @@ from jaxsmooth.mle.ascent import Ascent, with_curvature, with_guide_near
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.arrow import Inverse
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import GROWTH, SIGNIFICANT, SPARE
 from jaxsmooth.tuning import tuner
 
 # All in units of each parameter's standard error.
@@ -24,15 +25,11 @@ from jaxsmooth.tuning import tuner
 _STAY, _LONGEST_STEP = 0.12, 2.0
 # The Monte Carlo error aimed at, of the estimates and of their standard errors.
 _ESTIMATE_NOISE, _STDERR_NOISE = 0.06, 0.06
-# A step counts as real beyond this many of its own Monte Carlo errors.
-_SIGNIFICANT = 2
 # A fit that may not move stops once it is plainly this far off, if its errors are within fivefold.
 _PLAINLY_FAR, _ROUGH_SHORTFALL = 1.0, 25
-# Each round asks for a little more than it seems to need, and at most triples the replicates.
-_ROUNDS, _SPARE, _MOST_GROWTH = 16, 1.2, 3
-# In predicted seconds of one core: the first round and all of them, within these numbers of
-# replicates. Fewer than the last cannot give Louis' identity an error bar.
-_FIRST_SECONDS, _ALL_SECONDS = 3.0, 200.0
+_ROUNDS = 16
+# The replicates of the first round, as far as they are brief, and of all the rounds. Fewer than the
+# last number cannot give Louis' identity an error bar.
 _FIRST_COUNTS, _ALL_COUNTS, _FEWEST = (12, 200), (100, 20_000), 4
 # With a standard error of this much on the log scale, the data cannot tell a value from its bound.
 _BOUNDARY_STDERR = 2.0
@@ -86,8 +83,8 @@ def refine(
         call, lost_guide=ascent.call.plan.guided and not call.plan.guided
     )
     # A guided sweep has many effective paths, so few replicates may be enough.
-    count = int(np.clip(0 if settings.kernel.uses_guide else _FIRST_SECONDS / each, *_FIRST_COUNTS))
-    allowed, shape = int(np.clip(_ALL_SECONDS / each, *_ALL_COUNTS)), replicator.value_shape()
+    count = int(np.clip(0 if settings.kernel.uses_guide else budgets.BRIEF / each, *_FIRST_COUNTS))
+    allowed, shape = int(np.clip(budgets.LONG_RUN / each, *_ALL_COUNTS)), replicator.value_shape()
     batches: list[np.ndarray] = []
     quadratic, start = None, ascent.space.start()
     for round_ in range(_ROUNDS):
@@ -112,7 +109,7 @@ def refine(
         ):
             break
         # Among many entries, the largest is this many errors away by chance.
-        significant = max(_SIGNIFICANT, np.sqrt(2 * np.log(len(z))))
+        significant = max(SIGNIFICANT, np.sqrt(2 * np.log(len(z))))
         beyond_noise = np.abs(quadratic.step) - significant * quadratic.step_noise
         far = (beyond_noise > 0).any() and quadratic.distance > _STAY
         if allowed < _FEWEST or (not far and quadratic.shortfall <= 1):
@@ -123,7 +120,7 @@ def refine(
             and quadratic.shortfall < _ROUGH_SHORTFALL
         ):
             break
-        growth = np.clip(_SPARE * quadratic.shortfall, 1, _MOST_GROWTH)
+        growth = np.clip(SPARE * quadratic.shortfall, 1, GROWTH)
         if far and may_move:
             reach = np.abs(quadratic.step * ascent.space.constrained).max()
             z = z + quadratic.step / max(1, quadratic.distance / _LONGEST_STEP, reach)
@@ -138,7 +135,7 @@ def refine(
 
 
 def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
-    """The replicator of the curvature, its settings, and the seconds of one replicate."""
+    """The replicator of the curvature, its settings, and the cost of one replicate."""
     replicator = call.replicator.on_stream(Purpose.INFORMATION, _ROUNDS)
     given = call.options.settings._replace(num_replicates=None)
     curvature = with_curvature(replicator)
@@ -146,7 +143,7 @@ def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
     piloted = curvature if call.plan.guided else replicator
     tuning = tuner.choose(piloted, call.plan, Settings() if lost_guide else given, runs=0)
     each = next(trial.seconds for trial in tuning.trials if trial.kernel == tuning.kernel)
-    return curvature, Settings(**tuning.settings), each
+    return curvature, Settings(**tuning.settings), each / budgets.SECONDS_EACH
 
 
 def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
@@ -200,8 +197,8 @@ def _on_boundary(
     """
     lower, upper = np.isfinite(space.lower), np.isfinite(space.upper)
     outward = np.where(lower & upper, np.sign(z), np.where(lower, -1, 1))
-    pushed = outward * step[0] > np.maximum(_LEAST_PUSH, _SIGNIFICANT * step[1])
+    pushed = outward * step[0] > np.maximum(_LEAST_PUSH, SIGNIFICANT * step[1])
     # Where the score is mostly noise, the way that the ascent came is the evidence.
-    inward = -outward * slope[0] > _SIGNIFICANT * slope[1]
+    inward = -outward * slope[0] > SIGNIFICANT * slope[1]
     came_far = (outward * (z - start) > _FAR_ON_LOG_SCALE) & ~inward
     return space.constrained & (stderr > _BOUNDARY_STDERR) & (pushed | came_far)

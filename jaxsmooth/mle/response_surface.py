@@ -22,19 +22,18 @@ from jaxsmooth.mle.surface import Local, Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
+from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.tolerances import GROWTH, MOST_ROUNDS, SIGNIFICANT, SPARE
 
-_MOST_ROUNDS = 60
 # In `units`: the first design's spread, the widest, and the longest step.
 _FIRST_SPREAD, _WIDEST, _LONGEST_STEP = 0.02, 0.5, 1.0
-# A design's axis grows by at most this factor in a round. It fits if it need change by less than
-# the second.
-_MOST_GROWTH, _FITS = 4.0, 1.6
+# A design fits if its axes need change by less than this factor.
+_FITS = 1.6
 # The trial steps of a round are cut to these shares of the longest.
 _SHARES = (0.5, 0.25, 0.1, 0.03)
-# Predicted seconds of one core for the pooled rounds, and the most points that they may have.
-_SECONDS, _MOST_POINTS = 900.0, 4000
-_SPARE, _MOST_MORE = 1.2, 2.0
+# The most points that the pooled rounds may have.
+_MOST_POINTS = 4000
 # A guide's smooth part is cheap and precise. At the top it gets so many times as many points, in a
 # design this narrow, over which a curved ridge is still nearly straight.
 _MORE_SMOOTH, _NARROW = 2, 0.5
@@ -43,8 +42,6 @@ _MOST_FAILED = 0.15
 # A parameter is flat if the likelihood's curvature is under this on its unconstrained scale. It is
 # on its bound if it lies within so many standard errors of it.
 _FLAT, _AT_BOUND = 2.0, 0.5
-# A difference is real beyond so many of its deviations.
-_REAL = 2.0
 # To test a quadratic: the steps across a ridge, and the filters at each end. A fall of less than
 # the last number, in the place of 2, makes that side of an interval 40% too short.
 _CROSSINGS, _REPEATS, _LEAST_FALL = 2, 12, 1.0
@@ -73,7 +70,7 @@ class SurfaceSearch:
         self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
         self.root = np.diag(_FIRST_SPREAD * self.coordinates.units(z, 0 * z))
         self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
-        self.draws = len(visits) * _MOST_ROUNDS
+        self.draws = len(visits) * MOST_ROUNDS
 
     @property
     def z(self) -> np.ndarray:
@@ -97,7 +94,7 @@ class SurfaceSearch:
     def run(self) -> Quadratic | None:
         """Ascend, and return the quadratic at the top if that was reached."""
         self.estimator.raise_fault(self.coordinates.values(self.w))
-        last = len(self.visits) + _MOST_ROUNDS
+        last = len(self.visits) + MOST_ROUNDS
         self._ascend(last)
         # The guide was judged at the start, and is judged again.
         if self.call.diagnosis is not None:
@@ -162,7 +159,7 @@ class SurfaceSearch:
         self._move(self.w)
         self.estimator = self.estimator.sized(self.coordinates.values(self.w), self._stream())
         fewest, guided = surface.fewest_points(len(self.w)), self.estimator.kernel.uses_guide
-        left = int(np.clip(_SECONDS / self.estimator.seconds, 2 * fewest, _MOST_POINTS))
+        left = int(np.clip(budgets.SEARCH / self.estimator.cost, 2 * fewest, _MOST_POINTS))
         pooled, filtered, quadratic, count = None, None, None, fewest
         while len(self.visits) < last:
             if pooled or not filtered:
@@ -187,7 +184,7 @@ class SurfaceSearch:
             shortfall = quadratic.shortfall / self.laxity**2
             if left <= 0 or (shortfall <= 1 and quadratic.distance <= NEAR):
                 break
-            more = len((filtered or pooled).z) * min(_SPARE * shortfall - 1, _MOST_MORE)
+            more = len((filtered or pooled).z) * (min(SPARE * shortfall, GROWTH) - 1)
             count = max(fewest // 2, int(min(more, left)))
         return quadratic
 
@@ -223,9 +220,11 @@ class SurfaceSearch:
         """Make the design's axes a standard error long, and say if they nearly were."""
         (values, noise, vectors), units = found.surface.axes, found.units[:, None]
         # A clear curvature counts as near one as its error allows, or noise warps the design.
-        nearest = np.clip(1, values - _REAL * noise, values + _REAL * noise)
-        values = np.where(values > _REAL * noise, nearest, np.maximum(abs(values), noise + 1e-12))
-        factors = np.minimum(values**-0.5, _MOST_GROWTH)
+        nearest = np.clip(1, values - SIGNIFICANT * noise, values + SIGNIFICANT * noise)
+        values = np.where(
+            values > SIGNIFICANT * noise, nearest, np.maximum(abs(values), noise + 1e-12)
+        )
+        factors = np.minimum(values**-0.5, GROWTH)
         turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / units)
         self.root = units * turn * np.minimum(lengths, _WIDEST)
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
@@ -254,10 +253,10 @@ class SurfaceSearch:
         # The others are tried only if the surface has not foretold the gain.
         with np.errstate(invalid="ignore"):
             miss = abs(totals[0] - totals[1] - found.gain(longest))
-        if not miss < found.gain(longest) / 4 + _REAL * self.estimator.noise:
+        if not miss < found.gain(longest) / 4 + SIGNIFICANT * self.estimator.noise:
             others = self.estimator.measure(self.coordinates.values(points[2:]), self._stream())
             totals = np.append(totals, others.total)
-        totals[0] += _REAL * self.estimator.noise
+        totals[0] += SIGNIFICANT * self.estimator.noise
         best = int(totals.argmax()) if totals.max() > -np.inf else 1
         self._move(points[best])
         return best != 1
@@ -276,11 +275,11 @@ class SurfaceSearch:
         )
         gap = np.minimum(top - self.space.lower, self.space.upper - top)
         # A parameter that does nothing at all is not identified, wherever it lies.
-        definite = bool((values > _REAL * noise).all())
-        pressed = (np.abs(found.slope) - _REAL * found.slope_noise) * self.spreads > _AT_BOUND
+        definite = bool((values > SIGNIFICANT * noise).all())
+        pressed = (np.abs(found.slope) - SIGNIFICANT * found.slope_noise) * self.spreads > _AT_BOUND
         edge = self.coordinates.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
-        level = np.abs(values) <= _REAL * noise
-        doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (_REAL * noise[level] + 1e-12))
+        level = np.abs(values) <= SIGNIFICANT * noise
+        doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (SIGNIFICANT * noise[level] + 1e-12))
         return Quadratic(
             self.z,
             step / slopes * ~edge,

@@ -18,7 +18,7 @@ from jaxsmooth.model.panel import PanelProblem
 from jaxsmooth.model.parameters import HoldsNoParams, HoldsParams, Parameters
 from jaxsmooth.model.per_series import PerSeries
 from jaxsmooth.model.problem import Conditional, Problem, Step
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -57,7 +57,7 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
                 f"{names[0]}."
             )
     lengths = [len(steps.time) for steps in each]
-    xp: Any = jnp if trees.is_traced(each) else np
+    xp = staging.namespace(each)
     steps = jax.tree.map(
         lambda *rows: xp.stack(rows), *(with_missing_rows(xp, s, max(lengths)) for s in each)
     )

@@ -6,11 +6,10 @@ The added rows are missing and leave the state as it is, so they change no answe
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.model.problem import SomeTarget, Step, Target
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 # A shorter series keeps its length. A longer one gains up to the second number of rows, or one in
@@ -41,7 +40,7 @@ def padded(target: SomeTarget) -> SomeTarget:
     if (length := rounded_length(target.num_steps)) == target.num_steps:
         return target
     steps = trees.on_host(target.steps)
-    steps = with_missing_rows(jnp if trees.is_traced(steps) else np, steps, length)
+    steps = with_missing_rows(staging.namespace(steps), steps, length)
     return target.with_rows(trees.to_device(steps), np.int32(target.num_steps))
 
 

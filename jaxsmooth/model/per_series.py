@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.data.panels import plain_label
 from jaxsmooth.data.series import is_pandas
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -44,7 +43,7 @@ class PerSeries:
                 f"{label} has {len(values)} rows, but the panel has {len(series)} series. Give one "
                 "row for each, or one for all: js.per_series(vector[None])."
             )
-        xp: Any = jnp if trees.is_traced(values) else np
+        xp = staging.namespace(values)
         return xp.broadcast_to(values, (len(series), *values.shape[1:]))
 
 
@@ -76,7 +75,7 @@ def per_series(values: Any) -> PerSeries:
 
 def _as_array(values: Any) -> Any:
     """Python's integers count as reals, as they do elsewhere in `params`."""
-    xp: Any = jnp if trees.is_traced(values) else np
+    xp = staging.namespace(values)
     try:
         array = xp.asarray(values)
         if array.dtype.kind not in "biuf":

@@ -22,7 +22,7 @@ from jaxsmooth.results.labels import Labels, frame, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import reach, summarise
 from jaxsmooth.runtime.ledger import Moments
-from jaxsmooth.toolbox import archive, arguments, trees
+from jaxsmooth.toolbox import archive, arguments, staging, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
@@ -145,7 +145,7 @@ class Estimate(HoldsNoParams):
         mean, stderr = trees.on_host((self.mean, self.stderr))
         if (signed := signed_draws(self)) is not None and not self.status.shape:
             rare = unseen.one_draw(signed, mean, stderr, self.m - self.k + 1)
-            xp: Any = jnp if trees.is_traced((stderr, rare)) else np
+            xp = staging.namespace(stderr, rare)
             stderr = jax.tree.map(lambda error, one: xp.hypot(error, factor * one), stderr, rare)
         lower = jax.tree.map(lambda centre, error: reach(centre, -factor * error), mean, stderr)
         upper = jax.tree.map(lambda centre, error: reach(centre, factor * error), mean, stderr)

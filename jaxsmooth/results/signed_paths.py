@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 # Bounds the memory of the indices and the running sums.
@@ -50,7 +50,7 @@ def values(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
 def standard_deviation(signed: SignedPaths, mean: Tree) -> Tree:
     """The root of the mean squared distance from `mean`."""
     (paths, weights), mean = trees.on_host((signed, mean))
-    xp = jnp if trees.is_traced((weights, mean)) else np
+    xp = staging.namespace(weights, mean)
 
     def of_leaf(values: Any, centre: Any) -> Any:
         squares = (values - centre[None, None]) ** 2
@@ -88,7 +88,7 @@ def quantile_errors(signed: SignedPaths, levels: Sequence[float]) -> Tree:
     """The standard errors of `quantiles`, from those of groups of replicates."""
     count = min(len(signed.weights), _GROUPS)
     each = [quantiles(trees.row(signed, slice(i, None, count)), levels) for i in range(count)]
-    xp: Any = jnp if trees.is_traced(signed) else np
+    xp = staging.namespace(signed)
     return jax.tree.map(lambda *x: (xp.stack(x) * 1.0).std(0, ddof=1) / count**0.5, *each)
 
 

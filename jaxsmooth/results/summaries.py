@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -27,7 +27,7 @@ def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray
 
 def reach(centre: Any, offset: Any) -> Any:
     """`centre + offset`, rounded outward, so that an interval far from zero keeps its width."""
-    xp: Any = jnp if trees.is_traced((centre, offset)) else np
+    xp = staging.namespace(centre, offset)
     end = centre + offset
     beyond = xp.nextafter(end, xp.copysign(xp.full_like(end, xp.inf), offset))
     return xp.where(abs(end - centre) < abs(offset), beyond, end)

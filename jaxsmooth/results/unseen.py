@@ -7,11 +7,10 @@ in `n` trials reaches `z^2 / n`; here `n` is the run's effective sample size.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.results.signed_paths import SignedPaths, standard_deviation
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -21,7 +20,7 @@ def one_draw(signed: SignedPaths, mean: Tree, stderr: Tree, sweeps: Any) -> Tree
     It fades as an entry varies, and is gone at the variance of a fair coin.
     """
     paths, weights = trees.on_host(signed)
-    xp: Any = jnp if trees.is_traced((paths, mean, stderr, sweeps)) else np
+    xp = staging.namespace(paths, mean, stderr, sweeps)
     # The first half of a replicate's draws are plain, and a sweep adds at least one new path.
     kept = len(weights) * xp.clip(weights.shape[1] // 2, 1, sweeps)
 

@@ -1,8 +1,4 @@
-"""What a model's functions cost, from a count of their arithmetic.
-
-No clock is read, so one key always gives one answer and every host makes the same choice. The
-constants are those of one core of an AMD EPYC (Zen 3).
-"""
+"""What a model's functions cost in particle-steps, from a count of their arithmetic."""
 
 from typing import Any
 
@@ -16,44 +12,42 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form, quick
 
-# The filter's own work for a particle and for a pair of them, and the time of one addition.
-_PARTICLE_SECONDS, _PAIR_SECONDS, _ADDITION_SECONDS = 15e-9, 3e-9, 0.04e-9
+# The filter's own work for a pair of particles, and the cost of one addition.
+_PAIR, _ADDITION = 0.2, 1 / 375
 # Over this many particles, work that they share, such as a factorisation, counts for little.
 _SAMPLE = 32
 #: A tilted draw takes about as long as this many from the model's own law.
 TILTING_COST = 2.5
 
 
-def particle_seconds(problem: Problem) -> float:
+def particle_cost(problem: Problem) -> float:
     """To move and weigh one particle once."""
-    return _PARTICLE_SECONDS + _seconds(_moves, problem) / _SAMPLE
+    return 1 + _counted(_moves, problem) / _SAMPLE
 
 
-def filter_seconds(problem: Problem) -> float:
+def filter_cost(problem: Problem) -> float:
     """The same in an ordinary filter, which may have quicker draws."""
     if not quick.serves(problem):
-        return particle_seconds(problem)
-    return _PARTICLE_SECONDS + _seconds(_quick_moves, problem) / _SAMPLE
+        return particle_cost(problem)
+    return 1 + _counted(_quick_moves, problem) / _SAMPLE
 
 
-def guided_seconds(problem: Problem) -> float:
+def guided_cost(problem: Problem) -> float:
     """The same in a guided filter, but for the guide's matrices."""
     if not form.tilts(problem):
-        return particle_seconds(problem)
-    return _PARTICLE_SECONDS + TILTING_COST * _seconds(_quick_moves, problem) / _SAMPLE
+        return particle_cost(problem)
+    return 1 + TILTING_COST * _counted(_quick_moves, problem) / _SAMPLE
 
 
-def pair_seconds(problem: Problem) -> float:
+def pair_cost(problem: Problem) -> float:
     """To weigh one pair of states by the transition density."""
-    own = _seconds(_pairs, problem) / _SAMPLE**2 if problem.model.log_transition else 0
-    return _PAIR_SECONDS + own
+    own = _counted(_pairs, problem) / _SAMPLE**2 if problem.model.log_transition else 0
+    return _PAIR + own
 
 
-def _seconds(function: Any, problem: Problem) -> float:
+def _counted(function: Any, problem: Problem) -> float:
     states = trees.stacked_shape(problem.state_shape(), _SAMPLE)
-    return _ADDITION_SECONDS * jaxprs.arithmetic(
-        function.trace(problem.with_guide(None), states).jaxpr
-    )
+    return _ADDITION * jaxprs.arithmetic(function.trace(problem.with_guide(None), states).jaxpr)
 
 
 @Jitted

@@ -6,34 +6,29 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
-from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.kernels.guided import DEFAULT_STRIDE, Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.tuning.diagnosis import Diagnosis
 
 # Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
 _SHORT_SERIES = 200
-# Tracing needs particles in proportion to the length, within these bounds.
-_PARTICLES_PER_STEP, _FEWEST_TRACED, _MOST_TRACED = 2, 128, 4096
 # The mean path uses each backward draw's whole law, so it needs fewer draws than other sums.
 _DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
 #: The variance of a filter's log-likelihood that balances its cost against rejections and bias.
 WANTED_VARIANCE = 0.5
-#: No filter that is sized for that has fewer particles.
-FEWEST_PARTICLES = 32
 # The variance to aim for while particles are cheap.
 _LOW_VARIANCE = 0.05
-# Below the first number launching a step costs more than its particles. Up to the second they count
-# as cheap. Beyond the third a guide is no help.
-_FEWEST, _CHEAP, _MOST = 16, 128, 4096
+#: Below the first number, launching a step costs more than its particles. Up to the second they
+#: count as cheap. Beyond the third, more of them are no help.
+FEWEST_PARTICLES, CHEAP_PARTICLES, _MOST_PARTICLES = 32, 128, 4096
 # Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
-_NEARLY_EXACT, _FEWEST_IF_INEXACT = 0.1, 64
+_NEARLY_EXACT = 0.1
 # A stride is this share of the usual wait between resamplings.
 _STRIDE_SHARE = 0.25
 # Longer ones save no more time.
 _LONGEST_STRIDE, _LONGEST_BLOCK = 32, 256
-_BLOCK_PARTICLES, _MORE = 32, 8
-_USUAL_STRIDE = 8
 
 
 def unguided(
@@ -79,24 +74,33 @@ def with_guide(
     """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
     kernels = []
     if trusts_density and (block := diagnosis.block):
-        kernels.append(guided(_BLOCK_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
-    if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST:
-        scaled_variance = max(diagnosis.scaled_variance, long * _CHEAP * _LOW_VARIANCE)
-        first = or_usual(whole_filter(diagnosis._replace(scaled_variance=scaled_variance)), usual)
+        kernels.append(guided(FEWEST_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
+    if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST_PARTICLES:
+        scaled_variance = max(diagnosis.scaled_variance, long * CHEAP_PARTICLES * _LOW_VARIANCE)
+        first = whole_filter(diagnosis._replace(scaled_variance=scaled_variance), usual)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
-        kernels += [first, guided(_MORE * first.num_particles, stride=1)]
+        kernels += [first, guided(GROWTH * first.num_particles, stride=1)]
     return kernels
 
 
-def whole_filter(diagnosis: Diagnosis, most: int = _MOST, cheap: int = _CHEAP) -> Kernel:
-    """The kernel of one guided filter a sweep."""
-    scaled_variance = diagnosis.scaled_variance
-    fewest = _FEWEST if scaled_variance < _NEARLY_EXACT else min(_FEWEST_IF_INEXACT, cheap)
-    wanted = max(
-        np.clip(scaled_variance / _LOW_VARIANCE, fewest, cheap), scaled_variance / WANTED_VARIANCE
-    )
+def whole_filter(
+    diagnosis: Diagnosis,
+    usual: Any = None,
+    cheap: int = CHEAP_PARTICLES,
+    most: float = _MOST_PARTICLES,
+) -> Guided:
+    """The kernel of one guided filter a sweep.
+
+    A `usual` one is compiled already. It serves if it has particles enough, and resamples nearly as
+    often as the best.
+    """
+    scaled_variance, cheap = diagnosis.scaled_variance, usual.num_particles if usual else cheap
+    least = FEWEST_PARTICLES * (1 if scaled_variance < _NEARLY_EXACT else 2)
+    ample = min(max(least, scaled_variance / _LOW_VARIANCE), cheap)
+    size = power_above(min(max(ample, scaled_variance / WANTED_VARIANCE), most))
     stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
-    return guided(2 ** math.ceil(math.log2(min(wanted, most))), stride=stride)
+    serves = usual and usual.num_particles >= size and usual.stride <= 2 * stride
+    return usual if serves else Guided(size, stride)
 
 
 def measured_variance(logs: np.ndarray) -> float:
@@ -112,19 +116,17 @@ def particles_for(scaled_variance: float, most: float, least: float = FEWEST_PAR
 
 def usual_filter(steps: int, size: int) -> Kernel:
     """One that suits most sound guides, so that it can compile while the guide is sought."""
-    return guided(size, stride=min(power_below(_STRIDE_SHARE * steps), _USUAL_STRIDE))
-
-
-def or_usual(best: Any, usual: Any) -> Kernel:
-    """The usual filter, if it has particles enough and resamples nearly as often as the best."""
-    serves = usual and usual.num_particles >= best.num_particles and usual.stride <= 2 * best.stride
-    return usual if serves else best
+    return guided(size, stride=min(power_below(_STRIDE_SHARE * steps), 2 * DEFAULT_STRIDE))
 
 
 def _traced_size(steps: int) -> int:
-    wanted = 1 << (_PARTICLES_PER_STEP * steps - 1).bit_length()
-    return min(max(_FEWEST_TRACED, wanted), _MOST_TRACED)
+    """Paths that are traced need particles in proportion to their length."""
+    return power_above(np.clip(2 * steps, CHEAP_PARTICLES, _MOST_PARTICLES))
 
 
 def power_below(value: float) -> int:
     return 2 ** math.floor(math.log2(max(value, 1)))
+
+
+def power_above(value: float) -> int:
+    return 2 ** math.ceil(math.log2(value))

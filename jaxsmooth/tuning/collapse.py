@@ -13,11 +13,11 @@ from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.forward import Filter, watched
-from jaxsmooth.toolbox import staging, streams, trees
-from jaxsmooth.toolbox.backend.compiling import BRIEF_SECONDS, run_once
+from jaxsmooth.toolbox import budgets, staging, streams, trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import rare
-from jaxsmooth.tracing.costs import filter_seconds
+from jaxsmooth.tracing.costs import filter_cost
 
 PARTICLES = bootstrap_filter.PILOT_PARTICLES
 # With so small an effective sample size, no affordable filter reaches the states that the data ask
@@ -37,10 +37,10 @@ def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
 def pilot(target: Target, particles: int = PARTICLES) -> tuple[Any, Any]:
     """The effective sizes, and likewise whether the data call for a rare outcome."""
     series, bare = target.one_series(), target.typical().with_guide(None)
-    seconds = target.num_series * target.num_steps * particles * filter_seconds(series)
+    cost = target.num_series * target.num_steps * particles * filter_cost(series)
     boosts = rare.are_possible(series)
     run = bootstrap_filter.pilot if boosts else _effective_sizes
-    found = trees.on_host((run if seconds < BRIEF_SECONDS else run.optimised)(bare, particles))
+    found = trees.on_host((run if cost < budgets.TRIFLE else run.optimised)(bare, particles))
     if boosts:
         xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
         sizes = xp.pad(found.sizes, widths, constant_values=particles)

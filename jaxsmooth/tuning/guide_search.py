@@ -1,61 +1,38 @@
-"""Seeking a guide, and what the search showed, as plain numbers for a plan."""
-
-from typing import NamedTuple
+"""Seeking a guide, where that is affordable and worth while, and reading its diagnosis."""
 
 import numpy as np
 
 from jaxsmooth.guides import proposals
+from jaxsmooth.guides.diagnostics import MILD
 from jaxsmooth.guides.guide import Diagnostic, Guide, in_blocks_of
 from jaxsmooth.guides.search import Wish, find_guide, search_bytes
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.runtime.resources import Resources, memory_limit
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.tracing import costs, form
-from jaxsmooth.tuning import collapse, run_length
+from jaxsmooth.tuning import candidates, collapse, run_length
+from jaxsmooth.tuning.diagnosis import Diagnosis
 
-_TILTED_COMPILE_SECONDS, _FEWEST_BOOTSTRAP = 20.0, 32
-# A run takes twice the particles that give a variance of one, and rejections double its sweeps.
-_BOOTSTRAP_WASTE = 4
 # A pass costs the cube of the entries of the state and its noise. With this many it takes seconds
 # at each time step, and a search makes a hundred passes.
 _LARGEST_MATRIX = 1500
-# A traced guide is expected to leave this scaled variance for each entry of a path and at least the
-# second number, and to resample after so many steps.
-_USUAL_VARIANCE, _LEAST_VARIANCE, _USUAL_WAIT = 0.03, 4.0, 16.0
-
-
-class Diagnosis(NamedTuple):
-    """Of the worst series, which `where` names. `wait` is the usual steps between resamplings.
-
-    `troubled` rows have a defensive weight of their own. `needs_rare`: the data call for a rare
-    outcome. `block` is the steps that a block should have, or zero if whole filters are better.
-    Unless it `is_known`, the guide is traced, and these are only what is usual.
-    """
-
-    diagnostic: Diagnostic = Diagnostic.NONE
-    where: str = ""
-    scaled_variance: float = 0.0
-    wait: float = 1.0
-    block: float = 0.0
-    troubled: int = 0
-    needs_rare: bool = False
-    is_known: bool = True
-
-    @property
-    def reason(self) -> str:
-        return self.where + self.diagnostic.reason
+# A traced guide is expected to leave this scaled variance for each entry of a path, and to resample
+# after so many steps.
+_USUAL_VARIANCE, _USUAL_WAIT = 0.03, 16.0
 
 
 def is_needless(target: Conditional) -> bool:
     """Whether a whole run of bootstrap filters ends before tilted draws would have compiled."""
-    each = target.num_series * target.num_steps * costs.filter_seconds(target.one_series())
-    each *= _BOOTSTRAP_WASTE / run_length.WANTED_ERROR**2
-    if each * _FEWEST_BOOTSTRAP > _TILTED_COMPILE_SECONDS:
+    each = target.num_series * target.num_steps * costs.filter_cost(target.one_series())
+    # Rejections double the sweeps of a run.
+    each *= 2 / candidates.WANTED_VARIANCE / run_length.WANTED_ERROR**2
+    compiling = costs.TILTING_COST * budgets.COMPILATION
+    if each * candidates.FEWEST_PARTICLES > compiling:
         return False
     sizes = collapse.effective_sizes(target)
     # As many particles as this give the log-likelihood of each series a variance of about one.
     particles = (collapse.PARTICLES / sizes - 1).sum(-1).max()
-    return bool(each * particles < _TILTED_COMPILE_SECONDS) and not collapse.has_collapsed(sizes)
+    return bool(each * particles < compiling) and not collapse.has_collapsed(sizes)
 
 
 def is_affordable(target: Conditional, resources: Resources) -> bool:
@@ -83,7 +60,7 @@ def tabulate(
 def diagnose(target: Conditional, guide: Guide) -> Diagnosis:
     if trees.is_traced(guide):
         entries = target.num_steps * form.sizes(target.one_series()).state
-        scaled_variance = max(_USUAL_VARIANCE * entries, _LEAST_VARIANCE)
+        scaled_variance = max(_USUAL_VARIANCE * entries, MILD)
         scaled_variance *= not proposals.is_exact(guide)
         return Diagnosis(scaled_variance=scaled_variance, wait=_USUAL_WAIT, is_known=False)
     doubts, scaled_variance, resamplings = (

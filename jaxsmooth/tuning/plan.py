@@ -14,7 +14,7 @@ from jaxsmooth.tracing import probe
 from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tracing.smoothness import Level
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 
 _GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
 _UNREADABLE = Diagnostic.UNFAITHFUL, Diagnostic.TOO_LARGE

@@ -11,33 +11,28 @@ from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.tuning.clock import Clock
+from jaxsmooth.toolbox import budgets, staging, trees
+from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.tuning.work import Work
 
-# The median Monte Carlo error aimed at, as a share of the posterior standard deviation.
-WANTED_ERROR = 0.02
-# The same for the slowest of many parameters, and the most that a long run may add to its variance.
-_SLOWEST_ERROR, _SLOWEST_EXCESS = 0.03, 1.5
-# Enough replicates for smooth bands, and the fewest whose Student intervals are honest.
-_REPLICATES, _FEWEST_REPLICATES, _MOST_REPLICATES = 64, 32, 128
-# Predicted seconds of one core: beyond the first the fewest replicates are run, and beyond the
-# second the variance may be up to so many times that wanted.
-_SHORT_SECONDS, _RUN_SECONDS, _MOST_EXCESS = 10.0, 90.0, 3
-# A posterior with long tails may take up to this time and these replicates, whose paths still fit.
-_TAIL_SECONDS, _MOST_FOR_TAILS = 120.0, 320
+#: The Monte Carlo error aimed at, as a share of the posterior standard deviation: at the median
+#: entry, and at the slowest of many parameters. A costly run settles for the last.
+WANTED_ERROR, _SLOWEST_ERROR, _LARGEST_ERROR = 0.02, 0.03, 0.035
+#: The fewest replicates whose Student intervals are honest. Twice as many give smooth bands.
+FEWEST_REPLICATES = 32
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
 # The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
 _NEARLY_ALL = 0.99
 # A guided filter that resamples has late meetings, which few pilots show. An average of so many
-# sweeps dilutes them, and is run as far as it fits in this time, which compiling dwarfs.
-_STEADY_SPAN, _BRIEF_SECONDS = 32, 4.0
+# sweeps dilutes them, and is run as far as it is brief.
+_STEADY_SPAN = 32
 # The earliest meeting of two chains that start apart.
 _APART = 2
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
-# Where it cannot be measured, one draw in this many of a sweep's is taken to count.
-_GUIDED_DRAWS_PER_EFFECTIVE, _PLAIN_EFFECTIVE_DRAWS = 4, 2
+# Where it cannot be measured, one draw in this many of a guided sweep's is taken to count.
+_DRAWS_PER_EFFECTIVE = 4
 
 
 def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
@@ -63,16 +58,15 @@ def has_heavy_tail(meeting_times: Any) -> Any:
     return meeting_times.max() > meeting_times.mean() * math.log(20 * len(meeting_times))
 
 
-def usual_count(clock: Clock, kernel: Kernel) -> int:
+def usual_count(work: Work, kernel: Kernel) -> int:
     """Of replicates, for a caller who must fix that before any pilot."""
-    seconds = _REPLICATES * LONG_MULTIPLE * clock.sweep(kernel, 1)
-    return _REPLICATES if seconds < _SHORT_SECONDS else _FEWEST_REPLICATES
+    return _count(lambda count: count * LONG_MULTIPLE * work.sweep(kernel, 1))
 
 
 def sized(
-    replicator: Replicator, given: Settings, pilot: Replicate, clock: Clock, long: bool
+    replicator: Replicator, given: Settings, pilot: Replicate, work: Work, long: bool
 ) -> tuple[Settings, Any]:
-    """Complete settings that should reach the wanted error, and the seconds of one replicate.
+    """Complete settings that should reach the wanted error, and the cost of one replicate.
 
     A `long` run, whose number of replicates is fixed later, gets the most efficient `m` instead.
     The pilot may be traced.
@@ -93,7 +87,9 @@ def sized(
     # A shorter average would waste most of the run, and let one late meeting rule the variance.
     shortest = longest + 2 * _APART
     if may_start_right:
-        steady = min(_STEADY_SPAN, int(_BRIEF_SECONDS / _REPLICATES / clock.sweep(kernel, 1)))
+        steady = min(
+            _STEADY_SPAN, int(budgets.BRIEF / 2 / FEWEST_REPLICATES / work.sweep(kernel, 1))
+        )
         resamples = trees.on_host(target.guide.resamplings).max() >= 1
         shortest = xp.maximum(shortest, steady * (starts_right & resamples))
 
@@ -101,46 +97,34 @@ def sized(
         span = xp.maximum(_rounded_up(sweeps / count), shortest)
         return settings.m if long or given.m is not None else k + span - 1
 
-    def seconds(count: int, sweeps: Any) -> Any:
-        return count * clock.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
+    def cost(count: int, sweeps: Any) -> Any:
+        return count * work.replicate(kernel, waits.mean() + 1, last(count, sweeps), settings.lag)
 
     if target.autocorrelation_time is None:
         wait = xp.maximum(waits.mean(), 0)
-        wanted = _inefficiency(replicator, kernel, pilot, wait) / WANTED_ERROR**2
+        inefficiency, error = _inefficiency(replicator, kernel, pilot, wait), WANTED_ERROR
     else:
-        wanted = float(target.autocorrelation_time) / _SLOWEST_ERROR**2
-    excess = _MOST_EXCESS if target.autocorrelation_time is None else _SLOWEST_EXCESS
-    if xp is np:
-        span = LONG_MULTIPLE * (_APART + usual)
-        count, sweeps = _affordable(wanted, span, float(target.kurtosis), excess, seconds)
-    else:
-        count = usual_count(clock, kernel)
-        sweeps = _within_budget(wanted, seconds(count, wanted), excess)
+        inefficiency, error = float(target.autocorrelation_time), _SLOWEST_ERROR
+    wanted = inefficiency / error**2
+    count = _count(lambda count: cost(count, wanted)) if xp is np else usual_count(work, kernel)
+    sweeps = wanted / xp.clip(cost(count, wanted) / budgets.RUN, 1, (_LARGEST_ERROR / error) ** 2)
+    if target.draws_parameters:
+        # A long-tailed marginal needs more draws for its spread than for its mean.
+        growth = min((float(target.kurtosis) - 1) / 4, budgets.RUN / cost(count, sweeps))
+        growth = np.clip(growth, 1, GROWTH * 2 * FEWEST_REPLICATES / count)
+        count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
     if given.lag is None:
         # The longest lag that costs no sweep gives a late meeting the least weight.
         lag = xp.where(starts_right, xp.maximum(lag, m - k), lag)
     k, m, lag = (x if xp is jnp else int(x) for x in (k, m, lag))
     chosen = Settings(kernel, k, m, lag, given.num_replicates or count)
-    return chosen, seconds(count, sweeps) / count
+    return chosen, cost(count, sweeps) / count
 
 
-def _affordable(
-    sweeps: float, span: int, kurtosis: float, excess: float, seconds: Callable[[int, float], float]
-) -> tuple[int, float]:
-    """The replicates and the sweeps in all, for so many wanted at an efficient `span` each."""
-    count = int(np.clip(sweeps / span, _REPLICATES, _MOST_REPLICATES))
-    if count == _REPLICATES and seconds(count, sweeps) > _SHORT_SECONDS:
-        count = _FEWEST_REPLICATES
-    sweeps = _within_budget(sweeps, seconds(count, sweeps), excess)
-    # A long-tailed marginal needs more draws for its spread than for its mean.
-    growth = min((kurtosis - 1) / 4, _TAIL_SECONDS / seconds(count, sweeps))
-    growth = np.clip(growth, 1, _MOST_FOR_TAILS / count)
-    return int(count * growth), sweeps * growth
-
-
-def _within_budget(sweeps: Any, seconds: Any, excess: float) -> Any:
-    return sweeps / staging.namespace(seconds).clip(seconds / _RUN_SECONDS, 1, excess)
+def _count(cost: Callable[[int], float]) -> int:
+    """Of replicates: the fewest, unless twice as many end sooner than their compiling."""
+    return FEWEST_REPLICATES * (2 if cost(2 * FEWEST_REPLICATES) < budgets.COMPILATION else 1)
 
 
 def _rounded_up(value: Any) -> Any:
@@ -160,8 +144,9 @@ def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) ->
     if replicator.problem.draws_parameters:
         return 1.0
     paths = kernel.paths_per_sweep()
-    effective = paths / _GUIDED_DRAWS_PER_EFFECTIVE if kernel.uses_guide else _PLAIN_EFFECTIVE_DRAWS
-    usual = 1 / max(1, min(effective, paths))
+    # The lineages of a bootstrap filter merge, which leaves little more than the one path.
+    effective = paths / _DRAWS_PER_EFFECTIVE if kernel.uses_guide else min(paths, 2)
+    usual = 1 / max(1, effective)
     if not replicator.statistic.holds_states or pilot.points is None:
         return usual
     xp = staging.namespace(pilot.points)

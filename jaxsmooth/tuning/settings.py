@@ -11,9 +11,6 @@ from jaxsmooth.tuning import sizing, tuner
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Plan
 
-# With a target error the length of the run is unknown, so tune as for this many default runs.
-_RUNS_FOR_A_TARGET = 5
-
 
 def fresh(
     replicator: Replicator, plan: Plan, options: Options, hosts: Hosts, started: float
@@ -21,10 +18,9 @@ def fresh(
     """For a new run. `started` is when the call began, by `time.monotonic`."""
     settings = options.settings
     if any(value is None for value in settings[:4]):
-        runs = _RUNS_FOR_A_TARGET if options.target_stderr and not options.time_budget else 1
         long = bool(options.target_stderr or options.time_budget)
         tuning = tuner.choose(
-            replicator, plan, settings, options.reporter, runs, options.time_budget, long
+            replicator, plan, settings, options.reporter, seconds=options.time_budget, long=long
         )
         options.reporter.say(tuning.verdict())
         settings = Settings(**tuning.settings)

@@ -4,6 +4,7 @@ It is fixed before the main run, from a pilot on other streams. Stopping on what
 its error or its speed, would bias it.
 """
 
+import itertools
 import math
 import time
 
@@ -13,36 +14,37 @@ from scipy import stats
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.model import failures
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import GROWTH, SPARE
+from jaxsmooth.tuning.run_length import FEWEST_REPLICATES
 
-_FIRST_PILOT = 32
 # The chance that the pilot's upper bound on the variance is too low.
 _RISK = 0.05
-# A run this many times the pilot repays a second one, of a tenth of the run and at most this size.
-_LONG_RUN, _SECOND_PILOT_SHARE, _LARGEST_PILOT = 20, 10, 2000
 # The main run's own error estimate is noisy too: allow for this many deviations of it.
 _MARGIN = 3
-# A pace is trusted once its pilot took this share of the time left; pilots grow until one does.
-_TIMING_SHARE, _GROWTH, _MOST_TIMINGS = 1 / 25, 3, 27
-# The rest of the time is left for a slower spell, and for putting the result together.
-_USED_SHARE = 0.85
+# A pilot keeps all its estimates, so it has at most so many.
+_LARGEST_PILOT = 2000
 
 
 def for_stderr(
     replicator: Replicator, settings: Settings, target: float, most: float = math.inf
 ) -> int:
     """Enough replicates that every standard error is very likely below `target`."""
-    count = _FIRST_PILOT
+    count = FEWEST_REPLICATES
     for stage in range(2):
         pilot = _pilot(replicator, settings, count, stage)
         variance = pilot.estimate.var(0, ddof=1, dtype=np.float64).max(initial=0)
         needed = variance * (count - 1) / stats.chi2.ppf(_RISK, count - 1) / target**2
         # A larger pilot pays for itself when the run is long, by narrowing that upper bound.
-        if min(needed, most) < _LONG_RUN * count:
+        if (
+            larger := int(min(budgets.PILOT_SHARE * min(needed, most), _LARGEST_PILOT))
+        ) < 2 * count:
             break
-        count = min(int(min(needed, most)) // _SECOND_PILOT_SHARE, _LARGEST_PILOT)
-    return int(min(max(_FIRST_PILOT, needed + _MARGIN * math.sqrt(2 * needed)), most, 2**31 - 1))
+        count = larger
+    return int(
+        min(max(FEWEST_REPLICATES, needed + _MARGIN * math.sqrt(2 * needed)), most, 2**31 - 1)
+    )
 
 
 def for_deadline(replicator: Replicator, settings: Settings, deadline: float) -> int:
@@ -50,14 +52,15 @@ def for_deadline(replicator: Replicator, settings: Settings, deadline: float) ->
     program, workers = replicator.lay_out(settings.kernel)
     count = len(workers) * program.lanes
     _pilot(replicator, settings._replace(k=0, m=0, lag=1), 1, 2)  # Compile, outside the timing.
-    for stage in range(3, 3 + _MOST_TIMINGS):
+    for stage in itertools.count(3):
         start = time.monotonic()
         _pilot(replicator, settings, count, stage)
         end = time.monotonic()
-        if end - start > (deadline - end) * _TIMING_SHARE:
+        if GROWTH * (end - start) > budgets.PILOT_SHARE * (deadline - end):
             break
-        count *= _GROWTH
-    return max(2, int(_USED_SHARE * (deadline - end) * count / (end - start)))
+        count *= GROWTH
+    # Some time is spared for a slower spell, and for putting the result together.
+    return max(2, int((deadline - end) / SPARE * count / (end - start)))
 
 
 def _pilot(replicator: Replicator, settings: Settings, count: int, stage: int) -> Replicate:

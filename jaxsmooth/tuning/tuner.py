@@ -11,33 +11,21 @@ from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning import collapse, run_length
-from jaxsmooth.tuning.clock import COMPILE_SECONDS, Clock, clock_for
 from jaxsmooth.tuning.plan import Plan
 from jaxsmooth.tuning.report import Trial, Tuning
+from jaxsmooth.tuning.work import Work, work_of
 
-# In predicted seconds of one core: all the pilots, one stage of one, and all once weights collapse.
-_PILOT_SECONDS, _STAGE_SECONDS, _HOPELESS_SECONDS = 90.0, 8.0, 30.0
-# Another kernel is worth compiling only for a run this many times as long as that takes.
-_REPAYMENT = 4
-# The share of a time budget that a better kernel could save.
-_BUDGET_AT_STAKE = 0.25
 # The fewest and the most pairs or replicates in one stage, and the sweeps to expect of a pair.
-_FEWEST_PAIRS, _FEWEST_MEASURED, _MOST_IN_A_STAGE, _USUAL_SWEEPS = 8, 6, 40, 20
-# Sweeps that a pair is given: a quarter of a stage's time within these bounds, or the last number
-# where the weights collapse and sweeps are dear.
-_LEAST_PATIENCE, _MOST_PATIENCE, _HOPELESS_PATIENCE = 300, 2000, 100
-# A sound guide meets in a few sweeps, so a wait this long shows a heavy tail. To see one, it is
-# given more pairs: as many as make a sweep each in this time, up to this number.
-_GUIDED_PATIENCE, _TAIL_SECONDS, _MOST_FOR_A_TAIL = 60, 0.08, 200
-# A pilot that shows a heavy tail gets this many times as many pairs again. A guided one grows until
-# it costs this share of the run, since its rare large weights show only in many filters.
-_TAIL_GROWTH, _PILOT_SHARE = 4, 1 / 8
-# Guided chains that meet this soon are nearly independent draws, which no bootstrap kernel can
-# beat.
+_FEWEST_PAIRS, _MOST_PAIRS, _USUAL_SWEEPS = 8, 40, 20
+#: A pair is given at least so many sweeps to meet. A sound guide meets in a few, so a wait of the
+#: second number shows a heavy tail. That is also the least where the weights collapse.
+PATIENCE, _SHORT_PATIENCE = 300, 60
+# Guided chains that meet this soon are nearly independent draws, which no other kernel can beat.
 _DECISIVE_MEETING_TIME = 4.0
 
 
@@ -55,7 +43,7 @@ def choose(
     `seconds`, if given, is the time that the caller has for everything. `long` says that the number
     of replicates will be raised to meet a target.
     """
-    pilots = _Pilots(replicator, given, clock_for(replicator.problem), reporter, long)
+    pilots = _Pilots(replicator, given, work_of(replicator.problem), reporter, long)
     best, ending = None, "k and the lag follow from the pilot's meeting times"
     for index, kernel in enumerate(_that_fit(replicator, plan.kernels)):
         if best is None and pilots.hopeless():
@@ -86,11 +74,11 @@ def raise_unless_slow(replicator: Replicator, pilot: Replicate) -> bool:
 
 @dataclasses.dataclass
 class _Pilots:
-    """The trials so far, the settings that each would run with, and their predicted time."""
+    """The trials so far, the settings that each would run with, and their predicted work."""
 
     replicator: Replicator
     given: Settings
-    clock: Clock
+    work: Work
     reporter: Reporter
     long: bool
     trials: list[Trial] = dataclasses.field(default_factory=list)
@@ -100,22 +88,19 @@ class _Pilots:
 
     def meet(self, kernel: Kernel) -> Trial:
         """Run pairs to their meeting."""
-        sweep, index = self.clock.sweep(kernel, 2), len(self.trials)
-        count = int(
-            np.clip(_STAGE_SECONDS / (_USUAL_SWEEPS * sweep), _FEWEST_PAIRS, _MOST_IN_A_STAGE)
-        )
+        sweep, index = self.work.sweep(kernel, 2), len(self.trials)
+        count = _in_a_stage(_USUAL_SWEEPS * sweep)
         if self.replicator.problem.draws_parameters:
-            count = _MOST_IN_A_STAGE  # Its meeting times have long tails, and are short on average.
-        elif kernel.uses_guide:
-            count = max(count, min(int(_TAIL_SECONDS / sweep), _MOST_FOR_A_TAIL))
-        seconds = count * _USUAL_SWEEPS * sweep
-        wait = f": about {seconds:.0f} s of one core if they meet soon" * (seconds > _STAGE_SECONDS)
+            count = _MOST_PAIRS  # Its meeting times have long tails, and are short on average.
+        cost = count * _USUAL_SWEEPS * sweep
+        wait = f": about {cost * budgets.SECONDS_EACH:.0f} s of one core if they meet soon"
+        wait *= cost > budgets.COMPILATION
         self.reporter.say(f"  trying {kernel} on {count} pairs of chains{wait}")
         pairs = Settings(kernel, 0, 0, 1, count)
         pilot = self.replicator.pilot(
             pairs, Purpose.TUNING, index, 0, limit=self._patience(kernel), reporter=self.reporter
         )
-        self.spent += COMPILE_SECONDS + pilot.cost.sum() * sweep / kernel.coupled_cost
+        self.spent += budgets.COMPILATION + pilot.cost.sum() * sweep / kernel.coupled_cost
         # Where a guide leads the model into a fault, bootstrap kernels may not, or will name it
         # better.
         faulty = Status.NOT_MET < pilot.fault.status[-1] < Status.BAD_VALUE
@@ -132,25 +117,26 @@ class _Pilots:
 
     def _sized(self, kernel: Kernel, pilot: Replicate) -> Trial:
         given = self.given._replace(kernel=kernel)
-        settings, seconds = run_length.sized(self.replicator, given, pilot, self.clock, self.long)
+        settings, cost = run_length.sized(self.replicator, given, pilot, self.work, self.long)
         self.settings[len(self.trials)] = settings
-        return Trial(kernel, pilot.meeting_time, settings.k, settings.m, settings.lag, seconds)
+        return Trial(kernel, pilot.meeting_time, *settings[1:4], cost * budgets.SECONDS_EACH)  # type: ignore[call-arg]
 
     def _pairs_for_the_tail(self, trial: Trial, pilot: Replicate) -> int:
         """More pairs, if the first show a heavy tail or are too few to vouch for a guided run."""
-        wanted = _TAIL_GROWTH * len(pilot.cost) * run_length.has_heavy_tail(pilot.meeting_time)
-        pair = pilot.cost.mean() * self.clock.sweep(trial.kernel, 1)
+        wanted = GROWTH * len(pilot.cost) * run_length.has_heavy_tail(pilot.meeting_time)
+        pair = pilot.cost.mean() * self.work.sweep(trial.kernel, 1)
         if trial.kernel.uses_guide and not self.replicator.problem.draws_parameters:
-            run = self.settings[len(self.trials)].num_replicates * trial.seconds
-            wanted = max(wanted, _PILOT_SHARE * run / pair - len(pilot.cost))
-        return int(min(wanted, _STAGE_SECONDS / pair))
+            # Its rare large weights show only in many filters.
+            run = self.settings[len(self.trials)].num_replicates * _cost(trial)
+            wanted = max(wanted, budgets.PILOT_SHARE * run / pair - len(pilot.cost))
+        return int(min(wanted, budgets.COMPILATION / pair))
 
     def _with_more_pairs(self, kernel: Kernel, first: Replicate, count: int) -> Trial:
         """A pair that outlasts the patience makes this kernel the last resort."""
         pairs, limit = Settings(kernel, 0, 0, 1, count), self._patience(kernel)
         stream = Purpose.TUNING, len(self.trials), 2
         more = self.replicator.pilot(pairs, *stream, limit=limit, reporter=self.reporter)
-        self.spent += more.cost.sum() * self.clock.sweep(kernel, 1)
+        self.spent += more.cost.sum() * self.work.sweep(kernel, 1)
         stuck = raise_unless_slow(self.replicator, more)
         more = more._replace(meeting_time=np.where(more.meeting_time < 0, limit, more.meeting_time))
         trial = self._sized(kernel, jax.tree.map(lambda *x: np.concatenate(x), first, more))
@@ -160,11 +146,11 @@ class _Pilots:
         """Variance times time, which is measured when it is first asked for."""
         trial = self.trials[index]
         if np.isnan(trial.variance):
-            settings = self.settings[index]._replace(num_replicates=_measured(trial))
+            settings = self.settings[index]._replace(num_replicates=_in_a_stage(_cost(trial)))
             pilot = self.replicator.pilot(
                 settings, Purpose.TUNING, index, 1, reporter=self.reporter
             )
-            self.spent += _measured(trial) * trial.seconds
+            self.spent += settings.num_replicates * _cost(trial)
             variance = (
                 np.inf if raise_unless_slow(self.replicator, pilot) else _typical_variance(pilot)
             )
@@ -177,7 +163,7 @@ class _Pilots:
     def enough(self, best: int, runs: float, seconds: float | None) -> str | None:
         """Why no further kernel should be tried, if none should."""
         lead = self.trials[best]
-        if lead.variance == np.inf and self.spent < _PILOT_SECONDS:
+        if lead.variance == np.inf and self.spent < budgets.RUN:
             return None
         if (
             lead.kernel.uses_guide
@@ -185,15 +171,18 @@ class _Pilots:
             and lead.meeting_times.mean() <= _DECISIVE_MEETING_TIME * lead.kernel.coupled_cost
         ):
             return "its chains meet almost at once, so no other kernel can do better"
-        run = runs * self.settings[best].num_replicates * lead.seconds
-        if (run if seconds is None else _BUDGET_AT_STAKE * seconds) < _REPAYMENT * COMPILE_SECONDS:
+        run, most = runs * self.settings[best].num_replicates * _cost(lead), budgets.RUN
+        if seconds is not None:
+            run = seconds / budgets.SECONDS_EACH
+            most = min(most, budgets.PILOT_SHARE * run)
+        if run < budgets.SHORT_RUN:
             return "the run is too short to repay compiling another kernel"
-        if self.spent + 2 * _measured(lead) * lead.seconds > _PILOT_SECONDS:
+        if self.spent + 2 * _in_a_stage(_cost(lead)) * _cost(lead) > most:
             return "the pilot budget allows no further trial"
         return None
 
     def hopeless(self) -> bool:
-        return self.spent > _HOPELESS_SECONDS and self._collapsed()
+        return self.spent > budgets.SHORT_RUN and self._collapsed()
 
     def failure(self, no_guide: str | None) -> failures.SmoothingError:
         tried = "".join(f"\n  {trial}" for trial in self.trials)
@@ -213,15 +202,14 @@ class _Pilots:
         return failures.SmoothingError(f"In the pilot run, {cause}{tried}", Status.NOT_MET)
 
     def _patience(self, kernel: Kernel) -> int:
-        sweep, most = self.clock.sweep(kernel, 2), self.replicator.max_iterations
+        sweep, most = self.work.sweep(kernel, 2), self.replicator.max_iterations
         if self.given.kernel:
             return most
         if kernel.uses_guide and kernel.coupled_cost == 1:
-            return min(_GUIDED_PATIENCE, most)
-        patience = int(np.clip(_STAGE_SECONDS / 4 / sweep, _LEAST_PATIENCE, _MOST_PATIENCE))
-        if patience * sweep > _STAGE_SECONDS and not kernel.uses_guide and self._collapsed():
-            patience = max(int(_STAGE_SECONDS / sweep), _HOPELESS_PATIENCE)
-        return min(patience, most)
+            return min(_SHORT_PATIENCE, most)
+        if PATIENCE * sweep > budgets.COMPILATION and not kernel.uses_guide and self._collapsed():
+            return min(max(int(budgets.COMPILATION / sweep), _SHORT_PATIENCE), most)
+        return min(max(int(budgets.BRIEF / sweep), PATIENCE), most)
 
     def _collapsed(self) -> bool:
         if self.sizes is None:
@@ -249,5 +237,10 @@ def _typical_variance(pilot: Replicate) -> float:
     return float(np.exp(logs.mean())) if len(logs) else 1.0
 
 
-def _measured(trial: Trial) -> int:
-    return int(np.clip(_STAGE_SECONDS / trial.seconds, _FEWEST_MEASURED, _MOST_IN_A_STAGE))
+def _cost(trial: Trial) -> float:
+    return trial.seconds / budgets.SECONDS_EACH
+
+
+def _in_a_stage(each: float) -> int:
+    """As many as take about as long as compiling their kernel did."""
+    return int(np.clip(budgets.COMPILATION / each, _FEWEST_PAIRS, _MOST_PAIRS))

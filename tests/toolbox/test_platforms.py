@@ -102,7 +102,7 @@ def test_the_same_checks_do_see_the_forms_that_cpus_get():
 
 def test_the_predicted_time_counts_every_round_of_a_loop():
     few, many = (
-        costs.particle_seconds(bind(js.models.plankton(substeps=n), {}, [1.0])) for n in (6, 600)
+        costs.particle_cost(bind(js.models.plankton(substeps=n), {}, [1.0])) for n in (6, 600)
     )
     assert 50 < many / few < 100
 

@@ -13,7 +13,7 @@ from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.plan import Request, plan
 
 GUIDE, DENSITIES, KEYS, DRAWS = Route

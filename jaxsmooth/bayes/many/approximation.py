@@ -18,9 +18,10 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.arrow import Inverse, Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.tolerances import HALVINGS
 
 MOST_ROUNDS = 80
-_FITS_IN_A_ROUND, _HALVINGS = 12, 8
+_FITS_IN_A_ROUND = 12
 # In standard deviations: a round or a fit that moves less than its number has ended.
 _NEAR, _FITTED = 0.3, 0.05
 # The first scale is this on the log scale, and this share of a large unconstrained value.
@@ -165,7 +166,7 @@ def approximate(
         # Noisy values move the largest of many entries by chance.
         distances = np.abs(step) / new.scales(layout)
         near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
-        for halvings in range(_HALVINGS):
+        for halvings in range(HALVINGS):
             tried = new._replace(z=guess.z + step / 2**halvings)
             there = measure(tried, found.guide or found.noise)
             if there and _is_foretold(

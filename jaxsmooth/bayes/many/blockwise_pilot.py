@@ -19,21 +19,19 @@ from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import resources
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import budgets, streams, trees
+from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.clock import clock_for
+from jaxsmooth.tuning.work import work_of
 
 # One filter's variance is measured from so many. The second is the variance wanted of the panel.
 _NOISE_RUNS, _PANEL_VARIANCE = 48, 1.0
 _FIRST_PARTICLES = 256
-# The noise shows only among several candidates. Their number changes by at most this factor.
-_FEWEST_CANDIDATES, _FIRST_CANDIDATES, _MOST_GROWTH = 4, 6, 4
+# The noise shows only among several candidates.
+_FEWEST_CANDIDATES, _FIRST_CANDIDATES = 4, 6
 # The preconditioner is found again by a filter that is more than this many times as large as the
 # first.
 _OUTGROWN = 8
-# Predicted seconds for one filter of the panel: beyond the first a guide is sought, and none is
-# made longer than the second.
-_CHEAP_FILTER, _LONGEST_FILTER = 0.1, 0.5
 # Chains, burn-in and sweeps kept: to fit the law, and to judge.
 _FITTING, _JUDGING = (4, 12, 32), (6, 16, 64)
 # It is fitted at least twice, and again while it grows or moves by more than this share.
@@ -51,7 +49,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
         found = search.approximated(measure, search.first_guess(), None)
         guess = found.guess if found else search.first_guess()
         chosen = _sized(measure, guess)
-        costly = found is None or _seconds(measure, chosen) > _CHEAP_FILTER
+        costly = found is None or _cost(measure, chosen) > budgets.TRIFLE
         if seeks_guide and (named or costly):
             guide, diagnosis = search.seek(guess.z)
             if guide is not None and not diagnosis.diagnostic:
@@ -69,7 +67,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
             if (found := search.approximated(measure, guess, None)) is None:
                 raise _failure(measure, guess)
             chosen = chosen if chosen.uses_guide else _sized(measure, found.guess)
-        cheap = _seconds(measure, measure.kernel) < _CHEAP_FILTER
+        cheap = _cost(measure, measure.kernel) < budgets.TRIFLE
         found, warnings = search.among_modes(found, measure, None, int(cheap))
     walker = Walker(search.replicator, Blockwise(named or chosen))
     search.reporter.say(f"  tuning {walker.kernel}")
@@ -77,10 +75,10 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
         search.preconditioned(found.preconditioner).with_guide(measure.joint.guide)
     )
     joint = _with_candidates(joint, _FIRST_CANDIDATES)
-    most = _LONGEST_FILTER / _seconds(measure, walker.kernel)
+    most = 2 * budgets.COSTLY_FILTER / _cost(measure, walker.kernel)
     for index in range(_MOST_FITS):
         walk, count = walker.walk(joint, *_FITTING), joint.step_settings.candidates
-        growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, _MOST_GROWTH)
+        growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, GROWTH)
         old, joint = joint.law, _with_candidates(_with_law(joint, walk), min(count * growth, most))
         if not _covers(old, joint.law):
             joint = _recentred(joint, walk, measure)
@@ -137,12 +135,12 @@ def _sized(measure: Regression, guess: Guess) -> Any:
     """The bootstrap filter that is quiet enough here, for the noisiest series."""
     logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
     variance, size = max(map(candidates.measured_variance, logs.T)), measure.kernel.num_particles
-    most = size * max(_LONGEST_FILTER / _seconds(measure, measure.kernel), 1)
+    most = size * max(2 * budgets.COSTLY_FILTER / _cost(measure, measure.kernel), 1)
     return pimh(candidates.particles_for(size * variance, most))
 
 
-def _seconds(measure: Regression, kernel: Any) -> float:
-    return clock_for(measure.joint).sweep(kernel, 1)
+def _cost(measure: Regression, kernel: Any) -> float:
+    return work_of(measure.joint).sweep(kernel, 1)
 
 
 def _failure(measure: Regression, guess: Guess) -> failures.SmoothingError:

@@ -20,13 +20,12 @@ from jaxsmooth.guides.guide import Stage, deviation
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import inverse_root, product
+from jaxsmooth.toolbox.tolerances import ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form
 
 # An observation keeps this share of its curvature, so that the root of that has a slope.
 _LEAST_CURVATURE = 1e-4
-# A precision's diagonal gains so many roundings, so that it has a root.
-_ROUNDINGS = 16
 
 
 class White(NamedTuple):
@@ -137,7 +136,8 @@ def _rules(problem: Problem, own: NoiseMap, path: Array) -> tuple[_Rule, _Rule]:
         curvature += later[0]
         slope += later[1] + product(curvature, gap)
         precision = jnp.eye(len(z)) + product(by_z.T, product(curvature, by_z))
-        jitter = _ROUNDINGS * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
+        # The diagonal gains a few roundings, so that the precision has a root.
+        jitter = ROUNDINGS * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
         spread, pushed = inverse_root(precision * (1 + jitter)), z + product(by_z.T, slope)
         covariance = product(spread, spread.T)
         gain = -product(covariance, product(by_z.T, product(curvature, by_x)))

@@ -22,15 +22,15 @@ from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.search import Wish
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.tuning import guide_search
-from jaxsmooth.tuning.clock import clock_for
-from jaxsmooth.tuning.guide_search import Diagnosis
+from jaxsmooth.tuning.diagnosis import Diagnosis
+from jaxsmooth.tuning.work import work_of
 
-# Draws for the evidence take up to this long, within these numbers of chains. With fewer effective
+# Draws for the evidence are brief, within these numbers of chains. With fewer effective
 # ones there is no telling its error.
-_EVIDENCE_SECONDS, _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = 4.0, (8, 24), 100
+_EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = (8, 24), 100
 
 
 @dataclasses.dataclass
@@ -113,8 +113,8 @@ def _nearly_largest(estimates: np.ndarray) -> float:
 
 
 def _evidence(walker: Walker, joint: PreconditionedProblem, log_scale: float) -> Total:
-    each = NOTED * clock_for(joint).sweep(walker.kernel, 1) / 2
-    logs = walker.log_weights(joint, int(np.clip(_EVIDENCE_SECONDS / each, *_EVIDENCE_CHAINS)))
+    each = NOTED * work_of(joint).sweep(walker.kernel, 1) / 2
+    logs = walker.log_weights(joint, int(np.clip(budgets.BRIEF / each, *_EVIDENCE_CHAINS)))
     if logs.max() == -np.inf or (special.softmax(logs) ** 2).sum() > 1 / _FEWEST_EFFECTIVE:
         return Total(np.nan, np.nan)
     log_root = np.linalg.slogdet(np.asarray(joint.preconditioner.root, np.float64))[1]

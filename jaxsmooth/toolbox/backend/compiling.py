@@ -13,8 +13,6 @@ import proclimits
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.programs import Jitted
 
-# A run this brief is not worth optimising, though it then takes ten times as long.
-BRIEF_SECONDS = 0.1
 # Older versions of XLA have neither the preset, nor the threads that the last option turns off.
 _PRESET = ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")
 _LEVEL, _NO_THREADS = "xla_backend_optimization_level", ("xla_cpu_experimental_ynn_fusion_type", "")

@@ -1,4 +1,4 @@
-"""Predicted running times, in seconds of one core."""
+"""The predicted work of sweeps and replicates, in the particle-steps of `toolbox.budgets`."""
 
 from typing import Any, NamedTuple
 
@@ -9,15 +9,14 @@ from jaxsmooth.model.problem import Target
 from jaxsmooth.toolbox import staging
 from jaxsmooth.tracing import costs, form
 
-COMPILE_SECONDS = 6.0
 # Launching the operations of one step of a filter, a guided filter, and a move of the guide.
-_STEP_SECONDS, _GUIDED_STEP_SECONDS, _FOLLOW_STEP_SECONDS = 2e-6, 0.5e-6, 4e-6
+_STEP, _GUIDED_STEP, _FOLLOWING = 133, 33, 267
 # One entry of the guide's matrices, for one particle.
-_ENTRY_SECONDS = 0.2e-9
+_ENTRY = 1 / 75
 
 
-class Clock(NamedTuple):
-    """Seconds for a particle of each kind of filter, and for a pair, in this many steps in all."""
+class Work(NamedTuple):
+    """The cost of a particle of each kind of filter and of a pair, in so many steps in all."""
 
     num_steps: int
     particle: float
@@ -33,29 +32,33 @@ class Clock(NamedTuple):
         free = isinstance(kernel, IndependenceKernel | Blockwise)
         return self.free_particle if free else self.particle
 
+    def particles_within(self, budget: float, kernel: Kernel) -> float:
+        """As many as make one filter of this kind cost that."""
+        return budget / (self.num_steps * self.of_particle(kernel))
+
     def sweep(self, kernel: Kernel, chains: int) -> float:
-        """Seconds for one single or coupled sweep."""
+        """Of one single or coupled sweep."""
         filters, guided = kernel.coupled_cost if chains == 2 else 1, kernel.uses_guide
         step = self.guided_step if guided else self.step
         linear = step + kernel.num_particles * self.of_particle(kernel)
         return self.num_steps * (filters * linear + kernel.pairs_per_step(chains) * self.pair)
 
     def replicate(self, kernel: Kernel, coupled: Any, m: Any, lag: Any) -> Any:
-        """Seconds for a replicate that needs this many coupled sweeps."""
+        """Of a replicate that needs this many coupled sweeps."""
         singles = 2 - kernel.recycles + staging.namespace(coupled, m, lag).maximum(lag, m - coupled)
         return singles * self.sweep(kernel, 1) + coupled * self.sweep(kernel, 2)
 
 
-def clock_for(target: Target) -> Clock:
+def work_of(target: Target) -> Work:
     """Count the arithmetic in the model's functions, without compiling them."""
-    series, step = target.one_series(), _GUIDED_STEP_SECONDS
-    guided = particle = costs.particle_seconds(series)
+    series, step = target.one_series(), _GUIDED_STEP
+    guided = particle = costs.particle_cost(series)
     if target.guide is not None:
         (state, _, noise), tilts = form.sizes(series), form.tilts(series)
         entries = noise * 2 * state if tilts else noise * (state + 2 * noise)
-        guided = costs.guided_seconds(series) + entries * _ENTRY_SECONDS
-        follow = target.draws_parameters * _FOLLOW_STEP_SECONDS * state
+        guided = costs.guided_cost(series) + entries * _ENTRY
+        follow = target.draws_parameters * _FOLLOWING * state
         step = (step + follow) * (noise if tilts else 1)
-    steps, free = target.passes * target.num_series * target.num_steps, costs.filter_seconds(series)
-    bootstrap_step = step / target.num_series if target.is_wide else _STEP_SECONDS
-    return Clock(steps, particle, free, costs.pair_seconds(series), guided, step, bootstrap_step)
+    steps, free = target.passes * target.num_series * target.num_steps, costs.filter_cost(series)
+    bootstrap_step = step / target.num_series if target.is_wide else _STEP
+    return Work(steps, particle, free, costs.pair_cost(series), guided, step, bootstrap_step)
