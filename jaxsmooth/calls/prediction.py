@@ -29,6 +29,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.toolbox import arguments, staging, streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
@@ -218,7 +219,7 @@ def _draw(
         keys = jax.vmap(lambda slot: streams.branch(key, index, slot))(slots)
         return jax.vmap(of_point)(keys, *points)
 
-    return lax.map(of_replicate, (jnp.arange(len(jax.tree.leaves(paths)[0])), values, paths))
+    return loops.each(of_replicate, (jnp.arange(len(jax.tree.leaves(paths)[0])), values, paths))
 
 
 def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, steps: int) -> Tree:

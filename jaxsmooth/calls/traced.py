@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsmooth.calls import reliability
 from jaxsmooth.calls.preparation import Call
+from jaxsmooth.guides.diagnostics import MILD
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
 from jaxsmooth.model import failures, status
@@ -23,8 +24,10 @@ from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.tuning import run_length
+from jaxsmooth.tuning import candidates, run_length
+from jaxsmooth.tuning.candidates import FEWEST_PARTICLES
 from jaxsmooth.tuning.options import EAGER_ONLY
 from jaxsmooth.tuning.tuner import PATIENCE
 from jaxsmooth.tuning.work import work_of
@@ -33,6 +36,8 @@ from jaxsmooth.tuning.work import work_of
 _BOOTSTRAP_PAIRS = 12
 # Signed paths that are kept for the pilot and the checks, if the caller wants none.
 _OWN_PATHS = 4
+# With even weights a sweep is worth about its particles, and so many reach the wanted error.
+_EVEN_SPAN = 4
 
 
 class _Outcome(NamedTuple):
@@ -52,21 +57,10 @@ def run(call: Call, labels: Labels) -> Estimate:
     kernel, is_sized = call.plan.kernels[0], options.k is not None and options.m is not None
     count, paths = replicator.expected_replicates, replicator.num_paths
     if not is_sized:
-        count = options.num_replicates or run_length.usual_count(
-            work_of(replicator.problem), kernel
-        )
+        count = options.num_replicates or run_length.FEWEST_REPLICATES
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
-    choices, outcome, caveats = call.choices(), None, jnp.int32(0)
-    for index, (choice, suits) in enumerate(choices):
-        wanted = suits if outcome is None else suits & ~outcome.served
-        own = choice.replicator.replace(expected_replicates=count, num_paths=paths)
-        found = _attempt(choice, own, wanted, may_give_way=index + 1 < len(choices))
-        outcome = found if outcome is None else trees.select(outcome.served, outcome, found)
-        own_caveats = reliability.of_method(choice, found.served) | bool(index) * Caveat.FELL_BACK
-        caveats = jnp.where(found.served, own_caveats, caveats)
-    assert outcome is not None
-
+    outcome, caveats = loops.apart(lambda: _first_that_serves(call, count, paths))
     results, (k, m, lag, _) = outcome.replicates, outcome.schedule
     k, m, lag = options.settings[1:4] if is_sized else (k, m, lag)
     fault = status.earliest(results.fault)
@@ -98,6 +92,49 @@ def run(call: Call, labels: Labels) -> Estimate:
         signed_paths=result.signed_paths if replicator.num_paths else None,
         caveats=caveats | reliability.of_replicates(result, results.uncorrected),
     )
+
+
+def _first_that_serves(call: Call, count: int, paths: int | None) -> tuple[_Outcome, Array]:
+    """And the caveats of its method."""
+    choices, outcome, caveats = call.choices(), None, jnp.int32(0)
+    if light := _with_even_weights(call):
+        choices.insert(0, light)
+    for index, (choice, suits) in enumerate(choices):
+        wanted = suits if outcome is None else suits & ~outcome.served
+        own = choice.replicator.replace(expected_replicates=count, num_paths=paths)
+        found = _attempt(choice, own, wanted, may_give_way=index + 1 < len(choices))
+        outcome = found if outcome is None else trees.select(outcome.served, outcome, found)
+        fell_back = call.plan.guided and not choice.plan.guided
+        own_caveats = reliability.of_method(choice, found.served) | fell_back * Caveat.FELL_BACK
+        caveats = jnp.where(found.served, own_caveats, caveats)
+    assert outcome is not None
+    return outcome, caveats
+
+
+def _with_even_weights(call: Call) -> tuple[Call, Any] | None:
+    """A run of few particles and no pilot, and whether the guide is good enough for that.
+
+    Most series of a batch need no more. A score has no such run, since it compiles for longer.
+    """
+    known, target = call.diagnosis is None or call.diagnosis.is_known, call.bound.problem
+    if known or call.plan.named or not call.plan.guided or call.request.derivatives:
+        return None
+    guide, kernel = target.guide, candidates.usual_filter(target.num_steps, FEWEST_PARTICLES)
+    if guide.switches or guide.rest.tilts:
+        return None
+    suits = (guide.diagnostic == 0) & (guide.scaled_variance < MILD)
+    if guide.defensive_floors is not None:
+        suits &= ~guide.defensive_floors.any(-1)
+    given = call.options.settings
+    if all(value is None for value in given[1:4]):
+        given = given._replace(k=0, m=_EVEN_SPAN - 1, lag=_EVEN_SPAN - 1)
+    light = dataclasses.replace(
+        call,
+        bound=call.bound.replace(problem=target.with_guide(guide._replace(defensive_floors=None))),
+        asked=dataclasses.replace(call.asked, k=given.k, m=given.m, lag=given.lag),
+        request=call.request._replace(kernel=kernel),
+    )
+    return light, suits.all()
 
 
 def _attempt(call: Call, replicator: Replicator, wanted: Any, may_give_way: bool) -> _Outcome:

@@ -1,4 +1,4 @@
-"""Independent filters on one series: on every worker, or in turn under a trace."""
+"""Independent filters on one series: on every worker, and side by side on an accelerator."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.filtering import pooling, windows
 from jaxsmooth.guides.guide import Guide
@@ -20,6 +20,7 @@ from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
@@ -43,7 +44,10 @@ class Launcher:
 
     def bootstrap(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
         """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
-        program = functools.partial(_bootstrap, detail=detail, repeats=repeats.astype(np.int32))
+        # A loop of moves saves a CPU another program later, but an accelerator waits at each.
+        is_single = (repeats == 1).all() and (is_tracing() or not resources.is_cpu(self.resources))
+        moves = None if is_single else repeats.astype(np.int32)
+        program = functools.partial(_bootstrap, detail=detail, repeats=moves)
         passes = self._launch(_BOOTSTRAP, program, self.problem, 1, spare)
         failures.raise_if_known(pooling.fault(passes, of_deaths=False), self.problem)
         return passes
@@ -65,15 +69,22 @@ class Launcher:
     ) -> Pass:
         self.launches[kind] += 1
         key, found = streams.branch(self.key, kind, self.launches[kind]), []
-
-        def of_group(indices: np.ndarray) -> Pass:
-            return program(key, indices, problem, trees.row(self.starts, indices))
-
-        groups = np.arange(self.count, dtype=np.int32).reshape(-1, group)
         if is_tracing():
-            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(of_group, groups))
-        workers = max(len(resources.devices(self.resources)) - spare, 1)
-        for passes in on_threads(of_group, list(groups), workers, fetch=True):
+            return program(key, np.arange(self.count, dtype=np.int32), problem, self.starts)
+        devices = resources.devices(self.resources)
+        if not resources.is_cpu(self.resources):
+            group, spare = self.count // math.gcd(self.count, len(devices)), 0
+
+        def of_group(number: int) -> Pass:
+            indices = np.arange(number * group, (number + 1) * group, dtype=np.int32)
+            given, device = (
+                (key, indices, problem, trees.row(self.starts, indices)),
+                devices[number % len(devices)],
+            )
+            return program(*(given if device is None else jax.device_put(given, device)))
+
+        workers = max(len(devices) - spare, 1)
+        for passes in on_threads(of_group, range(self.count // group), workers, fetch=True):
             found.append(passes)
             self.report(group)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
@@ -81,19 +92,22 @@ class Launcher:
 
 @functools.partial(Jitted, static_argnames="detail")
 def _bootstrap(
-    key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Array
+    key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Any
 ) -> Pass:
-    own = streams.branch(key, indices[0])
-    found = bootstrap_filter.run(own, problem, trees.row(starts, 0), repeats, detail)
-    return trees.stack(found._replace(rare=None))
+    def one(own: Array, start: Tree) -> Pass:
+        return bootstrap_filter.run(own, problem, start, repeats, detail)._replace(rare=None)
+
+    return _each(one, key, indices, starts)
 
 
 @functools.partial(run_once, static_argnums=(4, 5))
 def _whole(
     key: Array, indices: Array, problem: Problem, starts: Tree, size: int, stride: int
 ) -> Pass:
-    own = streams.branch(key, indices[0])
-    return trees.stack(windows.whole(own, problem, trees.row(starts, 0), size, stride))
+    def one(own: Array, start: Tree) -> Pass:
+        return windows.whole(own, problem, start, size, stride)
+
+    return _each(one, key, indices, starts)
 
 
 @functools.partial(Jitted, static_argnames=("detail", "lag"))
@@ -101,3 +115,7 @@ def _windows(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, lag: int
 ) -> Pass:
     return windows.by_row(windows.keys_of(key, indices), problem, starts, detail, lag)
+
+
+def _each(one: Callable[[Array, Tree], Pass], key: Array, indices: Array, starts: Tree) -> Pass:
+    return loops.each(lambda row: one(streams.branch(key, row[0]), row[1]), (indices, starts))

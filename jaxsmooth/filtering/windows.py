@@ -18,6 +18,7 @@ from jaxsmooth.model.status import Status, fault_if
 from jaxsmooth.smc import rows
 from jaxsmooth.smc.rows import Detail, Pass, Weighted
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form
@@ -75,9 +76,9 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
                 rows.ranks(key, bare, earlier, step, detail),
             )
 
-        return lax.map(of_filter, (words, trees.row(bases, (slice(None), skipped)), before))
+        return loops.each(of_filter, (words, trees.row(bases, (slice(None), skipped)), before))
 
-    bases, firsts, summaries = lax.map(begin, (words, starts))
+    bases, firsts, summaries = loops.each(begin, (words, starts))
     last, found = lax.scan(one_row, firsts, problem.steps)
     prefixes, inverse_ess, states, ranks = trees.swap_leading(found)
     opening = jnp.broadcast_to(-(fresh * guide.first.log_noise_ratio), (len(words), 1))
@@ -86,7 +87,7 @@ def by_row(words: Array, problem: Problem, starts: Tree, detail: Detail, lag: in
         inverse_ess,
         jax.vmap(rows.with_start)(summaries, states),
         ranks,
-        lax.map(lambda given: rows.ending(from_words(given[0]), bare, given[1]), (words, last)),
+        loops.each(lambda given: rows.ending(from_words(given[0]), bare, given[1]), (words, last)),
         fault_if(~jnp.isfinite(prefixes).all(1), Status.IMPOSSIBLE_OBSERVATION),
     )
 

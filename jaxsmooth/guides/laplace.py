@@ -16,6 +16,7 @@ from jaxsmooth.guides.guide import Guide, Stage, bootstrap_guide, deviation
 from jaxsmooth.guides.riccati import Local
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
 from jaxsmooth.toolbox.backend.programs import Jitted
@@ -149,18 +150,13 @@ def expand(
         total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
         return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
 
-    def back(later: tuple[Array, Array], local: Local) -> Any:
-        stage, squared = riccati.stage(*kind, later, local)
-        return (stage.value_root, stage.value_slope), (stage, squared)
-
     def started(nudges: Array) -> Any:
         found = form.nudged_start(problem, path.first_noise, nudges)
         return found[0], found
 
     rows = path.states[:-1], path.states[1:], path.noise, problem.steps
     local, totals = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
-    flat = jnp.zeros((size, size)), jnp.zeros(size)
-    later, (rest, squares) = lax.scan(back, flat, local, reverse=True)
+    later, (rest, squares) = riccati.backward(*kind, local)
     by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
     nothing, x = jnp.zeros(0), path.states[0]
     opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
@@ -213,7 +209,7 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
         return form.move(problem, x, z, given[1]), (x, z)
 
     first = guide.first.centre(jnp.zeros(0), step_size)
-    last, (states, noise) = lax.scan(
+    last, (states, noise) = loops.scan(
         advance, form.start(problem, first), (guide.rest, problem.steps)
     )
     states = trees.append(states, last)

@@ -24,6 +24,7 @@ from jaxsmooth.guides.switching.table import Table
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.tracing import choices, form
 
@@ -102,13 +103,17 @@ def _(first: Table, problem: Problem) -> Guide:
 
 @functools.singledispatch
 def _drawn(first: Any, key: Array, problem: Problem, size: int, stride: int, pairs: int) -> Paths:
-    guide, steps = problem.guide, problem.num_steps
-    found = twisted_filter.run(key, problem, guide, size, min(stride, steps), pairs=pairs)
-    flat = twisted_filter.lineages(found, jnp.arange(size, dtype=jnp.int32), steps)
-    # As distances from the guide's path, so that the sum keeps its digits far from zero.
-    centre = guide.over_time("state")
-    mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
-    return Paths(flat, found.weights, mean, found.log_weight, found.scaled_variance, found.fault)
+    def by(guide: Guide) -> Paths:
+        found = twisted_filter.run(shared(), problem, guide, size, min(stride, steps), pairs=pairs)
+        flat = twisted_filter.lineages(found, jnp.arange(size, dtype=jnp.int32), steps)
+        # As distances from the guide's path, so that the sum keeps its digits far from zero.
+        centre = guide.over_time("state")
+        mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
+        numbers = found.log_weight, found.scaled_variance, found.fault
+        return Paths(flat, found.weights, mean, *numbers)
+
+    steps, shared = problem.num_steps, for_either_branch(key)
+    return twisted_filter.with_needed_floors(by, problem.guide)
 
 
 @_drawn.register

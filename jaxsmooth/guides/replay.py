@@ -66,17 +66,19 @@ def log_densities(problem: Problem, values: list[Any], paths: Path) -> Array:
         log_jacobian = jnp.trace(motion.stretch) - (motion.stretch * motion.stretch.T).sum() / 2
         return noise + change, log_jacobian - (change * (noise + change / 2)).sum(-1)
 
-    def advance(gaps: Array, given: Any) -> tuple[Array, Array]:
-        stage, motion, step, before, after, noise = given
+    def advance(gaps: Array, given: Any) -> tuple[Array, tuple[Array, Array]]:
+        stage, motion, step, before, noise = given
         noise, log_prior = redraw(stage, motion, before, gaps, noise)
         gaps = _change(jax.vmap(form.move, (None, 0, 0, None))(moved, before + gaps, noise, step))
-        return gaps, log_prior + _log_observed(moved, after + gaps, step)
+        return gaps, (gaps, log_prior)
 
     nothing = jnp.zeros((len(paths.first_noise), 0))
     noise, log_prior = redraw(guide.first, first, nothing, nothing, paths.first_noise)
     gaps = _change(jax.vmap(form.start, (None, 0))(moved, noise))
-    given = guide.rest, later, problem.steps, paths.states[:-1], paths.states[1:], paths.noise
-    return log_prior + lax.scan(advance, gaps, given)[1].sum(0)
+    given = guide.rest, later, problem.steps, paths.states[:-1], paths.noise
+    gaps, log_priors = lax.scan(advance, gaps, given)[1]
+    log_seen = jax.vmap(_log_observed, (None, 0, 0))(moved, paths.states[1:] + gaps, problem.steps)
+    return log_prior + (log_priors + log_seen).sum(0)
 
 
 def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
@@ -100,35 +102,30 @@ def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
         earlier = stage.value_root, slope, _change(times(closed.T, pushed))
         return earlier, _Motion(solve(pull), solve(gain), solve(precision) / 2)
 
-    def back(later: tuple[Array, Array, Array], given: tuple[Stage, Step]) -> Any:
-        (root, slope, curvature), (stage, step) = later, given
+    def linearised(stage: Stage, step: Step) -> tuple[Array, ...]:
         move = functools.partial(form.move, problem, step=step)
         seen = jax.grad(lambda x: -_log_observed(problem, x[None], step)[0])
         gap = _change(move(stage.previous, stage.noise))
-        slope += times(root.T, times(root, gap)) + seen(stage.state + gap)
-        curvature += _change(jax.jacfwd(seen)(stage.state))
+        slopes = jax.jacfwd(move, (0, 1))(stage.previous, stage.noise)
+        return gap, seen(stage.state + gap), _change(jax.jacfwd(seen)(stage.state)), *slopes
+
+    def back(later: tuple[Array, Array, Array], given: tuple[Stage, Any]) -> Any:
+        (root, slope, curvature), (stage, (gap, own_slope, own_curvature, *slopes)) = later, given
+        slope += times(root.T, times(root, gap)) + own_slope
         root = jnp.concatenate([stage.observation_root, root])
-        return update(
-            stage, root, slope, curvature, *jax.jacfwd(move, (0, 1))(stage.previous, stage.noise)
-        )
+        return update(stage, root, slope, curvature + own_curvature, *slopes)
 
     size, start = len(guide.first.state), functools.partial(form.start, problem)
     flat = jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros((size, size))
-    (root, slope, curvature), later = lax.scan(
-        back, flat, (guide.rest, problem.steps), reverse=True
-    )
+    rows = guide.rest, jax.vmap(linearised)(guide.rest, problem.steps)
+    (root, slope, curvature), later = lax.scan(back, flat, rows, reverse=True)
     slope += times(root.T, times(root, _change(start(guide.first.noise))))
     by_z = jax.jacfwd(start)(guide.first.noise)
     return update(guide.first, root, slope, curvature, jnp.zeros((size, 0)), by_z)[1], later
 
 
 def _log_observed(problem: Problem, states: Array, step: Step) -> Array:
-    # A branch, because masking would leave the gradient of a missing row NaN.
-    return lax.cond(
-        step.observed,
-        lambda: jax.vmap(form.log_observation, (None, 0, None))(problem, states, step),
-        lambda: jnp.zeros(len(states)),
-    )
+    return problem.log_observations(form.as_state(problem, states), step)
 
 
 def _change(value: Array) -> Array:

@@ -1,17 +1,22 @@
-"""One step of the backward pass: the least of `|z|^2 / 2 + cost(x)`, for `x` linear in `z`."""
+"""The backward pass. Each step finds the least of `|z|^2 / 2 + cost(x)`, for `x` linear in `z`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.guides import tilting
 from jaxsmooth.guides.guide import Stage
+from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.deferred import on_accelerators
 from jaxsmooth.toolbox.backend.matrices import dot, invert_triangle, times, triangle
 from jaxsmooth.tracing import form
 
 # With more tilted draws than this for each entry of the state, the algebra is done on the state.
 _MANY_DRAWS = 3
+# With a larger state one step fills an accelerator, and doing all at once only adds work.
+_WIDEST_AT_ONCE = 32
 
 
 class Local(NamedTuple):
@@ -39,6 +44,77 @@ class _Solution(NamedTuple):
     relief: Array
     log_root: Array
     squared_step: Array
+
+
+class _Span(NamedTuple):
+    """Several steps. Given `d` before them and their data, the last state is off by `slope d +
+    offset + spread e`, for standard normal `e`. `value` is the root and the slope of their cost.
+    """
+
+    slope: Array
+    offset: Array
+    spread: Array
+    value: tuple[Array, Array]
+
+
+def backward(uses_logs: bool, tilts: bool, steps: Local) -> Any:
+    """The first step's `V`, and each step's stage and squared length."""
+    size = steps.x.shape[1]
+
+    def back(later: tuple[Array, Array], local: Local) -> Any:
+        made, squared = stage(uses_logs, tilts, later, local)
+        return (made.value_root, made.value_slope), (made, squared)
+
+    def in_turn(steps: Local) -> Any:
+        return lax.scan(back, (jnp.zeros((size, size)), jnp.zeros(size)), steps, reverse=True)
+
+    def at_once(_: Any, steps: Local) -> Any:
+        values, found = jax.vmap(back)(_later_values(tilts, steps), steps)
+        return trees.row(values, 0), found
+
+    return on_accelerators(at_once, in_turn, steps) if size <= _WIDEST_AT_ONCE else in_turn(steps)
+
+
+def _later_values(tilts: bool, steps: Local) -> tuple[Array, Array]:
+    """`V` after each step, in `log T` rounds (Särkkä and García-Fernández, arXiv:1905.13002)."""
+    count, size = steps.x.shape
+    eye, zero = jnp.eye(size), jnp.zeros(size)
+    nothing = _Span(eye, zero, 0 * eye, (0 * eye, zero))
+
+    def of_step(local: Local) -> _Span:
+        by_z = local.by_draw * local.response.slope[None] if tilts else local.by_draw
+        gap = local.gap if tilts else zero
+        seen = nothing._replace(value=(local.curvature_root, local.slope))
+        return _joined(_Span(local.by_x, gap, by_z, nothing.value), seen, local.z)
+
+    def following(spans: _Span, distance: Any) -> _Span:
+        rows = jnp.arange(count) + distance
+        later = trees.take(spans, jnp.minimum(rows, count - 1))
+        return trees.select(rows < count, later, trees.stack(nothing))
+
+    def doubled(spans: _Span, distance: Array) -> tuple[_Span, None]:
+        return jax.vmap(_joined, (0, 0, None))(spans, following(spans, distance), zero), None
+
+    distances = 2 ** jnp.arange((count - 1).bit_length())
+    return following(lax.scan(doubled, jax.vmap(of_step)(steps), distances)[0], 1).value
+
+
+def _joined(first: _Span, second: _Span, noise: Array) -> _Span:
+    """One span after the other. The first one's `e` is measured from this `noise`."""
+    root, slope = second.value
+    slope += times(root.T, times(root, first.offset))
+    on_z, on_x = times(root, first.spread), times(root, first.slope)
+    found, _, inverse = on_draws(on_z, on_x, noise + times(first.spread.T, slope))
+    moved = times(second.slope, first.spread)
+    return _Span(
+        times(second.slope, first.slope) + times(moved, found.gain),
+        times(second.slope, first.offset) + times(moved, found.shift) + second.offset,
+        triangle(jnp.concatenate([times(moved, inverse).T, second.spread.T])).T,
+        (
+            triangle(jnp.concatenate([found.value_root, first.value[0]])),
+            times(first.slope.T, slope) - found.relief + first.value[1],
+        ),
+    )
 
 
 def stage(

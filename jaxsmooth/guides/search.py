@@ -26,6 +26,7 @@ from jaxsmooth.model.problem import Conditional, Problem, Target
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
 from jaxsmooth.toolbox import budgets, staging, streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
@@ -63,7 +64,7 @@ def find_guide(target: Conditional, wish: Wish) -> Guide:
     starts = np.clip(int(share * len(STARTS)), trials.FEWEST_STARTS, None)
     allowed = trials.chosen(starts, wish.stays, max(int(share * PILOTS), trials.FEWEST_PILOTS))
     if is_tracing() or target.series_shape:
-        guide = _search_each(bare, allowed, wish)
+        guide = loops.apart(lambda: _search_each(bare, allowed, wish))
     else:
         guide = _Searcher(bare.one_series(), allowed, wish).run()
     if not trees.is_traced(guide) and not np.any(trees.on_host(guide.defensive_floors)):
@@ -280,8 +281,11 @@ class _Sample(NamedTuple):
 
 @run_once
 def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Guide) -> _Sample:
-    key, centre = streams.branch(streams.fixed(2), label), laplace.path_of(best)
-    found = twisted_filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
+    def filtered(guide: Guide) -> twisted_filter.Filtered:
+        key = streams.branch(streams.fixed(2), label)
+        return twisted_filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
+
+    found, centre = twisted_filter.with_needed_floors(filtered, guide), laplace.path_of(best)
     states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
     whole = guide.rest.tilts and (states % 1 == 0).all((0, 1))
     positive = (states >= 0).all((0, 1)) * (1.0 + whole)

@@ -18,10 +18,12 @@ from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.smc import resampling
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import staging, streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import for_either_branch
-from jaxsmooth.toolbox.backend.platforms import flat_normals, when
+from jaxsmooth.toolbox.backend.platforms import by_platform, flat_normals, when
 from jaxsmooth.toolbox.streams import Use
+from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form
 
 # Resample when the effective sample size falls below this share.
@@ -140,11 +142,10 @@ def run(
         rows = (stages, steps, counts), normals, coins
         if weights is not None:
             opens = jnp.arange(stride) == 0
-            return lax.scan(
-                functools.partial(floored_step, uniform), cloud, (*rows, weights, opens)
-            )
+            step = functools.partial(floored_step, uniform)
+            return loops.scan(step, cloud, (*rows, weights, opens), unrolled=1)
         ancestors, log_weights, *record = _resample(uniform, trees.row(stages, 0), least, *cloud)
-        cloud, drawn = lax.scan(plain_step, (trees.take(cloud[0], ancestors), log_weights), rows)
+        cloud, drawn = loops.scan(plain_step, (trees.take(cloud[0], ancestors), log_weights), rows)
         return cloud, (*drawn, ancestors, *record)
 
     normals, coins, _ = randomness(key, 0, 1, for_start)
@@ -154,7 +155,10 @@ def run(
     if start is not None:
         first = trees.select(start.used, Particle(start.x, first.z, start.log_weight), first)
     rows = in_strides((guide.rest, problem.steps, trees.row(mixtures, slice(1, None))), stride)
-    cloud, rows = lax.scan(one_stride, (first.x, first.log_weight - jnp.log(size)), rows)
+    # Each resampling, and each step with floors, takes long to compile.
+    unrolled = 2 if floors is None and stride < loops.UNROLLED else 1
+    cloud = first.x, first.log_weight - jnp.log(size)
+    cloud, rows = loops.scan(one_stride, cloud, rows, unrolled=unrolled)
     if floors is not None:
         rows = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[: problem.num_steps], rows)
     (last, log_weights), (*history, log_totals, excess, inverse_ess) = cloud, rows
@@ -168,13 +172,29 @@ def run(
     return Filtered(first, *history, last, weights, *totals, fault)  # type: ignore[call-arg]
 
 
+def with_needed_floors(compute: Callable[[Guide], Tree], guide: Guide) -> Tree:
+    """`compute(guide)`, whose floors may all be zero.
+
+    A CPU skips their work step by step. An accelerator cannot, so it chooses once for the filter.
+    """
+    if guide.defensive_floors is None:
+        return compute(guide)
+    needed, once = guide.defensive_floors.any(), jax.jit(compute)
+
+    def chosen() -> Tree:
+        plain = compute(guide._replace(defensive_floors=None))
+        return staging.only_if(needed, lambda: once(guide), plain)
+
+    return by_platform(lambda: once(guide), chosen)
+
+
 def lineages(filtered: Filtered, lines: Array, num_steps: int) -> Path:
     """The paths that end in these particles, with the particle axis after that of time."""
 
     def back(lines: Array, ancestors: Array) -> tuple[Array, Array]:
         return trees.take(ancestors, lines), lines
 
-    roots, lines = lax.scan(back, lines, filtered.ancestors, reverse=True)
+    roots, lines = loops.scan(back, lines, filtered.ancestors, reverse=True)
 
     def along(values: Array) -> Array:
         found = jax.vmap(jax.vmap(trees.take, (0, None)))(values, lines)
@@ -201,7 +221,7 @@ def _one_of(
 
         return when(index > 0, merged, new)
 
-    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), again, blank)
+    return loops.repeated(again, count.astype(jnp.int32), _BOOTSTRAP_TRIES, blank)
 
 
 def _resample(

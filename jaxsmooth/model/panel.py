@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.model.problem import Conditional, Problem, as_pytree
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.trees import Tree
 
 
@@ -41,7 +42,7 @@ class PanelProblem(Conditional):
             )
 
         given = self.parameters.own_arrays(), self.steps, self.guide, rows
-        return jax.vmap(of_series)(given) if wide else lax.map(of_series, given)
+        return jax.vmap(of_series)(given) if wide else loops.each(of_series, given)
 
     def where(self, index: int, wording: str = " in series {}") -> str:
         return wording.format(self.names[index])

@@ -138,7 +138,8 @@ class Conditional(Target):
     def each_series(self, function: Callable[..., Tree], *rows: Tree, wide: bool = False) -> Tree:
         """`function(problem, *rows)` for each series. Rows and results have `series_shape`.
 
-        They go in turn, so that memory is that of one; or if `wide`, all at once.
+        A CPU takes them in turn, so that memory is that of one. If `wide`, any platform takes all
+        at once, and the result can be differentiated.
         """
         raise NotImplementedError
 
@@ -243,6 +244,14 @@ class Problem(Conditional):
         """The log density of the observation; 0 at a missing row."""
         value = _as_real(self.model.log_observation(step.y, x, self.params, step.u))
         return jnp.where(step.observed, value, 0)
+
+    def log_observations(self, states: Tree, step: Step) -> Array:
+        """Of states along a leading axis, with no NaN in the gradient at a missing row.
+
+        Map it over the rows, which turns its branch into a selection that keeps that property.
+        """
+        every, count = jax.vmap(self.log_observation, (0, None)), len(jax.tree.leaves(states)[0])
+        return lax.cond(step.observed, lambda: every(states, step), lambda: jnp.zeros(count))
 
     def moves(self, step: Step) -> Array:
         """Whether the transition acts at this step; else the state is copied."""

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import proclimits
 from jax.sharding import Mesh
 
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -13,6 +12,7 @@ from jaxsmooth.runtime.pool import Program
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.compiling import num_cores
+from jaxsmooth.toolbox.backend.platforms import usable_memory
 from jaxsmooth.tracing import form
 
 # Particles that an accelerator should move at once.
@@ -21,8 +21,6 @@ _ACCELERATOR_WIDTH = 2**19
 _POOL_PER_LANE = 8
 # Enough to hide the cost of a dispatch; but each block clears and copies its whole pool.
 _CPU_POOL, _CPU_POOL_BYTES = 32, 64e6
-# Assumed where the platform does not tell.
-_USUAL_MEMORY = 8e9
 # Blocks that each worker may hold: running, queued, or finished and waiting their turn.
 BLOCKS_IN_FLIGHT = 4
 MOST_CPU_LANES = 2
@@ -46,7 +44,7 @@ def lay_out(
     resources: Resources,
 ) -> tuple[Program, tuple[Any, ...]]:
     """The widest program for `count` replicates that fits the memory, and each worker's device."""
-    workers, on_cpu = devices(resources), _device(resources).platform == "cpu"
+    workers, on_cpu = devices(resources), is_cpu(resources)
     limit, lane = memory_limit(resources), lane_bytes(kernel, statistic, problem)
     slot = (BLOCKS_IN_FLIGHT + 2) * replicate_bytes(statistic, problem, num_paths + 2)
     check_fits(lane + slot, limit, f"One sweep of {kernel} over {problem.num_steps} steps")
@@ -54,9 +52,10 @@ def lay_out(
         workers = workers[: int(limit // (lane + slot))]
         limit /= len(workers)
 
-    wanted = (
-        _cpu_lanes(kernel, count) if on_cpu else max(1, _ACCELERATOR_WIDTH // kernel.num_particles)
-    )
+    else:  # The series of a panel run side by side there.
+        lane = max(lane, min(lane * problem.num_series, int(limit) - slot))
+    width = kernel.num_particles * problem.num_series
+    wanted = _cpu_lanes(kernel, count) if on_cpu else max(1, _ACCELERATOR_WIDTH // width)
     useful = 1 << (-(-count // len(workers)) - 1).bit_length()
     lanes = max(1, min(resources.lanes or min(wanted, useful), int(limit // (lane + slot))))
     room = int((limit - lanes * lane) // slot)
@@ -66,11 +65,15 @@ def lay_out(
     return Program(kernel, statistic, num_paths, lanes, capacity), workers
 
 
+def is_cpu(resources: Resources) -> bool:
+    return bool(_device(resources).platform == "cpu")
+
+
 def devices(resources: Resources) -> tuple[Any, ...]:
     """The device of each worker thread; `None` is JAX's default device."""
     if resources.mesh is not None:
         workers = tuple(resources.mesh.local_devices)
-    elif _device(resources).platform == "cpu":
+    elif is_cpu(resources):
         workers = (None,) * num_cores()
     else:
         workers = (None,) if versions.default_device() else tuple(jax.local_devices())
@@ -114,12 +117,7 @@ def memory_limit(resources: Resources) -> float:
     """The user's limit, or else half of the device's memory."""
     if resources.memory_limit is not None:
         return resources.memory_limit
-    if on_device := (_device(resources).memory_stats() or {}).get("bytes_limit"):
-        return on_device / 2
-    container = proclimits.get_memory_budget()
-    return (
-        container.limit if container else proclimits.get_machine_memory_bytes() or _USUAL_MEMORY
-    ) / 2
+    return usable_memory(_device(resources))
 
 
 def _device(resources: Resources) -> Any:

@@ -21,6 +21,7 @@ from jaxsmooth.smc.forward import Sweep
 from jaxsmooth.smc.rows import BOOSTED_SHARE, Boosted, Detail, Pass, Weighted
 from jaxsmooth.smc.weighing import Totals, first_fault, weigh
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
@@ -59,9 +60,8 @@ def run(
 ) -> Pass:
     """A filter that dies goes on with even weights, to show what later rows need."""
     size = detail.particles
-    repeats = jnp.ones(problem.num_steps, jnp.int32) if repeats is None else repeats
 
-    def one_row(before: Weighted, given: tuple[Step, Array]) -> Any:
+    def one_row(before: Weighted, given: tuple[Step, Array | None]) -> Any:
         step, count = given
         weights = before.chances[None]
         old = Cloud(trees.stack(before.states), jnp.arange(size)[None], jnp.log(weights), weights)
@@ -82,11 +82,14 @@ def run(
             totals = totals._replace(weights=total, alarms=alarms)
             return *resampling.keep_one(kept[:2], (moved, log_weights), coins), totals
 
-        blank = trees.zeros(jax.eval_shape(offer, count))
-        none = blank[0], blank[1] - jnp.inf, blank[2]._replace(weights=blank[2].weights - jnp.inf)
-        moved, log_weights, totals = lax.fori_loop(jnp.int32(0), count, again, none)
+        if count is None:
+            moved, log_weights, totals = offer(jnp.int32(0))
+        else:
+            blank, logs, totals = trees.zeros(jax.eval_shape(offer, count))
+            none = blank, logs - jnp.inf, totals._replace(weights=totals.weights - jnp.inf)
+            moved, log_weights, totals = lax.fori_loop(jnp.int32(0), count, again, none)
         after, log_share, excess = _weighted(moved, log_weights)
-        total = totals.weights - jnp.log(count)
+        total = totals.weights - (0 if count is None else jnp.log(count))
         totals = totals._replace(weights=jnp.where(jnp.isfinite(total), total + log_share, total))
         alive = jnp.isfinite(totals.weights[0])
         even = jnp.full(size, 1 / size)
@@ -99,7 +102,7 @@ def run(
         return after, (totals, inverse_ess, summary, ranks, excess, history)
 
     first, log_first = _opening(key, problem, start, size)
-    last, (totals, inverse_ess, states, ranks, excess, history) = lax.scan(
+    last, (totals, inverse_ess, states, ranks, excess, history) = loops.scan(
         one_row, first, (problem.steps, repeats)
     )
     looked_ahead = 0 if totals.first_stage is None else totals.first_stage

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.model.status import Fault, Status
@@ -14,6 +14,7 @@ from jaxsmooth.smc import ancestor_sampling, resampling, state_coupling
 from jaxsmooth.smc.cloud import Cloud, FirstStage, first_stage
 from jaxsmooth.smc.weighing import first_fault, weigh
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.platforms import copy_first_chain
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
@@ -93,7 +94,7 @@ def forward(
         new, totals = weigh(problem, old, stage, particles, ancestors, given.step)
         return new, (record(old, new), totals.noting(log_total, alarms))
 
-    last, (history, totals) = lax.scan(
+    last, (history, totals) = loops.scan(
         quick_step if is_quick else step, sweep.start(followed), sweep.given(followed)
     )
     fault = first_fault(problem, totals, reference.held)

@@ -14,6 +14,7 @@ from jaxsmooth.smc.cloud import Cloud
 from jaxsmooth.smc.draws import Draws
 from jaxsmooth.smc.forward import Reference, Sweep
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 
@@ -77,7 +78,7 @@ def _lineages(sweep: Sweep, lines: Array, weights: Array) -> Draws:
 
     last = jax.vmap(trees.take)(sweep.last.particles, lines)
     paths = trees.swap_leading(
-        trees.append(lax.scan(back, lines, sweep.history, reverse=True)[1], last)
+        trees.append(loops.scan(back, lines, sweep.history, reverse=True)[1], last)
     )
     return Draws(
         paths, weights, jax.vmap(lambda w, x: trees.weighted_mean(w[None], x))(weights, paths)
@@ -108,7 +109,7 @@ def sample_backward(
     states = jax.vmap(trees.take)(sweep.last.particles, resampling.draw(uniforms[-1], final))
     last = states, trees.weighted_mean(final, sweep.last.particles)
     given = sweep.history, problem.steps, uniforms[:-1]
-    _, (earlier, log_totals) = lax.scan(back, states, given, reverse=True)
+    _, (earlier, log_totals) = loops.scan(back, states, given, reverse=True)
     paths, mean = trees.swap_leading(trees.append(earlier, last))
     path = trees.row(paths, (slice(None), slice(None), 0))
     weights = jnp.full((len(final), num_draws), 1 / num_draws)

@@ -37,10 +37,11 @@ def repeat(goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: 
 
 
 def only_if(condition: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """As `lax.cond`."""
+    """As `lax.cond`. Under `vmap` it is skipped if no member of the batch needs it."""
     if not trees.is_traced(condition):
         return trees.on_host(compute()) if condition else otherwise
-    return lax.cond(condition, lambda: _typed_like(compute(), otherwise), lambda: otherwise)
+    start = condition, jax.tree.map(jnp.asarray, otherwise)
+    return repeat(lambda state: state[0], lambda _: (False, compute()), start)[1]
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

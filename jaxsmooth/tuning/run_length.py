@@ -1,7 +1,6 @@
 """`k`, `m`, the lag and the number of replicates, from a pilot's meeting times."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -58,11 +57,6 @@ def has_heavy_tail(meeting_times: Any) -> Any:
     return meeting_times.max() > meeting_times.mean() * math.log(20 * len(meeting_times))
 
 
-def usual_count(work: Work, kernel: Kernel) -> int:
-    """Of replicates, for a caller who must fix that before any pilot."""
-    return _count(lambda count: count * LONG_MULTIPLE * work.sweep(kernel, 1))
-
-
 def sized(
     replicator: Replicator, given: Settings, pilot: Replicate, work: Work, long: bool
 ) -> tuple[Settings, Any]:
@@ -106,7 +100,11 @@ def sized(
     else:
         inefficiency, error = float(target.autocorrelation_time), _SLOWEST_ERROR
     wanted = inefficiency / error**2
-    count = _count(lambda count: cost(count, wanted)) if xp is np else usual_count(work, kernel)
+    count = FEWEST_REPLICATES
+    if xp is np:
+        # An accelerator runs all its lanes in the time of one.
+        lanes = replicator.lay_out(kernel)[0].lanes
+        count = max(count * (2 if cost(2 * count, wanted) < budgets.COMPILATION else 1), lanes)
     sweeps = wanted / xp.clip(cost(count, wanted) / budgets.RUN, 1, (_LARGEST_ERROR / error) ** 2)
     if target.draws_parameters:
         # A long-tailed marginal needs more draws for its spread than for its mean.
@@ -120,11 +118,6 @@ def sized(
     k, m, lag = (x if xp is jnp else int(x) for x in (k, m, lag))
     chosen = Settings(kernel, k, m, lag, given.num_replicates or count)
     return chosen, cost(count, sweeps) / count
-
-
-def _count(cost: Callable[[int], float]) -> int:
-    """Of replicates: the fewest, unless twice as many end sooner than their compiling."""
-    return FEWEST_REPLICATES * (2 if cost(2 * FEWEST_REPLICATES) < budgets.COMPILATION else 1)
 
 
 def _rounded_up(value: Any) -> Any:

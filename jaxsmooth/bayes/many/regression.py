@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsmooth.bayes.joint_chain import filtered
 from jaxsmooth.bayes.many.approximation import Expansion, Guess
@@ -19,6 +19,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 
@@ -110,7 +111,7 @@ def _filters(
         logs, faults = target.each_series(of_series, target.series_indices())
         return jnp.where(faults.status == 0, logs, -jnp.inf), target.first_fault(faults)
 
-    return lax.map(at, (points, labels))
+    return loops.each(at, (points, labels))
 
 
 def _floored(logs: np.ndarray) -> np.ndarray:

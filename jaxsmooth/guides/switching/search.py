@@ -18,6 +18,7 @@ from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.smc import paths
 from jaxsmooth.smc.forward import Filter, watched
 from jaxsmooth.toolbox import staging, streams, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.tracing import choices, form
@@ -42,7 +43,10 @@ def find_guide(target: Conditional, most_bytes: float, stays: bool) -> Guide | N
         return None
     if all(regimes.few) and not exact:
         return None
-    guide = _exact(bare, regimes) if all(regimes.few) else _search_each(bare, regimes)
+    if all(regimes.few):
+        guide = _exact(bare, regimes)
+    else:
+        guide = loops.apart(lambda: _search_each(bare, regimes))
     faithful, diagnostic = trees.on_host((each_is_faithful(bare), guide.diagnostic))
     diagnostic = staging.namespace(faithful, diagnostic).where(
         faithful, diagnostic, np.int32(Diagnostic.UNFAITHFUL)
@@ -123,7 +127,7 @@ def _search(problem: Problem, regimes: Regimes) -> Guide:
         numbers = found.log_weight, found.scaled_variance, found.resamplings
         return Outcome(*numbers, jnp.zeros(()), jnp.ones(()))
 
-    unguided, starts = lax.map(bootstrap, jnp.arange(_BOOTSTRAP_STARTS + 1))
+    unguided, starts = loops.each(bootstrap, jnp.arange(_BOOTSTRAP_STARTS + 1))
     places = jnp.zeros((starts.shape[1], regimes.count, starts.shape[2]))
     blank = trees.zeros(jax.eval_shape(passes.smoothed, problem, regimes, places, True))
     turns = jnp.divmod(jnp.arange(len(starts) * _PASSES), _PASSES)
@@ -133,7 +137,7 @@ def _search(problem: Problem, regimes: Regimes) -> Guide:
     distances = (((means - means[masses.argmax()][None]) * scales) ** 2).sum((1, 2))
     schedule = _schedule(problem.num_steps)
     defensive_weights = schedule.defensive_weight[len(starts) :]
-    piloted = lax.map(pilot, (jnp.arange(len(defensive_weights)), defensive_weights))
+    piloted = loops.each(pilot, (jnp.arange(len(defensive_weights)), defensive_weights))
     outcomes = jax.tree.map(jnp.append, unguided._replace(log_mass=masses), piloted)
     evidence = Evidence(outcomes, distances, best.guide.log_scale, jnp.array(True))
     return best.guide._replace(**judged(evidence, schedule, problem.num_steps, True)._asdict())

@@ -23,24 +23,21 @@ def log_densities(problem: Problem, paths: Path) -> Array:
             map(jnp.sum, rewriting.joined(notes)), jnp.zeros(())
         )
 
-    def advance(states: Tree, given: Any) -> tuple[Tree, Array]:
+    def advance(states: Tree, given: Any) -> tuple[Tree, tuple[Tree, Array]]:
         step, informative, drawn = given
         moved, log_draws = jax.vmap(lambda x, own: replayed(form.moving(problem, x, step), own))(
             states, drawn
         )
-        # A branch, because masking would leave the gradient of a missing row NaN.
-        log_seen = lax.cond(
-            step.observed,
-            lambda: jax.vmap(problem.log_observation, (0, None))(moved, step),
-            lambda: jnp.zeros_like(log_draws),
-        )
-        return moved, log_seen + jnp.where(informative & problem.moves(step), log_draws, 0)
+        return moved, (moved, jnp.where(informative & problem.moves(step), log_draws, 0))
 
     first, log_first = jax.vmap(lambda own: replayed(form.starting(problem), own))(
         paths.first_noise
     )
     given = problem.steps, problem.informative(), paths.noise
-    return log_first + lax.scan(jax.checkpoint(advance), first, given)[1].sum(0)
+    states, log_draws = lax.scan(jax.checkpoint(advance), first, given)[1]
+    return log_first + (log_draws + jax.vmap(problem.log_observations)(states, problem.steps)).sum(
+        0
+    )
 
 
 def _weighed(site: Site, carry: None, drawn: Array) -> tuple[Array, None, Array]:

@@ -8,12 +8,10 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Conditional, Problem, Step
-from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.backend.programs import Weakly
 from jaxsmooth.toolbox.trees import Tree
@@ -58,15 +56,11 @@ def log_densities(problem: Problem, paths: _Keyed) -> Array:
     as_keys = functools.partial(jax.random.wrap_key_data, impl=problem.generator())
 
     @jax.checkpoint
-    def advance(states: _Keyed, given: tuple[Array, Step]) -> tuple[_Keyed, Array]:
+    def advance(states: _Keyed, given: tuple[Array, Step]) -> tuple[_Keyed, _Keyed]:
         words, step = given
         states = jax.vmap(problem.sample_transition, (0, 0, None))(as_keys(words), states, step)
-        # A branch, because masking would leave the gradient of a missing row NaN.
-        return states, lax.cond(
-            step.observed,
-            lambda: jax.vmap(problem.log_observation, (0, None))(states, step),
-            lambda: jnp.zeros(len(words), trees.real_dtype()),
-        )
+        return states, states
 
     start = jax.vmap(problem.sample_initial)(as_keys(paths.key_data[0]))
-    return lax.scan(advance, start, (paths.key_data[1:], problem.steps))[1].sum(0)
+    states = lax.scan(advance, start, (paths.key_data[1:], problem.steps))[1]
+    return jax.vmap(problem.log_observations)(states, problem.steps).sum(0)

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from jax.extend.core import Literal
+
 # A loop of unknown length, such as a rejection sampler's, runs until the slowest particle is done.
 _WHILE_ROUNDS = 32
 # In units of one addition.
@@ -127,3 +129,22 @@ def arithmetic(jaxpr: Any) -> float:
         elif name not in RESHAPINGS and sizes:
             total += _COSTS.get(name, 1) * (sizes[0] if name.startswith("reduce") else sizes[-1])
     return total
+
+
+def peak_bytes(jaxpr: Any) -> int:
+    """About the most memory that the function holds at once, if no operations are fused."""
+
+    def size(variables: Any) -> int:
+        return sum(
+            v.aval.size * v.aval.dtype.itemsize for v in variables if hasattr(v.aval, "size")
+        )
+
+    needed, peak = {v for v in opened(jaxpr).outvars if not isinstance(v, Literal)}, 0
+    held, given = size(needed), {*opened(jaxpr).invars, *opened(jaxpr).constvars}
+    for equation in reversed(opened(jaxpr).eqns):
+        inputs = {v for v in equation.invars if not isinstance(v, Literal)} - needed - given
+        held += size(inputs)
+        peak = max(peak, held + max(map(peak_bytes, inner(equation)), default=0))
+        held -= size(needed.intersection(equation.outvars))
+        needed |= inputs
+    return peak

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import proclimits
 from jax import Array, lax
 
 from jaxsmooth.toolbox import trees
@@ -16,11 +18,22 @@ from jaxsmooth.toolbox.trees import Tree
 SHORT = 32
 # Rounds in which an accelerator does chunked work: few, and as many whatever the particles.
 _WIDE_ROUNDS = 8
+# Assumed where the platform does not tell.
+_USUAL_MEMORY = 8e9
 
 
 def full_precision() -> Any:
     """A context for a user's code. Accelerators round products to 10 bits or fewer by default."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
+def usable_memory(device: Any) -> float:
+    """Half of the device's memory, in bytes."""
+    if on_device := (device.memory_stats() or {}).get("bytes_limit"):
+        return on_device / 2
+    container = proclimits.get_memory_budget()
+    total = container.limit if container else proclimits.get_machine_memory_bytes()
+    return (total or _USUAL_MEMORY) / 2
 
 
 def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arrays: Any) -> Any:
@@ -34,7 +47,9 @@ def fenced(stage: Callable[..., Any], stand_in: Callable[..., Any], *arrays: Any
     On a CPU, fusion repeats the work of cheap-looking producers, at up to ten times the cost.
     `stand_in` must give the same shapes, and never runs.
     """
-    return lax.cond(lax.optimization_barrier(jnp.int32(1)) > 0, stage, stand_in, *arrays)
+    # An accelerator's compiler sees that the condition holds, and drops the branch.
+    one = by_platform(lax.optimization_barrier, jnp.asarray, np.int32(1))
+    return lax.cond(one > 0, stage, stand_in, *arrays)
 
 
 def computed_once(compute: Callable[[], Tree]) -> Tree:

@@ -106,3 +106,14 @@ def evaluate_on_reals(equation: Any, inputs: list[Any]) -> list[Any]:
     if name == "gather":
         params |= {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
     return evaluate(equation.replace(params=params), inputs)
+
+
+def without_constants(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that holds no values, and those that it held. They are its first inputs."""
+    return closed.with_consts([]) if closed.jaxpr is closed else closed.jaxpr, list(closed.consts)
+
+
+def stacked_type(aval: Any, size: int) -> Any:
+    """The abstract value of so many arrays along a leading axis."""
+    core: Any = jax.extend.core if hasattr(jax.extend.core, "unmapped_aval") else jax.core
+    return core.unmapped_aval(size, 0, aval)
