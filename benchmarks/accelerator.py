@@ -58,7 +58,9 @@ def vector_state() -> float:
 def panel() -> float:
     series = [YS, -YS[::-1], 2 * YS]
     problem = AR1, PARAMS, js.panel(series)
-    result = js.smooth(random.key(0), *problem, guide=js.build_guide(*problem, check=False), **QUIET)
+    result = js.smooth(
+        random.key(0), *problem, guide=js.build_guide(*problem, check=False), **QUIET
+    )
     return worst_z(result, np.stack([kalman(ys).means for ys in series]))
 
 

@@ -114,9 +114,10 @@ def log_likelihood(
             key=from_words(root), problem=target, statistic=Score(all_free(target))
         )
         asked = dataclasses.replace(call.asked, **schedule)
-        request = call.request._replace(derivatives=1)
+        request = call.request._replace(derivatives=1, minibatch=parsed.num_replicates == 1)
         scoring = dataclasses.replace(call, bound=bound, asked=asked, request=request)
-        gradient = traced.run(scoring.announced(call.plan.warnings), Labels(target.num_steps)).mean
+        scoring = scoring.announced(call.plan.warnings)
+        gradient = traced.run(scoring, Labels(target.num_steps), judges=False).mean
         pairs = zip(
             target.parameters.structure.flatten_up_to(gradient),
             tangents[0].parameters.arrays,

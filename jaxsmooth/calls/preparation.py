@@ -216,7 +216,8 @@ def examine(
     given = (root, target, options.settings[1:], options.first_replicate, options.guide)
     if not trees.is_traced(given):
         hosts.show_life(options.mesh)
-        impossible.refuse(target.typical())
+        if not request.minibatch:
+            impossible.refuse(target.typical())
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
     pads &= options.guide is None

@@ -48,8 +48,8 @@ class _Outcome(NamedTuple):
     served: Any
 
 
-def run(call: Call, labels: Labels) -> Estimate:
-    """Any failure sets the status and makes the mean NaN."""
+def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
+    """Any failure sets the status and makes the mean NaN. Unless it `judges`, it has no caveats."""
     options, replicator = call.options, call.replicator
     for name in EAGER_ONLY:
         if getattr(options, name) is not None:
@@ -60,7 +60,7 @@ def run(call: Call, labels: Labels) -> Estimate:
         count = options.num_replicates or run_length.FEWEST_REPLICATES
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
-    outcome, caveats = loops.apart(lambda: _first_that_serves(call, count, paths))
+    outcome, caveats = loops.apart(lambda: _first_that_serves(call, count, paths, judges))
     results, (k, m, lag, _) = outcome.replicates, outcome.schedule
     k, m, lag = options.settings[1:4] if is_sized else (k, m, lag)
     fault = status.earliest(results.fault)
@@ -90,11 +90,13 @@ def run(call: Call, labels: Labels) -> Estimate:
         result,
         estimates=estimates if options.keep_estimates else None,
         signed_paths=result.signed_paths if replicator.num_paths else None,
-        caveats=caveats | reliability.of_replicates(result, results.uncorrected),
+        caveats=judges and caveats | reliability.of_replicates(result, results.uncorrected),
     )
 
 
-def _first_that_serves(call: Call, count: int, paths: int | None) -> tuple[_Outcome, Array]:
+def _first_that_serves(
+    call: Call, count: int, paths: int | None, judges: bool
+) -> tuple[_Outcome, Array]:
     """And the caveats of its method."""
     choices, outcome, caveats = call.choices(), None, jnp.int32(0)
     if light := _with_even_weights(call):
@@ -104,6 +106,8 @@ def _first_that_serves(call: Call, count: int, paths: int | None) -> tuple[_Outc
         own = choice.replicator.replace(expected_replicates=count, num_paths=paths)
         found = _attempt(choice, own, wanted, may_give_way=index + 1 < len(choices))
         outcome = found if outcome is None else trees.select(outcome.served, outcome, found)
+        if not judges:
+            continue
         fell_back = call.plan.guided and not choice.plan.guided
         own_caveats = reliability.of_method(choice, found.served) | fell_back * Caveat.FELL_BACK
         caveats = jnp.where(found.served, own_caveats, caveats)

@@ -80,14 +80,15 @@ def find_mode_once(target: Conditional) -> Guide:
         guide = laplace.from_no_noise(problem)
         diagnostic = jnp.where(guide.is_finite, Diagnostic.NONE, Diagnostic.NO_MODE)
         diagnostic = jnp.where(fidelity.is_faithful(problem), diagnostic, Diagnostic.UNFAITHFUL)
-        defensive_weight, scaled_variance = jnp.array([DEFENSIVE_WEIGHTS[1], 1.0])
-        return guide._replace(
-            defensive_weight=defensive_weight,
-            scaled_variance=scaled_variance,
-            diagnostic=diagnostic.astype(jnp.int32),
-        )
+        return unchecked(guide)._replace(diagnostic=diagnostic.astype(jnp.int32))
 
     return target.each_series(of_series)
+
+
+def unchecked(guide: Guide) -> Guide:
+    """With the usual values of what pilots would measure."""
+    weight, scaled_variance = np.array([DEFENSIVE_WEIGHTS[1], 1.0], trees.real_dtype())
+    return guide._replace(defensive_weight=weight, scaled_variance=scaled_variance)
 
 
 def search_bytes(target: Target) -> int:

@@ -19,6 +19,7 @@ from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.shapes import describe
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
@@ -180,12 +181,8 @@ class Ascent:
                     error.target = self.call_at(progress.z).replicator.problem.typical()
                     raise
                 progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
-        z, loss_gradient = map(self.space.tree_of_changes, (visit.z, -visit.gradient))
-        change, state = _update(self.optimizer.update, loss_gradient, progress.optimizer_state, z)
-        visits = (*progress.visits, visit)
-        return progress._replace(
-            z=visit.z + self.space.ravel(change), optimizer_state=state, visits=visits
-        )
+        z, state = optimizer_step(self.optimizer, self.space, visit, progress.optimizer_state)
+        return progress._replace(z=z, optimizer_state=state, visits=(*progress.visits, visit))
 
     def _visit(self, progress: Progress) -> tuple[Progress, Visit]:
         replicator = self.call_at(progress.z).replicator.on_stream(
@@ -250,6 +247,25 @@ class Ascent:
         )
         time = np.nan if block is None else float(sweeps_to_meet(block.meeting_time.mean(), lag))
         return Visit(at.z, gradient, time, unbiased=block is not None)
+
+
+def optimizer_step(
+    optimizer: optax.GradientTransformation, space: Space, visit: Visit, state: Any
+) -> tuple[np.ndarray, Any]:
+    """The next `z`, and the optimiser's next state."""
+    z, loss_gradient = map(space.tree_of_changes, (visit.z, -visit.gradient))
+    change, state = _update(optimizer.update, loss_gradient, state, z)
+    return visit.z + space.ravel(change), state
+
+
+def with_state_of(fresh: Progress, earlier: Progress) -> Progress:
+    """The earlier progress, with the fresh optimiser's state unless its own has those shapes.
+
+    A file holds only the leaves of that state.
+    """
+    state, leaves = fresh.optimizer_state, jax.tree.leaves(earlier.optimizer_state)
+    same = describe(jax.tree.leaves(state)) == describe(leaves)
+    return earlier._replace(optimizer_state=trees.like(state, leaves) if same else state)
 
 
 def with_curvature(replicator: Replicator) -> Replicator:

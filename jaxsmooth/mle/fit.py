@@ -20,7 +20,7 @@ from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Score
-from jaxsmooth.mle import newton, warm_up
+from jaxsmooth.mle import minibatches, newton, warm_up
 from jaxsmooth.mle.ascent import (
     REPLICATES,
     SHORTEST_WINDOW,
@@ -28,6 +28,7 @@ from jaxsmooth.mle.ascent import (
     Progress,
     Visit,
     check_optimizer,
+    with_state_of,
 )
 from jaxsmooth.mle.optimizer import default_optimizer
 from jaxsmooth.mle.response_surface import SurfaceSearch
@@ -35,9 +36,10 @@ from jaxsmooth.mle.result import Fit, make_fit
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.model import Model
-from jaxsmooth.model.shapes import describe
+from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Status
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.places import listed
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -68,6 +70,7 @@ def fit(
     standard_errors: bool | None = None,
     pathwise: bool = False,
     resume: Fit | None = None,
+    batch_size: int | None = None,
     **options: Any,
 ) -> Fit:
     """Maximise the likelihood by stochastic gradient ascent on unbiased scores.
@@ -95,6 +98,9 @@ def fit(
             to 30 parameters.
         pathwise: as in `js.score`.
         resume: an earlier `Fit` of this problem, or the `partial` of an error, to go on from.
+        batch_size: on a `js.panel`, follow the score of so many random series at each step, for
+            `num_steps` (1,000 by default). Each gets one replicate, under the guide that it had at
+            its last visit. The result has `minibatches`, and no standard errors or log-likelihood.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
             `guide` for the start, `max_iterations`, `progress`, and the options for devices and
             memory.
@@ -110,6 +116,13 @@ def fit(
     by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
     optimizer, start = optimizer or default_optimizer(space.size_in_one_series), space.start()
     check_optimizer(optimizer, space.tree(start))
+    if batch_size is not None:
+        size = _checked_batch(batch_size, target, standard_errors)
+        if resume is not None:
+            _check_resumed(resume, space)
+        call = minibatches.planned(key, target, space, parsed, pathwise).announced()
+        learner = minibatches.Learner(call, target, space, optimizer, size, resume)
+        return learner.run(num_steps or learner.state[2].num_steps + _MOST_STEPS)
     declined = standard_errors is False
     if standard_errors is None:
         standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
@@ -166,6 +179,18 @@ def fit(
         )
     _check_end(ascent.call, there, progress.kernel, labels, bool(quadratic))
     return _completed(fitted, there)
+
+
+def _checked_batch(batch_size: Any, target: Conditional, standard_errors: bool | None) -> int:
+    size = arguments.count("batch_size", batch_size, 1)
+    if not target.series_shape:
+        raise ValueError("batch_size counts series, so ys must be a js.panel of them.")
+    if standard_errors:
+        raise ValueError(
+            "Standard errors need all the series. Fit on minibatches first, and then pass that fit "
+            "as resume= with no batch_size."
+        )
+    return min(size, target.num_series)
 
 
 def _by_surfaces(
@@ -259,7 +284,9 @@ def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
 
 def _check_resumed(earlier: Fit, space: Space) -> None:
     if not isinstance(earlier, Fit) or earlier.space.names != space.names:
-        raise ValueError(f"resume must be a js.Fit whose free parameters are {space.names}.")
+        raise ValueError(
+            f"resume must be a js.Fit whose free parameters are {listed(space.names)}."
+        )
 
 
 def _check_end(first: Call, last: Call, kernel: Kernel, labels: Labels, refined: bool) -> None:
@@ -287,11 +314,10 @@ def _continued(earlier: Fit, ascent: Ascent) -> Progress:
     """The earlier progress, keeping only its position if the optimiser or constraints changed."""
     _check_resumed(earlier, ascent.space)
     space, old, progress = ascent.space, earlier.space, earlier.progress
-    if (space.lower != old.lower).any() or (space.upper != old.upper).any():
+    if earlier.minibatches or not space.has_bounds_of(old):
         return ascent.start(space.start(old.values(earlier.z)))
     fresh = ascent.start(progress.z)
-    if describe(fresh.optimizer_state) != describe(progress.optimizer_state):
-        progress = progress._replace(optimizer_state=fresh.optimizer_state)
+    progress = with_state_of(fresh, progress)
     same_kind = progress.kernel.uses_guide == fresh.kernel.uses_guide
     return progress._replace(
         kernel=ascent.given.kernel or (progress if same_kind else fresh).kernel

@@ -39,6 +39,8 @@ _STORED = (
     "num_observations",
     "data",
     "has_vague_start",
+    "minibatches",
+    "likelihood_left",
 )
 _STORED_TREES = ("stderr", "mc_stderr")
 
@@ -58,6 +60,28 @@ class Trace(NamedTuple):
     score: Tree
     meeting_times: np.ndarray
     unbiased: np.ndarray
+
+
+class Minibatches(NamedTuple):
+    """The course of a fit with `batch_size`.
+
+    Attributes:
+        num_steps: the steps taken.
+        biased_steps: those in which a series failed, or its chains did not meet in time.
+        log_likelihood: a running mean for each observed row, over the series visited. It is
+            Laplace's approximation under a Gaussian guide, and else one small filter's estimate.
+        steps: the steps that `Fit.trace` keeps, which are at most 128.
+        log_likelihoods: the running mean at each of those.
+    """
+
+    num_steps: int = 0
+    biased_steps: int = 0
+    log_likelihood: float = math.nan
+    steps: np.ndarray = np.zeros(0, int)
+    log_likelihoods: np.ndarray = np.zeros(0)
+
+    def summary(self) -> str:
+        return f"log-likelihood {self.log_likelihood:.3f} a row, {self.biased_steps} biased steps"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +105,9 @@ class Fit(HoldsParams):
         num_observations: the rows of `ys` that are not missing.
         has_vague_start: whether the start is so wide that the log-likelihood, `aic` and `bic` rest
             on its width.
-
+        minibatches: with `batch_size`, the running likelihood and the count of biased steps.
+        likelihood_left: how far `log_likelihood` is below the maximum, by a quadratic; NaN if that
+            was not measured.
     Its other fields, such as `z` and `progress`, are the library's own, and may change.
     """
 
@@ -100,6 +126,8 @@ class Fit(HoldsParams):
     num_observations: int = 0
     data: np.ndarray | None = None
     has_vague_start: bool = False
+    minibatches: Minibatches | None = None
+    likelihood_left: float = np.nan
 
     @property
     def columns(self) -> Any:  # type: ignore[override]
@@ -126,6 +154,8 @@ class Fit(HoldsParams):
         """Write this fit to a file, atomically. `js.load` reads it."""
         content = {name: getattr(self, name) for name in _STORED}
         content |= {name: self.space.ravel(getattr(self, name)) for name in _STORED_TREES}
+        if np.isnan(np.diag(self.covariance)).all():  # It may be far too large to write out.
+            content["covariance"] = None
         content |= {"format": storage.FORMAT, "version": storage.VERSION}
         files.write(path, content | storage.of_search(self.space, self.progress))
 
@@ -147,9 +177,15 @@ class Fit(HoldsParams):
             f"  {name:<{width}}" + "".join(f"{value:>12.5g}" for value in values)
             for name, *values in zip(names, *self._columns(0.95).values(), strict=True)
         ]
+        outcome = f"{steps} steps: {'converged' if self.converged else 'NOT converged'}"
+        if own := self.minibatches:
+            outcome = (
+                f"{own.num_steps} steps on minibatches, with no test of convergence\n  running "
+            )
+            outcome += own.summary()
         return "\n".join(
             [
-                f"Fit after {steps} steps: {'converged' if self.converged else 'NOT converged'}",
+                f"Fit after {outcome}",
                 f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
                 *("  ..." if row is None else rows[row] for row in shortened(shown, 30)),
                 *[
@@ -250,9 +286,20 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
     )
 
 
+def fit_on_minibatches(space: Space, progress: Progress, z: np.ndarray, own: Minibatches) -> Fit:
+    """With the estimate `z`, of which nothing more is known."""
+    fitted = make_fit(space, progress._replace(z=z, visits=()), None, False)
+    trace = _trace(space, progress)
+    return dataclasses.replace(fitted, notes=(), trace=trace, progress=progress, minibatches=own)
+
+
 def fit_from(content: dict[str, Any], like: Tree) -> Fit:
     """Undo `Fit.save`."""
     space, progress = storage.search_from(content, like)
+    if content["covariance"] is None:
+        content = content | {"covariance": np.broadcast_to(np.nan, content["z"].shape * 2)}
+    if own := content.get("minibatches"):
+        content = content | {"minibatches": Minibatches(**own)}
     return Fit(
         **{name: content[name] for name in _STORED if name in content},
         **{name: space.tree_of_changes(content[name]) for name in _STORED_TREES},

@@ -17,7 +17,7 @@ FORMAT, VERSION = "jaxsmooth.Fit", 2
 
 
 def of_search(space: Space, progress: Progress) -> dict[str, Any]:
-    """The optimiser's state and any guide are left out: a resumed fit makes them anew."""
+    """Any guide is left out: a resumed fit makes it anew."""
     columns = zip(*progress.visits, strict=True) if progress.visits else [()] * len(Visit._fields)
     return {
         "start": jax.tree.map(archive.storable, space.parameters.whole()),
@@ -29,6 +29,9 @@ def of_search(space: Space, progress: Progress) -> dict[str, Any]:
         "upper": space.widened(space.upper, np.inf),
         "moving": space.moving,
         "last": progress.z,
+        "optimizer_state": jax.tree.map(
+            archive.storable, jax.tree.leaves(progress.optimizer_state)
+        ),
         "visits": [np.array(column) for column in columns],
     } | files.kernel_entries(progress.kernel)
 
@@ -54,4 +57,5 @@ def search_from(content: dict[str, Any], like: Tree) -> tuple[Space, Progress]:
     )
     space = Space(parameters, structure.unflatten(constraints), content.get("columns", ()))
     visits = tuple(Visit(*row) for row in zip(*content["visits"], strict=True))
-    return space, Progress(content["last"], None, files.kernel_from(content), visits=visits)
+    state = content.get("optimizer_state")
+    return space, Progress(content["last"], state, files.kernel_from(content), visits=visits)

@@ -83,9 +83,14 @@ class Space:
         less.names = self.names[:index] + self.names[index + 1 :]
         return less
 
+    def has_bounds_of(self, other: "Space") -> bool:
+        return np.array_equal([self.lower, self.upper], [other.lower, other.upper])
+
     @property
     def size_in_one_series(self) -> int:
-        return self.parameters.layout(self.free, len(self.parameters.series) or 1).places.shape[1]
+        count, own = len(self.parameters.series), self.parameters.own
+        sizes = {place: leaf.size for place, leaf in enumerate(self.leaves) if leaf is not None}
+        return sum(size // count if place in own else size for place, size in sizes.items())
 
     @property
     def constrained(self) -> np.ndarray:

@@ -73,8 +73,9 @@ def fit_trace(fitted: Fit, *, parameter: int | str | None = None, ax: Any = None
     names, ax = fitted.space.names, axes_or_new(ax)
     shown = range(min(len(names), 10)) if parameter is None else [position(parameter, names)]
     values, final = fitted.space.ravel(fitted.trace.params, 1), fitted.space.values(fitted.z)
+    steps = fitted.minibatches.steps if fitted.minibatches else range(len(values))
     for index in shown:
-        (line,) = ax.plot(values[:, index], label=names[index])
+        (line,) = ax.plot(steps, values[:, index], label=names[index])
         ax.axhline(final[index], color=line.get_color(), linestyle="--", linewidth=0.8)
     drawn = values[:, list(shown)]
     if drawn.size and drawn.min() > 0 and drawn.max() > 30 * drawn.min():

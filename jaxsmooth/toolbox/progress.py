@@ -62,12 +62,16 @@ class _Lines:
     def __init__(self, reporter: Reporter, unit: str, total: int | None, initial: int):
         self.reporter, self.unit, self.total, self.initial = reporter, unit, total, initial
         self.began, self.due, self.added = time.monotonic(), _QUIET_SECONDS, 0
+        self.postfix = ""
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: Any) -> None:
         pass
+
+    def set_postfix_str(self, text: str, refresh: bool) -> None:
+        self.postfix = f"; {text}"
 
     def update(self, count: int = 1) -> None:
         self.added += count
@@ -79,7 +83,9 @@ class _Lines:
             self.reporter.say(f"  {self.unit}: {done} after {spent:.0f} s")
         else:
             left = spent * (self.total - done) / self.added
-            self.reporter.say(f"  {done}/{self.total} {self.unit}, about {left:.0f} s left")
+            self.reporter.say(
+                f"  {done}/{self.total} {self.unit}, about {left:.0f} s left{self.postfix}"
+            )
 
 
 def _can_redraw() -> bool:

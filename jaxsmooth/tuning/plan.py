@@ -34,6 +34,8 @@ class Request(NamedTuple):
         usual: a guided filter that is compiled early, to be preferred if it serves.
         holds_guide: the user gave the guide.
         hierarchical: some parameters may be for a prior of the others, and not for the model.
+        minibatch: the score is one of many that are added, so the cheapest route is the best, and
+            a series that fails must not end the call.
     """
 
     kernel: Kernel | None = None
@@ -48,6 +50,7 @@ class Request(NamedTuple):
     usual: Kernel | None = None
     hierarchical: bool = False
     holds_guide: bool = False
+    minibatch: bool = False
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
@@ -208,6 +211,8 @@ def _may_go_through_guide(facts: Facts, request: Request) -> bool:
         return True
     if facts.lacks:
         return _flaw(facts)[0] < Level.SWITCH
+    if request.minibatch and not _against_density(facts, None):
+        return False
     kinked = facts.sampler.kinked or facts.observation.kinked
     return _flaw(facts)[0] < Level.UNKNOWN and not (request.derivatives == 2 and kinked)
 

@@ -24,7 +24,7 @@ from jaxsmooth.tuning.work import Work, work_of
 _FEWEST_PAIRS, _MOST_PAIRS, _USUAL_SWEEPS = 8, 40, 20
 #: A pair is given at least so many sweeps to meet. A sound guide meets in a few, so a wait of the
 #: second number shows a heavy tail. That is also the least where the weights collapse.
-PATIENCE, _SHORT_PATIENCE = 300, 60
+PATIENCE, SHORT_PATIENCE = 300, 60
 # Guided chains that meet this soon are nearly independent draws, which no other kernel can beat.
 _DECISIVE_MEETING_TIME = 4.0
 
@@ -206,9 +206,9 @@ class _Pilots:
         if self.given.kernel:
             return most
         if kernel.uses_guide and kernel.coupled_cost == 1:
-            return min(_SHORT_PATIENCE, most)
+            return min(SHORT_PATIENCE, most)
         if PATIENCE * sweep > budgets.COMPILATION and not kernel.uses_guide and self._collapsed():
-            return min(max(int(budgets.COMPILATION / sweep), _SHORT_PATIENCE), most)
+            return min(max(int(budgets.COMPILATION / sweep), SHORT_PATIENCE), most)
         return min(max(int(budgets.BRIEF / sweep), PATIENCE), most)
 
     def _collapsed(self) -> bool:

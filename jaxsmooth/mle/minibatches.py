@@ -1,0 +1,208 @@
+"""Stochastic gradient ascent on minibatches of a panel's series (Robbins and Monro, 1951).
+
+The score is a sum over the series, so that of a random few, scaled up, is unbiased. The noise
+between series is far larger than that of a filter, so each gets one short replicate.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from jaxsmooth.calls.continuation import data_digest, is_of_data
+from jaxsmooth.calls.preparation import Call, examine
+from jaxsmooth.guides import search
+from jaxsmooth.guides.guide import Diagnostic
+from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mcmc.weights import Schedule
+from jaxsmooth.mle.ascent import Progress, Visit, optimizer_step, with_state_of
+from jaxsmooth.mle.minibatch_score import MinibatchScore, Scores
+from jaxsmooth.mle.result import Fit, Minibatches, fit_on_minibatches
+from jaxsmooth.model import failures
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.problem import Conditional
+from jaxsmooth.model.status import Status
+from jaxsmooth.results.places import listed
+from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
+from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tuning import candidates, tuner
+from jaxsmooth.tuning.diagnosis import Diagnosis
+from jaxsmooth.tuning.options import Options
+from jaxsmooth.tuning.plan import Request
+
+# The estimates and the running likelihood are averages over about this last share of the steps.
+_AVERAGED = 1 / 20
+# The trace keeps evenly spaced steps, and no more than this many.
+_LONGEST_TRACE = 128
+# A fit warns if more than this share of its recent scores were biased.
+_MOST_BIASED = 0.01
+
+
+def planned(key: Array, panel: Conditional, space: Space, options: Options, pathwise: bool) -> Call:
+    """On one series. The parameters change at each step, so the guides are not diagnosed."""
+    options = dataclasses.replace(options, num_replicates=options.num_replicates or 1, guide=None)
+    request = Request(derivatives=1, pathwise=pathwise, minibatch=True)
+    call = examine(key, panel.one_series(), Score(space.free), options, request, pads=False)
+    if not call.plan.awaits_search:
+        return call
+    if not search.each_is_faithful(call.bound.problem):
+        return dataclasses.replace(call, diagnosis=Diagnosis(Diagnostic.UNFAITHFUL))
+    request = call.request._replace(kernel=options.kernel or guided(candidates.FEWEST_PARTICLES))
+    return dataclasses.replace(call, request=request, diagnosis=Diagnosis())
+
+
+class Learner:
+    """`state` is replaced whole at each step, so that an interruption finds it in order."""
+
+    def __init__(
+        self,
+        call: Call,
+        panel: Conditional,
+        space: Space,
+        optimizer: optax.GradientTransformation,
+        batch_size: int,
+        resume: Fit | None,
+    ):
+        self.call, self.space, self.optimizer, self.batch_size = call, space, optimizer, batch_size
+        z = space.start(None if resume is None else resume.space.values(resume.z))
+        progress = Progress(z, optimizer.init(space.tree_of_changes(z)), call.plan.kernels[0])
+        self.state, guides = (progress, z, Minibatches()), None
+        if resume is not None and resume.minibatches and space.has_bounds_of(resume.space):
+            earlier = with_state_of(progress, resume.progress)._replace(kernel=progress.kernel)
+            self.state = earlier, resume.z, resume.minibatches
+            if (
+                resume.data is not None
+                and is_of_data(resume.data, panel)
+                and progress.kernel.uses_guide
+            ):
+                guides = jax.tree.map(np.copy, earlier.guide)
+        self.scores = MinibatchScore(call, panel, space, guides)
+        self.seed = np.asarray(to_words(call.bound.key)).tolist()
+        self.rows = self.scores.steps.observed.sum(1)
+        self.faults = np.zeros((2, panel.num_series), np.int32)
+        self.sound, self.failures, self.biased_share = self.state[0].z, 0, 0.0
+
+    def run(self, num_steps: int) -> Fit:
+        reporter = self.call.asked.reporter
+        reporter.say(
+            f"Gradient ascent on {self.batch_size} series a step, with {self.state[0].kernel}."
+        )
+        try:
+            with reporter.counter("steps", num_steps, self.state[2].num_steps) as bar:
+                while self.state[2].num_steps < num_steps:
+                    self._step()
+                    bar.set_postfix_str(self.state[2].summary(), refresh=False)
+                    bar.update()
+        except KeyboardInterrupt:
+            raise failures.Interrupted(self._result()) from None
+        fitted = self._result(*self._notes())
+        for note in fitted.notes:
+            warn(note)
+        return fitted
+
+    def _step(self) -> None:
+        progress, mean, record = self.state
+        step, count = record.num_steps, self.scores.panel.num_series
+        rng = np.random.default_rng([step, *self.seed])
+        chosen = rng.choice(count, self.batch_size, replace=False).astype(np.int32)
+        found = self.scores.of(step, progress.z, chosen, self._schedule(progress.quantile or 1))
+        self.faults[:, chosen], biased = found.fault, found.fault.status != Status.OK
+        usable, share = found.fault.status <= Status.NOT_MET, min(1, 1 / _AVERAGED / (step + 1))
+        gradient = self.scores.scaled(found, chosen) * self.space.derivatives(progress.z)[0]
+        waits = found.sweeps_to_meet[~biased]
+        visit = Visit(
+            progress.z, gradient, waits.mean() if len(waits) else np.nan, not biased.any()
+        )
+        self.biased_share += share * (biased.mean() - self.biased_share)
+        if usable.any():
+            self.sound, self.failures = progress.z, 0
+            z, state = optimizer_step(self.optimizer, self.space, visit, progress.optimizer_state)
+            usual = np.median(np.nan_to_num(found.sweeps_to_meet[usable], nan=self._patience()))
+            # One slow step should not make the next one long.
+            wait = min(round(float(usual)), (progress.quantile or 1) + 1)
+            progress = progress._replace(z=z, optimizer_state=state, quantile=wait)
+        else:  # The last step may have left the region where the model works.
+            self._count_failure(int(chosen[0]))
+            progress = progress._replace(z=(progress.z + self.sound) / 2)
+        record = record._replace(
+            num_steps=step + 1,
+            biased_steps=record.biased_steps + int(biased.any()),
+            log_likelihood=self._running(record.log_likelihood, found, chosen, share),
+        )
+        progress, record = _noted(progress, record, visit)
+        self.state = progress, mean + share * (progress.z - mean), record
+
+    def _schedule(self, wait: int) -> Schedule:
+        """Most chains meet within `wait` sweeps, as the last step showed."""
+        given = self.call.options.settings
+        k = min(wait - 1, np.inf if given.m is None else given.m) if given.k is None else given.k
+        return Schedule(
+            k, k + wait if given.m is None else given.m, given.lag or wait, self._patience()
+        )
+
+    def _patience(self) -> int:
+        usual = tuner.SHORT_PATIENCE if self.state[0].kernel.recycles else tuner.PATIENCE
+        return min(usual, self.call.asked.max_iterations)
+
+    def _running(self, before: float, found: Scores, chosen: np.ndarray, share: float) -> float:
+        known = np.isfinite(found.log_likelihood) & (found.fault.status <= Status.NOT_MET)
+        if not (rows := self.rows[chosen[known]].sum()):
+            return before
+        now = float(found.log_likelihood[known].sum() / rows)
+        return now if np.isnan(before) else before + share * (now - before)
+
+    def _count_failure(self, series: int) -> None:
+        self.failures += 1
+        if self.failures == MOST_ROUNDS:
+            raise failures.SmoothingError(
+                f"Every series failed in {MOST_ROUNDS} steps running. {self._cause(series)} If a "
+                "parameter left its range, declare it in constraints=. The work so far is in this "
+                "error's .partial.",
+                Status(self.faults[0, series]),
+                self._result(),
+            )
+
+    def _cause(self, series: int) -> str:
+        (code, time), panel = self.faults[:, series].tolist(), self.scores.panel
+        return failures.explain(code, series * (panel.num_steps + 1) + time, panel)
+
+    def _notes(self) -> list[str]:
+        if len(failed := np.flatnonzero(self.faults[0] > Status.NOT_MET)):
+            names = listed([self.scores.panel.where(index, "{}") for index in failed.tolist()])
+            return [
+                f"The estimates leave out series {names}, which failed when last visited. "
+                + self._cause(int(failed[0]))
+            ]
+        if self.biased_share > _MOST_BIASED:
+            return [
+                f"The estimates may be biased: {self.biased_share:.0%} of the recent scores were, "
+                "since their chains did not meet in time. Go on with resume= and a kernel with "
+                f"more particles than {self.state[0].kernel}."
+            ]
+        return []
+
+    def _result(self, *notes: str) -> Fit:
+        progress, mean, record = self.state
+        fitted = fit_on_minibatches(
+            self.space, progress._replace(guide=self.scores.guides), mean, record
+        )
+        data, rows = data_digest(self.scores.panel), int(self.rows.sum())
+        return dataclasses.replace(fitted, notes=notes, num_observations=rows, data=data)
+
+
+def _noted(progress: Progress, record: Minibatches, visit: Visit) -> tuple[Progress, Minibatches]:
+    """A full trace drops every other row, so its memory does not grow with the steps."""
+    step = record.num_steps - 1
+    spacing = 1 << (step // _LONGEST_TRACE).bit_length()
+    if step % spacing:
+        return progress, record
+    kept = np.flatnonzero(record.steps % spacing == 0)
+    record = record._replace(
+        steps=np.append(record.steps[kept], step),
+        log_likelihoods=np.append(record.log_likelihoods[kept], record.log_likelihood),
+    )
+    return progress._replace(visits=(*(progress.visits[row] for row in kept), visit)), record
