@@ -7,13 +7,14 @@ import jax
 from jaxsmooth.calls.preparation import examine
 from jaxsmooth.guides import search
 from jaxsmooth.guides.held import Guide, attach, hold
-from jaxsmooth.guides.proposals import follow_guide
+from jaxsmooth.guides.proposals import follow
 from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
@@ -53,7 +54,7 @@ def build_guide(
     target = _constant(bind_target(model, params, ys, inputs))
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
-    found = hold(_checked(target) if check else target.with_guide(search.find_mode_once(target)))
+    found = hold(_checked(target) if check else _unchecked(target))
     if not trees.is_traced(found) and found.status.any():
         warn(f"No call will use this {found}. Leave guide out, and another kernel is tuned.")
     return found
@@ -82,6 +83,10 @@ def _constant(target: Conditional) -> Conditional:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if trees.is_traced(x) else x, target)
 
 
+def _unchecked(target: Conditional) -> Conditional:
+    return target.with_guide(loops.apart(lambda: search.find_mode_once(target)))
+
+
 def _checked(target: Conditional) -> Conditional:
     call = examine(any_key(), target, nothing, Options(progress=False), SMOOTHING, pads=False)
     call = dataclasses.replace(call, request=call.request._replace(kernel=guided())).sought(target)
@@ -93,7 +98,9 @@ def _checked(target: Conditional) -> Conditional:
 @Jitted
 def _updated(target: Conditional) -> Guide:
     old = target.guide._replace(defensive_floors=None)
-    new = follow_guide(target.with_guide(old))
+    new = loops.apart(
+        lambda: target.with_guide(old).each_series(lambda one: follow(one, roughly=True))
+    )
     lost = (new.log_scale == 0) | ~jax.numpy.isfinite(new.log_scale)  # Zero is a bootstrap guide's.
     kept = trees.select(lost, old, new)._replace(defensive_floors=target.guide.defensive_floors)
     return hold(target.with_guide(kept))

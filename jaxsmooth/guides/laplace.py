@@ -34,6 +34,8 @@ _BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
 _SUFFICIENT = 0.15
 # With more draws than this for each entry of the state, reverse mode repays compiling.
 _MOST_DRAWS_FORWARD = 10
+# A guide that only proposes may stop this far off, since it allows for its next step.
+_ROUGHLY = 1.5
 #: A refit is to so many states of the guide's own filter.
 CLOUD = 64
 
@@ -75,10 +77,12 @@ def gauss_newton(
     on_log_scale: Array,
     iterations: Any = MOST_ROUNDS,
     cloud: Cloud | None = None,
+    near: Any = _NEAR,
 ) -> Top:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
 
     One iteration with a `cloud` stays about `path`, and fits the observations over the cloud.
+    After the first step, it ends at one that is shorter than `near`.
     """
 
     def iterate(carry: tuple[Guide, Path, Array, Array]) -> tuple[Guide, Path, Array, Array]:
@@ -87,7 +91,8 @@ def gauss_newton(
         same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
         broken = guide.rest.tilts & (left == MOST_ROUNDS)
-        path, gain = _line_search(problem, guide, path, squared_step, broken)
+        is_far = squared_step > jnp.where(left == iterations, _NEAR, near) ** 2
+        path, gain = _line_search(problem, guide, path, squared_step, broken, is_far)
         return (
             guide,
             path,
@@ -100,7 +105,7 @@ def gauss_newton(
     return Top(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
 
 
-def follow(problem: Problem) -> Guide:
+def follow(problem: Problem, roughly: bool = False) -> Guide:
     """Its guide, made for other parameters, moved to the nearest mode; else the bootstrap guide."""
     bare = problem.with_guide(None)
     unguided = bootstrap_guide(bare)
@@ -109,7 +114,9 @@ def follow(problem: Problem) -> Guide:
     if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
         states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
         cloud = Cloud(states, np.int32(0))
-    top = gauss_newton(bare, guide, path, on_log_scale, np.int32(MOST_ROUNDS), cloud)
+    top = gauss_newton(
+        bare, guide, path, on_log_scale, np.int32(MOST_ROUNDS), cloud, *[_ROUGHLY] * roughly
+    )
     first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
     return problem.guide._replace(first=first, rest=rest)
 
@@ -223,10 +230,10 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
 
 
 def _line_search(
-    problem: Problem, guide: Guide, path: Path, squared_step: Array, broken: Array
+    problem: Problem, guide: Guide, path: Path, squared_step: Array, broken: Array, is_far: Array
 ) -> tuple[Path, Array]:
     """A better path, and its gain. Any path is an infinite gain on a `broken` one."""
-    wanted, least = broken | (squared_step > _NEAR**2), jnp.where(broken, -jnp.inf, 0.0)
+    wanted, least = broken | is_far, jnp.where(broken, -jnp.inf, 0.0)
     # Tilts are not linear, so a full step may overshoot to gain next to nothing, again and again.
     promised = _SUFFICIENT * squared_step if guide.rest.tilts else 0
 

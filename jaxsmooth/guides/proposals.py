@@ -57,9 +57,12 @@ def find_tables(target: Conditional, most_bytes: float, stays: bool) -> Guide | 
     return None if is_doubted else guide
 
 
-def follow(problem: Problem) -> Guide:
-    """Its guide, moved to its parameters and data, and not tested."""
-    first, rest, *_ = _followed(problem.guide.first, problem)
+def follow(problem: Problem, roughly: bool = False) -> Guide:
+    """Its guide, moved to its parameters and data, and not tested.
+
+    If `roughly`, it proposes about as well, but its mode and scale are less precise.
+    """
+    first, rest, *_ = _followed(problem.guide.first, problem, roughly)
     return problem.guide._replace(first=first, rest=rest)
 
 
@@ -86,18 +89,18 @@ def _follow_each(target: Conditional) -> Guide:
 
 
 @functools.singledispatch
-def _followed(first: Any, problem: Problem) -> Guide:
-    return laplace.follow(problem)
+def _followed(first: Any, problem: Problem, roughly: bool) -> Guide:
+    return laplace.follow(problem, roughly)
 
 
 @_followed.register
-def _(first: Branches, problem: Problem) -> Guide:
+def _(first: Branches, problem: Problem, roughly: bool) -> Guide:
     places = problem.guide.over_time("places")
     return passes.smoothed(problem.with_guide(None), first.regimes, places, jnp.array(True)).guide
 
 
 @_followed.register
-def _(first: Table, problem: Problem) -> Guide:
+def _(first: Table, problem: Problem, roughly: bool) -> Guide:
     return table.tabulate(problem.with_guide(None), first.regimes)[0]
 
 

@@ -45,11 +45,16 @@ class _Motion(NamedTuple):
     stretch: Array
 
 
-def log_densities(problem: Problem, values: list[Any], paths: Path) -> Array:
-    """For each path, up to a constant. Only its derivatives at the problem's own values hold."""
+def log_densities(
+    problem: Problem, values: list[Any], paths: Path, followed: float = _FOLLOWED
+) -> Array:
+    """For each path, up to a constant. Only its derivatives at the problem's own values hold.
+
+    At the mode, with the guide fully `followed`, the gradient is that of Laplace's approximation.
+    """
     guide, bare = problem.guide, problem.with_guide(None)
     moved, own = bare.at(values), lax.stop_gradient(values)
-    changes = jax.tree.map(lambda value, held: _FOLLOWED * (value - held), values, own)
+    changes = jax.tree.map(lambda value, held: followed * (value - held), values, own)
     _, (first, later) = jax.jvp(lambda v: _guide_at(bare.at(v), guide), (own,), (changes,))
     each = jax.vmap(times, (None, 0))
 

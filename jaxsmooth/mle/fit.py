@@ -19,7 +19,7 @@ from jaxsmooth.filtering.series import noise_of_total, precise_log_likelihood
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.mle import minibatches, newton, warm_up
 from jaxsmooth.mle.ascent import (
     REPLICATES,
@@ -31,6 +31,7 @@ from jaxsmooth.mle.ascent import (
     with_state_of,
 )
 from jaxsmooth.mle.optimizer import default_optimizer
+from jaxsmooth.mle.quasi_newton import QuasiNewton
 from jaxsmooth.mle.response_surface import SurfaceSearch
 from jaxsmooth.mle.result import Fit, make_fit
 from jaxsmooth.model import failures
@@ -145,10 +146,14 @@ def fit(
     progress = _first_progress(ascent, resume)
     if not num_steps and (hopeful := warm_up.hopeful(ascent)):
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
-        if found := warm_up.run(hopeful, _first_progress(hopeful, resume)):
-            ascent, progress = hopeful, found
+        if warm := warm_up.run(hopeful, _first_progress(hopeful, resume)):
+            ascent, progress = hopeful, warm
+    plan, is_many = ascent.call.plan, space.size_in_one_series > _MOST_PARAMETERS_FOR_STDERR
+    if is_many and not (standard_errors or by_scores) and plan.route == Route.GUIDE:
+        progress, found = _by_quasi_newton(ascent, progress, labels)
+        if found:
+            return found
     ascent.compile_ahead(progress.kernel)
-    plan = ascent.call.plan
     parsed.reporter.say(f"Gradient ascent with {progress.kernel}.")
     quadratic, last = None, num_steps or len(progress.visits) + _MOST_STEPS
     # A fit that had settled short of the maximum needs fresh steps, or it would only repeat itself.
@@ -191,6 +196,26 @@ def _checked_batch(batch_size: Any, target: Conditional, standard_errors: bool |
             "as resume= with no batch_size."
         )
     return min(size, target.num_series)
+
+
+def _by_quasi_newton(
+    ascent: Ascent, progress: Progress, labels: Labels
+) -> tuple[Progress, Fit | None]:
+    """Where it came to, and the fit if that is the maximum."""
+    space, reporter = ascent.space, ascent.call.asked.reporter
+    reporter.say("Quasi-Newton steps on Laplace's approximation, corrected by unbiased scores.")
+    with reporter.counter("steps", None) as bar:
+        search = QuasiNewton(ascent, progress, bar.update)
+        with _keeping_work(
+            space, lambda: search.progress, lambda: ascent.call_at(search.progress.z).replicator
+        ):
+            if not search.run(_MOST_STEPS):
+                return search.progress, None
+            there = ascent.call_at(search.progress.z, seeks=True)
+    fitted = make_fit(space, search.progress, None, False)
+    fitted = dataclasses.replace(fitted, converged=True, notes=(), likelihood_left=search.left)
+    _check_end(ascent.call, there, progress.kernel, labels, refined=False)
+    return search.progress, _completed(fitted, there)
 
 
 def _by_surfaces(

@@ -118,7 +118,7 @@ def _visit(
 ) -> tuple[Scores, Any]:
     def of_series(problem: Problem, index: Array) -> tuple[Scores, Any]:
         own, kernel = streams.branch(key, index), program.kernel
-        guide = problem.guide and proposals.follow(problem)
+        guide = problem.guide and proposals.follow(problem, roughly=True)
         problem, replicates = (
             problem.with_guide(guide),
             jnp.arange(program.capacity, dtype=jnp.int32),

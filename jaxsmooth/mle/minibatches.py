@@ -29,7 +29,7 @@ from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tuning import candidates, tuner
+from jaxsmooth.tuning import candidates, guide_search, tuner
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Request
@@ -40,6 +40,8 @@ _AVERAGED = 1 / 20
 _LONGEST_TRACE = 128
 # A fit warns if more than this share of its recent scores were biased.
 _MOST_BIASED = 0.01
+# Fewer would save little beside the cost of moving the guide.
+_FEWEST_PARTICLES = 16
 
 
 def planned(key: Array, panel: Conditional, space: Space, options: Options, pathwise: bool) -> Call:
@@ -51,7 +53,9 @@ def planned(key: Array, panel: Conditional, space: Space, options: Options, path
         return call
     if not search.each_is_faithful(call.bound.problem):
         return dataclasses.replace(call, diagnosis=Diagnosis(Diagnostic.UNFAITHFUL))
-    request = call.request._replace(kernel=options.kernel or guided(candidates.FEWEST_PARTICLES))
+    wanted = guide_search.usual_variance(panel) / candidates.WANTED_VARIANCE
+    kernel = options.kernel or guided(candidates.power_above(max(wanted, _FEWEST_PARTICLES)))
+    request = call.request._replace(kernel=kernel)
     return dataclasses.replace(call, request=request, diagnosis=Diagnosis())
 
 

@@ -66,6 +66,12 @@ class Quadratic(NamedTuple):
         return float(np.max(np.abs(self.step) / self.stderr))
 
     @property
+    def gain(self) -> float:
+        """The log-likelihood that the step would add: half of Newton's squared decrement."""
+        white, scales = self.step / self.stderr, np.outer(self.stderr, self.stderr)
+        return float(white @ np.linalg.solve(self.covariance / scales, white) / 2)
+
+    @property
     def shortfall(self) -> float:
         """How many times more replicates the wanted precision takes."""
         of_estimate = np.max(self.step_noise / self.stderr) / _ESTIMATE_NOISE

@@ -106,7 +106,7 @@ class Fit(HoldsParams):
         has_vague_start: whether the start is so wide that the log-likelihood, `aic` and `bic` rest
             on its width.
         minibatches: with `batch_size`, the running likelihood and the count of biased steps.
-        likelihood_left: how far `log_likelihood` is below the maximum, by a quadratic; NaN if that
+        likelihood_left: the log-likelihood that was left to gain before the last step; NaN if that
             was not measured.
     Its other fields, such as `z` and `progress`, are the library's own, and may change.
     """
@@ -283,6 +283,7 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         z=z,
         space=space,
         progress=progress,
+        likelihood_left=quadratic.gain if quadratic and quadratic.definite else np.nan,
     )
 
 

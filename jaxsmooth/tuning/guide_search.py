@@ -57,10 +57,14 @@ def tabulate(
     return guide, diagnose(target, guide) if guide else Diagnosis(Diagnostic.NO_BETTER)
 
 
+def usual_variance(target: Conditional) -> float:
+    """The scaled variance to expect of a guide that has not been measured."""
+    return _USUAL_VARIANCE * target.num_steps * form.sizes(target.one_series()).state
+
+
 def diagnose(target: Conditional, guide: Guide) -> Diagnosis:
     if trees.is_traced(guide):
-        entries = target.num_steps * form.sizes(target.one_series()).state
-        scaled_variance = max(_USUAL_VARIANCE * entries, MILD)
+        scaled_variance = max(usual_variance(target), MILD)
         scaled_variance *= not proposals.is_exact(guide)
         return Diagnosis(scaled_variance=scaled_variance, wait=_USUAL_WAIT, is_known=False)
     doubts, scaled_variance, resamplings = (
