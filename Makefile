@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
-
-.PHONY: demo test test-wide test-float64 test-slow test-docs test-notebooks lint docs paper benchmark
+WITH_CUDA := JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV))/cuda
+.PHONY: demo test test-promises test-wide test-float64 test-slow test-cuda launches test-docs test-notebooks lint docs paper benchmark
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/demo.py
@@ -14,11 +14,20 @@ test: $(VENV)/with-test
 test-wide: $(VENV)/with-test
 	$(PYTEST) -m "wide and not slow" --dist load
 
+test-promises: $(VENV)/with-test
+	$(PYTEST) -m "wide and not slow" --dist load tests/test_promises.py
+
 test-float64: $(VENV)/with-test
 	JAX_ENABLE_X64=1 $(PYTEST)
 
 test-slow: $(VENV)/with-test
 	XLA_FLAGS="" $(PYTEST) -m slow --dist load
+
+test-cuda: $(VENV)/with-test $(VENV)/cuda
+	$(WITH_CUDA) $(PYTEST) -m cuda --dist load
+
+launches: $(VENV)/with-test $(VENV)/cuda
+	$(WITH_CUDA) $(BIN)/python -m benchmarks.launches $(ARGS)
 
 test-docs: $(VENV)/with-dev
 	$(PYTEST) -m docs --dist load
@@ -40,6 +49,12 @@ paper: $(VENV)/with-plot
 benchmark: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
+
+# The compiler alone, in a folder of its own. Its plugin must have the version of jaxlib.
+$(VENV)/cuda: $(VENV)/with-test
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
