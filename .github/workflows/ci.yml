@@ -15,6 +15,10 @@ jobs:
   checks:
     runs-on: ubuntu-latest
     timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        part: [commit, examples, wide]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -23,4 +27,4 @@ jobs:
           python-version: |
             3.13
             3.11
-      - run: bash .ci/run
+      - run: bash .ci/run ${{ matrix.part }}
