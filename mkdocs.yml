@@ -12,6 +12,7 @@ nav:
   - kernels.md
   - own-kernel.md
   - fitting.md
+  - learning.md
   - posterior.md
   - forecasts.md
   - panels.md

@@ -121,7 +121,7 @@ class Learner:
         visit = Visit(
             progress.z, gradient, waits.mean() if len(waits) else np.nan, not biased.any()
         )
-        self.biased_share += share * (biased.mean() - self.biased_share)
+        self.biased_share += share * (float(biased.mean()) - self.biased_share)
         if usable.any():
             self.sound, self.failures = progress.z, 0
             z, state = optimizer_step(self.optimizer, self.space, visit, progress.optimizer_state)

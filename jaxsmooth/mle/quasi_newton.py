@@ -5,8 +5,10 @@ linear term that makes its slope equal the unbiased score, and maximises again. 
 a round gains nothing, and elsewhere its gain is about the likelihood that is left.
 """
 
+import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,25 +22,30 @@ from jaxsmooth.mcmc.statistics.gradients import Score
 from jaxsmooth.mle.ascent import Ascent, Progress, Visit
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.runtime.replicator import Settings
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, ROUND_OFF
+from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, ROUND_OFF, SPARE
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tuning import run_length, tuner
+from jaxsmooth.tuning import tuner
+from jaxsmooth.tuning.work import work_of
 
-#: A fit has converged when less than this much log-likelihood is left to gain.
+#: The log-likelihood that the noise of the last score may lose. A fit has converged when less than
+#: twice this is left to gain.
 LITTLE_LEFT = 0.1
 # The first scale of an entry, as a share of its size; and the probes of each of so many rescalings.
 _FIRST_SCALE, _PROBES, _RESCALINGS = 0.03, 3, 2
-# L-BFGS keeps so many steps. It ends when the last few of them have gained nothing.
-_MEMORY, _RECENT = 50, 5
+_ROUNDS = 12
+# The first replicates of a score, and the sweeps that each averages.
+_FEWEST_REPLICATES, _SPAN = 4, 8
+# L-BFGS keeps so many steps. A round ends when the last few of them have gained little.
+_MEMORY, _RECENT = 100, 10
 
 
 @dataclasses.dataclass
 class QuasiNewton:
-    """`progress` is where it stands, and `left` the gain of its last round."""
+    """`progress` is where it stands, and `left` about the log-likelihood that it lacks."""
 
     ascent: Ascent
     progress: Progress
@@ -49,25 +56,34 @@ class QuasiNewton:
         """Whether it reached the maximum."""
         self.last, self.rng = len(self.progress.visits) + most_steps, np.random.default_rng(0)
         self.guide = self.progress.guide or self.ascent.call.bound.problem.guide
-        count, tilt = run_length.FEWEST_REPLICATES // GROWTH, np.zeros_like(self.progress.z)
+        self.pairs: collections.deque = collections.deque(maxlen=_MEMORY)
         target = self.ascent.call.replicator.problem
         compile_ahead(_gradient, Score(self.ascent.space.free), target.with_guide(self.guide))
         self.ascent.compile_ahead(self.progress.kernel)
         if not np.isfinite(self._laplace(self.progress.z)[0]):
             return False
-        for round_ in range(HALVINGS):
-            z = self.progress.z
-            if round_:
-                if (score := self._score(count, round_)) is None:
-                    return False
-                tilt = score - self._laplace(z)[1]
-            before, self.left = self.left, self._maximise(tilt, bounded=round_ > 0)
-            if len(self.progress.visits) >= self.last:
+        self.scales, noise = self._scales(), np.inf
+        move, self.room = 0 * self.progress.z, budgets.SEARCH
+        gain = self._maximise(move, np.inf)
+        # Where the likelihood is flat toward a bound, a tilt would lead on for ever.
+        reach = widest = np.where(self.ascent.space.constrained, 1, np.inf)
+        for round_ in range(_ROUNDS):
+            # Far from the maximum, a rough score is enough.
+            self.scales, wanted = (
+                self._scales(),
+                max(min(gain, noise * GROWTH) / GROWTH**2, LITTLE_LEFT),
+            )
+            if len(self.progress.visits) >= self.last or not (found := self._tilt(round_, wanted)):
                 break
-            if round_ and self.left < LITTLE_LEFT:
+            chance, (tilt, noise) = noise + found[1], found
+            start, before, gain = self.progress.z, move, self._maximise(tilt, reach)
+            # An entry that swings back has a tilt that changes on the way, so its reach is cut.
+            move = self.progress.z - start
+            swings = (move * before < 0) & (abs(move) > self.scales)
+            reach = np.where(swings, abs(move) / 2, np.minimum(SPARE * reach, widest))
+            self.left = noise + max(gain - chance, 0)
+            if self.left < 2 * LITTLE_LEFT and chance < 1:
                 return True
-            if self.left > before / GROWTH:  # What it gains may be only the noise of the score.
-                count *= GROWTH
         return False
 
     def _laplace(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -83,19 +99,33 @@ class QuasiNewton:
         self.guide = target.guide
         return float(scales.sum(dtype=np.float64)), gradient
 
-    def _score(self, count: int, round_: int) -> np.ndarray | None:
-        """The unbiased one, unless its chains do not meet."""
-        z, space = self.progress.z, self.ascent.space
-        self._laplace(z)
-        replicator = self.ascent.call_at(z).replicator.on_stream(Purpose.INFORMATION, round_)
+    def _tilt(self, round_: int, wanted: float) -> tuple[np.ndarray, float] | None:
+        """The unbiased score less Laplace's, and the likelihood that its noise would lose.
+
+        Replicates are added until that is about as `wanted`. `None` if they fail or cost too much.
+        """
+        z, space, kernel = self.progress.z, self.ascent.space, self.progress.kernel
+        slope, replicator = self._laplace(z)[1], self.ascent.call_at(z).replicator
         replicator = replicator.replace(
             problem=replicator.problem.with_guide(self.guide.unjudged())
         )
-        settings = Settings(self.progress.kernel, 1, GROWTH, GROWTH, count)
-        block = replicator.pilot(settings, limit=tuner.PATIENCE)
-        if block.fault.status.any():
-            return None
-        return block.estimate.mean(0, dtype=np.float64)[space.moving] * space.derivatives(z)[0]
+        sweep, count = work_of(replicator.problem).sweep(kernel, 1), _FEWEST_REPLICATES
+        scores: list[np.ndarray] = []
+        while self.room > 0:
+            settings, stream = Settings(kernel, 1, _SPAN, _SPAN, count), (round_, len(scores))
+            block = replicator.pilot(settings, Purpose.INFORMATION, *stream, limit=tuner.PATIENCE)
+            if block.fault.status.any():
+                break
+            self.room -= block.cost.sum() * sweep
+            scores += list(block.estimate[:, space.moving] * space.derivatives(z)[0])
+            gaps = scores - np.mean(scores, 0)
+            noise = (
+                sum(gap @ self._newton_step(gap) for gap in gaps) / (len(gaps) - 1) / len(gaps) / 2
+            )
+            if noise < SPARE * wanted:
+                return np.mean(scores, 0) - slope, float(noise)
+            count = math.ceil(len(scores) * (min(noise / wanted, GROWTH) - 1))
+        return None
 
     def _scales(self) -> np.ndarray:
         """About each entry's standard error given the others, from random Hessian products."""
@@ -109,35 +139,60 @@ class QuasiNewton:
             scales = np.minimum(scales / np.sqrt(curvatures + ROUND_OFF**2), units)
         return scales
 
-    def _maximise(self, tilt: np.ndarray, bounded: bool) -> float:
-        """Go to the top of the approximation plus `tilt . z`, and return the gain."""
-        start, scales = self.progress.z, self._scales()
-        origin, gains = self._laplace(start)[0], [0.0]
-
-        def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
-            value, self.slope = self._laplace(start + scales * white)
-            gain = value - origin + tilt @ (scales * white)
-            # A line search needs a finite value to retreat from.
-            return -gain if np.isfinite(gain) else white @ white, -(self.slope + tilt) * scales
-
-        def stepped(intermediate_result: Any) -> None:
-            z = start + scales * intermediate_result.x
-            visits = (*self.progress.visits, Visit(z, self.slope + tilt, np.nan, unbiased=False))
-            self.progress = self.progress._replace(z=z, visits=visits, guide=self.guide)
-            gains.append(-intermediate_result.fun)
-            self.report()
-            stalled = len(gains) > _RECENT and gains[-1] - gains[-1 - _RECENT] < LITTLE_LEFT / 10
-            if stalled or len(visits) >= self.last:
-                raise StopIteration
-
-        # Where the likelihood is flat toward a bound, a tilt would lead on for ever.
-        reach = np.where(bounded & self.ascent.space.constrained, 1 / scales, np.inf)
-        options = {"maxcor": _MEMORY, "ftol": 0, "maxls": HALVINGS}
-        limits = optimize.Bounds(-reach, reach)
-        optimize.minimize(
-            loss, 0 * start, (), "L-BFGS-B", True, bounds=limits, callback=stepped, options=options
+    def _maximise(self, tilt: np.ndarray, reach: Any) -> float:
+        """The gain on the way to the top of the approximation plus `tilt . z`, within `reach`."""
+        start, constrained, gains, stretch = (
+            self.progress.z,
+            self.ascent.space.constrained,
+            [0.0],
+            1,
         )
+        (value, slope), is_tilted = self._laplace(start), tilt.any()
+        while len(self.progress.visits) < self.last:
+            z, pull = self.progress.z, slope + tilt
+            is_free = (z - start) * np.sign(pull) < reach * (1 - ROUND_OFF)
+            step = stretch * is_free * self._newton_step(is_free * pull)
+            step /= max(1, np.abs(step * constrained).max())
+            step = np.clip(z + step, start - reach, start + reach) - z
+            if (found := self._line_search(value, pull, tilt, step)) is None:
+                break
+            step, value, change = found[0], found[1], slope - found[2]
+            if step @ change > 0:
+                self.pairs.append((step, change))
+            stretch, slope = stretch * GROWTH if step @ change <= 0 else 1, found[2]
+            gains.append(gains[-1] + step @ (pull - change / 2))
+            visits = (*self.progress.visits, Visit(z, pull, np.nan, unbiased=False))
+            self.progress = self.progress._replace(z=z + step, visits=visits, guide=self.guide)
+            self.report()
+            # Far from the end, the next tilt will change more than further steps would.
+            if (
+                len(gains) > _RECENT
+                and gains[-1] - gains[-1 - _RECENT]
+                < max(LITTLE_LEFT, is_tilted * gains[-1]) / _RECENT
+            ):
+                break
         return gains[-1]
+
+    def _newton_step(self, pull: np.ndarray) -> np.ndarray:
+        if not self.pairs:
+            return self.scales**2 * pull
+        steps, changes = np.swapaxes(self.pairs, 0, 1)
+        inverse = optimize.LbfgsInvHessProduct(steps / self.scales, changes * self.scales)
+        return self.scales * inverse.matvec(self.scales * pull)
+
+    def _line_search(
+        self, before: float, pull: np.ndarray, tilt: np.ndarray, step: np.ndarray
+    ) -> tuple[np.ndarray, float, np.ndarray] | None:
+        """A step that gains, and the value and the slope at its end.
+
+        The slopes judge it. The values are less precise, and only guard against a large fall.
+        """
+        for _ in range(HALVINGS):
+            value, slope = self._laplace(self.progress.z + step)
+            if (pull + slope + tilt) @ step > 0 and value + tilt @ step > before - 1:
+                return step, value, slope
+            step = step / 2
+        return None
 
 
 @functools.partial(Jitted, static_argnums=0)

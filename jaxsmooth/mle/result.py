@@ -106,8 +106,8 @@ class Fit(HoldsParams):
         has_vague_start: whether the start is so wide that the log-likelihood, `aic` and `bic` rest
             on its width.
         minibatches: with `batch_size`, the running likelihood and the count of biased steps.
-        likelihood_left: the log-likelihood that was left to gain before the last step; NaN if that
-            was not measured.
+        likelihood_left: about how much log-likelihood is left to gain, at most; NaN if that was not
+            measured.
     Its other fields, such as `z` and `progress`, are the library's own, and may change.
     """
 

@@ -1,5 +1,6 @@
 """A fit, a profile or a posterior that has not arrived says so. Nobody waits for a refusal."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,11 +80,38 @@ def test_one_entry_on_its_way_is_not_hidden_by_many_that_have_settled():
 
 @pytest.mark.wide
 def test_a_fit_of_many_parameters_does_not_claim_what_it_cannot_know():
-    inputs = np.tile(np.eye(31), (2, 1))
+    inputs, start = np.tile(np.eye(31), (2, 1)), {"b": np.zeros(31)}
     with pytest.warns(js.ReliabilityWarning, match="nothing shows that this is the top"):
-        fitted = js.fit(key(0), REGRESSION, {"b": np.zeros(31)}, np.ones(62), inputs=inputs)
+        fitted = js.fit(key(0), REGRESSION, start, np.ones(62), inputs=inputs, num_replicates=2)
     assert not fitted.converged
     np.testing.assert_allclose(fitted.params["b"], 1, atol=0.2)
+
+
+@pytest.mark.wide
+def test_a_fit_of_many_parameters_follows_a_ridge_and_knows_what_is_left():
+    """Counts on covariates that are nearly collinear, and whose units differ a thousandfold."""
+    rng, units = np.random.default_rng(0), np.geomspace(0.03, 30, 32)
+    inputs = (rng.normal(size=(400, 1)) + 0.2 * rng.normal(size=(400, 32))) * units[None]
+    ys = rng.poisson(np.exp(inputs @ (0.03 / units) + 1.2 * rng.normal(size=400)))
+    model = js.Model(
+        lambda k, p: normal(k),
+        lambda k, x, p, u: 1.2 * normal(k),
+        lambda y, x, p, u: jax.scipy.stats.poisson.logpmf(y, jnp.exp(x + u @ p)),
+    )
+    grid = np.linspace(-7, 7, 281)
+
+    def loss(b):
+        rates = np.exp((inputs @ (b / units))[:, None] + 1.2 * grid[None])
+        joint = stats.poisson.pmf(ys[:, None], rates) * stats.norm.pdf(grid)[None] / 20
+        slopes = (joint * (ys[:, None] - rates)).sum(1) / joint.sum(1)
+        return -np.log(joint.sum(1)).sum(), -slopes @ inputs / units
+
+    fitted = js.fit(key(0), model, np.zeros(32), ys, inputs=inputs, progress=False)
+    short = (
+        loss(np.asarray(fitted.params) * units)[0]
+        - optimize.minimize(loss, 0 * units, jac=True).fun
+    )
+    assert fitted.converged and short < 0.15 and 0 <= fitted.likelihood_left < 0.1
 
 
 def simulator(mean):
