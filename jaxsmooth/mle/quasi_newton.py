@@ -32,7 +32,7 @@ from jaxsmooth.tuning import tuner
 from jaxsmooth.tuning.work import work_of
 
 #: The log-likelihood that the noise of the last score may lose. A fit has converged when less than
-#: twice this is left to gain.
+#: three times this is left to gain.
 LITTLE_LEFT = 0.1
 # The first scale of an entry, as a share of its size; and the probes of each of so many rescalings.
 _FIRST_SCALE, _PROBES, _RESCALINGS = 0.03, 3, 2
@@ -82,7 +82,7 @@ class QuasiNewton:
             swings = (move * before < 0) & (abs(move) > self.scales)
             reach = np.where(swings, abs(move) / 2, np.minimum(SPARE * reach, widest))
             self.left = noise + max(gain - chance, 0)
-            if self.left < 2 * LITTLE_LEFT and chance < 1:
+            if self.left < 3 * LITTLE_LEFT and chance < 1:
                 return True
         return False
 

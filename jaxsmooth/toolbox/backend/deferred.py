@@ -11,7 +11,7 @@ from jax.extend.core import Literal, Primitive
 from jax.interpreters import batching, mlir
 
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend import keys, versions
 from jaxsmooth.toolbox.backend.platforms import by_platform
 from jaxsmooth.toolbox.trees import Tree
 
@@ -63,13 +63,14 @@ def on_accelerators(
     structure: Any
     traced, shapes = Traced.of(plain, *arguments)
     jaxpr, (leaves, structure) = traced.jaxpr, jax.tree.flatten((traced.constants, arguments))
+    leaves, wrapped = keys.unwrapped(leaves)
 
     def for_cpus(*leaves: Any) -> list[Any]:
-        constants, arguments = structure.unflatten(leaves)
+        constants, arguments = structure.unflatten(wrapped(leaves))
         return Traced(jaxpr, constants)(*arguments)
 
     def later(copies: int, *leaves: Any) -> list[Any]:
-        constants, arguments = structure.unflatten(leaves)
+        constants, arguments = structure.unflatten(wrapped(leaves))
         return jax.tree.leaves(other(Traced(jaxpr, constants, copies), *arguments))
 
     def for_others(*leaves: Any) -> list[Any]:

@@ -48,3 +48,21 @@ def generator_for(sampler: Any, *arguments: Any) -> Any:
     except (NotImplementedError, TypeError, ValueError):
         return DEFAULT_GENERATOR
     return DEFAULT_GENERATOR if "random_gamma" in jaxprs.primitives(jaxpr) else FAST_GENERATOR
+
+
+def unwrapped(arrays: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
+    """These arrays with each key as its words, and the function that undoes that.
+
+    The checker takes an operation that it does not know to consume every key that it is given.
+    """
+    are_keys = [jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key) for x in arrays]
+    kinds = [
+        jax.random.key_impl(x) if own else None for x, own in zip(arrays, are_keys, strict=True)
+    ]
+
+    def wrapped(words: Any) -> list[Any]:
+        return [
+            x if kind is None else from_words(x, kind) for x, kind in zip(words, kinds, strict=True)
+        ]
+
+    return [to_words(x) if own else x for x, own in zip(arrays, are_keys, strict=True)], wrapped

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend import jaxprs, versions
+from jaxsmooth.toolbox.backend import jaxprs, keys, versions
 from jaxsmooth.toolbox.backend.deferred import Traced, evaluated, on_accelerators, read
 from jaxsmooth.toolbox.backend.platforms import by_platform, usable_memory
 from jaxsmooth.toolbox.trees import Tree
@@ -72,9 +72,10 @@ def apart(compute: Callable[[], Tree]) -> Tree:
     if not versions.is_tracing():
         return compute()
     traced, shapes = Traced.of(compute)
+    arrays, wrapped = keys.unwrapped(traced.constants)
 
     def plain(*constants: Any) -> list[Any]:
-        return Traced(jaxpr, constants)()
+        return Traced(jaxpr, wrapped(constants))()
 
     jaxpr, function = traced.jaxpr, custom_vmap(plain)
 
@@ -87,7 +88,7 @@ def apart(compute: Callable[[], Tree]) -> Tree:
         found = apart(lambda: each(of_member, rows))
         return found, [True] * len(found)
 
-    return trees.like(shapes, function(*traced.constants))
+    return trees.like(shapes, function(*arrays))
 
 
 def _wide_scan(equation: Any, inputs: list[Any], copies: int, unrolled: int) -> list[Any]:
