@@ -37,6 +37,8 @@ LITTLE_LEFT = 0.1
 # The first scale of an entry, as a share of its size; and the probes of each of so many rescalings.
 _FIRST_SCALE, _PROBES, _RESCALINGS = 0.03, 3, 2
 _ROUNDS = 12
+# On the logistic scale, other starts are a twentieth of the way from each bound.
+_ENDS = (-3, 3)
 # The first replicates of a score, and the sweeps that each averages.
 _FEWEST_REPLICATES, _SPAN = 4, 8
 # L-BFGS keeps so many steps. A round ends when the last few of them have gained little.
@@ -62,9 +64,8 @@ class QuasiNewton:
         self.ascent.compile_ahead(self.progress.kernel)
         if not np.isfinite(self._laplace(self.progress.z)[0]):
             return False
-        self.scales, noise = self._scales(), np.inf
+        gain, noise = self._from_best_start(), np.inf
         move, self.room = 0 * self.progress.z, budgets.SEARCH
-        gain = self._maximise(move, np.inf)
         # Where the likelihood is flat toward a bound, a tilt would lead on for ever.
         reach = widest = np.where(self.ascent.space.constrained, 1, np.inf)
         for round_ in range(_ROUNDS):
@@ -85,6 +86,27 @@ class QuasiNewton:
             if self.left < 3 * LITTLE_LEFT and chance < 1:
                 return True
         return False
+
+    def _from_best_start(self) -> float:
+        """Go to the highest top of the approximation that a few starts lead to; return the gain.
+
+        A share or a correlation often has a mode toward each of its bounds, so such entries also
+        start from there. A resumed fit goes on from where it was.
+        """
+        z, space, tops = self.progress.z, self.ascent.space, []
+        is_boxed = np.isfinite(space.lower) & np.isfinite(space.upper) & (not self.progress.visits)
+        first, guide = self._laplace(z)[0], self.guide
+        for start in [z, *(np.where(is_boxed, end, z) for end in _ENDS if is_boxed.any())]:
+            self.progress, self.guide = self.progress._replace(z=start), guide
+            if np.isfinite(self._laplace(start)[0]):
+                self.scales, self.pairs = self._scales(), collections.deque(maxlen=_MEMORY)
+                self._maximise(0 * z, np.inf)
+                tops.append(
+                    (self._laplace(self.progress.z)[0], self.progress.z, self.guide, self.pairs)
+                )
+        value, z, self.guide, self.pairs = max(tops, key=lambda top: top[0])
+        self.progress = self.progress._replace(z=z, guide=self.guide)
+        return value - first
 
     def _laplace(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """And its gradient. It is `-inf` where the guide finds no mode."""
