@@ -83,11 +83,13 @@ def by_scores(model: js.Model, start: Any, trials: np.ndarray, rate: float = 0.0
 
 
 def held_out(model: js.Model, params: Any, trials: np.ndarray) -> float:
-    """For each row, by guided filters of 1,024 particles."""
+    """For each row, by the mean of a guided and a bootstrap filter: either may miss a mode."""
 
     def of_trial(key: jax.Array, ys: jax.Array) -> jax.Array:
         guide = js.build_guide(model, params, ys, check=False)
-        return js.log_likelihood(key, model, params, ys, guide=guide, kernel=js.guided(1024))
+        ways = {"guide": guide, "kernel": js.guided(1024)}, {"kernel": js.pimh(4096)}
+        logs = jnp.stack([js.log_likelihood(key, model, params, ys, **way) for way in ways])
+        return jax.nn.logsumexp(jnp.nan_to_num(logs, nan=-jnp.inf), b=0.5)
 
     keys = random.split(random.key(1), len(trials))
     return float(jax.jit(lambda: lax.map(lambda x: of_trial(*x), (keys, trials)))().mean()) / 50

@@ -123,7 +123,7 @@ def fit(
             _check_resumed(resume, space)
         call = minibatches.planned(key, target, space, parsed, pathwise).announced()
         learner = minibatches.Learner(call, target, space, optimizer, size, resume)
-        return learner.run(num_steps or learner.state[2].num_steps + _MOST_STEPS)
+        return learner.run(num_steps or learner.state.record.num_steps + _MOST_STEPS)
     declined = standard_errors is False
     if standard_errors is None:
         standard_errors = space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR

@@ -5,6 +5,7 @@ between series is far larger than that of a filter, so each gets one short repli
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -59,6 +60,14 @@ def planned(key: Array, panel: Conditional, space: Space, options: Options, path
     return dataclasses.replace(call, request=request, diagnosis=Diagnosis())
 
 
+class _State(NamedTuple):
+    """`mean` is the average of the recent values of `z`."""
+
+    progress: Progress
+    mean: np.ndarray
+    record: Minibatches
+
+
 class Learner:
     """`state` is replaced whole at each step, so that an interruption finds it in order."""
 
@@ -74,10 +83,10 @@ class Learner:
         self.call, self.space, self.optimizer, self.batch_size = call, space, optimizer, batch_size
         z = space.start(None if resume is None else resume.space.values(resume.z))
         progress = Progress(z, optimizer.init(space.tree_of_changes(z)), call.plan.kernels[0])
-        self.state, guides = (progress, z, Minibatches()), None
+        self.state, guides = _State(progress, z, Minibatches()), None
         if resume is not None and resume.minibatches and space.has_bounds_of(resume.space):
             earlier = with_state_of(progress, resume.progress)._replace(kernel=progress.kernel)
-            self.state = earlier, resume.z, resume.minibatches
+            self.state = _State(earlier, resume.z, resume.minibatches)
             if (
                 resume.data is not None
                 and is_of_data(resume.data, panel)
@@ -88,18 +97,16 @@ class Learner:
         self.seed = np.asarray(to_words(call.bound.key)).tolist()
         self.rows = self.scores.steps.observed.sum(1)
         self.faults = np.zeros((2, panel.num_series), np.int32)
-        self.sound, self.failures, self.biased_share = self.state[0].z, 0, 0.0
+        self.sound, self.failures, self.biased_share = self.state.progress.z, 0, 0.0
 
     def run(self, num_steps: int) -> Fit:
-        reporter = self.call.asked.reporter
-        reporter.say(
-            f"Gradient ascent on {self.batch_size} series a step, with {self.state[0].kernel}."
-        )
+        reporter, kernel = self.call.asked.reporter, self.state.progress.kernel
+        reporter.say(f"Gradient ascent on {self.batch_size} series a step, with {kernel}.")
         try:
-            with reporter.counter("steps", num_steps, self.state[2].num_steps) as bar:
-                while self.state[2].num_steps < num_steps:
+            with reporter.counter("steps", num_steps, self.state.record.num_steps) as bar:
+                while self.state.record.num_steps < num_steps:
                     self._step()
-                    bar.set_postfix_str(self.state[2].summary(), refresh=False)
+                    bar.set_postfix_str(self.state.record.summary(), refresh=False)
                     bar.update()
         except KeyboardInterrupt:
             raise failures.Interrupted(self._result()) from None
@@ -138,7 +145,7 @@ class Learner:
             log_likelihood=self._running(record.log_likelihood, found, chosen, share),
         )
         progress, record = _noted(progress, record, visit)
-        self.state = progress, mean + share * (progress.z - mean), record
+        self.state = _State(progress, mean + share * (progress.z - mean), record)
 
     def _schedule(self, wait: int) -> Schedule:
         """Most chains meet within `wait` sweeps, as the last step showed."""
@@ -149,7 +156,7 @@ class Learner:
         )
 
     def _patience(self) -> int:
-        usual = tuner.SHORT_PATIENCE if self.state[0].kernel.recycles else tuner.PATIENCE
+        usual = tuner.SHORT_PATIENCE if self.state.progress.kernel.recycles else tuner.PATIENCE
         return min(usual, self.call.asked.max_iterations)
 
     def _running(self, before: float, found: Scores, chosen: np.ndarray, share: float) -> float:
@@ -185,7 +192,7 @@ class Learner:
             return [
                 f"The estimates may be biased: {self.biased_share:.0%} of the recent scores were, "
                 "since their chains did not meet in time. Go on with resume= and a kernel with "
-                f"more particles than {self.state[0].kernel}."
+                f"more particles than {self.state.progress.kernel}."
             ]
         return []
 

@@ -70,10 +70,8 @@ class QuasiNewton:
         reach = widest = np.where(self.ascent.space.constrained, 1, np.inf)
         for round_ in range(_ROUNDS):
             # Far from the maximum, a rough score is enough.
-            self.scales, wanted = (
-                self._scales(),
-                max(min(gain, noise * GROWTH) / GROWTH**2, LITTLE_LEFT),
-            )
+            wanted = max(min(gain, noise * GROWTH) / GROWTH**2, LITTLE_LEFT)
+            self.scales = self._scales()
             if len(self.progress.visits) >= self.last or not (found := self._tilt(round_, wanted)):
                 break
             chance, (tilt, noise) = noise + found[1], found
@@ -101,9 +99,8 @@ class QuasiNewton:
             if np.isfinite(self._laplace(start)[0]):
                 self.scales, self.pairs = self._scales(), collections.deque(maxlen=_MEMORY)
                 self._maximise(0 * z, np.inf)
-                tops.append(
-                    (self._laplace(self.progress.z)[0], self.progress.z, self.guide, self.pairs)
-                )
+                top = self.progress.z
+                tops.append((self._laplace(top)[0], top, self.guide, self.pairs))
         value, z, self.guide, self.pairs = max(tops, key=lambda top: top[0])
         self.progress = self.progress._replace(z=z, guide=self.guide)
         return value - first
@@ -141,9 +138,8 @@ class QuasiNewton:
             self.room -= block.cost.sum() * sweep
             scores += list(block.estimate[:, space.moving] * space.derivatives(z)[0])
             gaps = scores - np.mean(scores, 0)
-            noise = (
-                sum(gap @ self._newton_step(gap) for gap in gaps) / (len(gaps) - 1) / len(gaps) / 2
-            )
+            spread = sum(gap @ self._newton_step(gap) for gap in gaps) / (len(gaps) - 1)
+            noise = spread / len(gaps) / 2
             if noise < SPARE * wanted:
                 return np.mean(scores, 0) - slope, float(noise)
             count = math.ceil(len(scores) * (min(noise / wanted, GROWTH) - 1))
@@ -163,12 +159,8 @@ class QuasiNewton:
 
     def _maximise(self, tilt: np.ndarray, reach: Any) -> float:
         """The gain on the way to the top of the approximation plus `tilt . z`, within `reach`."""
-        start, constrained, gains, stretch = (
-            self.progress.z,
-            self.ascent.space.constrained,
-            [0.0],
-            1,
-        )
+        start, constrained = self.progress.z, self.ascent.space.constrained
+        gains, stretch = [0.0], 1
         (value, slope), is_tilted = self._laplace(start), tilt.any()
         while len(self.progress.visits) < self.last:
             z, pull = self.progress.z, slope + tilt
@@ -177,7 +169,8 @@ class QuasiNewton:
             step /= max(1, np.abs(step * constrained).max())
             step = np.clip(z + step, start - reach, start + reach) - z
             if (found := self._line_search(value, pull, tilt, step)) is None:
-                break
+                # A step that could not be taken must not pass for the top.
+                return gains[-1] + max(pull @ step / 2, 0)
             step, value, change = found[0], found[1], slope - found[2]
             if step @ change > 0:
                 self.pairs.append((step, change))
@@ -187,11 +180,8 @@ class QuasiNewton:
             self.progress = self.progress._replace(z=z + step, visits=visits, guide=self.guide)
             self.report()
             # Far from the end, the next tilt will change more than further steps would.
-            if (
-                len(gains) > _RECENT
-                and gains[-1] - gains[-1 - _RECENT]
-                < max(LITTLE_LEFT, is_tilted * gains[-1]) / _RECENT
-            ):
+            little = max(LITTLE_LEFT, is_tilted * gains[-1]) / _RECENT
+            if len(gains) > _RECENT and gains[-1] - gains[-1 - _RECENT] < little:
                 break
         return gains[-1]
 
