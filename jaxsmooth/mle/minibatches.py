@@ -128,7 +128,9 @@ class Learner:
         visit = Visit(
             progress.z, gradient, waits.mean() if len(waits) else np.nan, not biased.any()
         )
-        self.biased_share += share * (float(biased.mean()) - self.biased_share)
+        # So small a share shows only among many scores, however few steps are averaged.
+        slower = min(share, max(1 / (step + 1), _MOST_BIASED * self.batch_size))
+        self.biased_share += slower * (float(biased.mean()) - self.biased_share)
         if usable.any():
             self.sound, self.failures = progress.z, 0
             z, state = optimizer_step(self.optimizer, self.space, visit, progress.optimizer_state)
