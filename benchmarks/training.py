@@ -119,7 +119,8 @@ def step_time(model: js.Model, start: Any, trials: np.ndarray) -> float:
         jax.debug.callback(lambda: ticks.append(time.perf_counter()))
         return updates
 
-    optimizer = optax.chain(adam(0.01), optax.stateless(clock))
+    # A wide layer needs smaller steps, or its dynamics explode.
+    optimizer = optax.chain(adam(min(0.01, 0.3 / len(start["bias"]))), optax.stateless(clock))
     options = {"batch_size": BATCH, "optimizer": optimizer, "num_steps": 40, "progress": False}
     js.fit(random.key(0), model, start, js.panel(list(trials)), **options)
     return 1e3 * float(np.median(np.diff(ticks)))

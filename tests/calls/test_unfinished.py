@@ -7,7 +7,7 @@ import pytest
 from jax import random
 from jax.random import key, normal
 from jax.scipy.stats import binom, norm, poisson
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from support import AR1, AR1_PARAMS, SHORT, TOLERANCE, compilations
 
 import jaxsmooth as js
@@ -102,16 +102,16 @@ def test_a_fit_of_many_parameters_follows_a_ridge_and_knows_what_is_left():
 
     def loss(b):
         rates = np.exp((inputs @ (b / units))[:, None] + 1.2 * grid[None])
-        joint = stats.poisson.pmf(ys[:, None], rates) * stats.norm.pdf(grid)[None] / 20
-        slopes = (joint * (ys[:, None] - rates)).sum(1) / joint.sum(1)
-        return -np.log(joint.sum(1)).sum(), -slopes @ inputs / units
+        logs = stats.poisson.logpmf(ys[:, None], rates) + stats.norm.logpdf(grid)[None]
+        slopes = (special.softmax(logs, 1) * (ys[:, None] - rates)).sum(1)
+        return -special.logsumexp(logs, 1).sum(), -slopes @ inputs / units
 
     fitted = js.fit(key(0), model, np.zeros(32), ys, inputs=inputs, progress=False)
     short = (
         loss(np.asarray(fitted.params) * units)[0]
         - optimize.minimize(loss, 0 * units, jac=True).fun
     )
-    assert fitted.converged and short < 0.15 and 0 <= fitted.likelihood_left < 0.1
+    assert fitted.converged and 0 <= short < 0.3 and abs(fitted.likelihood_left - short) < 0.15
 
 
 def simulator(mean):

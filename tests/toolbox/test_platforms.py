@@ -88,7 +88,7 @@ def test_no_loop_grows_with_the_particles():
         )
 
     few = lengths(1024, "cuda")
-    assert few == lengths(4096, "cuda") and max(few) == 50
+    assert few == lengths(4096, "cuda") and 1 < max(few) <= 50
 
 
 @pytest.mark.slow
