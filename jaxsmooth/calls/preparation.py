@@ -27,10 +27,10 @@ from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import impossible, rare, usage
 from jaxsmooth.tracing.facts import Facts, learn
-from jaxsmooth.tuning import collapse, conflicts, guide_search
+from jaxsmooth.tuning import collapse, conflicts, guide_search, jumps
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
-from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, plan, wish
+from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, minds_jumps, plan, wish
 
 # How many replicates are run if `k` and `m` are given, so that nothing is tuned.
 DEFAULT_REPLICATES = 100
@@ -243,6 +243,8 @@ def examine(
         return trees.is_traced((given, refuse_derivatives(found)))
 
     facts = learn(series, statistic, is_traced, reads)
+    if minds_jumps(facts, request):
+        facts = jumps.judged(facts, target.typical())
     keeps_paths = statistic.holds_states and options.keep_estimates and not facts.traced
     num_paths = options.num_paths if keeps_paths else options.num_paths or 0
     count = options.num_replicates or DEFAULT_REPLICATES

@@ -43,6 +43,7 @@ _FIELDS = {
     "log_observation": "",
     "log_noise_ratio": "",
     "tilting_table": "zs",
+    "conserved": "cc",
 }
 
 
@@ -71,6 +72,9 @@ class Stage:
     `tilting_table`. The precision of `z` is then `I + root' root`, with a row of `root` for each
     entry of the state.
 
+    Sums of positive entries that the model conserves are not linear on the log scale. `conserved`
+    projects on them, and there a deviation is the plain one.
+
     The fields lie along the last axis of one array, because each array that passes through a loop
     costs operations to compile and to launch. `sizes` are the lengths of `d`, `x`, `z` and a
     row of `tilting_table`.
@@ -83,11 +87,12 @@ class Stage:
     @classmethod
     def of(cls, uses_logs: bool, **fields: Any) -> "Stage":
         sizes = len(fields["previous"]), len(fields["state"]), *fields["tilting_table"].shape
+        fields["conserved"] = jnp.zeros(_shapes(sizes, uses_logs)["conserved"])
         return cls(jnp.concatenate([fields[name].ravel() for name in _FIELDS]), sizes, uses_logs)
 
     def __getattr__(self, name: str) -> Array:
         start = 0
-        for field, shape in _shapes(self.sizes if name in _FIELDS else None).items():
+        for field, shape in _shapes(self.sizes, self.uses_logs).items() if name in _FIELDS else ():
             stop = start + math.prod(shape)
             if field == name:
                 return self.packed[..., start:stop].reshape(self.packed.shape[:-1] + shape)
@@ -101,17 +106,34 @@ class Stage:
             getattr(copy, name)[...] = values
         return copy
 
+    def conserving(self, projection: Array) -> "Stage":
+        """With this as `conserved` at all times, if it has that field."""
+        if not self.multiplies_normals:
+            return self
+        xp = staging.namespace(self, projection)
+        each = xp.broadcast_to(projection.ravel(), (*self.packed.shape[:-1], projection.size))
+        packed = xp.concatenate([self.packed[..., : -projection.size], each], -1)
+        return dataclasses.replace(self, packed=packed)
+
+    @property
+    def multiplies_normals(self) -> bool:
+        return self.uses_logs and not self.tilts
+
     @property
     def tilts(self) -> bool:
         return self.sizes[3] > 0
 
     def miss(self, x: Array) -> Array:
         """The deviation of a new state, or zero if it has none."""
-        found = deviation(x, self.state, self.on_log_scale if self.uses_logs else None)
+        found = self._from(self.state, x)
         return jnp.where(jnp.isfinite(found), found, 0)
 
     def deviation(self, x: Array) -> Array:
-        return deviation(x, self.previous, self.on_log_scale if self.uses_logs else None)
+        return self._from(self.previous, x)
+
+    def _from(self, origin: Array, x: Array) -> Array:
+        found = deviation(x, origin, self.on_log_scale if self.uses_logs else None)
+        return found + times(self.conserved, x - origin - found) if self.conserved.size else found
 
     def centre(self, x: Array, step_size: Any = 1) -> Array:
         return self.noise + step_size * self.shift + times(self.gain, self.deviation(x))
@@ -176,11 +198,10 @@ def deviation(x: Array, origin: Array, on_log_scale: Array | None) -> Array:
     return jnp.where(logged, origin * jnp.log(ratio), gap)
 
 
-def _shapes(sizes: tuple[int, ...] | None) -> dict[str, tuple[int, ...]]:
-    if sizes is None:
-        return {}
+def _shapes(sizes: tuple[int, ...], uses_logs: bool) -> dict[str, tuple[int, ...]]:
     lengths = dict(zip("pxzs", sizes, strict=True))
     lengths["r"] = lengths["x" if lengths["s"] else "z"]
+    lengths["c"] = lengths["p"] if uses_logs and not lengths["s"] else 0
     return {name: tuple(lengths[axis] for axis in axes) for name, axes in _FIELDS.items()}
 
 
@@ -290,7 +311,7 @@ def bootstrap_guide(problem: Problem) -> Guide:
     width = tilting.width(state) * form.tilts(problem)
 
     def stage(*sizes: Any) -> Stage:
-        fields = {name: np.zeros(shape) for name, shape in _shapes(sizes).items()}
+        fields = {name: np.zeros(shape) for name, shape in _shapes(sizes, uses_logs).items()}
         if not width:
             fields |= dict.fromkeys(("root", "inverse_root"), np.eye(sizes[2]))
         packed = np.concatenate([x.ravel() for x in fields.values()])

@@ -69,6 +69,16 @@ class Top(NamedTuple):
     is_regular: Array
 
 
+class _Iterate(NamedTuple):
+    """With so many iterations `left`. Under multiplicative noise, the last one has `drifts`."""
+
+    guide: Guide
+    path: Path
+    left: Array
+    slopes: Array
+    drifts: Any
+
+
 @Jitted
 def gauss_newton(
     problem: Problem,
@@ -85,24 +95,48 @@ def gauss_newton(
     After the first step, it ends at one that is shorter than `near`.
     """
 
-    def iterate(carry: tuple[Guide, Path, Array, Array]) -> tuple[Guide, Path, Array, Array]:
-        guide, path, left, slopes = carry
-        guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud)
+    corrects = guide.rest.multiplies_normals
+
+    def iterate(now: _Iterate) -> _Iterate:
+        guide, path, left, slopes, drifts = now
+        guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud, drifts)
         same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
         broken = guide.rest.tilts & (left == MOST_ROUNDS)
         is_far = squared_step > jnp.where(left == iterations, _NEAR, near) ** 2
+        is_last = corrects and drifts.any()
+        is_far &= jnp.logical_not(is_last)
         path, gain = _line_search(problem, guide, path, squared_step, broken, is_far)
-        return (
-            guide,
-            path,
-            jnp.where(gain > _LEAST_GAIN, left - 1, 0),
-            jnp.where(same, own, jnp.nan),
-        )
+        left = jnp.where(gain > _LEAST_GAIN, left - 1, 0)
+        now = _Iterate(guide, path, left, jnp.where(same, own, jnp.nan), drifts)
+        return staging.only_if(corrects and (left == 0) & ~is_last, lambda: once_more(now), now)
 
-    start = guide, path, jnp.int32(iterations), jnp.zeros(len(path.states))
-    guide, _, _, slopes = lax.while_loop(lambda carry: carry[2] > 0, iterate, start)
+    def once_more(now: _Iterate) -> _Iterate:
+        """About the same path, if the drifts matter."""
+        rest = now.guide.rest
+        drifts = jax.vmap(_mean_drift, (None, 0, 0))(problem, rest, problem.steps)
+        pulled = jax.vmap(lambda stage, drift: times(stage.root, times(stage.pull, drift)))
+        matters = (pulled(rest, drifts) ** 2).sum() > _NEAR**2
+        return _Iterate(now.guide, path_of(now.guide), jnp.int32(matters), now.slopes, drifts)
+
+    slopes, drifts = jnp.zeros(len(path.states)), jnp.zeros(path.states[1:].shape)
+    start = _Iterate(guide, path, jnp.int32(iterations), slopes, drifts if corrects else None)
+    guide, _, _, slopes, _ = lax.while_loop(lambda now: now.left > 0, iterate, start)
     return Top(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
+
+
+def _mean_drift(problem: Problem, stage: Stage, step: Step) -> Array:
+    """What noise adds to a move's deviation on average, beyond its slope: Itô's correction.
+
+    The mode of many multiplicative shocks lacks it, and so lies far from typical paths. It is a sum
+    of divided differences along the axes of the stage's law (Nørgaard, Poulsen and Ravn, 2000).
+    """
+
+    def missed(offset: Array) -> Array:
+        return stage.miss(form.move(problem, stage.previous, stage.noise + offset, step))
+
+    axes = stage.inverse_root.T
+    return (jax.vmap(missed)(jnp.concatenate([axes, -axes])) - missed(0 * axes[0])[None]).sum(0) / 2
 
 
 def follow(problem: Problem, roughly: bool = False) -> Guide:
@@ -135,7 +169,12 @@ def from_no_noise(problem: Problem) -> Guide:
 
 
 def expand(
-    problem: Problem, guide: Guide, path: Path, on_log_scale: Array, cloud: Cloud | None
+    problem: Problem,
+    guide: Guide,
+    path: Path,
+    on_log_scale: Array,
+    cloud: Cloud | None,
+    drifts: Array | None = None,
 ) -> tuple[Guide, Array, Array]:
     """The backward pass about a path, and the squared length of its step in standard deviations.
 
@@ -163,6 +202,8 @@ def expand(
 
     rows = path.states[:-1], path.states[1:], path.noise, problem.steps
     local, totals = jax.vmap(linearise)(*rows, cloud and cloud.states, _slopes(problem, path))
+    if not guide.rest.tilts:
+        local = local._replace(gap=jnp.zeros_like(local.gap) if drifts is None else drifts)
     later, (rest, squares) = riccati.backward(*kind, local)
     by_draw, (end, response) = jax.jacfwd(started, has_aux=True)(0 * path.first_noise)
     nothing, x = jnp.zeros(0), path.states[0]
@@ -170,6 +211,7 @@ def expand(
     unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
     first, square = riccati.stage(*kind, later, Local(*opening, end - x, *unseen))
     slopes = jnp.append(totals, jnp.abs(by_draw).sum())
+    rest = rest.conserving(guide.rest.conserved[0])
     return guide._replace(first=first, rest=rest), square + squares.sum(), slopes
 
 

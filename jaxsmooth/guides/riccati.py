@@ -20,7 +20,7 @@ _WIDEST_AT_ONCE = 32
 
 
 class Local(NamedTuple):
-    """One step to first order, and `-log g` to second. `gap` is where `F` leads, less `x`."""
+    """One step to first order, and `-log g` to second. `gap` is where moves lead, less `x`."""
 
     before: Array
     on_log_scale: Array
@@ -69,13 +69,13 @@ def backward(uses_logs: bool, tilts: bool, steps: Local) -> Any:
         return lax.scan(back, (jnp.zeros((size, size)), jnp.zeros(size)), steps, reverse=True)
 
     def at_once(_: Any, steps: Local) -> Any:
-        values, found = jax.vmap(back)(_later_values(tilts, steps), steps)
+        values, found = jax.vmap(back)(_later_values(uses_logs, tilts, steps), steps)
         return trees.row(values, 0), found
 
     return on_accelerators(at_once, in_turn, steps) if size <= _WIDEST_AT_ONCE else in_turn(steps)
 
 
-def _later_values(tilts: bool, steps: Local) -> tuple[Array, Array]:
+def _later_values(uses_logs: bool, tilts: bool, steps: Local) -> tuple[Array, Array]:
     """`V` after each step, in `log T` rounds (Särkkä and García-Fernández, arXiv:1905.13002)."""
     count, size = steps.x.shape
     eye, zero = jnp.eye(size), jnp.zeros(size)
@@ -83,7 +83,7 @@ def _later_values(tilts: bool, steps: Local) -> tuple[Array, Array]:
 
     def of_step(local: Local) -> _Span:
         by_z = local.by_draw * local.response.slope[None] if tilts else local.by_draw
-        gap = local.gap if tilts else zero
+        gap = local.gap if tilts or uses_logs else zero
         seen = nothing._replace(value=(local.curvature_root, local.slope))
         return _joined(_Span(local.by_x, gap, by_z, nothing.value), seen, local.z)
 
@@ -127,6 +127,7 @@ def stage(
         roots = triangle(roots)
         table = tilting.tabulate(roots, slope, by_z, z, local.response)
         by_z = by_z * local.response.slope[None]
+    if tilts or uses_logs:
         slope += times(roots.T, times(roots, local.gap))
     on_z, on_x, pushed = times(roots, by_z), times(roots, by_x), z + times(by_z.T, slope)
     if not tilts:

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxsmooth.guides import laplace, local_defence, trials, twisted_filter
 from jaxsmooth.guides.diagnostics import MILD, ByRow, Evidence, Judgement, Outcome, judged
-from jaxsmooth.guides.guide import Diagnostic, Guide, Stage, bootstrap_guide
+from jaxsmooth.guides.guide import Diagnostic, Guide, Stage, bootstrap_guide, deviation
 from jaxsmooth.guides.local_defence import Round
 from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS, Trial
 from jaxsmooth.model.problem import Conditional, Problem, Target
@@ -28,9 +28,10 @@ from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
 from jaxsmooth.toolbox import budgets, staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.matrices import inverse_root, times
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS, ROUND_OFF
 from jaxsmooth.tracing import fidelity, form, rare
 from jaxsmooth.tracing.costs import guided_cost
 from jaxsmooth.tracing.smoothness import Level
@@ -129,7 +130,7 @@ class _Search(NamedTuple):
         best: the stages at the heaviest mode, or their evenest refit; `scaled_variance` is that
             one's.
         candidate: those that the next filter runs under, unless it is a start.
-        positive: which entries of the state are taken on the log scale.
+        scale: which entries of the state are taken on the log scale, and which sums are not.
     """
 
     to_do: Any
@@ -137,7 +138,7 @@ class _Search(NamedTuple):
     scaled_variance: Any
     candidate: Any
     records: _Records
-    positive: Any
+    scale: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -205,8 +206,10 @@ class _Searcher:
         outcomes = np.array([Outcome(-np.inf, 0, 0, -np.inf, 0)] * count, trees.real_dtype())
         modes = trees.host_zeros((path, opening.defensive_floors), len(STARTS))
         records = _Records(outcomes, trees.host_zeros(opening.defensive_floors, count), *modes)
-        positive = np.zeros(path.states.shape[1], trees.real_dtype())
-        return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, positive)
+        scale = trees.host_zeros(
+            jax.eval_shape(lambda rest: (rest.on_log_scale[0], rest.conserved[0]), stages[1])
+        )
+        return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, scale)
 
     def _attempt(self, last: Round, now: _Search) -> _Search:
         """The next trial: a filter, and then any Gauss-Newton steps."""
@@ -226,7 +229,8 @@ class _Searcher:
         )
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
-        positive = staging.select(fresh & (turn == 0), found.positive, now.positive)
+        positive, conserved = staging.select(fresh & (turn == 0), found.scale, now.scale)
+        guide = guide._replace(rest=guide.rest.conserving(conserved))
         # A start goes to a mode from one of its paths. A refit takes one step, over its cloud.
         again = (trial.role == trials.REFIT) & (found.scaled_variance > _EVEN)
         path = staging.select(starts, found.start, found.centre)
@@ -256,7 +260,7 @@ class _Searcher:
             xp.where(evener, found.scaled_variance, now.scaled_variance),
             staging.select(again, top.guide[:2], best),
             staging.with_row(now.records, turn, new),
-            positive,
+            (positive, conserved),
         )
 
     def _evidence(self, now: _Search) -> Evidence:
@@ -274,7 +278,7 @@ class _Sample(NamedTuple):
     scaled_variance: Array
     resamplings: Array
     roughness: Array
-    positive: Array
+    scale: tuple[Array, Array]
     start: laplace.Path
     centre: laplace.Path
     cloud: Array
@@ -300,7 +304,33 @@ def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Gu
         found.resamplings.astype(float),
         found.roughness,
     )
-    return _Sample(*numbers, positive, start, centre, cloud)
+    sums = _conserved(found.states[:, 0], positive) if guide.rest.multiplies_normals else None
+    scale = positive, jnp.zeros((0, 0)) if sums is None else sums
+    return _Sample(*numbers, scale, start, centre, cloud)
+
+
+def _conserved(states: Array, positive: Array) -> Array:
+    """The projection on sums of entries that the log scale would spread more than twice as wide.
+
+    It changes each entry by the least share of its size. `states` are a filter's, `[T, N]`.
+    """
+    centres, size = states.mean(1, keepdims=True), states.shape[-1]
+    gaps = jnp.stack([states - centres, deviation(states, centres, positive[None, None])])
+    plain, logged = jnp.einsum("ktni,ktnj->kij", gaps, gaps, precision="highest")
+    spreads = jnp.sqrt(jnp.diag(logged))
+    units = 1 / jnp.where(spreads > 0, spreads, 1)
+    plain, logged = (
+        x * jnp.outer(units, units) + ROUND_OFF**2 * jnp.eye(size) for x in (plain, logged)
+    )
+    white = inverse_root(logged)
+    shares, axes = jnp.linalg.eigh(times(white.T, times(plain, white)))
+    levels = jnp.sqrt((centres**2).mean((0, 1)))
+    levels = jnp.where(levels > 0, levels, 1)
+    basis = (
+        jnp.linalg.qr((levels * units)[:, None] * times(white, axes))[0] * (shares < 1 / 4)[None]
+    )
+    found = levels[:, None] * times(basis, basis.T) / levels[None]
+    return jnp.where(jnp.isfinite(found).all(), found, 0)
 
 
 def _start_from(found: twisted_filter.Filtered, centre: Array, furthest: Array) -> laplace.Path:

@@ -164,7 +164,7 @@ def laws(sampler: Flow) -> set[Law]:
 
 
 def multiplies(sampler: Flow) -> bool:
-    """Whether noise passes through an exponential, as it does for positive states."""
+    """Whether noise passes through an exponential or scales the state, as for positive states."""
     return _Mark.MULTIPLIED in flow.joined(sampler.outputs)
 
 
@@ -191,6 +191,9 @@ def _rule(equation: Any, inputs: list[Marks]) -> list[Marks] | None:
         return with_mark(_Refusal(0, "makes draws whose law is not known"))
     if keyed and name not in _KEY_HANDLING:
         return with_mark(_Refusal(1, f"hands its key to {jaxprs.label(equation)}"))
-    if name == "exp" and _Mark.NOISE in marks:
+    scales_state = name == "mul" and any(
+        _Mark.NOISE in one and _Mark.STATE in other for one, other in (inputs, inputs[::-1])
+    )
+    if scales_state or (name == "exp" and _Mark.NOISE in marks):
         return with_mark(_Mark.MULTIPLIED)
     return flow.on_all(equation, marks)

@@ -43,6 +43,12 @@ def moving(problem: Problem, x: Tree, step: Step) -> Program:
     return Program(sampler, [any_key(), *jax.tree.leaves(x)])
 
 
+def observing(problem: Problem, x: Tree, step: Step) -> Program:
+    """`log g` likewise, though it draws nothing."""
+    density = _read(lambda key, x: problem.log_observation(x, step), problem.state_shape())
+    return Program(density, [any_key(), *jax.tree.leaves(x)])
+
+
 def tilts(problem: Problem) -> bool:
     """Whether any draw is not normal."""
     return any(type(law) is not Normal for law in laws(problem))
@@ -111,9 +117,8 @@ def relaxed_observation(problem: Problem, x: Array, step: Step) -> Array:
     """`log g` between those vectors too."""
     if not tilts(problem):
         return log_observation(problem, x, step)
-    density = _read(lambda key, x: problem.log_observation(x, step), problem.state_shape())
-    inputs = [any_key(), *jax.tree.leaves(_as_reals(problem, x))]
-    return Relaxer(rewriting.no_draws)(density, inputs, None, None).outputs[0]
+    density = observing(problem, _as_reals(problem, x), step)
+    return Relaxer(rewriting.no_draws)(*density, None, None).outputs[0]
 
 
 def as_vector(state: Tree) -> Array:

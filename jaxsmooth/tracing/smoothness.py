@@ -108,6 +108,15 @@ def tests_equality(jaxpr: Any, varying: int) -> bool:
     return "tested" in flow.joined(flow.follow(jaxpr, marked, rule).outputs)
 
 
+def is_step(equation: Any) -> bool:
+    """Whether it compares or rounds real numbers."""
+    name, given = equation.primitive.name, equation.invars
+    whole = not all(map(_is_real, equation.outvars))
+    return any(map(_is_real, given)) and (
+        whole or name in _STEPS or (name == "sort" and len(given) > 1)
+    )
+
+
 def _rule(equation: Any, inputs: list[Marks]) -> Sequence[Marks] | None:
     name, marks = equation.primitive.name, flow.joined(inputs)
     own = [_KinkOf(v) for v in equation.invars if not isinstance(v, Literal)]
@@ -156,8 +165,7 @@ def _flaw(equation: Any, inputs: list[Marks]) -> Flaw:
         return Flaw(Level.UNKNOWN, "a test of equality behind a kink")
     if name == "stop_gradient":
         return Flaw() if jaxprs.written_in_a_library(equation) else Flaw(Level.UNKNOWN, name)
-    whole = not all(map(_is_real, equation.outvars))
-    if whole or name in _STEPS or (name == "sort" and len(given) > 1):
+    if is_step(equation):
         return Flaw(Level.JUMP, "a cast to integers" if name == "convert_element_type" else name)
     if name in _KINKS:
         return Flaw(Level.KINK, name)

@@ -132,6 +132,15 @@ def may_tabulate(facts: Facts, request: Request) -> bool:
     return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
 
 
+def minds_jumps(facts: Facts, request: Request) -> bool:
+    """Whether a jump would cost the call its guide, or its score."""
+    if facts.traced or facts.counts or request.pathwise:
+        return False
+    if request.derivatives and facts.lacks:
+        return _flaw(facts)[0] >= Level.SWITCH
+    return request.kernel is None and facts.sampler.worst.level >= Level.SWITCH
+
+
 def wish(facts: Facts, request: Request) -> Wish:
     """What the guide is for."""
     may_choose = request.kernel is None and not facts.traced
