@@ -25,6 +25,7 @@ from jaxsmooth.mle.profiles import Profile
 from jaxsmooth.mle.result import Fit
 from jaxsmooth.model.adapters import from_distributions, from_dynamax, from_noise
 from jaxsmooth.model.constraints import bounded, fixed, positive
+from jaxsmooth.model.continuous import from_sde, halve_dt
 from jaxsmooth.model.failures import Interrupted, SmoothingError
 from jaxsmooth.model.model import Model, Proposal
 from jaxsmooth.model.per_series import per_series
@@ -71,7 +72,9 @@ __all__ = [
     "from_distributions",
     "from_dynamax",
     "from_noise",
+    "from_sde",
     "guided",
+    "halve_dt",
     "information",
     "kalman",
     "load",

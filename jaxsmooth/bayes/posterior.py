@@ -22,6 +22,7 @@ from jaxsmooth.calls.continuation import bind_like, checkpoint_path, data_digest
 from jaxsmooth.calls.precompilation import FOR_A_POSTERIOR, expecting
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.held import attach
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
@@ -57,6 +58,9 @@ def posterior(
     prior: Tree = None,
     log_prior: Callable[[Tree], Any] | None = None,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     constraints: Tree = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
@@ -80,7 +84,7 @@ def posterior(
             parameter by name. Their supports give the constraints.
         log_prior: `params -> scalar`, a log density on your own scale, up to a constant, for
             priors that are not independent. It is added to any `prior`.
-        inputs: as in `js.smooth`.
+        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
         constraints: as in `js.fit`. Declare every range that `prior` does not give.
         h: `(params, path) -> tree`, or a `js.Additive`, to average in place of both.
         **options: as in `js.smooth`. A `kernel` must be `js.guided(N)`, `js.pimh(N)` or an
@@ -99,7 +103,9 @@ def posterior(
         (6,)
     """
     started, parsed = time.monotonic(), parse(options)
-    target, labels = bind_like(parsed.resume, model, params, ys, inputs)
+    target, labels = bind_like(
+        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
+    )
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
     if prior is None and log_prior is None:

@@ -61,7 +61,7 @@ def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
             if entries.any():
                 row = entries.any(1).argmax()
                 x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
-                step = f"at time step {row + 1} (row {row} of ys)"
+                step = f"at time step {row + 1} ({problem.row_at(row + 1)})"
                 place = {
                     "log_initial": f"at time step 0, at the state {x}",
                     "log_transition": f"{step}, on the move from {x} to {x_next}",

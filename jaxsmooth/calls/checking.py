@@ -1,13 +1,14 @@
 """`check_model`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsmooth.calls import causes
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.model import failures, status
 from jaxsmooth.model.bind import bind
 from jaxsmooth.model.model import Model
@@ -45,7 +46,15 @@ class ModelReport(NamedTuple):
 
 @apart_from_meshes
 def check_model(
-    key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
 ) -> ModelReport:
     """Look for slips in a model that would make its results silently wrong.
 
@@ -58,7 +67,10 @@ def check_model(
         >>> js.check_model(jax.random.key(0), js.models.ar1(), dict(a=0.9, q=1, r=1), [0.3, 1.2]).ok
         True
     """
-    problem, key = bind(model, params, ys, inputs), streams.from_user(key)
+    problem, key = (
+        bind(model, params, ys, inputs, Timing(times, at, start_time)),
+        streams.from_user(key),
+    )
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
     usage.warn_of_unread(problem)

@@ -11,14 +11,15 @@ import numpy as np
 
 from jaxsmooth.data.columns import arranged, columns_of
 from jaxsmooth.data.panels import Panel, plain_label
-from jaxsmooth.model.bind import bind_target, columns_in
+from jaxsmooth.data.schedule import Timing
+from jaxsmooth.model.bind import bind_on_clock, columns_in
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.parameters import HoldsParams
 from jaxsmooth.model.per_series import by_name
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
-from jaxsmooth.results.labels import Labels, labels_of
+from jaxsmooth.results.labels import Labels, labels_of, labels_on_clock, panel_labels
 from jaxsmooth.runtime import hosts
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
@@ -52,7 +53,7 @@ def earlier_work(options: Options) -> Estimate | None:
 
 
 def bind_like(
-    earlier: Any, model: Model, params: Tree, ys: Tree, inputs: Tree
+    earlier: Any, model: Model, params: Tree, ys: Tree, inputs: Tree, timing: Timing
 ) -> tuple[Conditional, Labels]:
     """The target and its labels, with columns and series in the order of any earlier result."""
     like = getattr(earlier, "labels", Labels(0))
@@ -65,9 +66,16 @@ def bind_like(
         params, places = by_name(params, names), [names.index(name) for name in order]
         if isinstance(inputs, Panel):
             inputs = Panel(tuple(ys.matching(inputs)[place] for place in places), None)
+        if timing.is_given:
+            timing = timing.reordered(ys, places)
         ys = Panel(tuple(ys.series[place] for place in places), order)
-    target = bind_target(model, params, ys, inputs)
-    return target, labels_of(ys, target.num_steps)._replace(columns=columns_of(ys, inputs))
+    target, plans = bind_on_clock(model, params, ys, inputs, timing)
+    if not target.is_continuous:
+        labels = labels_of(ys, target.num_steps)
+    else:
+        each = list(map(labels_on_clock, filter(None, plans)))
+        labels = panel_labels(ys.labels, each) if isinstance(ys, Panel) else each[0]
+    return target, labels._replace(columns=columns_of(ys, inputs))
 
 
 def data_digest(target: Conditional) -> np.ndarray:

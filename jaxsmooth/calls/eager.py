@@ -10,7 +10,7 @@ import numpy as np
 from jaxsmooth.calls import continuation
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.mcmc.statistics.gradients import Route
-from jaxsmooth.model import failures
+from jaxsmooth.model import failures, reporting
 from jaxsmooth.model.status import Status
 from jaxsmooth.results import refinement
 from jaxsmooth.results.estimate import Estimate, Identity, Record
@@ -72,7 +72,9 @@ class _Work:
 
     def __init__(self, replicator: Replicator, options: Options, blank: Estimate):
         self.replicator, self.options, self.blank = replicator, options, blank
-        self.shapes = refinement.Shapes(replicator.value_shape(), replicator.unpadded.point_shape())
+        self.shapes = refinement.Shapes(
+            replicator.value_shape(), reporting.point_shape(replicator.unpadded)
+        )
         self.ledger = Ledger(trees.size(self.shapes.value), options.keep_estimates)
         self.checkpoint = continuation.checkpoint_path(options)
         self.faults: list[list[int]] = []

@@ -1,10 +1,12 @@
 """`build_guide` and `update_guide`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 
 from jaxsmooth.calls.preparation import examine
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.guides import search
 from jaxsmooth.guides.held import Guide, attach, hold
 from jaxsmooth.guides.proposals import follow
@@ -27,7 +29,15 @@ from jaxsmooth.tuning.plan import SMOOTHING
 
 @apart_from_meshes
 def build_guide(
-    model: Model, params: Tree, ys: Tree, *, inputs: Tree = None, check: bool = True
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
+    check: bool = True,
 ) -> Guide:
     """The guide that a call would find for itself, as a value to pass as `guide=`.
 
@@ -40,7 +50,7 @@ def build_guide(
         model: a `js.Model`.
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
-        inputs: as in `js.smooth`.
+        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
         check: whether to start from many paths and run pilot filters. If not, it seeks one mode,
             from the path with no noise, which is far quicker. Another mode then goes unnoticed, and
             the error bars of a run may be too small.
@@ -51,7 +61,7 @@ def build_guide(
         Guide(mode with shape (4,))
     """
     arguments.one_of("check", check, (True, False))
-    target = _constant(bind_target(model, params, ys, inputs))
+    target = _constant(bind_target(model, params, ys, inputs, Timing(times, at, start_time)))
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
     found = hold(_checked(target) if check else _unchecked(target))
@@ -62,7 +72,15 @@ def build_guide(
 
 @apart_from_meshes
 def update_guide(
-    guide: Guide, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None
+    guide: Guide,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
 ) -> Guide:
     """Move a guide to other parameters or data, by Gauss-Newton steps from its mode.
 
@@ -75,7 +93,11 @@ def update_guide(
         >>> js.update_guide(guide, model, params | {"a": 0.5}, ys)
         Guide(mode with shape (4,))
     """
-    return _updated(_constant(attach(bind_target(model, params, ys, inputs), guide)))
+    return _updated(
+        _constant(
+            attach(bind_target(model, params, ys, inputs, Timing(times, at, start_time)), guide)
+        )
+    )
 
 
 def _constant(target: Conditional) -> Conditional:

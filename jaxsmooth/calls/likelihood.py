@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc import likelihood
 from jaxsmooth.mcmc.kernels.guided import Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -22,7 +23,7 @@ from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Fault, Status
-from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -52,6 +53,9 @@ def log_likelihood(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     pathwise: bool = False,
     **options: Any,
 ) -> Array:
@@ -77,7 +81,7 @@ def log_likelihood(
         ()
     """
     parsed = parse({"num_replicates": _GRADIENT_REPLICATES} | options, BASIC)
-    target = bind_target(model, params, ys, inputs)
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
     target = dataclasses.replace(target, steps=refuse_derivatives(target.steps))
     frozen = target.at(jax.lax.stop_gradient(target.parameters.reals()))
     quiet = dataclasses.replace(parsed, progress=False)
@@ -98,7 +102,7 @@ def log_likelihood(
         if looks:
             if not (one_filter.uses_guide or follows_rare_outcomes(one_filter)):
                 effect = "this value may be far too low"
-                collapse.warn_of_rare_outcomes(target, Labels(target.num_steps), effect)
+                collapse.warn_of_rare_outcomes(target, unlabelled(target), effect)
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.calls.continuation import is_of_data
+from jaxsmooth.calls.continuation import bind_like, is_of_data
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
 from jaxsmooth.data import future, timeline
 from jaxsmooth.data.columns import arranged
 from jaxsmooth.data.panels import Panel
+from jaxsmooth.data.schedule import Timing, with_later_times
 from jaxsmooth.data.series import is_rows
 from jaxsmooth.mcmc.statistics.averages import path_mean
-from jaxsmooth.model import shapes
+from jaxsmooth.model import reporting, shapes
 from jaxsmooth.model.bind import bind_target, columns_in
+from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.per_series import marked
 from jaxsmooth.model.problem import Conditional, Problem, Step
@@ -57,6 +59,9 @@ def predict(
     *,
     steps: int = 0,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     **options: Any,
 ) -> Estimate:
     """The law of a fresh observation at each row of `ys` and `steps` more, given all the data.
@@ -72,8 +77,11 @@ def predict(
         params: any pytree; a `js.Fit`, whose estimates are taken as known; or the result of
             `js.posterior` on these data, whose parameters are averaged over with no new run.
         ys: the observations, or a `js.panel`.
-        steps: how many rows ahead.
+        steps: how many rows ahead. In continuous time the rows must be evenly spaced for that.
         inputs: for the rows of `ys` and those ahead. Pandas objects are read by label.
+        times: as in `js.smooth`, and so is `start_time`.
+        at: in continuous time, more times to predict. After a posterior, those that it did not have
+            must come after all that it had.
         **options: as in `js.smooth`.
 
     Example:
@@ -89,22 +97,30 @@ def predict(
     require(model, "sample_observation", "js.predict", alternative)
     given = params if isinstance(params, Estimate) else None
     ys, inputs = arranged(ys, inputs, columns_in(params) if given is None else given.labels.columns)
-    past, ahead, labels = _continued(ys, inputs, steps)
-    target = bind_target(model, params if given is None else _params_of(given), ys, past)
+    params, timing = params if given is None else _params_of(given), Timing(times, at, start_time)
+    if clock := clock_of(model):
+        timing, steps = with_later_times(clock, timing, ys, steps), 0
+        target, labels = bind_like(None, model, params, ys, inputs, timing)
+        ahead, own = _Ahead(np.int32(labels.lengths), None), labels
+    else:
+        past, ahead, labels = _continued(ys, inputs, steps)
+        target = bind_target(model, params, ys, past, timing)
+        own = labels_of(ys, target.num_steps)
     shapes.check_observation_sampler(target.one_series(), "Predictions")
     if given is None:
         call = prepare(examine(key, target, path_mean, parsed, SMOOTHING))
         if call.facts.traced and parsed.num_paths is None:
             usual = call.replicator.replace(num_paths=None).paths_kept(call.plan.kernels[0])
             call = dataclasses.replace(call, bound=call.bound.replace(num_paths=usual))
-        root, given = call.bound.key, estimate(call, labels_of(ys, target.num_steps), started)
+        root, given = call.bound.key, estimate(call, own, started)
     else:
         root = streams.from_user(key)
-        _check_same_data(given, target)
+        _check_same_data(given, target, labels)
     if given.signed_paths is None:
         raise ValueError("Predictions need paths, and none were kept. Run again with num_paths=8.")
     stream = streams.branch(root, streams.Purpose.PREDICTION)
     signed = _observed(stream, target, given, ahead, steps)
+    target = reporting.at_times(target)
     signed, failed = _checked(signed, target, ahead, labels)
     means = jax.tree.map(lambda y: _weighted_mean(signed.weights, y), signed.paths)
     if trees.is_traced(failed):
@@ -160,12 +176,20 @@ def _params_of(posterior: Estimate) -> Tree:
     return marked(drawn, posterior.labels.own)
 
 
-def _check_same_data(posterior: Estimate, target: Conditional) -> None:
+def _check_same_data(posterior: Estimate, target: Conditional, labels: Labels) -> None:
     known = posterior.evidence
     paths = trees.row(posterior.signed_paths.paths["path"], (0, 0))  # type: ignore[union-attr]
     shaped = shapes.describe(jax.tree.leaves(paths)) == shapes.describe(
         jax.tree.leaves(target.point_shape())
     )
+    if target.is_continuous:
+        pairs = zip(posterior.labels.grid, labels.grid, strict=False)
+        shaped = len(posterior.labels.grid) == len(labels.grid)
+        if not (shaped and all(old == new[: len(old)] for old, new in pairs)):
+            raise ValueError(
+                "This posterior has other times. Give js.predict the times and at that it had, "
+                "and add only later ones. For states in between, give js.posterior that at."
+            )
     is_known = known and not trees.is_traced((known.data, target.steps))
     if not shaped or (is_known and not is_of_data(known.data, target)):  # type: ignore[union-attr]
         raise ValueError(
@@ -179,7 +203,11 @@ def _observed(
 ) -> SignedPaths:
     """Signed draws of all the rows, from the signed paths."""
     points, weights = trees.on_host(given.signed_paths)
-    entries = weights.size * trees.size(target.steps.y) * (1 + steps / target.num_steps)
+    entries = (
+        weights.size
+        * trees.size(reporting.at_times(target).steps.y)
+        * (1 + steps / target.num_steps)
+    )
     copies = int(max(1, min(_DRAWS // weights.size, _ENTRIES // entries)))
     values, again = None, 0
     if given.labels.joint:
@@ -187,7 +215,8 @@ def _observed(
         again = target.num_steps
         if not trees.is_traced(target.steps.observed):
             unseen = np.cumsum(np.asarray(target.steps.observed)[..., ::-1], -1) == 0
-            again = int(np.max(unseen.sum(-1) - target.num_steps + ahead.length))
+            padding = 0 if target.is_continuous else target.num_steps - ahead.length
+            again = int(np.max(unseen.sum(-1) - padding))
         reals, points = iter(jax.tree.leaves(points["params"])), points["path"]
         values = [None if x is None else next(reals) for x in target.parameters.reals()]
     paths = trees.like(target.point_shape(), jax.tree.leaves(points))
@@ -227,6 +256,8 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, s
 
     Of its last so many states, those after all the data are drawn `again`.
     """
+    if problem.is_continuous:
+        problem, path, again = reporting.at_times(problem), _run_on(key, problem, path, again), 0
     count, observe = problem.num_steps, problem.model.sample_observation
     keys = streams.particle_keys(streams.branch(key, 0), count, DEFAULT_GENERATOR)
 
@@ -261,6 +292,24 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, s
     rows = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
     rows = jnp.where(rows < kept, rows, rows - kept + count)
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[rows], past, later)
+
+
+def _run_on(key: Array, problem: Problem, path: Tree, again: int) -> Tree:
+    """At the user's times. The states after all the data are drawn, in so many last steps."""
+    if not again:
+        return path
+    shown, last = reporting.places(problem.steps), problem.informative().sum()
+    known = trees.row(path, jnp.minimum(jnp.arange(len(shown)), (shown <= last).sum() - 1))
+
+    def advance(x: Tree, step: Step) -> tuple[Tree, Tree]:
+        own = streams.particle_keys(streams.branch(key, 1, step.time), 1, DEFAULT_GENERATOR)[0]
+        x = trees.select(step.time > last, problem.sample_transition(own, x, step), x)
+        return x, x
+
+    steps = trees.row(problem.steps, slice(-again, None))
+    later = lax.scan(advance, trees.row(known, -1), steps)[1]
+    drawn = trees.row(later, jnp.maximum(shown - steps.time[0], 0))
+    return trees.select(shown > last, drawn, known)
 
 
 def _weighted_mean(weights: Any, draws: Any) -> Any:

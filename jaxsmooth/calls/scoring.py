@@ -9,11 +9,12 @@ from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import examine, prepare
 from jaxsmooth.calls.smoothing import estimate
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.statistics.gradients import Curvature, Score, all_free, information_pseudovalues
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.labels import unlabelled
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -29,6 +30,9 @@ def score(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     pathwise: bool = False,
     **options: Any,
 ) -> Estimate:
@@ -52,10 +56,13 @@ def score(
         ['a', 'q', 'r']
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
-    started, (target, own) = time.monotonic(), bind_like(parsed.resume, model, params, ys, inputs)
+    started, (target, own) = (
+        time.monotonic(),
+        bind_like(parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)),
+    )
     request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(all_free(target)), parsed, request)
-    labels = Labels(target.num_steps, own=target.parameters.row_labels, columns=own.columns)
+    labels = unlabelled(target)._replace(own=target.parameters.row_labels, columns=own.columns)
     return estimate(prepare(expecting(call, FOR_A_FIT)), labels, started)
 
 
@@ -67,6 +74,9 @@ def information(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     pathwise: bool = False,
     **options: Any,
 ) -> Estimate:
@@ -79,10 +89,13 @@ def information(
     parsed = parse(options, (*BASIC, "time_budget", "checkpoint", "checkpoint_interval"))
     if parsed.num_replicates is not None:
         arguments.count("num_replicates", parsed.num_replicates, 3)
-    started, target = time.monotonic(), bind_target(model, params, ys, inputs)
+    started, target = (
+        time.monotonic(),
+        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
+    )
     request = Request(derivatives=2, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Curvature(all_free(target)), parsed, request)
     call = prepare(expecting(call, FOR_A_FIT))
-    result = estimate(call, Labels(target.num_steps), started)
+    result = estimate(call, unlabelled(target), started)
     layout = target.parameters.layout(all_free(target), target.num_series)
     return result.with_estimates(information_pseudovalues(result.estimates, layout))

@@ -1,5 +1,7 @@
 """`simulate`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ from jax import Array, lax
 
 from jaxsmooth.data import timeline
 from jaxsmooth.data.columns import arranged, columns_of
-from jaxsmooth.model import shapes
-from jaxsmooth.model.bind import columns_in, to_inputs, to_parameters
+from jaxsmooth.data.schedule import Timing
+from jaxsmooth.model import reporting, shapes
+from jaxsmooth.model.bind import columns_in, refuse_times, to_inputs, to_parameters, to_steps
+from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import arguments, streams, trees
@@ -21,10 +25,19 @@ from jaxsmooth.tracing import usage
 
 @apart_from_meshes
 def simulate(
-    key: Array, model: Model, params: Tree, num_steps: int, *, inputs: Tree = None
+    key: Array,
+    model: Model,
+    params: Tree,
+    num_steps: int | None = None,
+    *,
+    inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
 ) -> tuple[Tree, Tree]:
     """Draw `(path, ys)` from a model that has `sample_observation`: `T + 1` states and `T` rows.
 
+    In continuous time, give `times` in the place of `num_steps`. The path also has the times `at`.
     Example:
         >>> path, ys = js.simulate(jax.random.key(0), js.models.ar1(), dict(a=0.9, q=1, r=1), 50)
         >>> path.shape, ys.shape
@@ -33,17 +46,31 @@ def simulate(
     shapes.check_fields(model)
     alternative = "draw ys yourself; it takes (key, x, params, u) and returns y"
     require(model, "sample_observation", "js.simulate", alternative)
-    length = arguments.count("num_steps", num_steps, 1)
-    time = np.arange(1, length + 1, dtype=np.int32)
-    _, inputs = arranged(None, inputs, columns_in(params))
-    inputs, _ = timeline.in_time_order(inputs, None, "inputs")
-    steps = Step(time, None, to_inputs(inputs, length, "num_steps is"), np.zeros(length, bool))
+    timing, (_, inputs) = Timing(times, at, start_time), arranged(None, inputs, columns_in(params))
+    if clock_of(model) and (times is None or num_steps not in (None, len(times))):
+        raise ValueError("This model is in continuous time: give times=, and leave num_steps out.")
+    steps, plan = (
+        to_steps(model, None, inputs, timing)
+        if clock_of(model)
+        else (_counted(num_steps, inputs, timing), None)
+    )
     problem = Problem(
         model, to_parameters(params, (), columns_of(None, inputs)), jax.tree.map(jnp.asarray, steps)
     )
     shapes.check_outputs(problem)
     usage.warn_of_unread(problem)
-    return _simulate(streams.from_user(key), problem)
+    path, ys = _simulate(streams.from_user(key), problem)
+    if plan is None:
+        return path, ys
+    rows = plan.counts.cumsum()[plan.rows >= 0][np.argsort(plan.rows[plan.rows >= 0])] - 1
+    return reporting.points(problem, path), trees.row(ys, rows)
+
+
+def _counted(num_steps: Any, inputs: Tree, timing: Timing) -> Step:
+    refuse_times(timing)
+    length = arguments.count("num_steps", num_steps, 1)
+    inputs = to_inputs(timeline.in_time_order(inputs, None, "inputs")[0], length, "num_steps is")
+    return Step(np.arange(1, length + 1, dtype=np.int32), None, inputs, np.zeros(length, bool))
 
 
 @Jitted

@@ -15,12 +15,14 @@ from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.precompilation import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import of_model, warn_if_unreliable
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.statistics.averages import nothing, statistic_of
+from jaxsmooth.model import reporting
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -48,7 +50,7 @@ def _with_values(result: Estimate, replicator: Replicator) -> Estimate:
 
     def value(point: Tree) -> Tree:
         target, path = replicator.problem.given(point)
-        return target.each_series(replicator.statistic.on_path, path)
+        return reporting.at_times(target).each_series(replicator.statistic.on_path, path)
 
     return dataclasses.replace(
         result, signed_values=signed_paths.values(result.signed_paths, value)
@@ -63,6 +65,9 @@ def smooth(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
 ) -> Estimate:
@@ -82,7 +87,12 @@ def smooth(
         params: any pytree, handed to the model's functions; or a `js.Fit`.
         ys: the observations, with time on the leading axis. A row of NaN is missing. For
             many series, a `js.panel`.
-        inputs: any pytree with one row for each row of `ys`.
+        inputs: any pytree with one row for each row of `ys`. In continuous time a pandas object
+            may have times of its own, between which it is interpolated.
+        times: for a model in continuous time, that of each row of `ys`, as numbers or dates; by
+            default its index. For a panel, a dict or a list gives each series its own.
+        at: more times, with no data. A path has `x_0`, and then a row for each time in order.
+        start_time: that of `x_0`; by default the model's, or else the first of `times`.
         h: a function from a path of `T + 1` rows to any pytree, or a `js.Additive`. By default
             the path itself.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` and the rest of `js.Options`.
@@ -94,14 +104,25 @@ def smooth(
         (4,)
     """
     started, parsed = time.monotonic(), parse(options)
-    target, labels = bind_like(parsed.resume, model, params, ys, inputs)
+    target, labels = bind_like(
+        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
+    )
     call = prepare(expecting(examine(key, target, statistic_of(h), parsed, SMOOTHING)))
     return estimate(call, labels, started)
 
 
 @apart_from_meshes
 def meeting_times(
-    key: Array, model: Model, params: Tree, ys: Tree, *, inputs: Tree = None, **options: Any
+    key: Array,
+    model: Model,
+    params: Tree,
+    ys: Tree,
+    *,
+    inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
+    **options: Any,
 ) -> Array:
     """The first `t` at which `X_t = Y_{t - lag}`, for `num_replicates` pairs of chains.
 
@@ -110,9 +131,12 @@ def meeting_times(
     that fails gives -1.
     """
     allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
-    parsed, target = parse(options, allowed), bind_target(model, params, ys, inputs)
+    parsed, target = (
+        parse(options, allowed),
+        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
+    )
     call = prepare(expecting(examine(key, target, nothing, parsed, SMOOTHING)))
-    labels = Labels(target.num_steps)
+    labels = unlabelled(target)
     pairs = dataclasses.replace(call.options, k=0, m=0)
     if call.facts.traced:
         return traced.run(dataclasses.replace(call, asked=pairs), labels).meeting_times
@@ -131,6 +155,9 @@ def tune(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
 ) -> Tuning:
@@ -146,7 +173,10 @@ def tune(
         >>> sorted(tuning.settings)
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
-    target, parsed = bind_target(model, params, ys, inputs), parse(options, BASIC)
+    target, parsed = (
+        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
+        parse(options, BASIC),
+    )
     call = examine(key, target, statistic_of(h), parsed, SMOOTHING._replace(long=True))
     if call.facts.traced:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsmooth.mcmc.chains import chain_for
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
-from jaxsmooth.model import status
+from jaxsmooth.model import reporting, status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.smc import paths
@@ -50,7 +50,11 @@ def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered,
 
     sweep, ess = watched(key, problem, options, lambda old, _: summary(old))
     means = trees.append(sweep.history, summary(sweep.last))
-    return Filtered(means, ess, sweep.log_likelihood[0]), sweep.fault, ess
+    return (
+        Filtered(*reporting.points(problem, (means, ess)), sweep.log_likelihood[0]),
+        sweep.fault,
+        ess,
+    )
 
 
 def run_smoother(
@@ -62,7 +66,9 @@ def run_smoother(
         _, draws, fault = paths.sample_backward(key, problem, sweep, num_draws, average=True)
     else:
         (_, draws), fault = paths.trace(key, sweep, average=True), status.no_fault()
-    return statistic(problem, trees.row(draws, 0)), status.either(sweep.fault, fault), ess
+    value = statistic(problem, trees.row(draws, 0))
+    value = reporting.points(problem, value) if statistic.holds_states else value
+    return value, status.either(sweep.fault, fault), ess
 
 
 def run_fixed_lag(
@@ -74,15 +80,17 @@ def run_fixed_lag(
     sweep, ess = watched(key, problem, options, lambda old, _: kept(old))
     particles, ancestors, weights = trees.append(sweep.history, kept(sweep.last))
 
-    def mean_at(time: Array) -> Tree:
-        end = jnp.minimum(time + lag, problem.num_steps)
+    shown = reporting.points(problem, jnp.arange(problem.num_steps + 1))
+
+    def mean_at(row: Array) -> Tree:
+        time, end = shown[row], shown[jnp.minimum(row + lag, len(shown) - 1)]
         everyone = jnp.arange(options.num_particles, dtype=jnp.int32)
         lines = lax.fori_loop(
             0, end - time, lambda i, x: trees.take(ancestors[end - i], x), everyone
         )
         return trees.weighted_mean(weights[end], trees.take(trees.row(particles, time), lines))
 
-    return lax.map(mean_at, jnp.arange(problem.num_steps + 1)), sweep.fault, ess
+    return lax.map(mean_at, jnp.arange(len(shown))), sweep.fault, ess
 
 
 def run_chain(
@@ -98,4 +106,6 @@ def run_chain(
         return state, (values[0], fault)
 
     _, (values, faults) = lax.scan(iterate, trees.stack(chain.blank()), jnp.arange(count + 1))
-    return trees.unravel(values[1:], shape), status.earliest(faults), None
+    chained = trees.unravel(values[1:], shape)
+    chained = reporting.points(problem, chained, 1) if statistic.holds_states else chained
+    return chained, status.earliest(faults), None

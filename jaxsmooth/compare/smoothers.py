@@ -10,6 +10,7 @@ from jaxsmooth.calls.preparation import refuse_derivatives
 from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.kernels.cpf import cpf
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import statistic_of
@@ -17,7 +18,7 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.bind import bind
 from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.results.labels import labels_of
+from jaxsmooth.results.labels import labels_of, unlabelled
 from jaxsmooth.runtime import resources
 from jaxsmooth.smc.forward import Filter
 from jaxsmooth.smc.resampling import Scheme
@@ -35,6 +36,9 @@ def particle_filter(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Filtered:
@@ -51,7 +55,7 @@ def particle_filter(
         passes.run_filter,
         key,
         ys,
-        bind(model, params, ys, inputs),
+        bind(model, params, ys, inputs, Timing(times, at, start_time)),
         _options(num_particles, resampling),
     )
 
@@ -64,12 +68,18 @@ def genealogy_smoother(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     h: Callable[..., Tree] | None = None,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """The weighted mean of `h` over the filter's lineages. Early times rest on few ancestors."""
-    problem, options = bind(model, params, ys, inputs), _options(num_particles, resampling)
+    problem, options = (
+        bind(model, params, ys, inputs, Timing(times, at, start_time)),
+        _options(num_particles, resampling),
+    )
     _check_fits(cpf(num_particles), problem)
     return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h), 0)
 
@@ -82,13 +92,19 @@ def ffbs(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     h: Callable[..., Tree] | None = None,
     num_particles: int = 1024,
     num_draws: int = 64,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """Forward filtering with backward sampling: the mean of `h` over `num_draws` paths."""
-    problem, options = bind(model, params, ys, inputs), _options(num_particles, resampling, True)
+    problem, options = (
+        bind(model, params, ys, inputs, Timing(times, at, start_time)),
+        _options(num_particles, resampling, True),
+    )
     require(model, "log_transition", "Backward sampling", "use genealogy_smoother")
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
     _check_fits(kernel, problem)
@@ -105,12 +121,18 @@ def fixed_lag_smoother(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     lag: int = 10,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """`E[x_t | y_1..y_{t + lag}]` at each time. Its bias does not vanish as particles are added."""
-    problem, options = bind(model, params, ys, inputs), _options(num_particles, resampling)
+    problem, options = (
+        bind(model, params, ys, inputs, Timing(times, at, start_time)),
+        _options(num_particles, resampling),
+    )
     _check_fits(cpf(num_particles), problem)
     return _run(passes.run_fixed_lag, key, ys, problem, options, arguments.count("lag", lag))
 
@@ -125,10 +147,13 @@ def cpf_chain(
     kernel: Kernel,
     num_iterations: int = 1000,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     h: Callable[..., Tree] | None = None,
 ) -> Tree:
     """`h` at each iteration of one uncoupled chain, along a leading axis, burn-in included."""
-    problem = bind(model, params, ys, inputs)
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
     kernel.check(problem)
     _check_fits(kernel, problem)
     count = arguments.count("num_iterations", num_iterations, 1)
@@ -163,7 +188,7 @@ def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *st
     failures.raise_if_known(fault, problem)
     if trees.is_traced(fault):
         return result
-    labels = labels_of(ys, problem.num_steps)
+    labels = unlabelled(problem) if problem.is_continuous else labels_of(ys, problem.num_steps)
     if ess is None:
         warn_of_collapse(problem, static[0], labels)
     else:

@@ -84,10 +84,10 @@ def _later_numbers(index: Any, steps: int, inputs: Tree) -> Any:
         return None
     code = _code(values)
     counted = values if code is None else values // code[0] * code[1] + values % code[0] - 1
-    if not _is_even(counted):
+    if not is_even(counted):
         if (later := _of_inputs(index, steps, inputs)) is not None:
             return later
-        if _is_driven_by_gaps(values, inputs) or not _is_even(counted := counted[-_RECENT:]):
+        if _is_driven_by_gaps(values, inputs) or not is_even(counted := counted[-_RECENT:]):
             return None
     span, count = counted[-1] - counted[0], len(counted) - 1
     step = span / count if values.dtype.kind == "f" else span // count
@@ -109,7 +109,7 @@ def _code(values: np.ndarray) -> tuple[int, int] | None:
 def _later_periods(index: Any, steps: int, inputs: Tree) -> Any:
     """Their spacing may be wider than their unit, as that of quarters labelled by months is."""
     gaps = np.diff(index.asi8)
-    if not _is_even(index.asi8):
+    if not is_even(index.asi8):
         if (later := _of_inputs(index, steps, inputs)) is not None:
             return later
         if index.freqstr in ("D", "h", "min", "s"):
@@ -180,7 +180,7 @@ def _of_inputs(index: Any, steps: int, inputs: Tree) -> Any:
     return later[:steps] if len(later) >= steps else None
 
 
-def _is_even(values: np.ndarray) -> bool:
+def is_even(values: np.ndarray) -> bool:
     gaps = np.diff(values)
     slack = timeline.ROUND_OFF if values.dtype.kind == "f" else 0
     return not len(gaps) or bool(np.ptp(gaps) <= slack * gaps.min())

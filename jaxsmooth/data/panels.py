@@ -31,7 +31,7 @@ class Panel:
     def labels(self) -> tuple[Any, ...]:
         return self.names or tuple(range(len(self)))
 
-    def matching(self, inputs: Tree) -> tuple[Tree, ...]:
+    def matching(self, inputs: Tree, what: str = "inputs") -> tuple[Tree, ...]:
         """The inputs of each series: by name, by position, or the same for all."""
         if not isinstance(inputs, Panel):
             return (inputs,) * len(self)
@@ -39,12 +39,12 @@ class Panel:
             found = dict(zip(inputs.names, inputs.series, strict=True))
             if absent := [name for name in self.names if name not in found]:
                 raise ValueError(
-                    f"inputs has no series {absent[0]!r}. Give it the names that ys has."
+                    f"{what} has no series {absent[0]!r}. Give it the names that ys has."
                 )
             return tuple(found[name] for name in self.names)
         if len(inputs) != len(self):
             raise ValueError(
-                f"inputs has {len(inputs)} series but ys has {len(self)}. Give one for each."
+                f"{what} has {len(inputs)} series but ys has {len(self)}. Give one for each."
             )
         return inputs.series
 

@@ -22,14 +22,14 @@ _LONGEST_CLOSURE = 12 * _DAY
 
 def index_of(series: Tree) -> Any:
     """The labels of the first pandas object in a tree, in time order; else `None`."""
-    index = _first_index(tables.labelled(series))
+    index = first_index(tables.labelled(series))
     return None if index is None else index[_order(index)]
 
 
 def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]:
     """Both with their rows sorted by time and paired by label, with a warning of any doubt."""
     ys = tables.labelled(ys, None if name == "inputs" else name)
-    inputs, index = tables.labelled(inputs), _first_index(ys)
+    inputs, index = tables.labelled(inputs), first_index(ys)
     if index is None:
         return ys, inputs
     order = _order(index)
@@ -49,7 +49,7 @@ def in_time_order(ys: Tree, inputs: Tree, name: str = "ys") -> tuple[Tree, Tree]
     return ys, inputs
 
 
-def _first_index(series: Tree) -> Any:
+def first_index(series: Tree) -> Any:
     indices = [leaf.index for leaf in jax.tree.leaves(series, is_rows) if is_pandas(leaf)]
     return next(
         (i for i in indices if times.as_numbers(i) is not None), indices[0] if indices else None

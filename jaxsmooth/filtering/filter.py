@@ -10,14 +10,16 @@ from jax import Array
 from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.preparation import examine
 from jaxsmooth.calls.reliability import of_moves
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.filtering import effort, later_rows, pooling
 from jaxsmooth.filtering.effort import Effort, Goal, Outcome
 from jaxsmooth.filtering.filtered import Filtered, Memory, Origin
 from jaxsmooth.filtering.pooling import ByRow, Total
 from jaxsmooth.filtering.series import is_noisy, launcher_of, noise_of_total, outcomes_of, summed
 from jaxsmooth.mcmc.statistics.averages import nothing
-from jaxsmooth.model import shapes
+from jaxsmooth.model import reporting, shapes
 from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.per_series import marked
 from jaxsmooth.model.problem import Conditional, Problem
@@ -62,6 +64,9 @@ def filter(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     resume: Filtered | None = None,
     num_particles: int | None = None,
     **options: Any,
@@ -78,7 +83,7 @@ def filter(
         model: a `js.Model`. Predictions and residuals need its `sample_observation`.
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
-        inputs: as in `js.smooth`.
+        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
         resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
             only the new rows. The result covers the old ones too, which are filtered again only
             if the earlier particles cannot follow the new rows. Under `jit` that is a caveat.
@@ -97,7 +102,10 @@ def filter(
     size = None if num_particles is None else arguments.count("num_particles", num_particles, 2)
     if not isinstance(resume, Filtered | None):
         raise TypeError(f"resume must be a result of js.filter, not a {type(resume).__name__}.")
-    target, labels = bind_like(resume, model, params, ys, inputs)
+    timing = Timing(times, at, start_time)
+    if resume is not None and clock_of(model):
+        timing = later_rows.from_last_time(timing, resume)
+    target, labels = bind_like(resume, model, params, ys, inputs, timing)
     if resume is None:
         return _judged(*_run(key, target, labels, parsed, size, None), labels)
 
@@ -123,7 +131,7 @@ def filter(
         return _judged(both, found, labels)
     parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
     params = marked(target.params, target.parameters.row_labels)
-    target = bind_target(model, params, *later_rows.all_rows(memory, whole))
+    target = bind_target(model, params, later_rows.all_rows(memory, whole))
     parsed = dataclasses.replace(parsed, guide=None)
     return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole)
 
@@ -158,20 +166,20 @@ def _run(
 
     if call.facts.traced:
         own = call.replicator.problem.typical()
-        found, method = own.each_series(traced, own.series_indices(), labels.lengths, ends)
+        found, method = own.each_series(traced, own.series_indices(), labels.moves, ends)
     else:
         outcomes = outcomes_of(call, goal, count, trees.on_host(ends))
         each = [
-            summed_up(outcome, target.series(index), np.int32(index), labels.lengths.flat[index])
+            summed_up(outcome, target.series(index), np.int32(index), labels.moves.flat[index])
             for index, outcome in enumerate(outcomes)
         ]
         found = jax.tree.map(lambda *x: np.stack(x), *each) if labels.series else each[0]
         method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
 
-    longest = int(labels.lengths.argmax())
+    longest = int(labels.moves.argmax())
     identity = jax.tree.leaves(target.parameters.reals()), call.facts.signature, longest
     origin = Origin(*identity, target.num_steps, found.roughness.max())
-    memory = Memory(found.rows, *trees.on_host(target.steps[1:3]), found.ends, origin)  # type: ignore[call-arg]
+    memory = Memory(found.rows, *later_rows.stored(target.steps), found.ends, origin)
     result = Filtered.of(*summed(found.total)[:2], str(method), labels, memory)  # type: ignore[call-arg]
     status = target.first_fault(found.fault).status if call.facts.traced else 0
     caveats = of_moves(call) | Caveat.FELL_BACK.where(found.fell_back.any())
@@ -232,7 +240,9 @@ def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties
     """A series that is shorter than its panel ends in the draws of its own last row."""
     passes, ends, xp = outcome.rows, outcome.ends, staging.namespace(ties)
     assert passes is not None
-    ys = trees.on_host(problem.steps.y)
+    ys, observed = trees.on_host((problem.steps.y, problem.steps.observed))
+    if problem.is_continuous:  # Whole numbers cannot mark the steps between their times.
+        ys = jax.tree.map(lambda y: xp.where(trees.align(observed, y), y, np.float32("nan")), ys)
     rows = pooling.by_row(passes, outcome.total, goal.predictions, ys, ties)
     states = trees.row(
         trees.row(rows.states.draws, length), (slice(None), np.arange(END_STATES) % goal.kept)
@@ -241,6 +251,9 @@ def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties
     ends = staging.select(
         length < problem.num_steps, own.unboosted() if ends.boosted else own, ends
     )
+    if problem.is_continuous:
+        shown = reporting.places(problem.steps)
+        rows = ByRow(reporting.taken(rows.states, shown), *reporting.taken(rows[1:], shown[1:] - 1))
     fault, roughness = pooling.fault(passes), pooling.roughness(passes)
     return _Series(outcome.total, rows, ends, roughness, fault, xp.asarray(outcome.fell_back))
 
@@ -251,7 +264,9 @@ def _warn_if_rough(rough: np.ndarray, stderr: float, labels: Labels) -> None:
         "gave num_particles, raise it, or pass a guide."
     )
     if rough.any():
-        where = places.rows(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)]), labels)
+        where = places.rows(
+            labels.by_row(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)])), labels
+        )
         warn(
             f"The effective sample size is under 2 at {where}, so the states, residuals and "
             f"likelihoods of those rows may be wrong by more than their errors. {remedy}"

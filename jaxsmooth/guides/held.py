@@ -11,6 +11,7 @@ from jax import Array
 from jaxsmooth.guides import guide as guiding
 from jaxsmooth.guides.guide import Diagnostic, blank_guide
 from jaxsmooth.guides.proposals import follow_guide, is_exact
+from jaxsmooth.model import reporting
 from jaxsmooth.model.problem import Conditional, SomeConditional
 from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import trees
@@ -62,7 +63,8 @@ def hold(target: Conditional) -> Guide:
     """The target's guide."""
 
     def mode(problem: Any) -> Tree:
-        return trees.unravel(problem.guide.over_time("state"), problem.state_shape())
+        path = trees.unravel(problem.guide.over_time("state"), problem.state_shape())
+        return reporting.points(problem, path)
 
     return Guide(target.each_series(mode, wide=True), target.guide)
 
@@ -73,11 +75,13 @@ def attach(target: SomeConditional, guide: Any) -> SomeConditional:
         raise TypeError(f"guide must come from js.build_guide, but is a {type(guide).__name__}.")
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model cannot use a guide: {reason}. Leave guide out.")
-    own, found, wanted = guide.proposal, guide.mode, target.point_shape()
+    own, found, wanted = guide.proposal, guide.mode, reporting.point_shape(target)
     if not own.switches:
         found, wanted = (found, own[:2]), (wanted, blank_guide(target)[:2])
     if _shapes(found) != _shapes(wanted):
-        paths = (jax.tree.map(lambda x: x.shape, x) for x in (guide.mode, target.point_shape()))
+        paths = (
+            jax.tree.map(lambda x: x.shape, x) for x in (guide.mode, reporting.point_shape(target))
+        )
         raise ValueError(
             "This guide is for another model, or other shapes: its paths have {}, and these {}. "
             "Build one for this model and these data; for a batch of guides use jax.vmap.".format(

@@ -15,6 +15,7 @@ from jaxsmooth.calls.continuation import bind_like, data_digest
 from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.calls.reliability import warn_of_collapse
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.filtering.series import noise_of_total, precise_log_likelihood
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.proposals import follow_guide
@@ -65,6 +66,9 @@ def fit(
     ys: Tree,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     num_steps: int | None = None,
     constraints: Tree = None,
@@ -88,7 +92,7 @@ def fit(
         model: a `js.Model`.
         params: where to start.
         ys: the observations, or a `js.panel`.
-        inputs: as in `js.smooth`.
+        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
         optimizer: an optax optimiser that needs only gradients. It minimises minus the
             log-likelihood, on the unconstrained scale. The default finds its own step sizes.
         num_steps: take exactly this many steps in all. By default, go on until the score settles.
@@ -110,7 +114,7 @@ def fit(
     arguments.one_of("standard_errors", standard_errors, (None, True, False))
     if num_steps is not None:
         num_steps = arguments.count("num_steps", num_steps, 1)
-    target, labels = bind_like(resume, model, params, ys, inputs)
+    target, labels = bind_like(resume, model, params, ys, inputs, Timing(times, at, start_time))
     space = Space(target.parameters, constraints, labels.columns)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)

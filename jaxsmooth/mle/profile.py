@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsmooth.calls.continuation import is_of_data
 from jaxsmooth.calls.preparation import Call, examine
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
@@ -51,6 +52,9 @@ def profile(
     parameter: str,
     *,
     inputs: Tree = None,
+    times: Any = None,
+    at: Any = None,
+    start_time: Any = None,
     level: float = 0.99,
     **options: Any,
 ) -> Profile:
@@ -65,7 +69,7 @@ def profile(
         fitted: a `js.Fit`.
         ys: the observations that it was fitted to.
         parameter: a name in `fitted.to_frame()`, such as `"sigma"` or `"coefficients[1]"`.
-        inputs: those that it was fitted with.
+        inputs: those that it was fitted with, and so are `times`, `at` and `start_time`.
         level: the profile goes far enough for intervals up to this level.
         **options: `progress` and `workers`.
     """
@@ -73,7 +77,10 @@ def profile(
     if not isinstance(fitted, Fit):
         raise TypeError(f"fitted must be a result of js.fit, not a {type(fitted).__name__}.")
     arguments.one_of("parameter", parameter, fitted.space.names)
-    reach, target = signed_root(level), bind_target(model, fitted, ys, inputs)
+    reach, target = (
+        signed_root(level),
+        bind_target(model, fitted, ys, inputs, Timing(times, at, start_time)),
+    )
     call = examine(key, target, nothing, dataclasses.replace(parsed, progress=False), Request())
     if call.facts.traced:
         raise TypeError("js.profile cannot run under jit or vmap.")

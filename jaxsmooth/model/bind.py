@@ -1,5 +1,6 @@
 """The one way in: every public function makes its `Problem` here."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -7,47 +8,71 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.data import series, timeline
+from jaxsmooth.data import series, tables, ticks, timeline
 from jaxsmooth.data.columns import Columns, arranged, columns_of, like_columns
 from jaxsmooth.data.panels import Panel, plain_label
+from jaxsmooth.data.schedule import Schedule, Timing, schedule
 from jaxsmooth.data.series import is_pandas
 from jaxsmooth.model import shapes
+from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.padding import with_missing_rows
 from jaxsmooth.model.panel import PanelProblem
 from jaxsmooth.model.parameters import HoldsNoParams, HoldsParams, Parameters
 from jaxsmooth.model.per_series import PerSeries
 from jaxsmooth.model.problem import Conditional, Problem, Step
+from jaxsmooth.model.reporting import users_inputs
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
+UNTIMED = Timing()
+_ONE_SERIES = (
+    "ys must be one series here, and so must inputs. A js.panel is for js.smooth, js.filter, "
+    "js.predict, js.score, js.information, js.log_likelihood, js.fit, js.profile, js.posterior and "
+    "js.tune, as their ys."
+)
 
-def bind(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Problem:
+
+def bind(
+    model: Model, params: Tree, ys: Tree, inputs: Tree = None, timing: Timing = UNTIMED
+) -> Problem:
     """Convert and check a model, its parameters and one series."""
     if isinstance(ys, Panel) or isinstance(inputs, Panel):
-        raise TypeError(
-            "ys must be one series here, and so must inputs. A js.panel is for js.smooth, "
-            "js.filter, js.predict, js.score, js.information, js.log_likelihood, js.fit, "
-            "js.profile, js.posterior and js.tune, as their ys."
-        )
-    shapes.check_fields(model)
-    ys, inputs = arranged(ys, inputs, columns_in(params))
-    steps = trees.to_device(_to_steps(ys, inputs))
-    problem = Problem(model, to_parameters(params, (), columns_of(ys, inputs)), steps)
-    shapes.check_outputs(problem)
-    return problem
+        raise TypeError(_ONE_SERIES)
+    return bind_target(model, params, ys, inputs, timing).one_series()
 
 
-def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Conditional:
+def bind_target(
+    model: Model, params: Tree, ys: Tree, inputs: Tree = None, timing: Timing = UNTIMED
+) -> Conditional:
     """As `bind`, for one series or a panel."""
-    if not isinstance(ys, Panel):
-        return bind(model, params, ys, inputs)
+    return bind_on_clock(model, params, ys, inputs, timing)[0]
+
+
+def bind_on_clock(
+    model: Model, params: Tree, ys: Tree, inputs: Tree, timing: Timing
+) -> tuple[Conditional, list[Schedule | None]]:
+    """And in continuous time, the schedule of each series."""
     shapes.check_fields(model)
     ys, inputs = arranged(ys, inputs, columns_in(params))
-    names, each = tuple(map(repr, ys.labels)), []
-    for name, own, given in zip(names, ys.series, ys.matching(inputs), strict=True):
+    if not isinstance(ys, Panel):
+        if isinstance(inputs, Panel):
+            raise TypeError(_ONE_SERIES)
+        steps, plan = to_steps(model, ys, inputs, timing)
+        parameters = to_parameters(params, (), columns_of(ys, inputs))
+        problem = Problem(model, parameters, trees.to_device(steps))
+        shapes.check_outputs(problem)
+        return problem, [plan]
+    names, each, plans = tuple(map(repr, ys.labels)), [], []
+    for name, own, given, when in zip(
+        names, ys.series, ys.matching(inputs), timing.for_each(ys), strict=True
+    ):
         try:
-            each.append(_to_steps(own, given, f"ys (series {name})", not isinstance(inputs, Panel)))
+            steps, plan = to_steps(
+                model, own, given, when, f"ys (series {name})", not isinstance(inputs, Panel)
+            )
+            each.append(steps)
+            plans.append(plan)
         except (TypeError, ValueError) as error:
             raise type(error)(f"In series {name}: {error}") from None
         if _row_shapes(each[-1]) != _row_shapes(each[0]):
@@ -56,6 +81,9 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
                 f"{_row_shapes(each[-1])} in series {name} and {_row_shapes(each[0])} in series "
                 f"{names[0]}."
             )
+    if clock_of(model):
+        most = max(own.u.num_rows for own in each)
+        each = [own._replace(u=dataclasses.replace(own.u, num_rows=most)) for own in each]
     lengths = [len(steps.time) for steps in each]
     xp = staging.namespace(each)
     steps = jax.tree.map(
@@ -72,7 +100,7 @@ def bind_target(model: Model, params: Tree, ys: Tree, inputs: Tree = None) -> Co
             remedy = f"If {unmarked[0]} has one value for each series, wrap it in js.per_series."
             error.args = (f"{error} {remedy}",)
         raise
-    return target
+    return target, plans
 
 
 def columns_in(params: Tree) -> Columns:
@@ -88,18 +116,39 @@ def _as_long_as_the_panel(parameters: Parameters, count: int) -> list[str]:
     ]
 
 
-def _to_steps(ys: Tree, inputs: Tree, name: str = "ys", shared: bool = False) -> Step:
+def to_steps(
+    model: Model, ys: Tree, inputs: Tree, timing: Timing, name: str = "ys", shared: bool = False
+) -> tuple[Step, Schedule | None]:
     """The rows of one series. Inputs that a panel's series share may be longer than it is."""
+    if isinstance(ys, Step):
+        return ys, None
+    if clock := clock_of(model):
+        ys = tables.labelled(ys, name)
+        arrays, length = (None, None) if ys is None else series.to_arrays(name, ys)
+        plan = schedule(clock, timing, ys, length)
+        rows = ticks.on_grid(clock, plan, ys, arrays, inputs, timing.earlier)
+        return Step(np.arange(1, plan.counts.sum() + 1, dtype=np.int32), *rows), plan
+    refuse_times(timing)
     ys, inputs = timeline.in_time_order(ys, inputs, name)
     ys, length = series.to_arrays(name, ys)
     if shared and inputs is not None:
         inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
     time = np.arange(1, length + 1, dtype=np.int32)
-    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys))
+    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys)), None
+
+
+def refuse_times(timing: Timing) -> None:
+    """For a model that takes one step to each row."""
+    if timing.is_given:
+        raise TypeError(
+            "times, at and start_time are for a model in continuous time: use js.from_sde, or give "
+            "compartments a dt. This one takes one step to each row. Fill its gaps with NaN, or "
+            "give it the elapsed times in inputs. To label its rows, give ys an index."
+        )
 
 
 def _row_shapes(steps: Step) -> str:
-    return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, steps.u)))
+    return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, users_inputs(steps.u))))
 
 
 def to_inputs(inputs: Tree, length: int, source: str) -> Tree:

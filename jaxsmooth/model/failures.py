@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth.data.ticks import Tick
 from jaxsmooth.model.problem import Conditional, Problem, Step, Target
 from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.toolbox import trees
@@ -101,7 +102,7 @@ def explain(status: int, time: int | None = None, target: Target | None = None) 
     if target is None or time is None or status in _OF_NO_SERIES:
         return message.format(when="some time step")
     (index, time), target = divmod(time, target.num_steps + 1), target.typical()
-    when = f"time step {time}" + f" (row {time - 1} of ys)" * bool(time)
+    when = f"time step {time}" + (f" ({target.row_at(time, index)})" if time else "")
     message = target.where(index, "In series {}: ") + message.format(when=when)
     if Status.BAD_STATE <= status <= Status.BAD_VALUE:
         return _with_missing_values(
@@ -112,6 +113,14 @@ def explain(status: int, time: int | None = None, target: Target | None = None) 
 
 def _with_missing_values(message: str, steps: Step, time: int | None, status: int) -> str:
     """A NaN in the data is the likeliest cause of a NaN in the model."""
+    if isinstance(steps.u, Tick):
+        lacks = any(
+            np.isnan(x[: time or None]).any()
+            for x in jax.tree.leaves((steps.u.before, steps.u.after))
+        )
+        message += " The inputs hold NaN by then: fill those in." * lacks
+        message += " Euler steps may leave a state's range: lower dt, or use logarithms."
+        steps = steps._replace(u=None)
     for path, leaf in jax.tree.leaves_with_path(steps.u):
         if len(
             rows := np.flatnonzero(np.isnan(leaf).reshape(len(leaf), -1).any(1)[: time or None])

@@ -3,11 +3,13 @@
 The added rows are missing and leave the state as it is, so they change no answer.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsmooth.data.ticks import Tick
 from jaxsmooth.model.problem import SomeTarget, Step, Target
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
@@ -33,6 +35,7 @@ def with_missing_rows(xp: Any, steps: Step, length: int) -> Step:
     y = jax.tree.map(
         lambda x: xp.where(trees.align(extra, x), xp.nan, x) if x.dtype.kind == "f" else x, y
     )
+    u = dataclasses.replace(u, moves=u.moves & ~extra) if isinstance(u, Tick) else u
     return Step(np.broadcast_to(rows + 1, extra.shape).astype(np.int32), y, u, observed & ~extra)
 
 

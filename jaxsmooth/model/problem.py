@@ -7,8 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsmooth.data.ticks import Tick
 from jaxsmooth.model import status
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.parameters import Parameters
@@ -64,6 +66,11 @@ class Target:
     def num_steps(self) -> int:
         """`T`."""
         return self.steps.time.shape[-1]
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether its steps are those of Euler's scheme, each with a `Tick` as its `u`."""
+        return isinstance(self.steps.u, Tick)
 
     @property
     def series_shape(self) -> tuple[int, ...]:
@@ -149,6 +156,14 @@ class Conditional(Target):
     def where(self, index: int, wording: str = " in series {}") -> str:
         """The words that name a series, if there are several."""
         return ""
+
+    def row_at(self, time: int, index: int = 0) -> str:
+        """The words that name the row of a time step, in the series at this index."""
+        if not self.is_continuous:
+            return f"row {time - 1} of ys"
+        reached = np.append(0, np.asarray(self.steps.u.row).reshape(self.num_series, -1)[index])
+        is_between = bool(reached[time] == reached[time - 1])
+        return f"{'before ' * is_between}row {reached[time - 1]} of the times"
 
     def key_of(self, key: Array, index: Array) -> Array:
         """The key of a series, out of one for all."""
@@ -256,11 +271,12 @@ class Problem(Conditional):
     def moves(self, step: Step) -> Array:
         """Whether the transition acts at this step; else the state is copied."""
         begun = step.time > int(self.model.observes_initial)
+        begun = begun & step.u.moves if self.is_continuous else begun
         return begun if self.length is None else begun & (step.time <= self.length)
 
     @property
     def _may_hold(self) -> bool:
-        return self.model.observes_initial or self.length is not None
+        return self.model.observes_initial or self.length is not None or self.is_continuous
 
     def informative(self) -> Array:
         """The steps up to the last observation. Later ones add only noise to a score."""

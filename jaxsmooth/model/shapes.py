@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxsmooth.model.model import Model, Proposal, require
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.reporting import users_inputs
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.trees import Tree
@@ -99,7 +100,11 @@ def _call_all(problem: Problem) -> None:
         except Exception as error:
             if isinstance(error, TypeError) and not _accepts(function, arguments):
                 raise TypeError(_wrong_arguments(name, function)) from None
-            if u is None and "NoneType" in str(error) and not name.endswith("initial"):
+            if (
+                users_inputs(u) is None
+                and "NoneType" in str(error)
+                and not name.endswith("initial")
+            ):
                 raise TypeError(
                     f"model.{name} fails on None ({error}). If it reads u, pass inputs=, with a "
                     "row for each row of ys."

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsmooth.data.schedule import Clock
+from jaxsmooth.model.continuous import on_clock
 from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_count, sample_count
 from jaxsmooth.models.parts import observed_part, remembered
@@ -38,6 +40,12 @@ def compartments(
     observes: str | Sequence[str],
     substeps: int = 4,
     noise: Mapping[str, Given] | None = None,
+    dt: Any = None,
+    start_time: Any = None,
+    time_unit: str = "day",
+    carries_over: bool = False,
+    log_observation: Callable[..., Any] | None = None,
+    sample_observation: Callable[..., Any] | None = None,
 ) -> Model:
     """Individuals who move between compartments, and counts that report some of them.
 
@@ -60,7 +68,13 @@ def compartments(
         substeps: all of a sub-step's rates are taken at its start.
         noise: for some flows, an `sd` given as a rate is. In each sub-step that rate is multiplied
             by a gamma draw with mean 1 and variance `sd^2 / h`.
-
+        dt: the longest sub-step, in the place of `substeps`. The model is then in continuous time,
+            like one from `js.from_sde`, whose `start_time` and `time_unit` it takes. Rates are for
+            one unit of time, and a flow is counted from one row of `ys` to the next.
+        carries_over: with `dt`, whether a flow that a row leaves NaN goes into its next report.
+        log_observation: your own law of reports, `(y, x, params, u) -> scalar`. The flows that
+            `observes` names are in `x`.
+        sample_observation: `(key, x, params, u) -> y`, to go with it.
     Example:
         >>> sir = js.models.compartments(
         ...     {"S": 990, "I": 10},
@@ -89,7 +103,18 @@ def compartments(
     if not seen or not set(seen) <= set(known):
         raise ValueError(f"observes must name some of {known}, but is {observes!r}.")
     count = arguments.count("substeps", substeps, 1)
-    return _model(tuple(start.items()), parsed, tuple(seen), count)
+    if dt is None and (start_time is not None or carries_over):
+        raise ValueError(
+            "start_time and carries_over need dt, which puts the model in continuous time."
+        )
+    if sample_observation and not log_observation:
+        raise ValueError("sample_observation needs the log_observation that it draws from.")
+    clock = None if dt is None else Clock.of(dt, time_unit, start_time)
+    if clock:
+        counted = {n: seen.index(n) if carries_over else None for n in seen if n not in start}
+        clock = clock._replace(accumulates=tuple(counted.items()))
+    reports = log_observation, sample_observation
+    return _model(tuple(start.items()), parsed, tuple(seen), clock or count, reports)
 
 
 def seir(population: int, *, exposed: int = 0, infected: int = 1, substeps: int = 4) -> Model:
@@ -131,7 +156,8 @@ def _model(
     start: tuple[tuple[str, Given], ...],
     flows: tuple[_Flow, ...],
     seen: tuple[str, ...],
-    substeps: int,
+    substeps: int | Clock,
+    reports: tuple[Any, Any],
 ) -> Model:
     counted = [flow.name for flow in flows if flow.name in seen]
 
@@ -141,16 +167,17 @@ def _model(
     def sample_initial(key: Array, p: Tree) -> Tree:
         return emptied({name: _size(name, size, p) for name, size in start})
 
-    def sample_transition(key: Array, x: Tree, p: Tree, u: Tree) -> Tree:
-        def substep(x: Tree, key: Array) -> tuple[Tree, None]:
-            moved = dict(x)
-            for flow, count in zip(flows, _counts(key, flows, 1 / substeps, x, p, u), strict=True):
-                for name, sign in (flow.source, -1), (flow.target, 1), (flow.name, 1):
-                    if name in moved:
-                        moved[name] = moved[name] + sign * count
-            return moved, None
+    def move(key: Array, x: Tree, p: Tree, u: Tree, length: Any) -> Tree:
+        moved = dict(x)
+        for flow, count in zip(flows, _counts(key, flows, length, x, p, u), strict=True):
+            for name, sign in (flow.source, -1), (flow.target, 1), (flow.name, 1):
+                if name in moved:
+                    moved[name] = moved[name] + sign * count
+        return moved
 
-        return lax.scan(substep, emptied(x), jax.random.split(key, substeps))[0]
+    def in_substeps(count: int, key: Array, x: Tree, p: Tree, u: Tree) -> Tree:
+        keys = jax.random.split(key, count)
+        return lax.scan(lambda x, key: (move(key, x, p, u, 1 / count), None), emptied(x), keys)[0]
 
     def report(x: Tree, p: Tree) -> tuple[Array, Array | None]:
         counts = x[seen[0]] if len(seen) == 1 else jnp.stack([x[name] for name in seen])
@@ -163,16 +190,18 @@ def _model(
             )
         return observed_part(lambda y: log_count(y, *report(x, p)), y)
 
-    return Model(
-        sample_initial,
-        sample_transition,
-        log_observation,
-        sample_observation=lambda key, x, p, u: sample_count(key, *report(x, p)),
-    )
+    def sample_observation(key: Array, x: Tree, p: Tree, u: Tree) -> Array:
+        return sample_count(key, *report(x, p))
+
+    density, sampler = reports if reports[0] else (log_observation, sample_observation)
+    model = Model(sample_initial, move, density, sample_observation=sampler)
+    if isinstance(substeps, Clock):
+        return on_clock(model, substeps)
+    return model._replace(sample_transition=functools.partial(in_substeps, substeps))
 
 
 def _counts(
-    key: Array, flows: tuple[_Flow, ...], length: float, x: Tree, p: Tree, u: Tree
+    key: Array, flows: tuple[_Flow, ...], length: Any, x: Tree, p: Tree, u: Tree
 ) -> list[Array]:
     """How many take each flow in one sub-step. Draws of one kind are made together."""
     keys = (jax.random.fold_in(key, index) for index in range(2 * len(flows) + 2))

@@ -11,7 +11,10 @@ import numpy as np
 from jaxsmooth.data import timeline
 from jaxsmooth.data.columns import Columns
 from jaxsmooth.data.panels import Panel, plain_label
+from jaxsmooth.data.schedule import Schedule
 from jaxsmooth.data.series import import_pandas, is_rows
+from jaxsmooth.model import reporting
+from jaxsmooth.model.problem import Target
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
@@ -21,7 +24,8 @@ class Labels(NamedTuple):
 
     A panel has the name, length and levels of each series instead. `joint` marks a posterior.
     `own` has the name of each per-series parameter, with those of its rows. `columns` has those of
-    the tables in `ys` and `inputs`.
+    the tables in `ys` and `inputs`. In continuous time the steps are the user's times, and `grid`
+    has for each series the Euler step at which each lies.
     """
 
     num_steps: int
@@ -30,6 +34,7 @@ class Labels(NamedTuple):
     joint: bool = False
     own: tuple[tuple[str, tuple[Any, ...]], ...] = ()
     columns: Columns = ()
+    grid: tuple[tuple[int, ...], ...] = ()
 
     @property
     def names(self) -> tuple[Any, ...]:
@@ -42,13 +47,33 @@ class Labels(NamedTuple):
         return np.array([length for _, length, _ in self.series] or self.num_steps)
 
     def of_series(self, index: int) -> "Labels":
-        return Labels(*self.series[index][1:])
+        return Labels(*self.series[index][1:])._replace(grid=self.grid[index : index + 1])
+
+    @property
+    def moves(self) -> np.ndarray:
+        """As `lengths`, but in the model's own steps."""
+        ends = np.array([own[-1] for own in self.grid])
+        return ends.reshape(self.lengths.shape) if self.grid else self.lengths
+
+    def by_row(self, flagged: np.ndarray) -> np.ndarray:
+        """Truth values at the model's steps, each moved to the row that its step leads to."""
+        if not self.grid:
+            return flagged
+        found = np.zeros((len(self.grid), self.num_steps + 1), bool)
+        for series, step in np.argwhere(flagged.reshape(len(self.grid), -1)):
+            found[series, np.searchsorted((0, *self.grid[series][:-1]), step)] = True
+        return found.reshape(*flagged.shape[:-1], -1)
 
     def is_over_time(self, tree: Tree) -> bool:
         """Whether every leaf has a row for each step, or for each state, after any series axis."""
         axis = int(bool(self.series))
         lengths = {leaf.shape[axis : axis + 1] for leaf in jax.tree.leaves(tree)}
         return lengths in ({(self.num_steps,)}, {(self.num_steps + 1,)})
+
+    def last(self) -> Any:
+        """The label of the last step, under one level."""
+        ((_, dtype, values),) = self.levels
+        return self.to_index()[-1] if dtype else values[-1]
 
     def to_index(self) -> Any:
         """The labels of steps `1..T`: the user's index, or else those numbers."""
@@ -70,7 +95,25 @@ def labels_of(ys: Tree, num_steps: int) -> Labels:
 
 def panel_labels(names: Sequence[Any], each: Sequence[Labels]) -> Labels:
     series = tuple((plain_label(name), *own[:2]) for name, own in zip(names, each, strict=True))
-    return Labels(max(own.num_steps for own in each), (), series)
+    grid = tuple(ends for own in each for ends in own.grid)
+    return Labels(max(own.num_steps for own in each), (), series, grid=grid)
+
+
+def labels_on_clock(plan: Schedule) -> Labels:
+    """Plain numbers need no pandas."""
+    if isinstance(plan.labels, np.ndarray):
+        level = plain_label(plan.name), "", tuple(plan.labels.tolist())
+    else:
+        level = _from_index(plan.labels.rename(plan.name))
+    return Labels(len(plan.labels), (level,), grid=(tuple(plan.counts.cumsum().tolist()),))
+
+
+def unlabelled(target: Target) -> Labels:
+    """Rows that have only their numbers."""
+    if not target.is_continuous or trees.is_traced(target.steps):
+        return Labels(target.num_steps)
+    ends = reporting.places(target.steps).reshape(target.num_series, -1)[:, 1:]
+    return Labels(ends.shape[1], grid=tuple(map(tuple, ends.tolist())))
 
 
 def labels_from(index: Any) -> Labels:

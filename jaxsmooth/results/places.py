@@ -49,7 +49,8 @@ def rows(flagged: np.ndarray, labels: Labels) -> str:
     spans = [str(s[0]) if len(s) == 1 else f"{s[0]} to {s[-1]}" for s in stretches]
     dated = labels.levels and found[0] < labels.num_steps
     label = f" ({'from ' * (len(found) > 1)}{labels.to_index()[found[0]]})" if dated else ""
-    return f"row{'s' * (len(found) > 1)} {listed(spans)} of ys{label}"
+    whole = "the times" if labels.grid else "ys"
+    return f"row{'s' * (len(found) > 1)} {listed(spans)} of {whole}{label}"
 
 
 def _names(flagged: Tree, root: str, own: Any = ()) -> str:

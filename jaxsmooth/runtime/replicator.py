@@ -14,7 +14,7 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
-from jaxsmooth.model import padding
+from jaxsmooth.model import padding, reporting
 from jaxsmooth.model.problem import Target
 from jaxsmooth.runtime import blocks, pool, resources
 from jaxsmooth.runtime.pool import Program
@@ -63,6 +63,8 @@ class Replicator:
         return self.replace(key=streams.branch(self.key, *labels))
 
     def value_shape(self) -> Tree:
+        if self.statistic.holds_states:
+            return reporting.point_shape(self.unpadded)
         return value_shape(self.statistic, self.unpadded)
 
     @property
@@ -73,8 +75,13 @@ class Replicator:
     def paths_kept(self, kernel: Kernel) -> int:
         if self.num_paths is not None:
             return self.num_paths
-        room = min(_PATH_BYTES, _PATH_SHARE * resources.memory_limit(self.resources))
-        fit = int(room / self.expected_replicates / trees.num_bytes(self.problem.point_shape()))
+        room = min(
+            _PATH_BYTES / trees.num_bytes(reporting.point_shape(self.problem)),
+            _PATH_SHARE
+            * resources.memory_limit(self.resources)
+            / trees.num_bytes(self.problem.point_shape()),
+        )
+        fit = int(room / self.expected_replicates)
         return min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, fit) if fit >= 3 else 0
 
     def lay_out(self, kernel: Kernel) -> tuple[Program, tuple[Any, ...]]:
@@ -155,25 +162,26 @@ class Replicator:
         return self.unpadded.with_guide(guide._replace(rest=rest))
 
     def _as_given(self, run_on: Target, block: Replicate) -> Replicate:
-        """With the shapes of `unpadded`, and a fault's time counted as in `problem`."""
-        if self.problem.length is None:
-            return block
-        if run_on.length is None:
+        """At the user's rows, and with a fault's time counted as in `problem`."""
+        if self.problem.length is not None and run_on.length is None:
             series, time = divmod(block.fault.time, run_on.num_steps + 1)
             time += series * (self.problem.num_steps + 1)
-            return block._replace(fault=block.fault._replace(time=time))
+            block = block._replace(fault=block.fault._replace(time=time))
+        if run_on.length is None and not run_on.is_continuous:
+            return block
+        rows = reporting.points if run_on.is_continuous else padding.cut
 
         def cut(values: Any) -> Any:
             if not self.statistic.holds_states:
                 return values
-            points = padding.cut(run_on, trees.unravel(values, run_on.point_shape()), 1)
+            points = rows(run_on, trees.unravel(values, run_on.point_shape()), 1)
             return (
                 jax.vmap(trees.ravel)(points)
                 if isinstance(values, Array)
                 else trees.ravel_rows(points, 1)
             )
 
-        points = padding.cut(run_on, block.points, 2)
+        points = rows(run_on, block.points, 2)
         return block._replace(
             estimate=cut(block.estimate), uncorrected=cut(block.uncorrected), points=points
         )

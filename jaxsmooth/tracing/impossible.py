@@ -45,9 +45,9 @@ def refuse(target: Conditional) -> None:
     if not trees.is_traced(rows) and (rows := np.asarray(rows)).any():
         series, row = divmod(int(rows.argmax()), target.num_steps)
         raise failures.SmoothingError(
-            f"{target.where(series, 'In series {}: ')}The observation at time step {row + 1} (row "
-            f"{row} of ys) is impossible: log_observation is -inf there for every state. Check "
-            "that row, or mark it as NaN.",
+            f"{target.where(series, 'In series {}: ')}The observation at time step {row + 1} ("
+            f"{target.row_at(row + 1, series)}) is impossible: log_observation is -inf there "
+            "for every state. Check that row, or mark it as NaN.",
             Status.IMPOSSIBLE_OBSERVATION,
         )
 

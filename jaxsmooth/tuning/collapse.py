@@ -10,7 +10,7 @@ from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Conditional, Target
 from jaxsmooth.model.status import Status
 from jaxsmooth.results import places
-from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.forward import Filter, watched
 from jaxsmooth.toolbox import budgets, staging, streams, trees
@@ -59,7 +59,7 @@ def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect:
     """Warn of the rows that `are_lone`, if there are any."""
     collapsed = are_lone(sizes, particles)
     if collapsed.any():
-        rows = places.rows(collapsed, labels)
+        rows = places.rows(labels.by_row(collapsed), labels)
         warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
     return bool(collapsed.any())
 
@@ -68,7 +68,7 @@ def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
     """Warn of the rows by which the data call for one, if there are any."""
     if not rare.are_possible(target.one_series()) or not (needs_rare := pilot(target)[1]).any():
         return False
-    rows = places.rows(np.diff(needs_rare.astype(int), prepend=0) > 0, labels)
+    rows = places.rows(labels.by_row(np.diff(needs_rare.astype(int), prepend=0) > 0), labels)
     warn(
         f"By {rows}, the data call for an outcome whose chance in the model is under "
         f"{rare.RARE:g}. Bootstrap filters all but never draw it, so {effect}. Check that chance, "
@@ -110,11 +110,12 @@ def describe(sizes: np.ndarray, target: Conditional) -> str:
     plot = "js.plot.weights(error) shows this over time."
     if not has_collapsed(sizes):
         return (
-            f"The weights are most uneven at row {sizes.argmin()} of ys{where}, where "
-            f"{sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or a "
-            "log_transition, would help."
+            f"The weights are most uneven at {target.row_at(sizes.argmin() + 1, worst)}{where}, "
+            f"where {sizes.min():.0f} of {PARTICLES} particles count. {plot} A shorter series, or "
+            "a log_transition, would help."
         )
-    rows = places.rows(np.append(False, sizes < _COLLAPSED), Labels(len(sizes)))
+    labels = unlabelled(target.series(worst))
+    rows = places.rows(labels.by_row(np.append(False, sizes < _COLLAPSED)), labels)
     return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < _COLLAPSED)}"
 
 

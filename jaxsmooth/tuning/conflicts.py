@@ -98,5 +98,5 @@ def outlier(target: Conditional) -> str | None:
     # A filter that has followed an outlier may find the next row wilder still.
     worst = wild.argmax() if target.guide.switches else surprise.argmax()
     series, row = divmod(int(worst), target.num_steps)
-    where = target.where(series)
-    return f"Row {row} of ys{where} is far from anything that the model expects. Check that value."
+    where = target.row_at(row + 1, series).capitalize() + target.where(series)
+    return f"{where} is far from anything that the model expects. Check that value."

@@ -63,8 +63,9 @@ def _shares(target: Conditional) -> tuple[Array, Array]:
         usual = jnp.sort(notes, 0)[len(notes) // 2]
         return usual, (notes != usual[None]).any(1).mean()
 
-    def worst(usual: Array, shares: Array, counts: Array) -> Array:
+    def worst(notes: tuple[Array, Array], counts: Array) -> Array:
         """All particles may also change sides between two steps."""
+        usual, shares = notes
         changed = (usual != usual[counts.argmax()][None]).any(1)
         return (jnp.maximum(shares, changed) * counts).max()
 
@@ -87,8 +88,8 @@ def _shares(target: Conditional) -> tuple[Array, Array]:
         )
         moves, seen = lax.map(of_step, (trees.row(sweep.history[0], (slice(None), 0)), steps))
         starts = summed_up(jax.vmap(lambda key: watched(form.starting(problem), key)[1])(keys(0)))
-        shares = jnp.maximum(starts[1], worst(*moves, problem.moves(steps)))
+        shares = jnp.maximum(starts[1], worst(moves, problem.moves(steps)))
         failed = sweep.fault.status != 0
-        return jnp.maximum(shares, failed), jnp.maximum(worst(*seen, steps.observed), failed)
+        return jnp.maximum(shares, failed), jnp.maximum(worst(seen, steps.observed), failed)
 
     return target.each_series(of_series)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsmooth.data.schedule import Timing
 from jaxsmooth.guides.held import Guide, attach
 from jaxsmooth.model import failures
 from jaxsmooth.model.bind import bind
@@ -60,7 +61,7 @@ class Kernel:
     `js.cpf`, `js.pimh` and `js.guided` make the library's own. To write one, extend this class as
     a frozen dataclass with a field `num_particles`, and give it `start`, `move` and `couple`. A
     state is a named tuple whose `path` has `T + 1` rows; two chains have met when their states are
-    equal. All methods must be pure.
+    equal. All methods must be pure. In continuous time the rows of a path are all the Euler steps.
 
     `init`, `step` and `coupled_step` then run any kernel by hand. They work under `jit`, `vmap` and
     `scan`; there a failure is left in `info.fault`, and elsewhere it is raised.
@@ -150,13 +151,18 @@ class Kernel:
         ys: Tree,
         *,
         inputs: Tree = None,
+        times: Any = None,
+        at: Any = None,
+        start_time: Any = None,
         guide: Guide | None = None,
     ) -> Any:
         """A state drawn from an ordinary particle filter.
 
         Without a `guide`, a guided kernel searches for one at each call, here and in its steps.
         """
-        return self._apply(key, (), bind(model, params, ys, inputs), guide)[0][0]
+        return self._apply(
+            key, (), bind(model, params, ys, inputs, Timing(times, at, start_time)), guide
+        )[0][0]
 
     @apart_from_meshes
     def step(
@@ -168,10 +174,15 @@ class Kernel:
         ys: Tree,
         *,
         inputs: Tree = None,
+        times: Any = None,
+        at: Any = None,
+        start_time: Any = None,
         guide: Guide | None = None,
     ) -> tuple[Any, Info]:
         """Advance one chain, returning `(state, info)`."""
-        (state,), (info,) = self._apply(key, (state,), bind(model, params, ys, inputs), guide)
+        (state,), (info,) = self._apply(
+            key, (state,), bind(model, params, ys, inputs, Timing(times, at, start_time)), guide
+        )
         return state, info
 
     @apart_from_meshes
@@ -184,6 +195,9 @@ class Kernel:
         ys: Tree,
         *,
         inputs: Tree = None,
+        times: Any = None,
+        at: Any = None,
+        start_time: Any = None,
         guide: Guide | None = None,
     ) -> tuple[tuple[Any, ...], tuple[Info, ...]]:
         """Advance a pair of states, returning a pair of states and a pair of infos.
@@ -191,7 +205,12 @@ class Kernel:
         Each chain has the law of `step`, and equal states stay equal to the bit.
         """
         first, second = states
-        return self._apply(key, (first, second), bind(model, params, ys, inputs), guide)
+        return self._apply(
+            key,
+            (first, second),
+            bind(model, params, ys, inputs, Timing(times, at, start_time)),
+            guide,
+        )
 
     def _apply(
         self, key: Array, states: tuple[Any, ...], problem: Problem, guide: Guide | None

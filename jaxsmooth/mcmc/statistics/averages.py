@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsmooth.model import reporting
 from jaxsmooth.model.problem import Problem, Step, Target
 from jaxsmooth.model.shapes import check_function
 from jaxsmooth.smc.draws import Draws, lone_draw
@@ -65,6 +66,7 @@ class PathFunction(Statistic):
     is_users: ClassVar[bool] = True
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
+        problem, draws = _at_users_times(problem, draws)
         h = functools.partial(self.h, problem.params) if self.takes_params else self.h
 
         def values(indices: Array) -> Tree:
@@ -92,7 +94,8 @@ class Additive(Statistic):
     draws from the backward kernel. Memory does not grow with `T` times the size of the value.
 
     Attributes:
-        term: `(x_next, x, y, params, u) -> tree`. At a missing step `y` is NaN.
+        term: `(x_next, x, y, params, u) -> tree`. At a missing step `y` is NaN. In continuous
+            time, the two states are those at neighbouring times of the call.
         initial: `(x_0, params) -> tree` of the same structure; zero if left out.
         per_step: give the `T` terms apart, along a leading axis, in place of their sum.
 
@@ -111,9 +114,12 @@ class Additive(Statistic):
             raise ValueError("per_step=True gives the terms of steps 1 to T: leave initial out.")
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
+        problem, draws = _at_users_times(problem, draws)
+
         def average(row: Array) -> Tree:
             x_next, x, step = transition_at(problem, draws.paths, row)
-            term = jax.vmap(lambda a, b: self.term(a, b, step.y, problem.params, step.u))
+            u = reporting.users_inputs(step.u)
+            term = jax.vmap(lambda a, b: self.term(a, b, step.y, problem.params, u))
             return trees.weighted_mean(draws.weights, term(x_next, x))
 
         value_size = max(trees.size(jax.eval_shape(average, 0)), CHUNK_VALUES // CHUNK_STATES)
@@ -137,6 +143,10 @@ def statistic_of(h: Callable[..., Tree] | None, takes_params: bool = False) -> S
         return path_mean
     check_function("h", h)
     return h if isinstance(h, Additive) else PathFunction(h, takes_params)
+
+
+def _at_users_times(problem: Problem, draws: Draws) -> tuple[Problem, Draws]:
+    return reporting.at_times(problem), draws._replace(paths=reporting.points(problem, draws.paths))
 
 
 def transition_at(problem: Problem, paths: Tree, row: Array) -> tuple[Tree, Tree, Step]:
