@@ -50,11 +50,8 @@ def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered,
 
     sweep, ess = watched(key, problem, options, lambda old, _: summary(old))
     means = trees.append(sweep.history, summary(sweep.last))
-    return (
-        Filtered(*reporting.points(problem, (means, ess)), sweep.log_likelihood[0]),
-        sweep.fault,
-        ess,
-    )
+    means, sizes = reporting.points(problem, (means, ess))
+    return Filtered(means, sizes, sweep.log_likelihood[0]), sweep.fault, ess
 
 
 def run_smoother(

@@ -209,7 +209,8 @@ def expand(
     nothing, x = jnp.zeros(0), path.states[0]
     opening = nothing, nothing, x, path.first_noise, jnp.zeros((size, 0)), by_draw, response
     unseen = jnp.zeros(()), jnp.zeros(size), jnp.zeros((0, size))
-    first, square = riccati.stage(*kind, later, Local(*opening, end - x, *unseen))
+    gap = end - x if guide.rest.tilts else jnp.zeros(size)
+    first, square = riccati.stage(*kind, later, Local(*opening, gap, *unseen))
     slopes = jnp.append(totals, jnp.abs(by_draw).sum())
     rest = rest.conserving(guide.rest.conserved[0])
     return guide._replace(first=first, rest=rest), square + squares.sum(), slopes

@@ -127,13 +127,18 @@ def stage(
         roots = triangle(roots)
         table = tilting.tabulate(roots, slope, by_z, z, local.response)
         by_z = by_z * local.response.slope[None]
+    log_g = local.log_g
     if tilts or uses_logs:
-        slope += times(roots.T, times(roots, local.gap))
+        white = times(roots, local.gap)
+        cost_of_gap = dot(slope, local.gap) + dot(white, white) / 2
+        slope += times(roots.T, white)
     on_z, on_x, pushed = times(roots, by_z), times(roots, by_x), z + times(by_z.T, slope)
     if not tilts:
         found, root, inverse = on_draws(on_z, on_x, pushed)
         pull = -times(inverse, times(times(on_z, inverse).T, roots))[:, :size]
         table = jnp.zeros((len(z), 0))
+        if uses_logs:  # Itô's correction also changes Laplace's approximation.
+            log_g += jnp.where(local.gap.any(), found.squared_step / 2 - cost_of_gap, 0)
     else:
         many = len(z) > _MANY_DRAWS * len(roots)
         found = _on_state(on_z, on_x, pushed) if many else on_draws(on_z, on_x, pushed)[0]
@@ -152,7 +157,7 @@ def stage(
         value_root=found.value_root,
         value_slope=times(by_x.T, slope) - found.relief,
         observation_root=local.curvature_root,
-        log_observation=local.log_g,
+        log_observation=log_g,
         log_noise_ratio=-dot(z, z) / 2 - found.log_root,
         tilting_table=table,
     )

@@ -29,6 +29,7 @@ class Facts(NamedTuple):
             of a move's picks an option; `quick`: an ordinary filter has quicker draws than a CPF.
         branches: a move makes a few choices, and its other draws are functions of normals.
         jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
+        seldom_jumps: a jump was reduced to a doubt, since paths seldom reach it.
         signature: what the model and `h` give on fixed input.
         moves: those of the probe.
     """
@@ -49,8 +50,7 @@ class Facts(NamedTuple):
     quick: bool = False
     jumping: tuple[str, ...] = ()
     moves: Any = None
-
-
+    seldom_jumps: bool = False
 def learn(
     series: Problem,
     h: probe.OnPath,

@@ -34,7 +34,9 @@ def judged(facts: Facts, target: Conditional) -> Facts:
         return found._replace(worst=doubt)
 
     moves, seen = trees.on_host(_shares(target.with_guide(None)))
-    return facts._replace(sampler=of(facts.sampler, moves), observation=of(facts.observation, seen))
+    sampler, observation = of(facts.sampler, moves), of(facts.observation, seen)
+    changed = (sampler, observation) != (facts.sampler, facts.observation)
+    return facts._replace(sampler=sampler, observation=observation, seldom_jumps=changed)
 
 
 class _Watcher(rewriting.Interpreter):

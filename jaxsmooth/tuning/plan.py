@@ -159,7 +159,9 @@ def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) ->
     """
     if per_series and _goes_by_draws(facts, request) and not facts.jumping:
         return False
-    if not facts.lacks or request.pathwise or _may_go_through_guide(facts, request):
+    # On its way, a fit may come to parameters at which paths do reach a jump.
+    has_score = _may_go_through_guide(facts, request) and not facts.seldom_jumps
+    if not facts.lacks or request.pathwise or has_score:
         return False
     return _runs_whole_filters(request)
 
