@@ -21,7 +21,7 @@ from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import budgets, staging, trees
 from jaxsmooth.toolbox.tolerances import GROWTH, SPARE
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tracing import costs, form
+from jaxsmooth.tracing import costs, form, quick
 from jaxsmooth.tuning import candidates, collapse
 from jaxsmooth.tuning.guide_search import diagnose
 from jaxsmooth.tuning.work import work_of
@@ -132,7 +132,7 @@ class Effort:
             self._improved(bootstrap, self._shortfall, budgets.COMPILATION, whole_way=True),
             None,
         )
-        if self._shortfall(bootstrap) > 1 and self.seek() is not None:
+        if self._shortfall(bootstrap) > SPARE and self.seek() is not None:
             (bootstrap, rows, how), guided = together(
                 lambda: self._rows(bootstrap), lambda: self._guided
             )
@@ -176,6 +176,8 @@ class Effort:
         fresh = self.launcher.starts is None
         if not (fresh and self.goal.kept and self.goal.share == 1) or self._is_costly:
             return False
+        if quick.serves(self.launcher.problem):  # Its guide takes far longer to compile.
+            return False
         return collapse.is_widespread(collapse.effective_sizes(self.launcher.problem))
 
     def _rows(self, bootstrap: _Bootstrap) -> tuple[_Bootstrap, Pass | None, str]:
@@ -190,7 +192,7 @@ class Effort:
             )
             bootstrap = self._improved(bootstrap, self._row_shortfall, patience, whole_way=True)
             hopeless = np.median(self._roughness(bootstrap.passes)) > WORST_ROW
-            if self._row_shortfall(bootstrap) > 1:
+            if self._row_shortfall(bootstrap) > SPARE:
                 windows = self._windows(budgets.LONG_RUN if hopeless else budgets.SHORT_RUN)
                 if windows and self._of_rows(windows[0]) < self._row_shortfall(bootstrap):
                     return bootstrap, *windows
@@ -204,7 +206,10 @@ class Effort:
 
     def _bootstrap(self, size: int, repeats: np.ndarray, spare: int = 0) -> _Bootstrap:
         detail = Detail(size, self.goal.kept, self.goal.predictions)
-        passes = self.launcher.bootstrap(detail, repeats, spare)
+        # Rejection loops take far longer to optimise than a brief run saves by it.
+        brief = self._cost(size, repeats) < budgets.BRIEF * self.goal.share
+        brief = brief and quick.serves(self.launcher.problem)
+        passes = self.launcher.bootstrap(detail, repeats, spare, brief)
         return _Bootstrap(size, repeats, passes, pooling.total(passes, size))
 
     def _improved(
@@ -217,7 +222,7 @@ class Effort:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
         room = budget * self.goal.share
         for _ in range(_ROUNDS):
-            if (factor := shortfall(bootstrap)) <= 1:
+            if (factor := shortfall(bootstrap)) <= SPARE:
                 break
             repeats, size = _repeats(bootstrap), bootstrap.size
             collapsed = bootstrap.passes.inverse_ess.mean(0) > _COLLAPSED

@@ -21,7 +21,7 @@ from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.compiling import of_small_arrays, run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
@@ -42,12 +42,13 @@ class Launcher:
     report: Callable[[int], Any]
     launches: list[int] = dataclasses.field(default_factory=lambda: [0, 0, 0])
 
-    def bootstrap(self, detail: Detail, repeats: np.ndarray, spare: int) -> Pass:
+    def bootstrap(self, detail: Detail, repeats: np.ndarray, spare: int, brief: bool) -> Pass:
         """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
         # A loop of moves saves a CPU another program later, but an accelerator waits at each.
         is_single = (repeats == 1).all() and (is_tracing() or not resources.is_cpu(self.resources))
         moves = None if is_single else repeats.astype(np.int32)
-        program = functools.partial(_bootstrap, detail=detail, repeats=moves)
+        compiled = of_small_arrays(_bootstrap) if brief else _bootstrap
+        program = functools.partial(compiled, detail=detail, repeats=moves)
         passes = self._launch(_BOOTSTRAP, program, self.problem, 1, spare)
         failures.raise_if_known(pooling.fault(passes, of_deaths=False), self.problem)
         return passes

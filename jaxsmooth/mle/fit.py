@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
@@ -21,7 +21,7 @@ from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Route, Score
-from jaxsmooth.mle import minibatches, newton, warm_up
+from jaxsmooth.mle import minibatches, newton, ridge, starts, warm_up
 from jaxsmooth.mle.ascent import (
     REPLICATES,
     SHORTEST_WINDOW,
@@ -31,10 +31,12 @@ from jaxsmooth.mle.ascent import (
     check_optimizer,
     with_state_of,
 )
+from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator, are_cheap
+from jaxsmooth.mle.newton import Quadratic
 from jaxsmooth.mle.optimizer import default_optimizer
 from jaxsmooth.mle.quasi_newton import QuasiNewton
 from jaxsmooth.mle.response_surface import SurfaceSearch
-from jaxsmooth.mle.result import Fit, make_fit
+from jaxsmooth.mle.result import Fit, fit_on_ridge, make_fit
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.model import Model
@@ -42,13 +44,15 @@ from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Status
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.places import listed
+from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import arguments, streams, trees
+from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import conflicts
-from jaxsmooth.tuning.options import BASIC, parse
+from jaxsmooth.tuning.options import BASIC, Options, parse
 from jaxsmooth.tuning.plan import Request, fits_by_surface
 
 # A score that has not settled by then is left to the Newton steps, or to `resume=`.
@@ -56,6 +60,17 @@ _MOST_STEPS = 1000
 # The cost of the information grows with the square of this.
 _MOST_PARAMETERS_FOR_STDERR = 30
 _NOT_TRACED = "js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood)."
+
+
+class _How(NamedTuple):
+    """The arguments of `fit` that choose its method, and whether it `tests` its quadratic."""
+
+    optimizer: Any
+    num_steps: int | None
+    standard_errors: bool | None
+    pathwise: bool
+    batch_size: int | None
+    tests: bool = True
 
 
 @apart_from_meshes
@@ -76,13 +91,14 @@ def fit(
     pathwise: bool = False,
     resume: Fit | None = None,
     batch_size: int | None = None,
+    num_starts: int = 1,
     **options: Any,
 ) -> Fit:
     """Maximise the likelihood by stochastic gradient ascent on unbiased scores.
 
     The iterates are averaged. The observed information there gives the standard errors and the
     distance to the maximum; unless `num_steps` is given, Newton steps then close that distance.
-
+    The quadratic is tested there. Where it fails, the fit goes on along the ridge, and says so.
     A simulator with no densities and no smooth score is fitted by quadratics regressed on values of
     its likelihood, so a parameter may enter by rounding. To follow its noisy scores instead, give
     `optimizer`, `num_steps`, `k`, `m`, `lag` or `num_replicates`.
@@ -106,6 +122,9 @@ def fit(
         batch_size: on a `js.panel`, follow the score of so many random series at each step, for
             `num_steps` (1,000 by default). Each gets one replicate, under the guide that it had at
             its last visit. The result has `minibatches`, and no standard errors or log-likelihood.
+        num_starts: fit from so many starts, side by side on the cores or devices, and finish the
+            highest. The first is `params`. The others lie about it: for a positive parameter within
+            a factor of 7, and for a free one within twice its size. The result has `starts`.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` for each step (2 by default),
             `guide` for the start, `max_iterations`, `progress`, and the options for devices and
             memory.
@@ -118,6 +137,53 @@ def fit(
     space = Space(target.parameters, constraints, labels.columns)
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
+    how = _How(optimizer, num_steps, standard_errors, pathwise, batch_size)
+    if (count := arguments.count("num_starts", num_starts, 1)) == 1:
+        return _warned(_fit(key, target, labels, space, parsed, how, resume))
+    if resume is not None or batch_size is not None:
+        raise ValueError("num_starts goes with neither resume nor batch_size. Leave one out.")
+    root, rough = streams.from_user(key), how._replace(standard_errors=False, tests=False)
+    alone = dataclasses.replace(parsed, progress=False, workers=1, guide=None)
+
+    def fit_from(index: int, z: np.ndarray) -> Fit:
+        there = target.at(space.split(space.values(z)))
+        own = Space(there.parameters, constraints, labels.columns)
+        return _fit(streams.branch(root, index), there, labels, own, alone, rough, None)
+
+    rng, devices = (
+        np.random.default_rng(np.asarray(to_words(root))),
+        resources.devices(parsed.resources),
+    )
+    with parsed.reporter.counter("starts", count) as bar:
+        best, table = starts.run(fit_from, space, count, rng, devices, bar.update)
+    there = target.at(space.split(space.values(best.z)))
+    own = Space(there.parameters, constraints, labels.columns)
+    fitted = _fit(root, there, labels, own, parsed, how, best)
+    rival = table.rival(
+        space, fitted.z, space.ravel(fitted.stderr) / space.derivatives(fitted.z)[0]
+    )
+    return _warned(
+        dataclasses.replace(fitted, starts=table, notes=(*fitted.notes, *filter(None, [rival])))
+    )
+
+
+def _warned(fitted: Fit) -> Fit:
+    for note in fitted.notes:
+        warn(note)
+    return fitted
+
+
+def _fit(
+    key: Array,
+    target: Conditional,
+    labels: Labels,
+    space: Space,
+    parsed: Options,
+    how: _How,
+    resume: Fit | None,
+) -> Fit:
+    """From one start."""
+    optimizer, num_steps, standard_errors, pathwise, batch_size, tests = how
     by_scores = optimizer or num_steps or parsed.settings[1:] != (None,) * len(parsed.settings[1:])
     optimizer, start = optimizer or default_optimizer(space.size_in_one_series), space.start()
     check_optimizer(optimizer, space.tree(start))
@@ -139,8 +205,9 @@ def fit(
     has_own = space.size_in_one_series < len(space.moving)
     if not by_scores and fits_by_surface(call.facts, call.request, has_own):
         values_only = call.request._replace(derivatives=0, tabulates=False)
-        call = prepare(dataclasses.replace(call, request=values_only), final=False)
-        return _by_surfaces(call, space, resume, labels, not declined)
+        call = dataclasses.replace(call, request=values_only)
+        call = call.announced() if are_cheap(call) else prepare(call, final=False)
+        return _by_surfaces(call, space, resume, labels, not declined, tests)
     climbing = functools.partial(
         Ascent, space=space, optimizer=optimizer, may_warm_up=not num_steps
     )
@@ -178,7 +245,9 @@ def fit(
                 quadratic = newton.refine(
                     ascent, there, progress.average(), not num_steps, bar.update
                 )
-    fitted = make_fit(space, progress, quadratic, not num_steps)
+        fitted = make_fit(space, progress, quadratic, not num_steps)
+        if quadratic and fitted.converged and len(fitted.z) <= _MOST_PARAMETERS_FOR_STDERR:
+            fitted = _tested(fitted, quadratic, there, may_move=not num_steps)
     if fitted.converged and not (standard_errors or declined):
         fitted = _unfinished(
             fitted,
@@ -222,8 +291,22 @@ def _by_quasi_newton(
     return search.progress, _completed(fitted, there)
 
 
+def _tested(fitted: Fit, quadratic: Quadratic, there: Call, may_move: bool) -> Fit:
+    """A fit by scores, after the test of its quadratic. `there` was planned near its end."""
+    space = fitted.space
+    with there.asked.reporter.counter("values that test the quadratic", None) as bar:
+        estimator = LikelihoodEstimator.of(there, space, bar.update, final=True)
+        found = ridge.find(estimator, fitted.z, quadratic)
+    if found is None:
+        return fitted
+    if may_move:
+        return fit_on_ridge(space, fitted.progress, quadratic, found)
+    stays = fit_on_ridge(space, fitted.progress, quadratic, found._replace(gain=0))
+    return dataclasses.replace(fitted, notes=stays.notes, converged=not found.gain)
+
+
 def _by_surfaces(
-    call: Call, space: Space, resume: Fit | None, labels: Labels, standard_errors: bool
+    call: Call, space: Space, resume: Fit | None, labels: Labels, standard_errors: bool, tests: bool
 ) -> Fit:
     visits: tuple[Visit, ...] = ()
     z, reporter = space.start(), call.asked.reporter
@@ -236,15 +319,9 @@ def _by_surfaces(
         reporter.say("Fitting response surfaces to values of the likelihood.")
         with _keeping_work(space, lambda: search.progress, lambda: call.at(space, search.z).bound):
             quadratic = search.run()
-            ridge = quadratic and search.ridge(quadratic)
-    fitted = make_fit(space, search.progress, quadratic, True)
-    if ridge:
-        fitted = _unfinished(
-            fitted,
-            "the likelihood is not quadratic. Two standard errors along a ridge, mostly in "
-            f"{space.names[ridge[0]]}, it has fallen by {ridge[1]:.2g} and not by 2. The maximum "
-            "may lie further on, and the intervals are too short: use js.profile.",
-        )
+            fitted = make_fit(space, search.progress, quadratic, True)
+            if quadratic and tests and (found := ridge.find(search.estimator, fitted.z, quadratic)):
+                fitted = fit_on_ridge(space, search.progress, quadratic, found)
     if not standard_errors:
         unknown = space.tree_of_changes(np.nan * fitted.z)
         fitted = dataclasses.replace(fitted, stderr=unknown, covariance=np.nan * fitted.covariance)
@@ -284,7 +361,7 @@ def _keeping_work(
 
 
 def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
-    """With its log-likelihood, by any guide of a call near it. Its notes are warned of."""
+    """With its log-likelihood, by any guide of a call near it."""
     call = near.at(fitted.space, fitted.z)
     call = dataclasses.replace(call, request=call.request._replace(derivatives=0, pathwise=False))
     target, notes = call.bound.problem.typical(), fitted.notes
@@ -298,8 +375,6 @@ def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
         raise failures.Interrupted(fitted) from None
     except failures.SmoothingError as error:
         value, stderr, notes = np.nan, np.nan, (*notes, f"There is no log-likelihood. {error}")
-    for note in notes:
-        warn(note)
     return dataclasses.replace(
         fitted,
         notes=notes,

@@ -24,6 +24,7 @@ from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import budgets, streams, trees
+from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.work import work_of
 
@@ -70,13 +71,18 @@ class LikelihoodEstimator:
         """With its guide at this point, so that those nearby are soon found."""
         return dataclasses.replace(self, target=self._at(point))
 
-    def sized(self, point: np.ndarray, *stream: int) -> "LikelihoodEstimator":
-        """With enough bootstrap particles for this point."""
+    def sized(
+        self, point: np.ndarray, stream: int, budget: float = budgets.BRIEF
+    ) -> "LikelihoodEstimator":
+        """With enough bootstrap particles for this point, within a budget for each filter."""
         if self.kernel.uses_guide:
             return self
-        logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), *stream).total
+        logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), stream).total
         size = self.kernel.num_particles
-        return self._with_particles(size * candidates.measured_variance(logs), size)
+        variance = candidates.measured_variance(logs)
+        # Each size is compiled, so it falls only if it is far too large.
+        is_ample = variance < candidates.WANTED_VARIANCE / GROWTH
+        return self._with_particles(size * variance, _FIRST_PARTICLES if is_ample else size, budget)
 
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """With no `filters`, a guide's smooth part alone."""
@@ -117,17 +123,25 @@ class LikelihoodEstimator:
         return target.with_guide(target.guide and follow_guide(target))
 
     def _with_particles(
-        self, scaled_variance: float, least: int = candidates.FEWEST_PARTICLES
+        self,
+        scaled_variance: float,
+        least: int = candidates.FEWEST_PARTICLES,
+        budget: float = budgets.BRIEF,
     ) -> "LikelihoodEstimator":
         """`scaled_variance` is the number of particles times the variance of a filter."""
         kernel: Any = self.kernel
         if not (self.call.request.kernel and self.call.plan.named):
             work = work_of(self.target)
             cheap, most = (
-                work.particles_within(budget, kernel)
-                for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
+                work.particles_within(each, kernel) for each in (budgets.CHEAP_FILTER, budget)
             )
             size = candidates.particles_for(scaled_variance, most, max(cheap, least))
             kernel = dataclasses.replace(kernel, num_particles=size)
         noise = math.sqrt(scaled_variance / kernel.num_particles)
         return dataclasses.replace(self, kernel=kernel, noise=noise)
+
+
+def are_cheap(call: Call) -> bool:
+    """Whether bootstrap filters would end a whole ascent before a guide has compiled."""
+    first = work_of(call.bound.problem.typical()).sweep(pimh(_FIRST_PARTICLES), 1)
+    return call.facts.quick and call.request.kernel is None and first < budgets.CHEAP_FILTER

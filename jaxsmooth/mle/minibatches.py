@@ -29,7 +29,6 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import candidates, guide_search, tuner
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
@@ -110,10 +109,7 @@ class Learner:
                     bar.update()
         except KeyboardInterrupt:
             raise failures.Interrupted(self._result()) from None
-        fitted = self._result(*self._notes())
-        for note in fitted.notes:
-            warn(note)
-        return fitted
+        return self._result(*self._notes())
 
     def _step(self) -> None:
         progress, mean, record = self.state

@@ -6,13 +6,13 @@ enter by rounding. A guide's smooth part alone leads most of the way. At the top
 are pooled until the estimates and their standard errors are precise.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.filtering.pooling import log_mean
 from jaxsmooth.mle import surface
 from jaxsmooth.mle.ascent import NEAR, Progress, Visit
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
@@ -42,9 +42,6 @@ _MOST_FAILED = 0.15
 # A parameter is flat if the likelihood's curvature is under this on its unconstrained scale. It is
 # on its bound if it lies within so many standard errors of it.
 _FLAT, _AT_BOUND = 2.0, 0.5
-# To test a quadratic: the steps across a ridge, and the filters at each end. A fall of less than
-# the last number, in the place of 2, makes that side of an interval 40% too short.
-_CROSSINGS, _REPEATS, _LEAST_FALL = 2, 12, 1.0
 
 
 class SurfaceSearch:
@@ -93,57 +90,30 @@ class SurfaceSearch:
 
     def run(self) -> Quadratic | None:
         """Ascend, and return the quadratic at the top if that was reached."""
-        self.estimator.raise_fault(self.coordinates.values(self.w))
         last = len(self.visits) + MOST_ROUNDS
+        if self.call.plan.awaits_search:  # Cheap bootstrap filters lead the way.
+            with contextlib.suppress(failures.SmoothingError):
+                self._ascend(last)
+            self._judge_guide(final=False)
+            if not self.estimator.kernel.uses_guide:
+                self.estimator.raise_fault(self.coordinates.values(self.w))
+                return self._settle(last)
+            last, self.root = last + len(self.visits), self.root / GROWTH
         self._ascend(last)
-        # The guide was judged at the start, and is judged again.
         if self.call.diagnosis is not None:
-            self.call = self.call.at(self.space, self.z, seeks=True)
-            self.estimator = LikelihoodEstimator.of(
-                self.call, self.space, self.estimator.report, final=True
-            )
+            self._judge_guide(final=True)
         return self._settle(last)
 
-    def ridge(self, quadratic: Quadratic) -> tuple[int, float] | None:
-        """An entry whose interval is far too short, and the fall at its end, if there is one.
-
-        A quadratic through a curved ridge has a top wherever it is centred. So go two standard
-        errors each way along its longest axis, and maximise across it: the fall should be 2.
-        """
-        if len(self.w) < 2 or not quadratic.definite or quadratic.on_boundary.any():
-            return None
-        slopes, top, size = self.coordinates.slopes(self.z), self.w, len(self.w)
-        covariance, stderr = (
-            quadratic.covariance * np.outer(slopes, slopes),
-            quadratic.stderr * slopes,
-        )
-        variances, axes = np.linalg.eigh(covariance / np.outer(stderr, stderr))
-        root, ends = stderr[:, None] * axes * np.sqrt(np.abs(variances)), []
-        for end in top - 2 * root[:, -1], top + 2 * root[:, -1]:
-            for _ in range(_CROSSINGS):
-                u = surface.design(self.rng, size, surface.fewest_points(size))
-                points = self.coordinates.folded(end + u @ root.T, root)
-                values = self.estimator.measure(
-                    self.coordinates.values(points), self._stream(), filters=False
-                )
-                if np.isinf(values.total).mean() > _MOST_FAILED:
-                    break
-                local = surface.regress(values._replace(z=points), end, root)
-                curvatures, turn = np.linalg.eigh(local.information[:-1, :-1])
-                end = end + root[:, :-1] @ turn @ (
-                    local.slope[:-1] @ turn / np.maximum(curvatures, 0.5)
-                )
-            ends.append(np.clip(end, *self.coordinates.limits(self.spreads)))
-        points = np.repeat(self.coordinates.values(np.array([top, *ends])), _REPEATS, 0)
-        totals = self.estimator.measure(points, self._stream()).total.reshape(3, _REPEATS)
-        heights = [log_mean(logs) for logs in totals]
-        best = max(heights[1:])
-        fall, error = heights[0].value - best.value, np.hypot(heights[0].stderr, best.stderr)
-        return (int(np.abs(root[:, -1]).argmax()), fall) if fall + error < _LEAST_FALL else None
+    def _judge_guide(self, final: bool) -> None:
+        self.call = self.call.at(self.space, self.z, seeks=True)
+        self.estimator = LikelihoodEstimator.of(self.call, self.space, self.estimator.report, final)
 
     def _ascend(self, last: int) -> None:
+        self.estimator.raise_fault(self.coordinates.values(self.w))
         while len(self.visits) < last:
-            self.estimator = self.estimator.sized(self.coordinates.values(self.w), self._stream())
+            # Far from the top, more particles may do nothing for the noise.
+            point, budget = self.coordinates.values(self.w), budgets.COSTLY_FILTER / GROWTH
+            self.estimator = self.estimator.sized(point, self._stream(), budget)
             # Noisy values need a wider design, over which the likelihood falls further.
             widening = 1 if self.estimator.kernel.uses_guide else max(1, self.estimator.noise**0.5)
             found = self._fitted(self._values(widening=widening, filters=False))

@@ -13,6 +13,8 @@ from jaxsmooth.data.series import import_pandas
 from jaxsmooth.mle import storage
 from jaxsmooth.mle.ascent import NEAR, Progress
 from jaxsmooth.mle.newton import Quadratic
+from jaxsmooth.mle.ridge import Ridge
+from jaxsmooth.mle.starts import Starts
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.parameters import HoldsParams
 from jaxsmooth.model.per_series import marked
@@ -20,6 +22,7 @@ from jaxsmooth.results import files
 from jaxsmooth.results.labels import shortened
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import arguments
+from jaxsmooth.toolbox.tolerances import SIGNIFICANT
 from jaxsmooth.toolbox.trees import Tree
 
 # Standard errors with a larger relative Monte Carlo error get a note.
@@ -41,6 +44,7 @@ _STORED = (
     "has_vague_start",
     "minibatches",
     "likelihood_left",
+    "starts",
 )
 _STORED_TREES = ("stderr", "mc_stderr")
 
@@ -108,6 +112,7 @@ class Fit(HoldsParams):
         minibatches: with `batch_size`, the running likelihood and the count of biased steps.
         likelihood_left: about how much log-likelihood is left to gain, at most; NaN if that was not
             measured.
+        starts: with `num_starts`, where each began and ended.
     Its other fields, such as `z` and `progress`, are the library's own, and may change.
     """
 
@@ -128,6 +133,7 @@ class Fit(HoldsParams):
     has_vague_start: bool = False
     minibatches: Minibatches | None = None
     likelihood_left: float = np.nan
+    starts: Starts | None = None
 
     @property
     def columns(self) -> Any:  # type: ignore[override]
@@ -193,6 +199,7 @@ class Fit(HoldsParams):
                     f"{self.log_likelihood_stderr:.2g}; AIC {self.aic:.1f}, BIC {self.bic:.1f}"
                 ]
                 * math.isfinite(self.log_likelihood),
+                *([f"  {self.starts.summary()}"] if self.starts else []),
                 *[_VAGUE] * self.has_vague_start,
                 *self.notes,
             ]
@@ -287,6 +294,33 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
     )
 
 
+def fit_on_ridge(space: Space, progress: Progress, quadratic: Quadratic, ridge: Ridge) -> Fit:
+    """At the ridge's highest point. If that is elsewhere, the errors reach along the ridge."""
+    fitted, name = make_fit(space, progress, quadratic, True), space.names[ridge.entry]
+    values = space.values(ridge.within())[:, ridge.entry]
+    note = (
+        f"The likelihood is not quadratic: it has a ridge, mostly in {name}, and falls by "
+        f"{max(ridge.fall, 0):.2g} where a quadratic falls by 2. It stays within 2 of its top "
+        f"at least from {name}={values.min():.3g} to {values.max():.3g}. "
+    )
+    remedy = "The intervals may be too short: use js.profile."
+    if not ridge.gain:
+        return dataclasses.replace(fitted, notes=(*fitted.notes, note + remedy))
+    top, none = ridge.top, 0 * quadratic.step
+    there = quadratic._replace(z=top.z, step=none, step_noise=none, covariance=ridge.covariance)
+    fitted = make_fit(space, progress._replace(z=top.z), there, True)
+    doubt = np.abs(ridge.within(SIGNIFICANT * top.error) - top.z).max(0) + quadratic.step_noise
+    note += f"The fit went on along it, and gained {ridge.gain:.2g}. {remedy}"
+    rises = ["Not converged: the ridge still rises where the fit left it. Go on with resume=."]
+    return dataclasses.replace(
+        fitted,
+        mc_stderr=space.tree_of_changes(doubt * space.derivatives(top.z)[0]),
+        converged=fitted.converged and ridge.is_closed,
+        notes=(*fitted.notes, note, *rises * (not ridge.is_closed)),
+        likelihood_left=SIGNIFICANT * top.error if ridge.is_closed else np.nan,
+    )
+
+
 def fit_on_minibatches(space: Space, progress: Progress, z: np.ndarray, own: Minibatches) -> Fit:
     """With the estimate `z`, of which nothing more is known."""
     fitted = make_fit(space, progress._replace(z=z, visits=()), None, False)
@@ -301,6 +335,8 @@ def fit_from(content: dict[str, Any], like: Tree) -> Fit:
         content = content | {"covariance": np.broadcast_to(np.nan, content["z"].shape * 2)}
     if own := content.get("minibatches"):
         content = content | {"minibatches": Minibatches(**own)}
+    if own := content.get("starts"):
+        content = content | {"starts": Starts(**own)}
     return Fit(
         **{name: content[name] for name in _STORED if name in content},
         **{name: space.tree_of_changes(content[name]) for name in _STORED_TREES},

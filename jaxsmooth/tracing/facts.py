@@ -51,6 +51,8 @@ class Facts(NamedTuple):
     jumping: tuple[str, ...] = ()
     moves: Any = None
     seldom_jumps: bool = False
+
+
 def learn(
     series: Problem,
     h: probe.OnPath,
@@ -58,6 +60,7 @@ def learn(
     read_draws: bool,
 ) -> Facts:
     """`is_traced` is asked of what the model gives, since it may close over a traced value."""
+    probe.prepare(series, h)
     facts = _read(series, read_draws)
     moves, signature = probe.probe(series, h)
     if is_traced(signature):

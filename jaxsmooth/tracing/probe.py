@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import staging, streams, trees
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, run_once
 from jaxsmooth.toolbox.backend.keys import from_words
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
@@ -100,6 +100,11 @@ def crossed(density: Callable[..., Array]) -> Callable[..., Array]:
     """Map `density(child, parent, step)` to `[group, parent, child's own parent, draw]`."""
     of_children = jax.vmap(jax.vmap(density, (0, None, None)), (0, None, None))
     return jax.vmap(jax.vmap(of_children, (None, 0, None)))
+
+
+def prepare(problem: Problem, h: OnPath) -> None:
+    """Compile `probe` on any spare core."""
+    compile_ahead(_probe, problem, h, _rows(problem))
 
 
 def probe(problem: Problem, h: OnPath) -> tuple[Moves, Any]:

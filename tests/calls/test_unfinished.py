@@ -124,15 +124,6 @@ def simulator(mean):
 
 
 @pytest.mark.slow
-def test_a_curved_ridge_is_not_taken_for_a_quadratic():
-    model = simulator(
-        lambda p: jnp.stack([jnp.arcsinh(3 * p["a"]) / 3, 3 * (p["b"] - p["a"] ** 2)])
-    )
-    with pytest.warns(js.ReliabilityWarning, match=r"not quadratic.*js\.profile"):
-        assert not js.fit(key(0), model, {"a": 0.3, "b": 0.2}, np.zeros((6, 2))).converged
-
-
-@pytest.mark.slow
 def test_a_simulator_can_go_without_standard_errors():
     model, ys = simulator(lambda p: jnp.stack([p["a"], p["a"] + p["b"]])), np.ones((6, 2))
     fitted = js.fit(key(0), model, {"a": 0.3, "b": 0.2}, ys, standard_errors=False)

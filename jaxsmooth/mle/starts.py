@@ -1,0 +1,103 @@
+"""Fits from several starts, and where each ended."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.stats import qmc
+
+from jaxsmooth.data.series import import_pandas
+from jaxsmooth.mle.reparameterisation import Reparameterisation
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.failures import SmoothingError
+from jaxsmooth.runtime.threads import on_threads
+from jaxsmooth.toolbox.warn import ReliabilityWarning
+
+# Starts lie within so many units of the user's: on the log scale, a unit is a factor of `e`.
+_REACH = 2.0
+# Another end matters if it is this near in log-likelihood, and so many standard errors away.
+_AS_HIGH, _APART = 2.0, 3.0
+
+
+class Starts(NamedTuple):
+    """The fits of `num_starts`, with a row for each. The first began at the given `params`.
+
+    Attributes:
+        names: of the free parameters.
+        first: their values at each start, and `last` those where it ended.
+        log_likelihood: there, with its Monte Carlo `stderr`; NaN if the fit failed.
+        errors: why it failed, or else empty.
+    """
+
+    names: tuple[str, ...]
+    first: np.ndarray
+    last: np.ndarray
+    log_likelihood: np.ndarray
+    stderr: np.ndarray
+    errors: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each start."""
+        columns = {"log_likelihood": self.log_likelihood, "stderr": self.stderr}
+        columns |= dict(zip(self.names, self.last.T, strict=True))
+        columns |= {f"{n} at the start": x for n, x in zip(self.names, self.first.T, strict=True)}
+        return import_pandas().DataFrame(columns | {"error": self.errors}).rename_axis("start")
+
+    def summary(self) -> str:
+        ends = ("failed" if np.isnan(x) else f"{x:.2f}" for x in -np.sort(-self.log_likelihood))
+        return f"{len(self.errors)} starts ended at {', '.join(ends)}; see starts.to_frame()"
+
+    def rival(self, space: Space, z: np.ndarray, stderr: np.ndarray) -> str | None:
+        """A note, if a fit ended about as high and far from `z`, whose errors are given."""
+        gaps = np.nan_to_num(np.abs(space.unconstrained(self.last) - z) / stderr)
+        gaps *= (self.log_likelihood > np.nanmax(self.log_likelihood) - _AS_HIGH)[:, None]
+        start, entry = np.unravel_index(gaps.argmax(), gaps.shape)
+        note = (
+            f"Start {start} ended about as high, far outside the intervals: at "
+            f"{self.names[entry]}={self.last[start, entry]:.4g}. There is another mode or a ridge. "
+            "See starts.to_frame(), and use js.profile."
+        )
+        return note if gaps.max() > _APART else None
+
+
+def run(
+    fit_from: Callable[[int, np.ndarray], Any],
+    space: Space,
+    count: int,
+    rng: np.random.Generator,
+    devices: tuple[Any, ...],
+    report: Callable[[], Any],
+) -> tuple[Any, Starts]:
+    """The highest fit, and all of them. Each of the `devices` runs one at a time."""
+    z = space.start()
+    units = Reparameterisation(space, np.zeros(len(z), bool)).units(z, 0 * z)
+    offsets = 2 * qmc.LatinHypercube(len(z), seed=rng).random(count - 1) - 1
+    firsts = np.vstack([z, z + _REACH * units * offsets])
+
+    def attempt(index: int) -> Any:
+        try:
+            with jax.default_device(devices[index % len(devices)]):
+                return fit_from(index, firsts[index])
+        except SmoothingError as error:
+            return error
+        finally:
+            report()
+
+    # The last fit gives any warning that matters.
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        found = list(on_threads(attempt, range(count), len(devices)))
+    if all(isinstance(x, SmoothingError) for x in found):
+        raise found[0]
+    ends = [
+        (np.nan * z, np.nan, np.nan, str(x))
+        if isinstance(x, SmoothingError)
+        else (space.values(x.z), x.log_likelihood, x.log_likelihood_stderr, "")
+        for x in found
+    ]
+    last, values, stderr, errors = zip(*ends, strict=True)
+    numbers = space.values(firsts), np.array(last), np.array(values), np.array(stderr)
+    table = Starts(tuple(space.names), *numbers, errors)
+    ranks = np.nan_to_num(table.log_likelihood, nan=-np.inf)
+    return found[max(range(count), key=lambda i: (not errors[i], ranks[i]))], table
