@@ -75,7 +75,7 @@ def dacca_likelihood(folder: pathlib.Path, count: int, pypomp: str | None) -> st
         )
     return "".join(
         f"\n  {name}: {special.logsumexp(values, b=1 / count):.2f} ± {stats.sem(values):.2f}; "
-        f"{seconds:.2f} s a filter, and {np.var(values, ddof=1) * seconds:.3f} s for a variance of 1"
+        f"{seconds:.2f} s each, and {np.var(values, ddof=1) * seconds:.3f} s for a variance of 1"
         for name, (values, seconds) in found.items()
     )
 

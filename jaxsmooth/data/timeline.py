@@ -160,7 +160,8 @@ def unevenness(index: Any, inputs: Tree) -> str | None:
     if gaps.any():
         return (
             f"has a gap before {index[gaps.argmax() + 1]}, but rows are run as evenly spaced. Fill "
-            "it with NaN by asfreq() or reindex(), or give the model the elapsed times in inputs."
+            "it with NaN by asfreq() or reindex(), give the model the elapsed times in inputs, or "
+            "use js.from_sde."
         )
     return None
 

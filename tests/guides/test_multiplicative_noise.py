@@ -9,7 +9,8 @@ from support import assert_unbiased
 import jaxsmooth as js
 from jaxsmooth.calls.preparation import examine
 from jaxsmooth.guides import search
-from jaxsmooth.mcmc.statistics.averages import Score, nothing
+from jaxsmooth.mcmc.statistics.averages import nothing
+from jaxsmooth.mcmc.statistics.gradients import Score
 from jaxsmooth.model.bind import bind
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Request
