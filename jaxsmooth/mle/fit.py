@@ -142,7 +142,7 @@ def fit(
         return _warned(_fit(key, target, labels, space, parsed, how, resume))
     if resume is not None or batch_size is not None:
         raise ValueError("num_starts goes with neither resume nor batch_size. Leave one out.")
-    root, rough = streams.from_user(key), how._replace(standard_errors=False, tests=False)
+    root, rough = streams.from_user(key), how._replace(tests=False)
     alone = dataclasses.replace(parsed, progress=False, workers=1, guide=None)
 
     def fit_from(index: int, z: np.ndarray) -> Fit:
@@ -246,7 +246,12 @@ def _fit(
                     ascent, there, progress.average(), not num_steps, bar.update
                 )
         fitted = make_fit(space, progress, quadratic, not num_steps)
-        if quadratic and fitted.converged and len(fitted.z) <= _MOST_PARAMETERS_FOR_STDERR:
+        if (
+            tests
+            and quadratic
+            and fitted.converged
+            and len(fitted.z) <= _MOST_PARAMETERS_FOR_STDERR
+        ):
             fitted = _tested(fitted, quadratic, there, may_move=not num_steps)
     if fitted.converged and not (standard_errors or declined):
         fitted = _unfinished(

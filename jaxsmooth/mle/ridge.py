@@ -58,7 +58,10 @@ class Ridge(NamedTuple):
     @property
     def covariance(self) -> np.ndarray:
         """The quadratic's, stretched to reach as far as the ridge stays high."""
-        spans = self.within() - self.top.z
+        is_high = [point.height >= self.top.height - _FALL for point in self.points]
+        # The fall of 2 lies somewhere before the next point.
+        is_reached = np.convolve(is_high, np.ones(3), "same") > 0
+        spans = np.array([point.z for point in self.points])[is_reached] - self.top.z
         reach = np.sign(spans[np.abs(spans[:, self.entry]).argmax()]) * np.abs(spans).max(0) / 2
         return self.axes.T @ self.axes + np.outer(reach, reach)
 
