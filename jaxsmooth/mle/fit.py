@@ -139,38 +139,46 @@ def fit(
         raise TypeError(_NOT_TRACED)
     how = _How(optimizer, num_steps, standard_errors, pathwise, batch_size)
     if (count := arguments.count("num_starts", num_starts, 1)) == 1:
-        return _warned(_fit(key, target, labels, space, parsed, how, resume))
-    if resume is not None or batch_size is not None:
+        fitted = _fit(key, target, labels, space, parsed, how, resume)
+    elif resume is None and batch_size is None:
+        fitted = _from_starts(
+            streams.from_user(key), target, labels, constraints, parsed, how, count
+        )
+    else:
         raise ValueError("num_starts goes with neither resume nor batch_size. Leave one out.")
-    root, rough = streams.from_user(key), how._replace(tests=False)
-    alone = dataclasses.replace(parsed, progress=False, workers=1, guide=None)
-
-    def fit_from(index: int, z: np.ndarray) -> Fit:
-        there = target.at(space.split(space.values(z)))
-        own = Space(there.parameters, constraints, labels.columns)
-        return _fit(streams.branch(root, index), there, labels, own, alone, rough, None)
-
-    rng, devices = (
-        np.random.default_rng(np.asarray(to_words(root))),
-        resources.devices(parsed.resources),
-    )
-    with parsed.reporter.counter("starts", count) as bar:
-        best, table = starts.run(fit_from, space, count, rng, devices, bar.update)
-    there = target.at(space.split(space.values(best.z)))
-    own = Space(there.parameters, constraints, labels.columns)
-    fitted = _fit(root, there, labels, own, parsed, how, best)
-    rival = table.rival(
-        space, fitted.z, space.ravel(fitted.stderr) / space.derivatives(fitted.z)[0]
-    )
-    return _warned(
-        dataclasses.replace(fitted, starts=table, notes=(*fitted.notes, *filter(None, [rival])))
-    )
-
-
-def _warned(fitted: Fit) -> Fit:
     for note in fitted.notes:
         warn(note)
     return fitted
+
+
+def _from_starts(
+    key: Array,
+    target: Conditional,
+    labels: Labels,
+    constraints: Tree,
+    parsed: Options,
+    how: _How,
+    count: int,
+) -> Fit:
+    """The highest of so many fits, finished."""
+    space = Space(target.parameters, constraints, labels.columns)
+    alone = dataclasses.replace(parsed, progress=False, workers=1, guide=None)
+
+    def at(z: np.ndarray) -> tuple[Conditional, Labels, Space]:
+        there = target.at(space.split(space.values(z)))
+        return there, labels, Space(there.parameters, constraints, labels.columns)
+
+    def fit_from(index: int, z: np.ndarray) -> Fit:
+        return _fit(streams.branch(key, index), *at(z), alone, how._replace(tests=False), None)
+
+    rng = np.random.default_rng(np.asarray(to_words(key)))
+    with parsed.reporter.counter("starts", count) as bar:
+        devices = resources.devices(parsed.resources)
+        best, table = starts.run(fit_from, space, count, rng, devices, bar.update)
+    fitted = _fit(key, *at(best.z), parsed, how, best)
+    stderr = space.ravel(fitted.stderr) / space.derivatives(fitted.z)[0]
+    notes = (*fitted.notes, *filter(None, [table.rival(space, fitted.z, stderr)]))
+    return dataclasses.replace(fitted, starts=table, notes=notes)
 
 
 def _fit(
@@ -246,12 +254,7 @@ def _fit(
                     ascent, there, progress.average(), not num_steps, bar.update
                 )
         fitted = make_fit(space, progress, quadratic, not num_steps)
-        if (
-            tests
-            and quadratic
-            and fitted.converged
-            and len(fitted.z) <= _MOST_PARAMETERS_FOR_STDERR
-        ):
+        if quadratic and tests and fitted.converged and not (has_own or is_many):
             fitted = _tested(fitted, quadratic, there, may_move=not num_steps)
     if fitted.converged and not (standard_errors or declined):
         fitted = _unfinished(
@@ -298,7 +301,9 @@ def _by_quasi_newton(
 
 def _tested(fitted: Fit, quadratic: Quadratic, there: Call, may_move: bool) -> Fit:
     """A fit by scores, after the test of its quadratic. `there` was planned near its end."""
-    space = fitted.space
+    # A kernel that was named for the score may be a poor filter.
+    values_only = there.request._replace(kernel=None, derivatives=0, pathwise=False)
+    space, there = fitted.space, dataclasses.replace(there, request=values_only)
     with there.asked.reporter.counter("values that test the quadratic", None) as bar:
         estimator = LikelihoodEstimator.of(there, space, bar.update, final=True)
         found = ridge.find(estimator, fitted.z, quadratic)

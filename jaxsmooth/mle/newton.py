@@ -44,7 +44,8 @@ _DEFINITE = 1e-6
 class Quadratic(NamedTuple):
     """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error.
 
-    `flat` marks the entries along which it has no curvature.
+    `flat` marks the entries along which it has no curvature. If the `others_hold`, their
+    standard errors are sound all the same.
     """
 
     z: np.ndarray
@@ -55,6 +56,7 @@ class Quadratic(NamedTuple):
     definite: bool
     on_boundary: np.ndarray
     flat: np.ndarray
+    others_hold: bool = False
 
     @property
     def stderr(self) -> np.ndarray:

@@ -37,6 +37,10 @@ _MOST_POINTS = 4000
 # A guide's smooth part is cheap and precise. At the top it gets so many times as many points, in a
 # design this narrow, over which a curved ridge is still nearly straight.
 _MORE_SMOOTH, _NARROW = 2, 0.5
+# Beyond so many standard errors in all, the smooth part is seldom a quadratic.
+_LONGEST_RADIUS = 2.5
+# A step that gains less log-likelihood than this is no reason for another round.
+_LITTLE_GAIN = 0.3
 # With more failures than this share, a design has reached where the model does not work.
 _MOST_FAILED = 0.15
 # A parameter is flat if the likelihood's curvature is under this on its unconstrained scale. It is
@@ -81,6 +85,11 @@ class SurfaceSearch:
     def spreads(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
 
+    @property
+    def _narrowing(self) -> float:
+        """Of a design of precise values, whose radius would else grow with the parameters."""
+        return min(1, _LONGEST_RADIUS / np.sqrt(len(self.w)))
+
     def shape(self, covariance: np.ndarray) -> None:
         """Begin with a design of about this covariance in `z`, where that is known."""
         if np.isfinite(covariance).all():
@@ -110,18 +119,20 @@ class SurfaceSearch:
 
     def _ascend(self, last: int) -> None:
         self.estimator.raise_fault(self.coordinates.values(self.w))
+        ended = False
         while len(self.visits) < last:
             # Far from the top, more particles may do nothing for the noise.
             point, budget = self.coordinates.values(self.w), budgets.COSTLY_FILTER / GROWTH
             self.estimator = self.estimator.sized(point, self._stream(), budget)
             # Noisy values need a wider design, over which the likelihood falls further.
-            widening = 1 if self.estimator.kernel.uses_guide else max(1, self.estimator.noise**0.5)
+            widening = max(1, self.estimator.noise**0.5)
+            widening = self._narrowing if self.estimator.kernel.uses_guide else widening
             found = self._fitted(self._values(widening=widening, filters=False))
             fits, near = self._reshape(found), found.is_near()
-            if near:
-                self._move(self.w + found.step(_WIDEST))
-            ended = near or not self._newton_step(found)
-            if not self._reparameterise(found) and ended and fits:
+            gain = self._newton_step(found, found.step(_WIDEST if near else _LONGEST_STEP))
+            # Among many axes one may never fit, so a second round with no gain ends it too.
+            again, ended = ended, bool(np.isnan(gain) or (near and gain < _LITTLE_GAIN))
+            if not self._reparameterise(found) and ended and (fits or again):
                 return
 
     def _settle(self, last: int) -> Quadratic | None:
@@ -131,19 +142,29 @@ class SurfaceSearch:
         fewest, guided = surface.fewest_points(len(self.w)), self.estimator.kernel.uses_guide
         left = int(np.clip(budgets.SEARCH / self.estimator.cost, 2 * fewest, _MOST_POINTS))
         pooled, filtered, quadratic, count = None, None, None, fewest
+        may_reshape = True
         while len(self.visits) < last:
             if pooled or not filtered:
                 values, left = self._values(count), left - count
                 filtered = values.after(filtered) if guided else None
             if guided:
-                values = self._values(_MORE_SMOOTH * max(count, fewest), _NARROW, filters=False)
+                values = self._values(
+                    _MORE_SMOOTH * fewest, _NARROW * self._narrowing, filters=False
+                )
             first, pooled = not pooled, values.after(pooled)
             found = self._fitted(pooled, filtered)
-            fits, stepped = self._reshape(found), not found.is_near() and self._newton_step(found)
-            if not stepped:
-                self._move(self.w + found.step(_WIDEST) / max(1, self._quadratic(found).distance))
-            before = self.coordinates
-            if self._reparameterise(found) or stepped or (first and not fits):
+            fits, near = self._reshape(found), found.is_near()
+            step = found.step(_WIDEST) / max(1, self._quadratic(found).distance)
+            # A short step is within the noise of the filters that would test it, if they are few.
+            if near and found.gain(step) < _LITTLE_GAIN:
+                self._move(self.w + step)
+                stepped = False
+            else:
+                gain = self._newton_step(found, step if near else found.step(_LONGEST_STEP))
+                stepped = not (near or np.isnan(gain))
+            before, reshapes = self.coordinates, first and not fits and may_reshape
+            may_reshape = stepped or (may_reshape and not reshapes)
+            if self._reparameterise(found) or stepped or reshapes:
                 filtered = filtered and filtered._replace(
                     z=self.coordinates.w(before.z(filtered.z))
                 )
@@ -212,24 +233,34 @@ class SurfaceSearch:
         self.root = self.root * (self.coordinates.slopes(z) / before.slopes(z))[:, None]
         return True
 
-    def _newton_step(self, found: Local) -> bool:
-        """Take Newton's step, unless filters show that another is better, or none."""
-        longest = found.step(_LONGEST_STEP)
+    def _newton_step(self, found: Local, longest: np.ndarray) -> float:
+        """Take this step, unless filters show that another is better, or none.
+
+        It gives the gain, less what noise could explain; or NaN if it stayed.
+        """
         reach = np.abs(longest / found.units).max() + 1e-12
         steps = [longest, 0 * longest, longest * min(2, _LONGEST_STEP / reach), longest / 2]
         steps += [found.step(share * reach) for share in _SHARES]
         points = self.w + np.clip(steps, *found.room)
-        totals = self.estimator.measure(self.coordinates.values(points[:2]), self._stream()).total
+        # The more points a design has, the more filters are worth spending on its step.
+        repeats = max(surface.fewest_points(len(self.w)) // (GROWTH * len(steps)), 1)
+        margin = SIGNIFICANT * self.estimator.noise / np.sqrt(repeats)
+
+        def heights(points: np.ndarray) -> np.ndarray:
+            values = self.coordinates.values(np.repeat(points, repeats, 0))
+            logs = self.estimator.measure(values, self._stream()).total
+            return np.median(logs.reshape(-1, repeats), 1)
+
+        totals = heights(points[:2])
         # The others are tried only if the surface has not foretold the gain.
         with np.errstate(invalid="ignore"):
             miss = abs(totals[0] - totals[1] - found.gain(longest))
-        if not miss < found.gain(longest) / 4 + SIGNIFICANT * self.estimator.noise:
-            others = self.estimator.measure(self.coordinates.values(points[2:]), self._stream())
-            totals = np.append(totals, others.total)
-        totals[0] += SIGNIFICANT * self.estimator.noise
-        best = int(totals.argmax()) if totals.max() > -np.inf else 1
-        self._move(points[best])
-        return best != 1
+            if not miss < found.gain(longest) / 4 + margin:
+                totals = np.append(totals, heights(points[2:]))
+            favoured = totals + margin * (np.arange(len(totals)) == 0)
+            best = int(favoured.argmax()) if totals.max() > -np.inf else 1
+            self._move(points[best])
+            return np.nan if best == 1 else totals[best] - totals[1] - margin
 
     def _move(self, w: np.ndarray) -> None:
         self.w, self.estimator = w, self.estimator.moved(self.coordinates.values(w))
@@ -248,7 +279,7 @@ class SurfaceSearch:
         definite = bool((values > SIGNIFICANT * noise).all())
         pressed = (np.abs(found.slope) - SIGNIFICANT * found.slope_noise) * self.spreads > _AT_BOUND
         edge = self.coordinates.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
-        level = np.abs(values) <= SIGNIFICANT * noise
+        level = values <= SIGNIFICANT * noise
         doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (SIGNIFICANT * noise[level] + 1e-12))
         return Quadratic(
             self.z,
@@ -259,6 +290,7 @@ class SurfaceSearch:
             definite,
             edge,
             doubt > stderr**2 / 4,
+            others_hold=True,
         )
 
     def _stream(self) -> int:

@@ -245,9 +245,16 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         ]
     elif not quadratic.definite and np.any(quadratic.flat):
         z, converged = quadratic.z, False
+        if quadratic.others_hold:
+            slope = np.where(quadratic.flat, np.nan, space.derivatives(z)[0])
+            covariance = quadratic.covariance * np.outer(slope, slope)
+            stderr, noise = (
+                quadratic.stderr * slope,
+                np.hypot(quadratic.step_noise, quadratic.step) * slope,
+            )
         flat = list(itertools.compress(space.names, quadratic.flat))
         notes.append(
-            f"Not converged, and no standard errors: the data do not identify "
+            f"Not converged, and standard errors are missing: the data do not identify "
             f"{'a combination of ' * (len(flat) > 1)}{listed(flat)}, as far as the noise lets one "
             f'tell. Hold an entry with constraints={{"{flat[-1]}": js.fixed}}.'
         )

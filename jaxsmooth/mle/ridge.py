@@ -72,7 +72,7 @@ class Ridge(NamedTuple):
 
 
 def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) -> Ridge | None:
-    """The first ridge through `z`, if there is one."""
+    """The first ridge through `z`, if there is one and the test can be afforded."""
     stderr = quadratic.stderr
     if len(z) < 2 or quadratic.on_boundary.any() or not np.isfinite(quadratic.covariance).all():
         return None
@@ -82,6 +82,11 @@ def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) ->
     estimator = (
         estimator.moved(centre) if estimator.noise else estimator.moved(centre).sized(centre, 0)
     )
+    repeats = 1 + (not estimator.kernel.uses_guide) * estimator.noise**2 * len(z) / _ROUGH
+    # A fit that is not definite has said so, and only a whole walk could add anything.
+    crossings = _STEPS if quadratic.definite else 2 * _STEPS**2
+    if crossings * 2 * len(z) * repeats * estimator.cost > budgets.LONG_RUN:
+        return None
     for index in range(min(_AXES if quadratic.definite else 1, max(int((variances > 1).sum()), 1))):
         walk = _Walk(estimator, z, axes[index], np.delete(axes, index, 0), streams)
         if (fall := walk.fall()) is not None:

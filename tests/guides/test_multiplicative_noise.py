@@ -8,7 +8,7 @@ from support import assert_unbiased
 
 import jaxsmooth as js
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.guides import search
+from jaxsmooth.guides import laplace, search
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.mcmc.statistics.gradients import Score
 from jaxsmooth.model.bind import bind
@@ -47,8 +47,7 @@ def exact_log_likelihood(ys):
 YS = np.cumsum([0.5, 0.3, -0.1, 0.6, 0.2, 0.4, -0.2, 0.5])
 
 
-def test_itos_correction_brings_the_guide_to_typical_paths():
-    """Without it, Laplace's approximation is about 1.5 too high, and the weights are uneven."""
+def test_itos_correction_brings_the_guide_to_typical_paths(monkeypatch):
     (total, last), model = exact_log_likelihood(YS), growing()
     guide = js.build_guide(model, SD, YS, check=False)
     assert guide.log_likelihood == pytest.approx(total, abs=0.4)
@@ -56,6 +55,8 @@ def test_itos_correction_brings_the_guide_to_typical_paths():
     result = js.smooth(key(0), model, SD, YS, guide=guide, h=lambda path: path[-1], **options)
     assert_unbiased(result, last)
     assert np.mean(result.meeting_times) < 1.3
+    monkeypatch.setattr(laplace, "_mean_drift", lambda problem, stage, step: 0 * stage.state)
+    assert abs(js.build_guide(growing(), SD, YS, check=False).log_likelihood - total) > 1
 
 
 def test_a_conserved_sum_stays_off_the_log_scale():
