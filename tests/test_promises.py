@@ -34,11 +34,10 @@ def breaks(released, current):
         if name not in current:
             yield f"{name} is gone"
             continue
-        # A keyword that was required may gain a default.
-        keywords = {p.split()[0]: p for p in current[name] if "KEYWORD_ONLY" in p}
+        # An argument that was required may gain a default.
+        now = {tuple(p.split()[:2]): p for p in current[name]}
         parameters = [
-            keywords.get(p.split()[0], p) if p.endswith("KEYWORD_ONLY required") else p
-            for p in parameters
+            now.get(tuple(p.split()[:2]), p) if p.endswith(" required") else p for p in parameters
         ]
         positional = [p for p in parameters if "POSITIONAL" in p]
         added = [p for p in current[name] if p not in parameters]
