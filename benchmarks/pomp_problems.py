@@ -33,7 +33,7 @@ def consett_fit(index: int, seed: int) -> str:
         )
 
     def height(params: dict) -> float:
-        options = {"kernel": js.pimh(16_384)}
+        options = {"kernel": js.pimh(8192)}
         logs = [
             js.log_likelihood(jax.random.key(i), model, params, ys, **options) for i in range(8)
         ]
@@ -111,12 +111,11 @@ if __name__ == "__main__":
     parser.add_argument("--pypomp", help="a Python that has pypomp, to time beside")
     parser.add_argument("--filters", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--start", type=int, default=0, choices=range(3), help="of Consett's three")
     parser.add_argument("--spread", type=float, default=0, help="of a poor start for the fit")
     given = parser.parse_args()
     calls = {
-        "consett": lambda: "".join(
-            f"\n  {in_fresh_process(consett_fit, index, given.seed)}" for index in range(3)
-        ),
+        "consett": lambda: in_fresh_process(consett_fit, given.start, given.seed),
         "filter": lambda: in_fresh_process(consett_filter),
         "likelihood": lambda: dacca_likelihood(given.data, given.filters, given.pypomp),
         "smooth": lambda: in_fresh_process(dacca_smooth, given.data),
