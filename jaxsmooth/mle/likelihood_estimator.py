@@ -1,6 +1,7 @@
 """Values of the log-likelihood at many parameters, by the best filter that the model allows."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -87,8 +88,12 @@ class LikelihoodEstimator:
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """With no `filters`, a guide's smooth part alone."""
 
+        workers = len(resources.devices(self.call.asked.resources))
+        # Neighbours that repeat a point share its guide.
+        at = functools.lru_cache(2 * workers)(lambda *point: self._at(np.array(point)))
+
         def of_point(index: int) -> tuple[float, float]:
-            target = self._at(points[index])
+            target = at(*points[index])
             guide = target.guide and trees.on_host(target.guide)
             smooth = float(np.sum(guide.log_scale, dtype=np.float64)) if guide else 0.0
             if guide and not (filters and smooth):  # A guide that was lost has no scale.
@@ -97,7 +102,6 @@ class LikelihoodEstimator:
             return smooth, np.nan if fault.status else float(error)
 
         found = []
-        workers = len(resources.devices(self.call.asked.resources))
         for pair in on_threads(of_point, range(len(points)), workers):
             found.append(pair)
             self.report(1)
