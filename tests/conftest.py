@@ -32,3 +32,9 @@ def lenient():
     """For models that reuse keys on purpose, or come from libraries that promote ranks."""
     with jax.debug_key_reuse(False), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def nnx():
+    """Flax imports private names of JAX, so a new JAX can break it. CI also runs a pinned pair."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.random import key, normal
 from jax.scipy.stats import norm, poisson
 from scipy import stats
@@ -119,7 +118,7 @@ def test_it_needs_a_panel_and_gives_no_standard_errors():
 
 
 @pytest.mark.wide
-def test_modules_and_parameters_of_each_series_with_no_density():
+def test_flax_modules_and_parameters_of_each_series_with_no_density(nnx):
     def move(k, x, p, u):
         return p["equinox"](p["flax"](x)) + 0.3 * normal(k, (1,))
 

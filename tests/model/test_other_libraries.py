@@ -6,7 +6,6 @@ import numpy as np
 import numpyro.distributions as numpyro
 import pytest
 from dynamax.hidden_markov_model import GaussianHMM
-from flax import nnx
 from jax.random import key
 from support import (
     AR1_DATA,
@@ -91,7 +90,7 @@ class Slope(eqx.Module):
 
 
 @pytest.mark.wide
-def test_parameters_in_equinox_and_flax_modules():
+def test_parameters_in_equinox_and_flax_modules(nnx):
     def mean(x, p):
         return p["equinox"](p["flax"](x[None]))[0]
 
