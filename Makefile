@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+PIP_INTO := $(BIN)/python -m pip install --quiet --upgrade --no-deps --target
 WITH_CUDA := JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV))/cuda
 .PHONY: demo test test-promises test-wide test-float64 test-slow test-cuda launches test-docs test-notebooks lint docs paper benchmark
 
@@ -50,11 +51,13 @@ benchmark: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 
-# The compiler alone, in a folder of its own. Its plugin must have the version of jaxlib.
+# The compiler alone, in a folder of its own. Its plugin can lag behind JAX, so the folder gets the JAX that matches it.
 $(VENV)/cuda: $(VENV)/with-test
-	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
-		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	rm -rf $@ $@.part
+	$(PIP_INTO) $@.part jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+	version=$$(PYTHONPATH=$@.part $(BIN)/python -c "import importlib.metadata as m; print(m.version('jax-cuda12-plugin'))") && \
+	$(PIP_INTO) $@.part jax-cuda12-pjrt==$$version jaxlib==$$version jax==$$version
+	mv $@.part $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
