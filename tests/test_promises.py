@@ -75,7 +75,6 @@ def test_the_stored_file_of_format_1_opens_whole_and_resumes():
     "name",
     [
         "ancestor",
-        "pimh",
         *(
             pytest.param(n, marks=pytest.mark.slow)
             for n in ("trace", "backward", "state", "pathwise")
@@ -97,6 +96,15 @@ def test_released_kernels_keep_their_random_streams_and_identity(name):
         )
     np.testing.assert_array_equal(again.meeting_times, stored.meeting_times)
     np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)
+
+
+def test_a_stored_run_of_pimh_goes_on_with_systematic_resampling():
+    stored = js.load(DATA / "format_1_pimh.npz")
+    with enable_x64(False):
+        resumed = js.smooth(key(0), AR1, AR1_PARAMS, SHORT, resume=stored, num_replicates=400)
+    np.testing.assert_array_equal(resumed.estimates[:12], stored.estimates)
+    assert len(np.unique(resumed.estimates, axis=0)) == 400
+    assert_unbiased(resumed, kalman_ar1(SHORT).means)
 
 
 #: The sum of all the entries of each file's replicates.

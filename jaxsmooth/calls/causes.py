@@ -16,8 +16,8 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem, Target
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.smc import paths
-from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.smc import bootstrap_filter, paths
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
@@ -86,8 +86,8 @@ def _shown(state: Tree) -> str:
 @functools.partial(Jitted, static_argnums=2)
 def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
     """For each density and step: the entries whose gradient is not finite, and a move at fault."""
-    options = Filter(_PARTICLES, always_resample=True)
-    sweep = forward(key, problem, options, no_reference(problem), paths.for_redrawing)
+    detail = Detail(_PARTICLES, boosts=False)
+    sweep = bootstrap_filter.run(key, problem, detail, paths.for_redrawing).sweep
     particles, ancestors, log_weights = trees.row(sweep.history, (slice(None), 0))
     later = trees.append(trees.row(particles, slice(1, None)), trees.row(sweep.last.particles, 0))
     moves = jax.vmap(trees.take)(particles, ancestors), later, log_weights > -jnp.inf

@@ -14,8 +14,8 @@ from jaxsmooth.model.bind import bind
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status
-from jaxsmooth.smc import paths
-from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.smc import bootstrap_filter, paths
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -107,8 +107,7 @@ def check_model(
 @Jitted
 def _on_data(key: Array, problem: Problem) -> Fault:
     """The fault of a filter on the data, and of a backward pass if there can be one."""
-    options = Filter(256, always_resample=True)
-    sweep = forward(key, problem, options, no_reference(problem), paths.for_backward)
+    sweep = bootstrap_filter.run(key, problem, Detail(256, boosts=False), paths.for_backward).sweep
     if problem.model.log_transition is None:
         return sweep.fault
     return status.either(

@@ -14,9 +14,9 @@ from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.model import reporting, status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault
-from jaxsmooth.smc import paths
-from jaxsmooth.smc.cloud import Cloud
-from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.smc import bootstrap_filter, paths
+from jaxsmooth.smc.cloud import Cloud, Record, Sweep
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
@@ -43,22 +43,30 @@ def compiled(method: Callable[..., Any], key: Array, problem: Problem, static: A
     return result, fault, ess
 
 
-def run_filter(key: Array, problem: Problem, options: Filter) -> tuple[Filtered, Fault, Any]:
+def _watched(
+    key: Array, problem: Problem, options: Detail, record: Record
+) -> tuple[Sweep, Array, Array]:
+    """A filter, its effective sample size at times `0..T`, and its log-likelihood."""
+    found = bootstrap_filter.run(key, problem, options, record)
+    return found.sweep, jnp.append(options.particles, found.sizes), found.log_likelihoods.sum()
+
+
+def run_filter(key: Array, problem: Problem, options: Detail) -> tuple[Filtered, Fault, Any]:
     def summary(cloud: Cloud) -> Tree:
         particles, _, _, weights = trees.row(cloud, 0)
         return trees.weighted_mean(weights, particles)
 
-    sweep, ess = watched(key, problem, options, lambda old, _: summary(old))
+    sweep, ess, log_likelihood = _watched(key, problem, options, lambda old, _: summary(old))
     means = trees.append(sweep.history, summary(sweep.last))
     means, sizes = reporting.points(problem, (means, ess))
-    return Filtered(means, sizes, sweep.log_likelihood[0]), sweep.fault, ess
+    return Filtered(means, sizes, log_likelihood), sweep.fault, ess
 
 
 def run_smoother(
-    key: Array, problem: Problem, options: Filter, statistic: Statistic, num_draws: int
+    key: Array, problem: Problem, options: Detail, statistic: Statistic, num_draws: int
 ) -> tuple[Tree, Fault, Any]:
     record = paths.for_backward if num_draws else paths.for_tracing
-    sweep, ess = watched(key, problem, options, record)
+    sweep, ess, _ = _watched(key, problem, options, record)
     if num_draws:
         _, draws, fault = paths.sample_backward(key, problem, sweep, num_draws, average=True)
     else:
@@ -69,21 +77,19 @@ def run_smoother(
 
 
 def run_fixed_lag(
-    key: Array, problem: Problem, options: Filter, lag: int
+    key: Array, problem: Problem, options: Detail, lag: int
 ) -> tuple[Tree, Fault, Any]:
-    def kept(cloud: Cloud) -> Tree:
-        return trees.row((cloud.particles, cloud.ancestors, cloud.weights), 0)
-
-    sweep, ess = watched(key, problem, options, lambda old, _: kept(old))
-    particles, ancestors, weights = trees.append(sweep.history, kept(sweep.last))
+    sweep, ess, _ = _watched(key, problem, options, lambda old, new: (old, new.ancestors))
+    clouds, ancestors = trees.row(sweep.history, (slice(None), 0))
+    particles, _, _, weights = trees.append(clouds, trees.row(sweep.last, 0))
 
     shown = reporting.points(problem, jnp.arange(problem.num_steps + 1))
 
     def mean_at(row: Array) -> Tree:
         time, end = shown[row], shown[jnp.minimum(row + lag, len(shown) - 1)]
-        everyone = jnp.arange(options.num_particles, dtype=jnp.int32)
+        everyone = jnp.arange(options.particles, dtype=jnp.int32)
         lines = lax.fori_loop(
-            0, end - time, lambda i, x: trees.take(ancestors[end - i], x), everyone
+            0, end - time, lambda i, x: trees.take(ancestors[end - 1 - i], x), everyone
         )
         return trees.weighted_mean(weights[end], trees.take(trees.row(particles, time), lines))
 

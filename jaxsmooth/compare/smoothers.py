@@ -20,8 +20,8 @@ from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.results.labels import labels_of, unlabelled
 from jaxsmooth.runtime import resources
-from jaxsmooth.smc.forward import Filter
 from jaxsmooth.smc.resampling import Scheme
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import arguments, streams, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
@@ -103,7 +103,7 @@ def ffbs(
     """Forward filtering with backward sampling: the mean of `h` over `num_draws` paths."""
     problem, options = (
         bind(model, params, ys, inputs, Timing(times, at, start_time)),
-        _options(num_particles, resampling, True),
+        _options(num_particles, resampling),
     )
     require(model, "log_transition", "Backward sampling", "use genealogy_smoother")
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
@@ -168,10 +168,10 @@ def cpf_chain(
     )
 
 
-def _options(num_particles: int, scheme: Scheme, always_resample: bool = False) -> Filter:
+def _options(num_particles: int, scheme: Scheme) -> Detail:
     arguments.one_of("resampling", scheme, ("multinomial", "stratified", "systematic"))
     size = arguments.count("num_particles", num_particles, 2)
-    return Filter(size, always_resample=always_resample, scheme=scheme)
+    return Detail(size, scheme=scheme, boosts=False)
 
 
 def _check_fits(kernel: Kernel, problem: Problem) -> None:
@@ -194,5 +194,5 @@ def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *st
     else:
         effect = "its states and its log-likelihood may be far off"
         collapse.warn_of_rare_outcomes(problem, labels, effect)
-        collapse.warn_if_collapsed(np.asarray(ess), static[0].num_particles, labels, effect)
+        collapse.warn_if_collapsed(np.asarray(ess), static[0].particles, labels, effect)
     return result

@@ -17,7 +17,7 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.resources import Resources
 from jaxsmooth.runtime.threads import on_threads
-from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc import bootstrap_filter, rows
 from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
@@ -96,7 +96,8 @@ def _bootstrap(
     key: Array, indices: Array, problem: Problem, starts: Tree, detail: Detail, repeats: Any
 ) -> Pass:
     def one(own: Array, start: Tree) -> Pass:
-        return bootstrap_filter.run(own, problem, start, repeats, detail)._replace(rare=None)
+        found = bootstrap_filter.run(own, problem, detail, start=start, repeats=repeats)
+        return found._replace(end=rows.ending(own, problem, found.end), rare=None)
 
     return _each(one, key, indices, starts)
 

@@ -13,7 +13,6 @@ from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.smc import bootstrap_filter
-from jaxsmooth.smc.forward import Filter, watched
 from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox.backend.programs import Jitted
 
@@ -33,7 +32,7 @@ class Likelihood(NamedTuple):
 @functools.partial(Jitted, static_argnums=0)
 def estimate(kernel: Kernel, key: Array, target: Conditional) -> Likelihood:
     """By the filter of `js.guided(N)`, whose guide is not judged here, or else a bootstrap one."""
-    size, zero = kernel.num_particles, jnp.zeros(())
+    size = kernel.num_particles
 
     def of_series(problem: Problem, index: Array) -> Likelihood:
         own, guide = target.key_of(key, index), problem.guide
@@ -43,12 +42,9 @@ def estimate(kernel: Kernel, key: Array, target: Conditional) -> Likelihood:
             found = proposals.draw(own, problem, size, kernel.stride, pairs)
             variance = found.scaled_variance / size
             return Likelihood(guide.log_scale, found.log_weight, variance, found.fault)
-        if follows_rare_outcomes(kernel):
-            run = bootstrap_filter.run(own, problem, None, None, Detail(size))
-            variance = (run.inverse_ess - 1 / size).sum()
-            return Likelihood(zero, run.log_likelihoods.sum(), variance, run.fault)
-        sweep, sizes = watched(own, problem, Filter(size, scheme="systematic"))
-        return Likelihood(zero, sweep.log_likelihood[0], (1 / sizes - 1 / size).sum(), sweep.fault)
+        run = bootstrap_filter.run(own, problem, Detail(size, boosts=follows_rare_outcomes(kernel)))
+        variance = (run.inverse_ess - 1 / size).sum()
+        return Likelihood(jnp.zeros(()), run.log_likelihoods.sum(), variance, run.fault)
 
     *terms, faults = target.each_series(of_series, target.series_indices())
     return Likelihood(*(term.sum() for term in terms), target.first_fault(faults))  # type: ignore[call-arg]

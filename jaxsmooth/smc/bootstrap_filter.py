@@ -1,4 +1,4 @@
-"""A bootstrap filter (Gordon, Salmond and Smith, 1993) that tries harder where that is needed.
+"""The unconditional filter (Gordon, Salmond and Smith, 1993), which can try harder where needed.
 
 At each step every particle draws some number of moves, keeps one by its weight, and takes their
 mean weight. The likelihood stays unbiased so long as those numbers are fixed beforehand.
@@ -8,6 +8,7 @@ So that goes by a mixture of two filters' weights: the model's, and those that i
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.model.problem import Conditional, Problem, Step
+from jaxsmooth.model.status import Status
 from jaxsmooth.smc import resampling, rows
-from jaxsmooth.smc.cloud import Cloud, FirstStage, first_stage
-from jaxsmooth.smc.forward import Sweep
+from jaxsmooth.smc.cloud import Cloud, FirstStage, Record, first_stage
 from jaxsmooth.smc.rows import BOOSTED_SHARE, Boosted, Detail, Pass, Weighted
 from jaxsmooth.smc.weighing import Totals, first_fault, weigh
 from jaxsmooth.toolbox import streams, trees
@@ -47,6 +48,10 @@ class _Offer(NamedTuple):
     parts: _Parts | None
 
 
+#: An offer, its log weights before normalising, and any alarms.
+_Moved = tuple[_Offer, Array, dict[Status, Array]]
+
+
 class Pilot(NamedTuple):
     """At each row: the effective sample size, and whether the data call for a rare outcome."""
 
@@ -56,93 +61,95 @@ class Pilot(NamedTuple):
 
 
 def run(
-    key: Array, problem: Problem, start: Weighted | None, repeats: Array | None, detail: Detail
+    key: Array,
+    problem: Problem,
+    detail: Detail,
+    record: Record = lambda old, new: None,
+    start: Weighted | None = None,
+    repeats: Array | None = None,
 ) -> Pass:
     """A filter that dies goes on with even weights, to show what later rows need."""
     size = detail.particles
 
-    def one_row(before: Weighted, given: tuple[Step, Array | None]) -> Any:
-        step, count = given
-        weights = before.chances[None]
-        old = Cloud(trees.stack(before.states), jnp.arange(size)[None], jnp.log(weights), weights)
+    def one_row(before: Weighted, given: tuple[Step, Array, Array | None]) -> Any:
+        (step, after_observation, count), old = given, before.as_cloud()
         stage, own = first_stage(problem, old, step), streams.within_sweep(key, Use.MOVE, step.time)
         uniform = streams.within_sweep(key, Use.RESAMPLE, step.time)
-        uniforms = resampling.scheme_uniforms(uniform, size, "systematic")
-        ancestors = resampling.draw(uniforms, stage.weights)
+        uniforms = resampling.scheme_uniforms(uniform, size, detail.scheme)
+        ancestors, carried = resampling.draw(uniforms, stage.weights), 0.0
+        # The other schemes keep every particle of an even cloud.
+        if detail.scheme == "multinomial":
+            looks_ahead = problem.looks_ahead(step) & (stage.lookahead is not None)
+            resamples = after_observation | looks_ahead
+            ancestors = jnp.where(resamples, ancestors, old.ancestors)
+            if before.boosted is not None or quick.serves(problem):
+                carried = jnp.where(resamples, 0, old.log_weights[0] + jnp.log(size))
         parts = before.boosted and trees.take(_parts(before), ancestors[0])
 
-        def offer(index: Array) -> tuple[_Offer, Array, Totals]:
+        def offer(index: Any) -> _Moved:
             return _move(streams.branch(own, index), problem, old, parts, stage, ancestors, step)
 
-        def again(index: Array, kept: tuple[_Offer, Array, Totals]) -> tuple[_Offer, Array, Totals]:
-            moved, log_weights, totals = offer(index)
-            coins = jax.random.uniform(streams.branch(own, index, 1), (size,))
-            total = jnp.logaddexp(kept[2].weights, totals.weights)
-            alarms = jax.tree.map(jnp.logical_or, kept[2].alarms, totals.alarms)
-            totals = totals._replace(weights=total, alarms=alarms)
-            return *resampling.keep_one(kept[:2], (moved, log_weights), coins), totals
-
-        if count is None:
-            moved, log_weights, totals = offer(jnp.int32(0))
-        else:
-            blank, logs, totals = trees.zeros(jax.eval_shape(offer, count))
-            none = blank, logs - jnp.inf, totals._replace(weights=totals.weights - jnp.inf)
-            moved, log_weights, totals = lax.fori_loop(jnp.int32(0), count, again, none)
-        after, log_share, excess = _weighted(moved, log_weights)
-        total = totals.weights - (0 if count is None else jnp.log(count))
-        totals = totals._replace(weights=jnp.where(jnp.isfinite(total), total + log_share, total))
-        alive = jnp.isfinite(totals.weights[0])
-        even = jnp.full(size, 1 / size)
+        moved, log_weights, alarms = offer(0) if count is None else _one_of(own, offer, count)
+        log_weights = jnp.where(carried == -jnp.inf, carried, log_weights + carried)
+        after, total, excess = _weighted(moved, log_weights)
+        history = record(old, after.as_cloud(ancestors))
+        alive, even = jnp.isfinite(total), jnp.full(size, 1 / size)
         fresh = Weighted(after.states, even, after.boosted and Boosted(even, 0 * even))
         after = trees.select(alive, after, fresh)
         inverse_ess = jnp.where(alive, (after.weights**2).sum(), 1)
         summary = rows.summary(key, after, step.time, detail)
         ranks = rows.ranks(key, problem, before, step, detail)
-        history = (old.particles, ancestors) if detail.traces else None
+        totals = Totals(stage.log_mean, total[None], alarms)
         return after, (totals, inverse_ess, summary, ranks, excess, history)
 
-    first, log_first = _opening(key, problem, start, size)
+    (first, log_first), steps = _opening(key, problem, start, detail), problem.steps
     last, (totals, inverse_ess, states, ranks, excess, history) = loops.scan(
-        one_row, first, (problem.steps, repeats)
+        one_row, first, (steps, jnp.pad(steps.observed[:-1], (1, 0)), repeats)
     )
-    looked_ahead = 0 if totals.first_stage is None else totals.first_stage
     return Pass(
-        (totals.weights - jnp.log(size) + looked_ahead)[:, 0].at[0].add(log_first),
+        totals.log_likelihoods(size)[:, 0].at[0].add(log_first),
         inverse_ess,
         rows.with_start(rows.summary(key, first, 0, detail), states),
         ranks,
-        last if detail.traces else rows.ending(key, problem, last),
+        last,
         first_fault(problem, totals, False),
         excess,
         history,
     )
 
 
-def sweep(key: Array, problem: Problem, size: int) -> Sweep:
-    """A filter whose paths can be traced."""
-    found = run(key, problem, None, None, Detail(size, traces=True))
-    states, weights, _ = found.end
-    last = trees.stack(Cloud(states, jnp.arange(size), jnp.log(weights), weights))
-    return Sweep(found.history, last, found.log_likelihoods.sum()[None], found.fault)
-
-
 @functools.partial(run_once, static_argnums=1)
 def pilot(target: Conditional, size: int) -> Pilot:
-    """One filter on each series, of a model that may have rare outcomes."""
+    """One filter on each series."""
 
     def of_series(problem: Problem) -> Pilot:
-        found = run(streams.fixed(3), problem, None, None, Detail(size))
-        sizes = jnp.where(jnp.isfinite(found.log_likelihoods), 1 / found.inverse_ess, jnp.nan)
-        return Pilot(sizes, found.rare > _TELLING, found.log_likelihoods.sum())
+        found = run(streams.fixed(3), problem, Detail(size))
+        excess = jnp.zeros(problem.num_steps) if found.rare is None else found.rare
+        return Pilot(found.sizes, excess > _TELLING, found.log_likelihoods.sum())
 
     return target.each_series(of_series)
 
 
+def _one_of(key: Array, offer: Callable[[Array], _Moved], count: Array) -> _Moved:
+    """For each particle one of so many offers, with their mean weight."""
+
+    def again(index: Array, kept: _Moved) -> _Moved:
+        moved, log_weights, alarms = offer(index)
+        coins = jax.random.uniform(streams.branch(key, index, 1), log_weights.shape)
+        alarms = jax.tree.map(jnp.logical_or, kept[2], alarms)
+        return *resampling.keep_one(kept[:2], (moved, log_weights), coins), alarms
+
+    blank, logs, alarms = trees.zeros(jax.eval_shape(offer, count))
+    moved, logs, alarms = lax.fori_loop(jnp.int32(0), count, again, (blank, logs - jnp.inf, alarms))
+    return moved, logs - jnp.log(count), alarms
+
+
 def _opening(
-    key: Array, problem: Problem, start: Weighted | None, size: int
+    key: Array, problem: Problem, start: Weighted | None, detail: Detail
 ) -> tuple[Weighted, Any]:
     """And the log of their mean weight."""
-    if not rare.are_possible(problem):
+    size = detail.particles
+    if not (detail.boosts and rare.are_possible(problem)):
         return rows.opening(key, problem, start, size), 0.0
     own = streams.within_sweep(key, Use.ANCESTOR)
     if start is not None and start.boosted is not None:
@@ -151,8 +158,8 @@ def _opening(
         shares = jnp.full(size, jnp.log(1 - BOOSTED_SHARE)), jnp.full(size, jnp.log(BOOSTED_SHARE))
         zeros = jnp.zeros(size)
         parts, log_weights = _after(_Parts(*shares, zeros, zeros, zeros > 0), drawn[1])
-        first, log_share, _ = _weighted(_Offer(drawn[0], parts), log_weights)
-        return first, log_share + jax.nn.logsumexp(log_weights) - jnp.log(size)
+        first, log_total, _ = _weighted(_Offer(drawn[0], parts), log_weights)
+        return first, log_total - jnp.log(size)
     return rows.opening(key, problem, start, size).unboosted(), 0.0
 
 
@@ -172,10 +179,10 @@ def _after(parts: _Parts, boost: rare.Boost) -> tuple[_Parts, Array]:
 
 
 def _weighted(moved: _Offer, log_weights: Array) -> tuple[Weighted, Any, Array | None]:
-    """The particles, the log of the true total over that of `log_weights`, and `Pass.rare`."""
+    """The particles, the log of their true total weight, and `Pass.rare`."""
     (states, parts), (weights, log_total) = moved, resampling.normalise(log_weights)
     if parts is None:
-        return Weighted(states, weights), 0.0, None
+        return Weighted(states, weights), log_total, None
     log_weights -= log_total
     true, log_share = resampling.normalise(log_weights + parts.log_true)
     boosted, log_other = resampling.normalise(log_weights + parts.log_boosted)
@@ -184,7 +191,8 @@ def _weighted(moved: _Offer, log_weights: Array) -> tuple[Weighted, Any, Array |
     chance = trees.weighted_sum(true, parts.chance)
     marks = jnp.where(parts.taken, 1, parts.marks * jnp.maximum(1 - chance / rare.RARE, 0))
     cloud = Weighted(states, true, Boosted(boosted, marks))
-    return cloud, log_share - jnp.log(1 - BOOSTED_SHARE), (true * marks).sum() - _LIFT * chance
+    log_total += jnp.where(jnp.isfinite(log_total), log_share - jnp.log(1 - BOOSTED_SHARE), 0)
+    return cloud, log_total, (true * marks).sum() - _LIFT * chance
 
 
 def _move(
@@ -195,8 +203,7 @@ def _move(
     stage: FirstStage,
     ancestors: Array,
     step: Step,
-) -> tuple[_Offer, Array, Totals]:
-    """New states, and their log weights before normalising."""
+) -> _Moved:
     parents, earned = trees.take(trees.row(old.particles, 0), ancestors[0]), None
     if parts is not None and (drawn := rare.move(problem, key, parents, step)):
         moved, (parts, earned) = drawn[0], _after(parts, drawn[1])
@@ -205,9 +212,7 @@ def _move(
     else:
         keys = streams.particle_keys(key, ancestors.shape[1], problem.generator())
         moved = jax.vmap(problem.propose, (0, 0, None))(keys, parents, step)
-    new, totals = weigh(
+    log_weights, alarms = weigh(
         problem, old, stage, trees.stack(moved), ancestors, step, trees.stack(earned)
     )
-    total = totals.weights[0]
-    log_weights = jnp.where(total == -jnp.inf, total, new.log_weights[0] + total)
-    return _Offer(moved, parts), log_weights, totals
+    return _Offer(moved, parts), log_weights[0], alarms

@@ -4,12 +4,13 @@ Look-ahead weights make this the auxiliary particle filter (Pitt and Shephard, 1
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxsmooth.model.problem import Problem, Step
+from jaxsmooth.model.status import Fault
 from jaxsmooth.smc import resampling
 from jaxsmooth.toolbox.trees import Tree
 
@@ -21,6 +22,18 @@ class Cloud(NamedTuple):
     ancestors: Array
     log_weights: Array
     weights: Array
+
+
+#: What a filter keeps of each step, from the clouds before it and after it.
+Record = Callable[[Cloud, Cloud], Tree]
+
+
+class Sweep(NamedTuple):
+    """What a forward pass leaves: a record of each step, and the cloud of time `T`."""
+
+    history: Any
+    last: Cloud
+    fault: Fault
 
 
 class FirstStage(NamedTuple):

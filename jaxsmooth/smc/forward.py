@@ -1,7 +1,6 @@
-"""The forward pass of every filter and kernel (Algorithms 1 and 2 of the paper)."""
+"""The conditional particle filter, of one chain or two (Algorithms 1 and 2 of the paper)."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.model.problem import Problem, Step
-from jaxsmooth.model.status import Fault, Status
+from jaxsmooth.model.status import Status
 from jaxsmooth.smc import ancestor_sampling, resampling, state_coupling
-from jaxsmooth.smc.cloud import Cloud, FirstStage, first_stage
-from jaxsmooth.smc.weighing import first_fault, weigh
+from jaxsmooth.smc.cloud import Cloud, FirstStage, Record, Sweep, first_stage
+from jaxsmooth.smc.weighing import Totals, first_fault, weigh
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.platforms import copy_first_chain
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tracing import quick
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,14 +28,12 @@ class Filter:
         ancestor_sampling: redraw the reference's ancestor at each step.
         always_resample: resample uniform weights too, as ancestor and backward sampling require.
         state_coupling: couple the new states of two chains, not their ancestors.
-        scheme: any but `"multinomial"` is valid only without a reference.
     """
 
     num_particles: int
     ancestor_sampling: bool = False
     always_resample: bool = False
     state_coupling: bool = False
-    scheme: resampling.Scheme = "multinomial"
 
 
 class Reference(NamedTuple):
@@ -50,68 +46,28 @@ class Reference(NamedTuple):
     held: Any
 
 
-class Sweep(NamedTuple):
-    """What a forward pass leaves: a record of each step, and the cloud of time `T`."""
-
-    history: Any
-    last: Cloud
-    log_likelihood: Array
-    fault: Fault
-
-
-def no_reference(problem: Problem) -> Reference:
-    """The reference of an ordinary particle filter."""
-    return Reference(trees.zeros(problem.path_shape(), 1), held=False)
-
-
 def forward(
-    key: Array,
-    problem: Problem,
-    options: Filter,
-    reference: Reference,
-    record: Callable[[Cloud, Cloud], Tree],
+    key: Array, problem: Problem, options: Filter, reference: Reference, record: Record
 ) -> Sweep:
     """Run the filter, keeping `record(old, new)` of each step. Two chains share all randomness."""
     sweep = _Sweeper(key, problem, options, reference.held)
     followed = trees.swap_leading(reference.paths)
-    # A reference has no weight of its own draws, so only an ordinary filter can use weighted ones.
-    is_quick = reference.held is False and quick.serves(problem)
-
-    def quick_step(old: Cloud, given: _Given) -> tuple[Cloud, Tree]:
-        stage = first_stage(problem, old, given.step)
-        ancestors = sweep.resample(stage, given)
-        particles, earned = sweep.move_quickly(old, stage, ancestors, given)
-        new, totals = weigh(problem, old, stage, particles, ancestors, given.step, earned)
-        return new, (record(old, new), totals)
 
     def step(old: Cloud, given: _Given) -> tuple[Cloud, Tree]:
         stage = first_stage(problem, old, given.step)
         ancestors = sweep.resample(stage, given)
         particles, ancestors, alarms = sweep.propagate(old, stage, ancestors, given.step)
-        own_ancestor, log_total = sweep.ancestor_of_reference(old, given)
+        own_ancestor, of_ancestor = sweep.ancestor_of_reference(old, given)
         particles = sweep.in_last_slot(given.reference, particles)
         ancestors = sweep.in_last_slot(own_ancestor, ancestors)
-        new, totals = weigh(problem, old, stage, particles, ancestors, given.step)
-        return new, (record(old, new), totals.noting(log_total, alarms))
+        log_weights, more = weigh(problem, old, stage, particles, ancestors, given.step)
+        weights, log_total = resampling.normalise(log_weights)
+        new = Cloud(particles, ancestors, log_weights - log_total[:, None], weights)
+        alarms |= {code: found | alarms.get(code, False) for code, found in more.items()}
+        return new, (record(old, new), Totals(stage.log_mean, log_total, alarms, of_ancestor))
 
-    last, (history, totals) = loops.scan(
-        quick_step if is_quick else step, sweep.start(followed), sweep.given(followed)
-    )
-    fault = first_fault(problem, totals, reference.held)
-    return Sweep(history, last, totals.log_likelihood(options.num_particles), fault)
-
-
-def watched(
-    key: Array, problem: Problem, options: Filter, record: Callable[..., Tree] = lambda *_: None
-) -> tuple[Sweep, Array]:
-    """An ordinary filter, and its effective sample size at times `0..T`."""
-
-    def both(old: Cloud, new: Cloud) -> Tree:
-        return record(old, new), 1 / (new.weights**2).sum()
-
-    sweep = forward(key, problem, options, no_reference(problem), both)
-    history, sizes = sweep.history
-    return sweep._replace(history=history), jnp.append(options.num_particles, sizes)
+    last, (history, totals) = loops.scan(step, sweep.start(followed), sweep.given(followed))
+    return Sweep(history, last, first_fault(problem, totals, reference.held))
 
 
 class _Given(NamedTuple):
@@ -153,24 +109,14 @@ class _Sweeper:
         """Draw ancestors in proportion to the weights, from their maximal coupling."""
         options = self.options
         key = streams.within_sweep(self.key, Use.RESAMPLE, given.step.time - 1)
-        uniforms = resampling.scheme_uniforms(key, options.num_particles, options.scheme)
+        uniforms = resampling.scheme_uniforms(key, options.num_particles, "multinomial")
         ancestors = resampling.draw(
             uniforms, stage.weights[: 1 if options.state_coupling else None]
         )
         if options.always_resample:
             return ancestors
-        return jnp.where(self._resamples(stage, given), ancestors, self._slots())
-
-    def move_quickly(
-        self, old: Cloud, stage: FirstStage, ancestors: Array, given: _Given
-    ) -> tuple[Tree, Array]:
-        """Move the ancestors on by weighted draws, whose weights last until they are resampled."""
-        key = streams.within_sweep(self.key, Use.MOVE, given.step.time)
-        parents = trees.take(trees.row(old.particles, 0), ancestors[0])
-        moved, log_weights = quick.move(self.problem, key, parents, given.step)
-        held = old.log_weights + jnp.log(self.options.num_particles)
-        carried = jnp.where(self._resamples(stage, given), 0, held)
-        return trees.stack(moved), log_weights[None] + carried
+        looks_ahead = self.problem.looks_ahead(given.step) & (stage.lookahead is not None)
+        return jnp.where(given.after_observation | looks_ahead, ancestors, self._slots())
 
     def propagate(
         self, old: Cloud, stage: FirstStage, ancestors: Array, step: Step
@@ -201,10 +147,6 @@ class _Sweeper:
         """Condition on the reference, if there is one."""
         last = (self._slots() == self.options.num_particles - 1) & self.held
         return trees.select(last, trees.row(reference, (slice(None), None)), others)
-
-    def _resamples(self, stage: FirstStage, given: _Given) -> Array:
-        looks_ahead = self.problem.looks_ahead(given.step) & (stage.lookahead is not None)
-        return given.after_observation | looks_ahead | self.options.always_resample
 
     def _slots(self) -> Array:
         return jnp.arange(self.options.num_particles, dtype=jnp.int32)[None]

@@ -10,9 +10,9 @@ from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.smc import ancestor_sampling, resampling
-from jaxsmooth.smc.cloud import Cloud
+from jaxsmooth.smc.cloud import Cloud, Sweep
 from jaxsmooth.smc.draws import Draws
-from jaxsmooth.smc.forward import Reference, Sweep
+from jaxsmooth.smc.forward import Reference
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.streams import Use

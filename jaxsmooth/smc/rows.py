@@ -9,6 +9,7 @@ from jax import Array
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.model.status import Fault
 from jaxsmooth.smc import resampling
+from jaxsmooth.smc.cloud import Cloud, Sweep
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.streams import Use
@@ -24,13 +25,14 @@ BOOSTED_SHARE = 1 / 8
 class Detail(NamedTuple):
     """For each row: the particles, the states that are kept, and the observations drawn.
 
-    A filter that `traces` keeps all its particles and their ancestors.
+    A bootstrap filter resamples by `scheme`, and if it `boosts` draws rare outcomes too often.
     """
 
     particles: int
     kept: int = 0
     predictions: int = 0
-    traces: bool = False
+    scheme: resampling.Scheme = "systematic"
+    boosts: bool = True
 
 
 class Boosted(NamedTuple):
@@ -60,6 +62,12 @@ class Weighted(NamedTuple):
     def drawn(self, key: Array, count: int) -> Tree:
         uniforms = resampling.scheme_uniforms(key, count, "systematic")
         return trees.take(self.states, resampling.draw(uniforms, self.weights[None])[0])
+
+    def as_cloud(self, ancestors: Array | None = None) -> Cloud:
+        """Of one chain, with its `chances` for weights."""
+        weights = self.chances[None]
+        ancestors = jnp.indices(weights.shape, jnp.int32)[1] if ancestors is None else ancestors
+        return Cloud(trees.stack(self.states), ancestors, jnp.log(weights), weights)
 
     def unboosted(self) -> "Weighted":
         """As the start of a boosted filter, with no rare outcome behind it."""
@@ -115,13 +123,23 @@ class Pass(NamedTuple):
     rare: Any = None
     history: Any = None
 
+    @property
+    def sizes(self) -> Array:
+        """The effective sample size at each row; NaN where the filter died."""
+        return jnp.where(jnp.isfinite(self.log_likelihoods), 1 / self.inverse_ess, jnp.nan)
+
+    @property
+    def sweep(self) -> Sweep:
+        """Of a bootstrap filter, whose paths can be read from its `history`."""
+        return Sweep(self.history, self.end._replace(boosted=None).as_cloud(), self.fault)
+
 
 def opening(key: Array, problem: Problem, start: Weighted | None, size: int) -> Weighted:
     """Draws of `x_0`, evenly weighted: the model's, or some of `start`."""
     key = streams.within_sweep(key, Use.ANCESTOR)
     if start is not None:
         return Weighted.evenly(start.drawn(key, size))
-    keys = streams.particle_keys(key, size, DEFAULT_GENERATOR)
+    keys = streams.particle_keys(key, size, problem.generator())
     return Weighted.evenly(jax.vmap(problem.sample_initial)(keys))
 
 

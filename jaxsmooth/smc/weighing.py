@@ -9,7 +9,6 @@ from jax import Array
 from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.model.status import Fault, Status, fault_if, invalid
-from jaxsmooth.smc import resampling
 from jaxsmooth.smc.cloud import Cloud, FirstStage, each
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
@@ -23,15 +22,9 @@ class Totals(NamedTuple):
     alarms: dict[Status, Array]
     ancestor: Array | None = None
 
-    def noting(self, ancestor: Array | None, alarms: dict[Status, Array]) -> "Totals":
-        """With what the earlier stages of the step found."""
-        both = {code: found | self.alarms.get(code, False) for code, found in alarms.items()}
-        return self._replace(ancestor=ancestor, alarms=self.alarms | both)
-
-    def log_likelihood(self, num_particles: int) -> Array:
-        """From the totals of all steps."""
+    def log_likelihoods(self, num_particles: int) -> Array:
         looked_ahead = 0 if self.first_stage is None else self.first_stage
-        return (self.weights - jnp.log(num_particles) + looked_ahead).sum(0)
+        return self.weights - jnp.log(num_particles) + looked_ahead
 
 
 def weigh(
@@ -42,10 +35,10 @@ def weigh(
     ancestors: Array,
     step: Step,
     earned: Array | None = None,
-) -> tuple[Cloud, Totals]:
-    """`w = g f / q`, over the look-ahead weight of the ancestor. Every ancestor must be final.
+) -> tuple[Array, dict[Status, Array]]:
+    """The logs of `g f / q` over the look-ahead weight of the ancestor, and any alarms.
 
-    `earned` is any log weight that the new particles have already.
+    Every ancestor must be final. `earned` is any log weight that the new particles have already.
     """
     log_weights = each(lambda x: problem.log_observation(x, step))(new)
     if earned is not None:
@@ -65,10 +58,8 @@ def weigh(
         log_weights -= anticipated
     # The total then tells who is at fault: NaN for a bad state, and +inf for a bad density.
     sound = trees.every(jax.tree.map(jnp.isfinite, new), batch_axes=2)
-    log_weights = jnp.where(log_weights < jnp.inf, log_weights, jnp.where(sound, jnp.inf, jnp.nan))
-    weights, log_total = resampling.normalise(log_weights)
-    cloud = Cloud(new, ancestors, log_weights - log_total[:, None], weights)
-    return cloud, Totals(stage.log_mean, log_total, alarms)
+    blamed = jnp.where(sound, jnp.inf, jnp.nan)
+    return jnp.where(log_weights < jnp.inf, log_weights, blamed), alarms
 
 
 def first_fault(problem: Problem, totals: Totals, held: Any) -> Fault:

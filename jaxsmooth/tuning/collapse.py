@@ -1,10 +1,8 @@
 """Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
 
-import functools
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Conditional, Target
@@ -12,9 +10,7 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.smc import bootstrap_filter
-from jaxsmooth.smc.forward import Filter, watched
-from jaxsmooth.toolbox import budgets, staging, streams, trees
-from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox import budgets, staging, trees
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import rare
 from jaxsmooth.tracing.costs import filter_cost
@@ -38,16 +34,11 @@ def pilot(target: Target, particles: int = PARTICLES) -> tuple[Any, Any]:
     """The effective sizes, and likewise whether the data call for a rare outcome."""
     series, bare = target.one_series(), target.typical().with_guide(None)
     cost = target.num_series * target.num_steps * particles * filter_cost(series)
-    boosts = rare.are_possible(series)
-    run = bootstrap_filter.pilot if boosts else _effective_sizes
-    found = trees.on_host((run if cost < budgets.TRIFLE else run.optimised)(bare, particles))
-    if boosts:
-        xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
-        sizes = xp.pad(found.sizes, widths, constant_values=particles)
-        found = sizes, xp.pad(found.needs_rare, widths)
-    else:
-        found = found, np.zeros(found.shape, bool)
-    return trees.row(found, (..., slice(None if target.length is None else target.length + 1)))
+    run = bootstrap_filter.pilot if cost < budgets.TRIFLE else bootstrap_filter.pilot.optimised
+    found = trees.on_host(run(bare, particles))
+    xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
+    both = xp.pad(found.sizes, widths, constant_values=particles), xp.pad(found.needs_rare, widths)
+    return trees.row(both, (..., slice(None if target.length is None else target.length + 1)))
 
 
 def are_lone(sizes: Any, particles: int) -> Any:
@@ -132,8 +123,3 @@ def _cause(collapsed: np.ndarray) -> str:
         )
     start = " The start may conflict with the data, or be too vague: check sample_initial."
     return cause + start * bool(collapsed[..., 0].any())
-
-
-@functools.partial(run_once, static_argnums=1)
-def _effective_sizes(target: Conditional, particles: int) -> Array:
-    return target.each_series(lambda one: watched(streams.fixed(3), one, Filter(particles))[1])

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsmooth.model.problem import Conditional, Problem, Step
-from jaxsmooth.smc import paths
-from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.smc import bootstrap_filter, paths
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.programs import Jitted
@@ -84,10 +84,8 @@ def _shares(target: Conditional) -> tuple[Array, Array]:
             notes = jax.vmap(of_particle, (0, 0, None))(keys(given[1].time), *given)
             return tuple(map(summed_up, notes))
 
-        options, steps = Filter(PARTICLES), problem.steps
-        sweep = forward(
-            streams.fixed(3), problem, options, no_reference(problem), paths.for_backward
-        )
+        detail, steps = Detail(PARTICLES, boosts=False), problem.steps
+        sweep = bootstrap_filter.run(streams.fixed(3), problem, detail, paths.for_backward)
         moves, seen = lax.map(of_step, (trees.row(sweep.history[0], (slice(None), 0)), steps))
         starts = summed_up(jax.vmap(lambda key: watched(form.starting(problem), key)[1])(keys(0)))
         shares = jnp.maximum(starts[1], worst(moves, problem.moves(steps)))

@@ -12,6 +12,7 @@ from support import TOLERANCE, forward_backward, sample_z
 import jaxsmooth as js
 from jaxsmooth.model.bind import bind
 from jaxsmooth.smc import bootstrap_filter
+from jaxsmooth.smc.rows import Detail
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -64,8 +65,8 @@ def test_drawing_rare_outcomes_too_often_leaves_the_likelihood_unbiased():
     steps = np.convolve(stats.binom.pmf(range(3), 3, 1e-4), stats.poisson.pmf(range(3), 1e-5))[:3]
     ys = np.array([1.0, 1.0, 2.0])
     total = exact(chances, np.array([np.roll(steps, i) for i in range(3)]), ys, 0.3)[1]
-    one = jax.vmap(lambda k: bootstrap_filter.sweep(k, bind(model, {}, ys), 16).log_likelihood[0])
-    logs = np.float64(jax.jit(one)(random.split(key(0), 20_000)))
+    one = jax.vmap(lambda k: bootstrap_filter.run(k, bind(model, {}, ys), Detail(16)))
+    logs = np.float64(jax.jit(one)(random.split(key(0), 20_000)).log_likelihoods).sum(1)
     assert abs(sample_z(np.exp(logs - total), 1)) < TOLERANCE
     assert abs(special.logsumexp(logs, b=1 / len(logs)) - total) < 0.1
 

@@ -130,7 +130,7 @@ def test_repeated_moves_keep_the_likelihood_unbiased():
     model, params, ys, _ = poorly_guided()
     problem, repeats = bind(model, params, ys), np.array([5, 1, 3, 2], np.int32)
     one = jax.vmap(
-        lambda k: bootstrap_filter.run(k, problem, None, repeats, Detail(4)).log_likelihoods
+        lambda k: bootstrap_filter.run(k, problem, Detail(4), repeats=repeats).log_likelihoods
     )
     keys = jax.vmap(streams.from_user)(jax.random.split(key(0), 8000))
     gaps = np.float64(jax.jit(one)(keys)).sum(1) - kalman(js.models.ar1_system(params), ys)[2].sum()

@@ -15,8 +15,8 @@ from jaxsmooth.guides.switching import passes, table
 from jaxsmooth.guides.switching.regimes import Regimes, explore
 from jaxsmooth.guides.trials import PARTICLES, PILOTS
 from jaxsmooth.model.problem import Conditional, Problem
-from jaxsmooth.smc import paths
-from jaxsmooth.smc.forward import Filter, watched
+from jaxsmooth.smc import bootstrap_filter, paths
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
@@ -102,9 +102,10 @@ def _search_each(target: Conditional, regimes: Regimes) -> Guide:
 def _search(problem: Problem, regimes: Regimes) -> Guide:
     def bootstrap(index: Array) -> tuple[Outcome, Array]:
         key = streams.branch(streams.fixed(5), index)
-        sweep, sizes = watched(key, problem, Filter(PARTICLES), paths.for_tracing)
-        path = jax.vmap(form.as_vector)(trees.row(paths.trace(key, sweep, False)[0], 0))
-        numbers = sweep.log_likelihood[0], (PARTICLES / sizes - 1).sum(), jnp.zeros(())
+        detail = Detail(PARTICLES, boosts=False)
+        found = bootstrap_filter.run(key, problem, detail, paths.for_tracing)
+        path = jax.vmap(form.as_vector)(trees.row(paths.trace(key, found.sweep, False)[0], 0))
+        numbers = found.log_likelihoods.sum(), (PARTICLES / found.sizes - 1).sum(), jnp.zeros(())
         return Outcome(*numbers, jnp.zeros(()), jnp.ones(())), regimes.continuous(path)
 
     def one_pass(carry: Any, given: Any) -> Any:

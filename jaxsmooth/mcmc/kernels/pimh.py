@@ -9,7 +9,7 @@ from jaxsmooth.mcmc.kernels.independence import Candidate, IndependenceKernel
 from jaxsmooth.mcmc.kernels.kernel import Kernel, Offers
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.smc import bootstrap_filter, paths
-from jaxsmooth.smc.forward import Filter, forward, no_reference
+from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import arguments, trees
 
 
@@ -30,13 +30,10 @@ class PIMH(IndependenceKernel):
         return Offers(is_bootstrap=True)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
-        if self.rare_outcomes:
-            sweep = bootstrap_filter.sweep(key, problem, self.num_particles)
-        else:
-            options = Filter(self.num_particles)
-            sweep = forward(key, problem, options, no_reference(problem), paths.for_tracing)
-        path, draws = trees.row(paths.trace(key, sweep, self.rao_blackwell), 0)
-        return Candidate(draws, path, sweep.log_likelihood[0], jnp.zeros(()), sweep.fault)
+        detail = Detail(self.num_particles, boosts=self.rare_outcomes)
+        found = bootstrap_filter.run(key, problem, detail, paths.for_tracing)
+        path, draws = trees.row(paths.trace(key, found.sweep, self.rao_blackwell), 0)
+        return Candidate(draws, path, found.log_likelihoods.sum(), jnp.zeros(()), found.fault)
 
     def paths_per_sweep(self) -> int:
         return self.num_particles if self.rao_blackwell else 1
@@ -49,10 +46,11 @@ def follows_rare_outcomes(kernel: Kernel) -> bool:
 def pimh(num_particles: int, *, rao_blackwell: bool = True, rare_outcomes: bool = False) -> Kernel:
     """Particle independent Metropolis-Hastings (Middleton et al., arXiv:1902.01781).
 
-    Each iteration runs one ordinary filter, and a chain accepts its path with probability
-    `min(1, Z_new / Z_current)`. Two chains meet when both accept. It needs no transition density,
-    and suits simulators that do not contract under common random numbers. `num_particles` must grow
-    in proportion to `T`. A state holds a likelihood, so it is valid for one value of `params` only.
+    Each iteration runs one ordinary filter, with systematic resampling, and a chain accepts its
+    path with probability `min(1, Z_new / Z_current)`. Two chains meet when both accept. It needs no
+    transition density, and suits simulators that do not contract under common random numbers.
+    `num_particles` must grow in proportion to `T`. A state holds a likelihood, so it is valid for
+    one value of `params` only.
 
     With `rare_outcomes`, a Bernoulli, categorical, binomial or Poisson outcome whose chance is
     under 0.001 is drawn far more often, and weighed down. That finds events which the data demand.
