@@ -101,8 +101,8 @@ def log_likelihood(
         failures.raise_if_known(fault, target)
         if looks:
             if not (one_filter.uses_guide or follows_rare_outcomes(one_filter)):
-                effect = "this value may be far too low"
-                collapse.warn_of_rare_outcomes(target, unlabelled(target), effect)
+                rows, effect = collapse.needs_rare(target), "this value may be far too low"
+                collapse.warn_of_rare_outcomes(rows, unlabelled(target), effect)
             _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))

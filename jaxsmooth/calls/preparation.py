@@ -101,12 +101,8 @@ class Call:
             with self._searching():
                 wanted = wish(self.facts, self.request)
                 guide, diagnosis = guide_search.seek(target.typical(), self.asked.resources, wanted)
-        if (
-            diagnosis.diagnostic
-            and not self.facts.traced
-            and rare.are_possible(target.one_series())
-        ):
-            diagnosis = diagnosis._replace(needs_rare=bool(collapse.pilot(target)[1].any()))
+        if diagnosis.diagnostic and not self.facts.traced:
+            diagnosis = diagnosis._replace(needs_rare=bool(collapse.needs_rare(target).any()))
         bound = self.bound.replace(problem=target.with_guide(guide))
         return dataclasses.replace(self, bound=bound, diagnosis=diagnosis)
 
@@ -136,7 +132,7 @@ class Call:
         if not (may_boost and rare.are_possible(target.one_series())):
             return [(self, is_sound), (bootstrap, True)]
         needs_rare = staging.only_if(
-            ~is_sound, lambda: collapse.pilot(target)[1].any(), jnp.array(False)
+            ~is_sound, lambda: collapse.needs_rare(target).any(), jnp.array(False)
         )
         return [(self, is_sound), (boosted, needs_rare), (bootstrap, True)]
 

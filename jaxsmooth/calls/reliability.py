@@ -9,7 +9,6 @@ from jaxsmooth.calls.preparation import Call
 from jaxsmooth.data import precision
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes
-from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.model.problem import Target
 from jaxsmooth.model.status import Caveat
@@ -19,9 +18,10 @@ from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing.probe import faults_of_density
+from jaxsmooth.tracing import probe
 from jaxsmooth.tuning import collapse, conflicts
 from jaxsmooth.tuning.options import Options
+from jaxsmooth.tuning.plan import faults_of_density
 
 # Replicates that differ by less than this many roundings are taken to be constant.
 _ROUNDINGS = 2
@@ -94,19 +94,11 @@ def of_moves(call: Call) -> Any:
 
 def of_model(call: Call) -> Any:
     """The caveats that an eager call warns of before it runs."""
-    moves, plan, target = call.facts.moves, call.plan, call.replicator.problem
+    facts, plan, target = call.facts, call.plan, call.replicator.problem
     caveats = of_moves(call)
-    relies = plan.kernels[0].offers.uses_transition_density
-    by_densities = plan.route == Route.DENSITIES
-    if moves.log_densities is not None and plan.route != Route.KEYS:
-        (disagrees, noiseless, overlooked), mixed = (
-            faults_of_density(moves),
-            call.facts.density.mixed,
-        )
-        # A count that is a fixed function of the last state cannot vary smoothly with params.
-        missed = by_densities and noiseless & (trees.ravel_rows(moves.children, 3) % 1 != 0).any()
-        wrong = (disagrees & (not mixed)) | (relies & (overlooked | mixed)) | missed
-        caveats |= Caveat.DENSITY.where(wrong)
+    density = probe.examine(facts.moves, facts.density.mixed) if facts.traced else facts.density
+    for holds in faults_of_density(density, plan.kernels[0], plan.route).values():
+        caveats |= Caveat.DENSITY.where(holds)
     if plan.guided and not target.draws_parameters:
         caveats |= Caveat.START.where(conflicts.start_conflicts(target.typical()))
     return caveats
@@ -115,31 +107,24 @@ def of_model(call: Call) -> Any:
 def of_method(call: Call, ran: Any) -> Any:
     """Of a traced call's model and kernel. Its filter runs only if the kernel `ran`."""
     target, kernel = call.replicator.problem, call.plan.kernels[0]
-    if call.plan.guided:
-        return of_model(call)
-    size = max(kernel.num_particles, collapse.PARTICLES)
-
-    def of_filter() -> Any:
-        sizes, needs_rare = collapse.pilot(target, size)
-        misses = needs_rare.any() & (not follows_rare_outcomes(kernel))
-        lone = collapse.are_lone(sizes, size).any()
-        return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
-
-    is_bootstrap = kernel.offers.is_bootstrap or kernel.uses_guide
-    return of_model(call) | staging.only_if(is_bootstrap and ran, of_filter, np.int32(0))
+    runs = (kernel.offers.is_bootstrap or kernel.uses_guide) and not call.plan.guided and ran
+    return of_model(call) | staging.only_if(
+        runs, lambda: _pilot(target, kernel).caveats, np.int32(0)
+    )
 
 
 def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> Caveat:
     """Chains that never reach a row's states can agree with each other, and look precise."""
     if not (kernel.offers.is_bootstrap or (target.guide is not None and target.guide.is_bootstrap)):
         return Caveat(0)
-    effect = "the result near there may be wrong by many standard errors"
-    finds_them = follows_rare_outcomes(kernel)
-    if not finds_them and collapse.warn_of_rare_outcomes(target, labels, effect):
-        return Caveat.RARE_OUTCOME
-    size = max(kernel.num_particles, collapse.PARTICLES)
-    lone = collapse.warn_if_collapsed(collapse.effective_sizes(target, size), size, labels, effect)
-    return Caveat.COLLAPSE if lone else Caveat(0)
+    found = _pilot(target, kernel)
+    found.warn(labels, "the result near there may be wrong by many standard errors")
+    return Caveat(found.caveats)
+
+
+def _pilot(target: Target, kernel: Kernel) -> collapse.Weights:
+    found = collapse.pilot(target, max(kernel.num_particles, collapse.PARTICLES))
+    return found._replace(needs_rare=found.needs_rare & (not follows_rare_outcomes(kernel)))
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -193,6 +193,6 @@ def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *st
         warn_of_collapse(problem, static[0], labels)
     else:
         effect = "its states and its log-likelihood may be far off"
-        collapse.warn_of_rare_outcomes(problem, labels, effect)
-        collapse.warn_if_collapsed(np.asarray(ess), static[0].particles, labels, effect)
+        found = collapse.Weights(static[0].particles, np.asarray(ess), collapse.needs_rare(problem))
+        found.warn(labels, effect)
     return result

@@ -18,6 +18,14 @@ from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import calibration, smoothness
 
 GROUPS = 8
+_DISAGREES = (
+    "sample_transition and log_transition disagree, so the result may be wrong. Is a variance "
+    "given for a standard deviation? js.check_model says more."
+)
+_NOISELESS = (
+    "Part of the transition is noiseless. If that part depends on params, this score misses it: if "
+    "the samplers are differentiable in params, use pathwise=True."
+)
 OVERLOOKED = (
     "Part of the transition is noiseless, but log_transition is finite where that part does not "
     "match, which biases ancestor and backward sampling. Return -inf there, or use "
@@ -64,11 +72,21 @@ class Findings(NamedTuple):
         whole_numbers: every state is made of them.
     """
 
-    disagrees: bool = False
-    noiseless: bool = False
-    overlooked: bool = False
+    disagrees: Any = False
+    noiseless: Any = False
+    overlooked: Any = False
     mixed: bool = False
-    whole_numbers: bool = False
+    whole_numbers: Any = False
+
+    def faults(self, in_kernel: bool, in_score: bool) -> dict[str, Any]:
+        """Each warning and whether it holds, given what relies on `log_transition`."""
+        return {
+            _DISAGREES: self.disagrees,
+            OVERLOOKED: in_kernel & self.overlooked,
+            MIXED: in_kernel & self.mixed,
+            # A count that is a fixed function of the last state cannot vary smoothly with params.
+            _NOISELESS: in_score & self.noiseless & (self.whole_numbers ^ True),
+        }
 
 
 def grid_keys(key: Array, generator: Any, *shape: int) -> Array:
@@ -151,24 +169,19 @@ def _sketch(output: Tree) -> np.ndarray:
     return (sums / max(len(values), 1)).astype(trees.real_dtype())
 
 
-def examine(moves: Moves) -> Findings:
-    """Judge the moves, on the host."""
+def examine(moves: Moves, mixed: bool | None = None) -> Findings:
+    """Judge the moves. They may be traced if it is known whether the density is `mixed`."""
     if moves.log_densities is None:
         return Findings()
-    log_a, log_b = np.asarray(moves.log_densities).swapaxes(0, 1)
-    disagrees, noiseless, overlooked = map(bool, faults_of_density(moves))
-    whole = bool((trees.ravel_rows(moves.children, 3) % 1 == 0).all())
-    mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
-    return Findings(disagrees and not mixed, noiseless, overlooked, mixed, whole)
-
-
-def faults_of_density(moves: Moves) -> tuple[Any, Any, Any]:
-    """The first three `Findings`, from moves that may be traced."""
     xp, (log_a, log_b) = staging.namespace(moves), trees.swap_leading(moves.log_densities)
     impossible = (log_a[:, 0] == -xp.inf).any() | (log_b[:, 1] == -xp.inf).any()
     disagrees = impossible | (calibration.worst_z(log_a, log_b) > calibration.ALARM)
     pinned = _pinned_apart(moves.children)
-    return disagrees, pinned.any(), (pinned[:, None] & xp.isfinite(log_a[:, 1])).any()
+    overlooked = (pinned[:, None] & xp.isfinite(log_a[:, 1])).any()
+    if mixed is None:
+        mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
+    whole = (trees.ravel_rows(moves.children, 3) % 1 == 0).all()
+    return Findings(disagrees & (not mixed), pinned.any(), overlooked, mixed, whole)
 
 
 def examine_traced(problem: Problem) -> Findings:

@@ -1,12 +1,12 @@
 """Where a bootstrap filter's weights collapse, which is why chains fail to meet."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Conditional, Target
-from jaxsmooth.model.status import Status
+from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.smc import bootstrap_filter
@@ -25,47 +25,65 @@ _LONE, _FEW = 2.0, 16
 _WIDESPREAD, _ISOLATED = 0.2, 5
 
 
-def effective_sizes(target: Target, particles: int = PARTICLES) -> np.ndarray:
-    """At times `0..T`, after any series axis."""
-    return pilot(target, particles)[0]
+class Weights(NamedTuple):
+    """What a filter of so many `particles` shows at times `0..T`, after any series axis.
+
+    It has the effective sample `sizes`, and whether by then the data call for a rare outcome.
+    """
+
+    particles: int
+    sizes: Any
+    needs_rare: Any
+
+    @property
+    def are_lone(self) -> Any:
+        """At which rows one particle takes nearly all the weight."""
+        return self.sizes < min(_LONE, self.particles / _FEW)
+
+    @property
+    def caveats(self) -> Any:
+        misses, lone = self.needs_rare.any(), self.are_lone.any()
+        return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
+
+    def warn(self, labels: Labels, effect: str) -> None:
+        """Of the graver caveat, with its rows."""
+        if self.needs_rare.any():
+            warn_of_rare_outcomes(self.needs_rare, labels, effect)
+        elif (lone := self.are_lone).any():
+            rows = places.rows(labels.by_row(lone), labels)
+            warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(lone[..., 1:])}")
 
 
-def pilot(target: Target, particles: int = PARTICLES) -> tuple[Any, Any]:
-    """The effective sizes, and likewise whether the data call for a rare outcome."""
+def effective_sizes(target: Target) -> np.ndarray:
+    return pilot(target).sizes
+
+
+def needs_rare(target: Target) -> Any:
+    """As in `Weights`. No filter runs for a model that has no rare outcome."""
+    return pilot(target).needs_rare if rare.are_possible(target.one_series()) else np.False_
+
+
+def pilot(target: Target, particles: int = PARTICLES) -> Weights:
     series, bare = target.one_series(), target.typical().with_guide(None)
     cost = target.num_series * target.num_steps * particles * filter_cost(series)
     run = bootstrap_filter.pilot if cost < budgets.TRIFLE else bootstrap_filter.pilot.optimised
     found = trees.on_host(run(bare, particles))
     xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
     both = xp.pad(found.sizes, widths, constant_values=particles), xp.pad(found.needs_rare, widths)
-    return trees.row(both, (..., slice(None if target.length is None else target.length + 1)))
+    rows = ..., slice(None if target.length is None else target.length + 1)
+    return Weights(particles, *trees.row(both, rows))
 
 
-def are_lone(sizes: Any, particles: int) -> Any:
-    """At which rows one particle takes nearly all the weight."""
-    return sizes < min(_LONE, particles / _FEW)
-
-
-def warn_if_collapsed(sizes: np.ndarray, particles: int, labels: Labels, effect: str) -> bool:
-    """Warn of the rows that `are_lone`, if there are any."""
-    collapsed = are_lone(sizes, particles)
-    if collapsed.any():
-        rows = places.rows(labels.by_row(collapsed), labels)
-        warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(collapsed[..., 1:])}")
-    return bool(collapsed.any())
-
-
-def warn_of_rare_outcomes(target: Target, labels: Labels, effect: str) -> bool:
+def warn_of_rare_outcomes(needs_rare: Any, labels: Labels, effect: str) -> None:
     """Warn of the rows by which the data call for one, if there are any."""
-    if not rare.are_possible(target.one_series()) or not (needs_rare := pilot(target)[1]).any():
-        return False
+    if not needs_rare.any():
+        return
     rows = places.rows(labels.by_row(np.diff(needs_rare.astype(int), prepend=0) > 0), labels)
     warn(
         f"By {rows}, the data call for an outcome whose chance in the model is under "
         f"{rare.RARE:g}. Bootstrap filters all but never draw it, so {effect}. Check that chance, "
         "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
     )
-    return True
 
 
 def refuse_if_hopeless(target: Target, no_guide: str) -> None:

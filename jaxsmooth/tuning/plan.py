@@ -1,6 +1,6 @@
 """The one place that decides how a call runs. It takes plain values, and compiles nothing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.search import Wish
@@ -10,8 +10,8 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.status import Status
-from jaxsmooth.tracing import probe
 from jaxsmooth.tracing.facts import Facts
+from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Level
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.diagnosis import Diagnosis
@@ -116,8 +116,8 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
             kernels = candidates.for_rare_outcomes(facts.num_steps)
             why = "the data call for a rare outcome, so such outcomes are drawn more often"
         why = f"no guide, since {no_guide}; {why}" if no_guide else why
-    if route != Route.KEYS and not facts.traced:
-        warnings += _of_density(facts, kernel, route)
+    if not facts.traced:
+        warnings += _of_density(facts, kernels[0], route)
     warnings += _of_roughness(facts, request) if through else []
     warnings += _of_jumps(facts) if at_draws else []
     awaits = wanted and not no_guide and diagnosis is None
@@ -173,8 +173,9 @@ def _goes_by_draws(facts: Facts, request: Request) -> bool:
 
 def _at_bootstrap_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
     """Only the guided filter keeps its draws, so it runs as a bootstrap filter."""
-    kernel, warnings = request.kernel, _of_density(facts, None, None) + _of_jumps(facts)
+    kernel = request.kernel
     kernels = (kernel,) if kernel else candidates.keeping_draws(facts.num_steps)
+    warnings = _of_density(facts, kernels[0], Route.DRAWS) + _of_jumps(facts)
     why = f"the score is at fixed draws, from a bootstrap filter, since {no_guide}"
     return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, tuple(warnings), False)
 
@@ -329,21 +330,13 @@ def _of_jumps(facts: Facts) -> list[str]:
     return [warning] if facts.jumping else []
 
 
-def _of_density(facts: Facts, kernel: Kernel | None, route: Route | None) -> list[str]:
-    density, relies = facts.density, kernel is not None and kernel.offers.uses_transition_density
-    disagrees = (
-        "sample_transition and log_transition disagree, so the result may be wrong. Is a "
-        "variance given for a standard deviation? js.check_model says more."
-    )
-    noiseless = (
-        "Part of the transition is noiseless. If that part depends on params, this score "
-        "misses it: if the samplers are differentiable in params, use pathwise=True."
-    )
-    found = {
-        disagrees: density.disagrees,
-        probe.OVERLOOKED: relies and density.overlooked,
-        probe.MIXED: relies and density.mixed,
-        # A count that is a fixed function of the last state cannot vary smoothly with params.
-        noiseless: route == Route.DENSITIES and density.noiseless and not density.whole_numbers,
-    }
+def faults_of_density(density: Findings, kernel: Kernel, route: Route | None) -> dict[str, Any]:
+    """Each warning about `log_transition`, and whether it holds."""
+    if route == Route.KEYS:
+        return {}
+    return density.faults(kernel.offers.uses_transition_density, route == Route.DENSITIES)
+
+
+def _of_density(facts: Facts, kernel: Kernel, route: Route | None) -> list[str]:
+    found = faults_of_density(facts.density, kernel, route)
     return [warning for warning, holds in found.items() if holds]
