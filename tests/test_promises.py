@@ -100,7 +100,7 @@ def test_released_kernels_keep_their_random_streams_and_identity(name):
 
 def test_a_stored_run_of_pimh_goes_on_with_systematic_resampling():
     stored = js.load(DATA / "format_1_pimh.npz")
-    with enable_x64(False):
+    with enable_x64(False), unreliable():  # The stored k is small.
         resumed = js.smooth(key(0), AR1, AR1_PARAMS, SHORT, resume=stored, num_replicates=400)
     np.testing.assert_array_equal(resumed.estimates[:12], stored.estimates)
     assert len(np.unique(resumed.estimates, axis=0)) == 400

@@ -76,7 +76,7 @@ def run(
         stage, own = first_stage(problem, old, step), streams.within_sweep(key, Use.MOVE, step.time)
         uniform = streams.within_sweep(key, Use.RESAMPLE, step.time)
         uniforms = resampling.scheme_uniforms(uniform, size, detail.scheme)
-        ancestors, carried = resampling.draw(uniforms, stage.weights), 0.0
+        ancestors, carried = resampling.draw(uniforms, stage.weights), jnp.zeros(())
         # The other schemes keep every particle of an even cloud.
         if detail.scheme == "multinomial":
             looks_ahead = problem.looks_ahead(step) & (stage.lookahead is not None)
