@@ -14,7 +14,7 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.bayes.joint_chain import OFFERS_NOTED
 from jaxsmooth.bayes.mixture import Mixture
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import streams, trees
 
 # Each tempered target keeps this share of the living draws effective.
@@ -51,25 +51,14 @@ class Sample(NamedTuple):
         return float(1 / (self.weights(power) ** 2).sum())
 
 
-def joined(samples: list[Sample]) -> Sample:
-    """Each draw keeps the law that it came from, so the weights stay proper."""
-    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
-
-
 def draw(
     replicator: Replicator, kernel: Kernel, joint: JointProblem, count: int, *stream: int
 ) -> Sample:
     """Draw from the target's law and run a filter at each draw, on every worker."""
-    piloting = replicator.replace(
-        problem=dataclasses.replace(joint, piloting=np.True_), max_iterations=1
-    )
-    settings = Settings(kernel, k=0, m=OFFERS_NOTED - 1, lag=OFFERS_NOTED - 1)
-    indices = np.arange(-(-count // OFFERS_NOTED))
-    blocks = piloting.in_blocks(settings, indices, streams.Purpose.PARAMETER_LAW, *stream)
-    *reals, (status, time) = jax.tree.map(
-        lambda *parts: np.concatenate([row for part in parts for row in part]),
-        *(block.notes for _, block in blocks),
-    )
+    piloting = replicator.replace(problem=dataclasses.replace(joint, piloting=np.True_))
+    sizes = -(-count // OFFERS_NOTED), OFFERS_NOTED - 1
+    offers = piloting.uncoupled(kernel, *sizes, streams.Purpose.PARAMETER_LAW, *stream)[0]
+    *reals, (status, time) = jax.tree.map(np.concatenate, offers)
     z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
     return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]
 

@@ -22,7 +22,7 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.toolbox import budgets
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 from jaxsmooth.tracing import quick
@@ -140,7 +140,8 @@ class Pilot:
                 power = adaptation.temper(sample)
                 if final or power == 1:
                     final.append(sample)
-                    sample, power = adaptation.joined(final), 1.0
+                    # Each draw keeps the law that it came from, so the weights stay proper.
+                    sample, power = trees.joined(final), 1.0
                 self.law = adaptation.refit(self.law, sample, power)
                 self._check_bounded(first_scales)
                 bar.update()
@@ -213,12 +214,7 @@ class Pilot:
 
     def _adopt(self, guide: Guide | None, diagnosis: Diagnosis) -> Diagnosis:
         self.joint = self.joint.with_guide(guide and guide.unjudged())
-        # The variances of a panel's series add.
-        return (
-            diagnosis._replace(scaled_variance=float(np.sum(np.asarray(guide.scaled_variance))))
-            if guide
-            else diagnosis
-        )
+        return diagnosis.of_panel
 
     def _kurtosis(self, sample: Sample) -> Any:
         weights = sample.weights()

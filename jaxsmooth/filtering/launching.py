@@ -88,7 +88,7 @@ class Launcher:
         for passes in on_threads(of_group, range(self.count // group), workers, fetch=True):
             found.append(passes)
             self.report(group)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        return trees.joined(found)
 
 
 @functools.partial(Jitted, static_argnames="detail")

@@ -61,7 +61,7 @@ class LikelihoodEstimator:
             return cls(call, space, target.with_guide(None), kernel, report)
         stride = candidates.whole_filter(diagnosis).stride
         estimator = cls(call, space, target, named or guided(stride=stride), report)
-        return estimator._with_particles(float(np.sum(target.guide.scaled_variance)))
+        return estimator._with_particles(diagnosis.panel_variance)
 
     @property
     def cost(self) -> float:

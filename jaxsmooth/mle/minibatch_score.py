@@ -76,7 +76,7 @@ class MinibatchScore:
             )
 
         found = on_threads(of_part, range(len(parts)), len(parts), fetch=True)
-        scores, stages = jax.tree.map(lambda *x: np.concatenate(x)[: len(chosen)], *found)
+        scores, stages = trees.row(trees.joined(found), slice(len(chosen)))
         if self.guides is not None:
             for kept, new in zip(*map(jax.tree.leaves, (self.guides, stages)), strict=True):
                 kept[chosen] = new

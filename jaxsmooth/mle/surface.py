@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 
 # The radii of a design, in standard errors a parameter. They differ, to tell skew from slope.
@@ -39,7 +40,7 @@ class Values(NamedTuple):
             return np.nan_to_num(self.smooth + self.error, nan=-np.inf, neginf=-np.inf)
 
     def after(self, earlier: "Values | None") -> "Values":
-        return Values(*map(np.concatenate, zip(earlier, self, strict=True))) if earlier else self
+        return trees.joined([earlier, self]) if earlier else self
 
 
 @dataclasses.dataclass(frozen=True)

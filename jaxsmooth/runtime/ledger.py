@@ -73,7 +73,7 @@ class Ledger:
             parts = [part._replace(estimates=None) for part in parts]
         if len({np.shape(part.weights)[1:] for part in parts}) > 1:
             parts = [part._replace(points=[], weights=None) for part in parts]
-        rows = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        rows = trees.joined(parts)
         order = np.lexsort(rows.streams.T[::-1])
         if (np.diff(order) < 0).any():
             rows = trees.row(rows, order)

@@ -16,6 +16,7 @@ from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
 from jaxsmooth.model import padding, reporting
 from jaxsmooth.model.problem import Target
+from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import blocks, pool, resources
 from jaxsmooth.runtime.pool import Program
 from jaxsmooth.runtime.resources import Resources
@@ -132,7 +133,18 @@ class Replicator:
                 if len(failed := np.flatnonzero(block.fault.status)):
                     parts[-1] = trees.row(parts[-1], slice(failed[0] + 1))
                     break
-        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        return trees.joined(parts)
+
+    def uncoupled(
+        self, kernel: Kernel, chains: int, sweeps: int, *stream: int
+    ) -> tuple[Any, Fault]:
+        """The notes that single chains keep of their last sweeps, and their faults.
+
+        They are replicates that end before their second chain moves, so they share a run's program.
+        """
+        settings, alone = Settings(kernel, 0, sweeps, sweeps), self.replace(max_iterations=1)
+        found = alone.in_blocks(settings, np.arange(chains), *stream)
+        return trees.joined([(block.notes, block.fault) for _, block in found])
 
     def traced(
         self, kernel: Kernel, purpose: Any, schedule: Schedule, first: Any, wanted: Any

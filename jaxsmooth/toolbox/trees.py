@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -50,6 +51,11 @@ def chunks(count: int, rounds: int) -> tuple[Array, Array]:
 def stack(*trees: Tree) -> Tree:
     """Join trees along a new leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def joined(parts: Iterable[Tree]) -> Tree:
+    """Join trees along their leading axis, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def append(rows: Tree, last: Tree) -> Tree:

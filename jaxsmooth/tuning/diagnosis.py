@@ -21,6 +21,12 @@ class Diagnosis(NamedTuple):
     troubled: int = 0
     needs_rare: bool = False
     is_known: bool = True
+    panel_variance: float = 0.0
+
+    @property
+    def of_panel(self) -> "Diagnosis":
+        """For one likelihood of all the series, whose scaled variances add."""
+        return self._replace(scaled_variance=self.panel_variance)
 
     @property
     def reason(self) -> str:

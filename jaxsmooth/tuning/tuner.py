@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -139,7 +138,7 @@ class _Pilots:
         self.spent += more.cost.sum() * self.work.sweep(kernel, 1)
         stuck = raise_unless_slow(self.replicator, more)
         more = more._replace(meeting_time=np.where(more.meeting_time < 0, limit, more.meeting_time))
-        trial = self._sized(kernel, jax.tree.map(lambda *x: np.concatenate(x), first, more))
+        trial = self._sized(kernel, trees.joined([first, more]))
         return trial._replace(variance=np.inf) if stuck else trial
 
     def inefficiency(self, index: int) -> float:

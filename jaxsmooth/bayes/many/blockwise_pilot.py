@@ -22,6 +22,7 @@ from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import budgets, streams, trees
 from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning import candidates
+from jaxsmooth.tuning.candidates import FEWEST_PARTICLES
 from jaxsmooth.tuning.work import work_of
 
 # One filter's variance is measured from so many. The second is the variance wanted of the panel.
@@ -54,10 +55,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
             guide, diagnosis = search.seek(guess.z)
             if guide is not None and not diagnosis.diagnostic:
                 measure.joint = measure.joint.with_guide(guide.unjudged())
-                summed = diagnosis._replace(
-                    scaled_variance=float(np.sum(np.asarray(guide.scaled_variance)))
-                )
-                chosen = candidates.whole_filter(summed, cheap=candidates.FEWEST_PARTICLES)
+                chosen = candidates.whole_filter(diagnosis.of_panel, cheap=FEWEST_PARTICLES)
             elif named:
                 raise ValueError(
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,7 +89,7 @@ class Regression:
             return _filters(self.kernel, key, self.joint, *given)
 
         parts = on_threads(batch, range(len(points)), self.workers, fetch=True)
-        logs, faults = jax.tree.map(lambda *rows: np.concatenate(rows)[:count], *parts)
+        logs, faults = trees.row(trees.joined(parts), slice(count))
         return logs.astype(np.float64), faults
 
 

@@ -1,12 +1,8 @@
-"""A few uncoupled chains, which set the steps of a kernel and show how well it mixes.
-
-They are replicates that end before their second chain moves, so they share the run's program.
-"""
+"""A few uncoupled chains, which set the steps of a kernel and show how well it mixes."""
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsmooth.bayes.many.blockwise_chain import BlockwiseChain
@@ -20,7 +16,7 @@ from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.mcmc.unbiased import Chain
 from jaxsmooth.model import failures
 from jaxsmooth.model.status import Fault, Status
-from jaxsmooth.runtime.replicator import Replicator, Settings
+from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.streams import Purpose
 
@@ -64,13 +60,8 @@ class Walker:
         """From fresh starts. Any fault is raised."""
         self.walks += 1
         last = burn_in + kept
-        replicator = self.replicator.replace(problem=joint, max_iterations=1)
-        stream = Purpose.PARAMETER_LAW, 1, self.walks
-        blocks = replicator.in_blocks(
-            Settings(self.kernel, 0, last, last), np.arange(chains), *stream
-        )
-        parts = [(block.notes, block.fault) for _, block in blocks]
-        notes, faults = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+        replicator, stream = self.replicator.replace(problem=joint), (Purpose.PARAMETER_LAW, 1)
+        notes, faults = replicator.uncoupled(self.kernel, chains, last, *stream, self.walks)
         for index in np.flatnonzero(faults.status > Status.NOT_MET)[:1]:
             try:
                 failures.raise_if_known(Fault(*trees.row(faults, index)), joint)
