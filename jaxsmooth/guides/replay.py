@@ -50,7 +50,8 @@ def log_densities(
 ) -> Array:
     """For each path, up to a constant. Only its derivatives at the problem's own values hold.
 
-    At the mode, with the guide fully `followed`, the gradient is that of Laplace's approximation.
+    At the mode, with the guide fully `followed`, the gradient is that of Laplace's approximation,
+    without any Itô correction.
     """
     guide, bare = problem.guide, problem.with_guide(None)
     moved, own = bare.at(values), lax.stop_gradient(values)

@@ -199,11 +199,13 @@ class QuasiNewton:
 
         The slopes judge it. The values are less precise, and only guard against a large fall.
         """
+        guide = self.guide
         for _ in range(HALVINGS):
             value, slope = self._laplace(self.progress.z + step)
             if (pull + slope + tilt) @ step > 0 and value + tilt @ step > before - 1:
                 return step, value, slope
-            step = step / 2
+            # A long step may have led the guide to a mode from which it would not return.
+            step, self.guide = step / 2, guide
         return None
 
 
