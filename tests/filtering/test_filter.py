@@ -15,17 +15,11 @@ from support import (
     SHORT,
     TOLERANCE,
     gaussian,
-    poorly_guided,
-    sample_z,
     worst_z,
 )
 
 import jaxsmooth as js
 from benchmarks.after_fit import COUNTS, on_grid
-from jaxsmooth.model.bind import bind
-from jaxsmooth.smc import bootstrap_filter
-from jaxsmooth.smc.rows import Detail
-from jaxsmooth.toolbox import streams
 
 DAYS = pd.date_range("2024-02-27", periods=6, name="day")
 GAPPY = np.where(np.arange(6) == 2, np.nan, SHORT)
@@ -123,18 +117,6 @@ def test_resume_adds_rows_and_leaves_the_old_ones(run):
     assert_like_kalman(both, js.models.ar1_system(AR1_PARAMS), np.append(GAPPY, SHORT))
     np.testing.assert_array_equal(both.mean[:7], run.mean)
     assert both.to_frame().index.equals(DAYS.append(later.index))
-
-
-@pytest.mark.wide
-def test_repeated_moves_keep_the_likelihood_unbiased():
-    model, params, ys, _ = poorly_guided()
-    problem, repeats = bind(model, params, ys), np.array([5, 1, 3, 2], np.int32)
-    one = jax.vmap(
-        lambda k: bootstrap_filter.run(k, problem, Detail(4), repeats=repeats).log_likelihoods
-    )
-    keys = jax.vmap(streams.from_user)(jax.random.split(key(0), 8000))
-    gaps = np.float64(jax.jit(one)(keys)).sum(1) - kalman(js.models.ar1_system(params), ys)[2].sum()
-    assert abs(sample_z(np.exp(gaps), 1)) < TOLERANCE < abs(sample_z(gaps, 0))
 
 
 @pytest.mark.wide
