@@ -32,7 +32,7 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tuning import collapse
+from jaxsmooth.tuning import candidates, collapse
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import BASIC, parse
 from jaxsmooth.tuning.plan import Request
@@ -170,14 +170,13 @@ def _warn_if_noisy(
         return
     others = [_filter(streams.branch(key, index), target, kernel)[0] for index in range(_REPEATS)]
     values = np.array([value, *others], np.float64)
-    finite = values[np.isfinite(values)]
-    error = max(finite.std(), variance**0.5)
+    error = max(candidates.measured_variance(values), variance) ** 0.5
     if error > _LARGEST_ERROR:
         warn(
             f"This log-likelihood has a Monte Carlo error of {error:.2g} or more: {len(values)} "
-            f"filters gave {np.nanmin(values):.1f} to {finite.max():.1f}, and all may be far too "
-            f"low. Do not compare models by it. Give a kernel with more particles than {kernel}, "
-            "or use js.filter, which sizes its own. Its gradient is still unbiased."
+            f"filters gave {np.nanmin(values):.1f} to {np.nanmax(values):.1f}, and all may be far "
+            "too low. Do not compare models by it. Give a kernel with more particles than "
+            f"{kernel}, or use js.filter, which sizes its own. Its gradient is still unbiased."
         )
 
 

@@ -13,6 +13,7 @@ from jaxsmooth.results.summaries import summarise
 from jaxsmooth.smc.rows import Pass, Ranks
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows, widened
+from jaxsmooth.tuning.candidates import measured_variance
 
 # Values that differ by this many roundings may be equal.
 _ROUNDINGS = 8
@@ -52,15 +53,13 @@ def log_mean(logs: Any, least_variance: Any = 0.0) -> Total:
     """Of unbiased estimates. A few of them understate a long tail, hence the other two bounds."""
     xp, count = staging.namespace(logs), len(logs)
     alive = xp.isfinite(logs)
-    top, living = xp.where(alive, logs, -xp.inf).max(), alive.sum()
-    gaps = xp.where(alive, logs - top, 0)
-    squares = (alive * (gaps - gaps.sum() / living) ** 2).sum()
-    variance = xp.maximum(squares / (living - 1) + count / living - 1, least_variance)
-    ratios = alive * xp.exp(gaps)
+    top = xp.where(alive, logs, -xp.inf).max()
+    ratios = xp.exp(xp.where(alive, logs - top, -xp.inf))
+    variance = xp.maximum(measured_variance(logs), least_variance)
     value = top + xp.log(ratios.mean())
     stderr = xp.sqrt(xp.maximum((ratios / ratios.mean()).var(ddof=1), variance) / count)
     found = Total(value, xp.hypot(stderr, rounding(value)), variance)
-    found = staging.select(living < 2, Total(-np.inf, np.inf, np.inf), found)
+    found = staging.select(alive.sum() < 2, Total(-np.inf, np.inf, np.inf), found)
     return Total(*map(float, found)) if xp is np else found
 
 

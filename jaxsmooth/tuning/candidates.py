@@ -9,6 +9,7 @@ from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
 from jaxsmooth.mcmc.kernels.guided import DEFAULT_STRIDE, Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.toolbox import staging
 from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning.diagnosis import Diagnosis
 
@@ -103,10 +104,14 @@ def whole_filter(
     return usual if serves else Guided(size, stride)
 
 
-def measured_variance(logs: np.ndarray) -> float:
+@np.errstate(invalid="ignore", divide="ignore")
+def measured_variance(logs: Any) -> Any:
     """Of the log-likelihoods of independent filters. One that died counts as a large variance."""
-    alive = np.isfinite(logs)
-    return float(logs[alive].var(ddof=1) + 1 / alive.mean() - 1) if alive.sum() > 1 else len(logs)
+    xp = staging.namespace(logs)
+    alive = xp.isfinite(logs)
+    gaps, living = xp.where(alive, logs - xp.where(alive, logs, -xp.inf).max(), 0), alive.sum()
+    spread = (alive * (gaps - gaps.sum() / living) ** 2).sum() / (living - 1)
+    return xp.where(living > 1, spread + len(logs) / living - 1, len(logs))[()]
 
 
 def particles_for(scaled_variance: float, most: float, least: float = FEWEST_PARTICLES) -> int:
