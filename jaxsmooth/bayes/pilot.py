@@ -198,7 +198,7 @@ class Pilot:
 
     def _seek(self, z: np.ndarray) -> Diagnosis:
         """Seek a guide at `z`, for filters to start from."""
-        values = self.space.split(self.space.values(np.asarray(z, np.float64)))
+        values = self.space.leaves_at(np.asarray(z, np.float64))
         target = self.joint.given_parameters.at(values).with_guide(None)
         with self.reporter.waiting("looking for a guide"):
             if self.joint.guide is not None and is_exact(self.joint.guide):

@@ -226,7 +226,7 @@ def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
     """Refuse a prior that fails at the start, and return a few numbers that stand for it."""
     start, compiled = space.start(), jax.jit(lambda parameters: log_prior(parameters.whole()))
     values = [
-        compiled(space.parameters.updated(space.split(space.values(start + offset))))
+        compiled(space.parameters.updated(space.leaves_at(start + offset)))
         for offset in _PRIOR_OFFSETS
     ]
     if not jax.tree_util.all_leaves(values[:1]) or jnp.ndim(values[0]) != 0:

@@ -141,7 +141,7 @@ class Call:
 
     def at(self, space: Space, z: np.ndarray, seeks: bool = False) -> "Call":
         """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
-        target = self.bound.problem.typical().at(space.split(space.values(z))).with_guide(None)
+        target = self.bound.problem.typical().at(space.leaves_at(z)).with_guide(None)
         if seeks:
             return self.sought(target)
         return dataclasses.replace(self, bound=self.bound.replace(problem=target))

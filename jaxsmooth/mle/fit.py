@@ -165,7 +165,7 @@ def _from_starts(
     alone = dataclasses.replace(parsed, progress=False, workers=1, guide=None)
 
     def at(z: np.ndarray) -> tuple[Conditional, Labels, Space]:
-        there = target.at(space.split(space.values(z)))
+        there = target.at(space.leaves_at(z))
         return there, labels, Space(there.parameters, constraints, labels.columns)
 
     def fit_from(index: int, z: np.ndarray) -> Fit:

@@ -64,7 +64,7 @@ class MinibatchScore:
     def of(self, step: int, z: np.ndarray, chosen: np.ndarray, schedule: Schedule) -> Scores:
         """At `z`, with the chosen series shared among the workers."""
         key = streams.branch(self.call.bound.key, streams.Purpose.ASCENT, step)
-        parameters = self.space.parameters.updated(self.space.split(self.space.values(z)))
+        parameters = self.space.parameters.updated(self.space.leaves_at(z))
         parts = np.resize(chosen, self._layout(len(chosen)))
         schedule = Schedule(*np.array(schedule, np.int32))
 

@@ -96,7 +96,7 @@ def refine(
     batches: list[np.ndarray] = []
     quadratic, start = None, ascent.space.start()
     for round_ in range(_ROUNDS):
-        target = replicator.problem.typical().at(ascent.space.split(ascent.space.values(z)))
+        target = replicator.problem.typical().at(ascent.space.leaves_at(z))
         there = replicator.replace(problem=target, key=call.bound.key).on_stream(
             Purpose.INFORMATION, round_
         )

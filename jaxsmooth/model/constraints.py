@@ -158,9 +158,13 @@ class Space:
     def _split(self, whole: np.ndarray) -> list[Any]:
         return trees.to_device(trees.unravel(whole.astype(trees.real_dtype()), self.leaves))
 
+    def leaves_at(self, z: np.ndarray) -> list[Any]:
+        """What a target takes to be moved to `z`."""
+        return self.split(self.values(z))
+
     def params(self, z: np.ndarray) -> Tree:
         """All of `params` at `z`, fixed parts included."""
-        return self.parameters.updated(self.split(self.values(z))).whole()
+        return self.parameters.updated(self.leaves_at(z)).whole()
 
 
 def covering(

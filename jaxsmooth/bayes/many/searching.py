@@ -68,7 +68,7 @@ class Search:
         return other_modes.best_mode(self.joint, self.space, found, search, starts)
 
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Diagnosis]:
-        target = self.given.given_parameters.at(self.space.split(self.space.values(z)))
+        target = self.given.given_parameters.at(self.space.leaves_at(z))
         with self.reporter.waiting("looking for a guide"):
             return guide_search.seek(
                 target, self.replicator.resources, Wish(stays=False, defends_locally=False)
