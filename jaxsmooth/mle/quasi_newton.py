@@ -111,10 +111,10 @@ class QuasiNewton:
         target = self.ascent.call_at(z).replicator.problem.typical().with_guide(self.guide)
         target = target.with_guide(follow_guide(target))
         scales, each = jax.device_get(_gradient(Score(space.free), target))
+        if not (np.isfinite(scales).all() and np.isfinite(each).all() and scales.any(-1).all()):
+            return -np.inf, 0 * z
         each = each.reshape(self.ascent.layout.places.shape).astype(np.float64)
         gradient = self.ascent.layout.summed(each)[space.moving] * space.derivatives(z)[0]
-        if not (np.isfinite(scales.sum() + gradient.sum()) and scales.any(-1).all()):
-            return -np.inf, 0 * z
         self.guide = target.guide
         return float(scales.sum(dtype=np.float64)), gradient
 
