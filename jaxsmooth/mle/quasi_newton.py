@@ -105,16 +105,17 @@ class QuasiNewton:
         self.progress = self.progress._replace(z=z, guide=self.guide)
         return value - first
 
+    @np.errstate(invalid="ignore")
     def _laplace(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """And its gradient. It is `-inf` where the guide finds no mode."""
         space = self.ascent.space
         target = self.ascent.call_at(z).replicator.problem.typical().with_guide(self.guide)
         target = target.with_guide(follow_guide(target))
         scales, each = jax.device_get(_gradient(Score(space.free), target))
-        if not (np.isfinite(scales).all() and np.isfinite(each).all() and scales.any(-1).all()):
-            return -np.inf, 0 * z
         each = each.reshape(self.ascent.layout.places.shape).astype(np.float64)
         gradient = self.ascent.layout.summed(each)[space.moving] * space.derivatives(z)[0]
+        if not (np.isfinite(scales.sum() + gradient.sum()) and scales.any(-1).all()):
+            return -np.inf, 0 * z
         self.guide = target.guide
         return float(scales.sum(dtype=np.float64)), gradient
 
