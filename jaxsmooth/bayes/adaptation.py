@@ -56,8 +56,8 @@ def draw(
 ) -> Sample:
     """Draw from the target's law and run a filter at each draw, on every worker."""
     piloting = replicator.replace(problem=dataclasses.replace(joint, piloting=np.True_))
-    sizes = -(-count // OFFERS_NOTED), OFFERS_NOTED - 1
-    offers = piloting.uncoupled(kernel, *sizes, streams.Purpose.PARAMETER_LAW, *stream)[0]
+    chains, sweeps = -(-count // OFFERS_NOTED), OFFERS_NOTED - 1
+    offers, _ = piloting.uncoupled(kernel, chains, sweeps, streams.Purpose.PARAMETER_LAW, *stream)
     *reals, (status, time) = jax.tree.map(np.concatenate, offers)
     z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
     return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]

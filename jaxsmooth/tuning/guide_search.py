@@ -78,6 +78,12 @@ def diagnose(target: Conditional, guide: Guide) -> Diagnosis:
         0 if guide.defensive_floors is None else int(np.count_nonzero(guide.defensive_floors))
     )
     block = in_blocks_of(most, target.num_steps) * (not troubled and not guide.switches)
-    largest, total = float(scaled_variance.max()), float(scaled_variance.sum())
-    found = Diagnosis(Diagnostic(doubts[worst]), where, largest, wait, block, troubled)
-    return found._replace(panel_variance=total)
+    return Diagnosis(
+        Diagnostic(doubts[worst]),
+        where,
+        float(scaled_variance.max()),
+        wait,
+        block,
+        troubled,
+        panel_variance=float(scaled_variance.sum()),
+    )

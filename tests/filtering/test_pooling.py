@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
+from support import TOLERANCE
 
 from jaxsmooth.filtering.pooling import log_mean
 from jaxsmooth.tuning.candidates import measured_variance
@@ -31,4 +32,4 @@ def test_its_standard_error_is_the_spread_of_its_values():
     runs = np.random.default_rng(0).normal(-0.125, 0.5, (400, 32))
     values, stderrs, _ = np.transpose([log_mean(logs) for logs in runs])
     assert stderrs.mean() == pytest.approx(values.std(), rel=0.15)
-    assert abs(values.mean()) < 4.5 * values.std() / 20 < abs(runs.mean())
+    assert abs(values.mean()) < TOLERANCE * values.std() / 20 < abs(runs.mean())

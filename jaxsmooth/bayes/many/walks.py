@@ -60,8 +60,9 @@ class Walker:
         """From fresh starts. Any fault is raised."""
         self.walks += 1
         last = burn_in + kept
-        replicator, stream = self.replicator.replace(problem=joint), (Purpose.PARAMETER_LAW, 1)
-        notes, faults = replicator.uncoupled(self.kernel, chains, last, *stream, self.walks)
+        replicator = self.replicator.replace(problem=joint)
+        stream = Purpose.PARAMETER_LAW, 1, self.walks
+        notes, faults = replicator.uncoupled(self.kernel, chains, last, *stream)
         for index in np.flatnonzero(faults.status > Status.NOT_MET)[:1]:
             try:
                 failures.raise_if_known(Fault(*trees.row(faults, index)), joint)
