@@ -57,8 +57,8 @@ def draw(
     """Draw from the target's law and run a filter at each draw, on every worker."""
     piloting = replicator.replace(problem=dataclasses.replace(joint, piloting=np.True_))
     chains, sweeps = -(-count // OFFERS_NOTED), OFFERS_NOTED - 1
-    offers, _ = piloting.uncoupled(kernel, chains, sweeps, streams.Purpose.PARAMETER_LAW, *stream)
-    *reals, (status, time) = jax.tree.map(np.concatenate, offers)
+    found = piloting.uncoupled(kernel, chains, sweeps, streams.Purpose.PARAMETER_LAW, *stream)
+    *reals, (status, time) = jax.tree.map(np.concatenate, found.notes)
     z, log_likelihood, *others = (np.asarray(x, np.float64) for x in reals)
     return Sample(z, np.where(status == 0, log_likelihood, -np.inf), *others, status, time)  # type: ignore[call-arg]
 

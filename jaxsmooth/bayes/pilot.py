@@ -47,8 +47,6 @@ _TESTED_DEVIATIONS = 2.0
 _RUNAWAY = 1e4
 # The error of the log evidence to aim for, as far as that is brief.
 _EVIDENCE_ERROR = 0.02
-# Doubts that no change of the parameters will lift.
-_HOPELESS = Diagnostic.UNFAITHFUL, Diagnostic.NO_MODE, Diagnostic.TOO_LARGE
 
 
 @dataclasses.dataclass
@@ -80,7 +78,7 @@ class Pilot:
             )
         elif seeks_guide:
             self.diagnosis = self._seek(z)
-        if self.diagnosis and self.diagnosis.diagnostic not in _HOPELESS:
+        if self.diagnosis and (not self.diagnosis.diagnostic or self.diagnosis.diagnostic.may_pass):
             # On the way, the guide looks worse than it will be.
             self.kernel = candidates.whole_filter(self.diagnosis, self.usual, most=FEWEST_PARTICLES)
             sample, self.diagnosis = self._adapt(), self._tested()

@@ -225,6 +225,12 @@ class Diagnostic(enum.IntEnum):
     def reason(self) -> str:
         return _REASONS[self]
 
+    @property
+    def may_pass(self) -> bool:
+        """Whether a poor start may be its cause, so that the guide is sound nearer the top."""
+        lasting = Diagnostic.UNFAITHFUL, Diagnostic.NO_MODE, Diagnostic.TOO_LARGE
+        return self not in (Diagnostic.NONE, Diagnostic.NEEDLESS, *lasting)
+
 
 _REASONS = {
     Diagnostic.UNFAITHFUL: (

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
-from scipy import stats
 
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.guide import Guide
@@ -25,34 +24,22 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import HALVINGS
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, HALVINGS, MOST_ROUNDS, NEAR, SPARE
 from jaxsmooth.tuning import candidates, run_length, tuner
 from jaxsmooth.tuning.work import work_of
 
-# The last third of the steps is averaged, and no fewer than this many can show that it has settled.
-SHORTEST_WINDOW, _WINDOW_SHARE = 15, 3
-# Scores count as noise about zero below this quantile of what noise would give.
-_SETTLED_QUANTILE = 0.7
+#: The fewest steps that can show whether the ascent has settled. What is in doubt is also tested
+#: again after so many. The last third of all the steps is averaged.
+SPELL, _WINDOW_SHARE = 15, 3
 # On the log scale, a score this small leaves nothing to gain on the way to a bound.
 _FLAT = 0.005
-#: A fit has converged when it is within this many standard errors of the maximum.
-NEAR = 0.25
 REPLICATES = 2
-# `k` is this much above the mean of so many recent meeting times, and `m` this multiple of it.
-_K_MARGIN, _RECENT, _MULTIPLE = 1.3, 8, 3
-# A step waits for a meeting for so many sweeps, and so many more for each of the lag.
-_PATIENCE, _PATIENCE_PER_LAG = 200, 10
-# While chains do not meet, steps use a short uncoupled average. Meeting is tried with a few pairs
-# after each spell of such steps, and after the last spell the tuner is asked.
-_ROUGH = Settings(k=4, m=12, lag=12)
-_ROUGH_STEPS, _ROUGH_SPELLS, _TRIAL_PAIRS = 12, 5, 4
-# Where unbiased steps are costly, the way from the start is made in so many rough ones.
-_WARM_UP_STEPS = 60
-# The guide follows the parameters, and is sought afresh this often in case a better mode has
-# formed.
-_STEPS_PER_SEARCH = 30
-# The sweeps of a usual guided ascent, and what each parameter's curvature adds to one, in sweeps.
-_USUAL_SWEEPS, _CURVATURE_COST = 600, 2.0
+# `k` is a little above the recent meeting times, and `m` this multiple of it.
+_MULTIPLE = 3
+# While chains do not meet, steps use a short uncoupled average: its sweeps, and its burn-in.
+_ROUGH = 12, 4
+# What each parameter's curvature adds to a usual guided ascent, in sweeps.
+_CURVATURE_SWEEPS = 1200
 
 
 class Visit(NamedTuple):
@@ -76,22 +63,22 @@ class Progress(NamedTuple):
 
     def window(self) -> tuple[Visit, ...]:
         """The steps that are averaged: the last third, and none before a biased one."""
-        recent = self.visits[-max(SHORTEST_WINDOW, len(self.visits) // _WINDOW_SHARE) :]
+        recent = self.visits[-max(SPELL, len(self.visits) // _WINDOW_SHARE) :]
         return recent[max((i + 1 for i, v in enumerate(recent) if not v.unbiased), default=0) :]
 
     def average(self) -> np.ndarray:
         """The averaged iterate, or the last one if too few steps can be averaged."""
         window = self.window()
-        return np.mean([v.z for v in window], 0) if len(window) >= SHORTEST_WINDOW else self.z
+        return np.mean([v.z for v in window], 0) if len(window) >= SPELL else self.z
 
     def settled(self, constrained: np.ndarray) -> bool:
         """Whether the scores in the window are indistinguishable from noise about zero."""
         gradients = np.array([visit.gradient for visit in self.window()])
-        if len(gradients) < SHORTEST_WINDOW:
+        if len(gradients) < SPELL:
             return False
         squares = (gradients**2).sum(0) * ~(constrained & (np.abs(gradients).max(0) < _FLAT))
         z_squared = gradients.sum(0)[squares > 0] ** 2 / squares[squares > 0]
-        return bool(z_squared.sum() <= stats.chi2.ppf(_SETTLED_QUANTILE, max(len(z_squared), 1)))
+        return bool(z_squared.sum() <= SPARE * len(z_squared))
 
     def arrived(self, constrained: np.ndarray) -> bool:
         """Settled, and with no entry still on its way, which the noise of many others would hide.
@@ -141,7 +128,7 @@ class Ascent:
         """An unbiased step that takes seconds is not worth spending on the way from the start."""
         kernel, work = self.first_kernel, work_of(self.call.replicator.problem)
         costly = not kernel.uses_guide and work.sweep(kernel, 1) > budgets.CHEAP_FILTER
-        return _WARM_UP_STEPS if costly and self.may_warm_up else 0
+        return MOST_ROUNDS if costly and self.may_warm_up else 0
 
     @functools.cached_property
     def shares_program(self) -> bool:
@@ -149,7 +136,7 @@ class Ascent:
         if self.call.request.derivatives < 2 or self.call.plan.kernels[0] != self.first_kernel:
             return False
         sweep = work_of(self.call.replicator.problem).sweep(self.first_kernel, 1)
-        cost = _USUAL_SWEEPS * _CURVATURE_COST * self.space.size_in_one_series * sweep
+        cost = _CURVATURE_SWEEPS * self.space.size_in_one_series * sweep
         return self.call.plan.guided and cost < budgets.COMPILATION
 
     def start(self, z: np.ndarray) -> Progress:
@@ -190,7 +177,8 @@ class Ascent:
         )
         replicator = self._for_steps(replicator)
         if progress.kernel.uses_guide and self.call.plan.guided:
-            afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
+            # It follows the parameters, and is sought afresh in case a better mode has formed.
+            afresh = progress.guide is None or (len(progress.visits) + 1) % MOST_ROUNDS == 0
             earlier, first = None if afresh else progress.guide, self.call.bound.problem.guide
             replicator = with_guide_near(replicator, earlier or (first if first.switches else None))
             progress = progress._replace(guide=replicator.problem.guide)
@@ -201,7 +189,7 @@ class Ascent:
         given = self.given._replace(kernel=progress.kernel, num_replicates=count)
         if not self_paced or progress.quantile is not None:
             settings = run_length.complete(given, progress.quantile or 1, _MULTIPLE)
-            limit = min(replicator.max_iterations, _PATIENCE + _PATIENCE_PER_LAG * settings.lag)
+            limit = min(replicator.max_iterations, tuner.PATIENCE + settings.m)
             block = replicator.pilot(
                 settings, Purpose.REPLICATES, limit=limit if self_paced else None
             )
@@ -209,34 +197,25 @@ class Ascent:
                 failures.raise_if_known(trees.row(block.fault, -1), replicator.problem)
             if not tuner.raise_unless_slow(replicator, block):
                 visit = self._noted(progress, block.estimate, block, settings.lag)
-                recent = [
-                    v.meeting_time for v in (*progress.visits, visit)[-_RECENT:] if v.unbiased
-                ]
-                return progress._replace(quantile=int(np.ceil(_K_MARGIN * np.mean(recent)))), visit
-        rough = _ROUGH._replace(kernel=progress.kernel, num_replicates=count)
-        block = replicator.pilot(rough, Purpose.REPLICATES, limit=1)
-        tuner.raise_unless_slow(replicator, block)
-        return progress._replace(quantile=None), self._noted(
-            progress, block.uncorrected[:1], None, 0
-        )
+                recent = [v.meeting_time for v in (*progress.visits, visit)[-FEW_RUNS:]]
+                return progress._replace(quantile=int(np.ceil(SPARE * np.nanmean(recent)))), visit
+        sweeps, burn_in = _ROUGH
+        rough = replicator.uncoupled(progress.kernel, count, sweeps, Purpose.ASCENT, k=burn_in)
+        return progress._replace(quantile=None), self._noted(progress, rough.uncorrected, None, 0)
 
     def _seek_meeting(self, replicator: Replicator, progress: Progress) -> Progress:
-        rough_steps = sum(not visit.unbiased for visit in progress.visits)
-        spells, rest = divmod(rough_steps - self.warm_up, _ROUGH_STEPS)
-        if rest or spells < 0:
+        """A few pairs try before each spell of rough steps. After many, the tuner is asked."""
+        rough_steps = sum(not visit.unbiased for visit in progress.visits) - self.warm_up
+        if rough_steps < 0 or rough_steps % SPELL:
             return progress
-        if spells >= _ROUGH_SPELLS:
-            tuning = tuner.choose(
-                replicator, self.call.plan, Settings(kernel=self.given.kernel), runs=0
-            )
+        if rough_steps >= MOST_ROUNDS:
+            given = Settings(kernel=self.given.kernel)
+            tuning = tuner.choose(replicator, self.call.plan, given, runs=0)
             return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
-        limit = min(_PATIENCE // 2, replicator.max_iterations)
-        pilot = replicator.pilot(
-            Settings(progress.kernel, 0, 0, 1, _TRIAL_PAIRS), Purpose.TUNING, limit=limit
-        )
-        if tuner.raise_unless_slow(replicator, pilot):
+        pairs = replicator.meet(progress.kernel, 2 * REPLICATES, limit=tuner.SHORT_PATIENCE)
+        if tuner.raise_unless_slow(replicator, pairs):
             return progress
-        return progress._replace(quantile=run_length.high_quantile(pilot.meeting_time))
+        return progress._replace(quantile=run_length.high_quantile(pairs.meeting_time))
 
     def _noted(self, at: Progress, scores: np.ndarray, block: Replicate | None, lag: int) -> Visit:
         if self.shares_program:

@@ -24,7 +24,7 @@ from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.mle import minibatches, newton, ridge, starts, warm_up
 from jaxsmooth.mle.ascent import (
     REPLICATES,
-    SHORTEST_WINDOW,
+    SPELL,
     Ascent,
     Progress,
     Visit,
@@ -239,7 +239,7 @@ def _fit(
     stalled = resume is not None and not resume.converged and progress.settled(space.constrained)
     # With no Newton steps to follow, the ascent must go all the way.
     has_ended = Progress.settled if standard_errors else Progress.arrived
-    least = num_steps or len(progress.visits) + SHORTEST_WINDOW * stalled
+    least = num_steps or len(progress.visits) + SPELL * stalled
     with _keeping_work(space, lambda: progress, lambda: ascent.call_at(progress.z).replicator):
         with parsed.reporter.counter("steps", num_steps, len(progress.visits)) as bar:
             while len(progress.visits) < (

@@ -25,13 +25,15 @@ from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import budgets, streams, trees
-from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, GROWTH
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.work import work_of
 
-# The first bootstrap filters: their particles, and how many of them measure their noise.
-_FIRST_PARTICLES, _NOISE_RUNS = 512, 12
-# A poor start gives these doubts to a guide that is sound nearer the estimate.
+#: The Monte Carlo error of the values that are compared along a profile or a ridge.
+FINE_ERROR = 0.04
+# Of the first bootstrap filters.
+_FIRST_PARTICLES = 512
+# A guide that only misses part of the law still leads uphill, where it may prove sound.
 _PASSING = Diagnostic.SEVERAL_MODES, Diagnostic.HEAVY_TAILS
 
 
@@ -78,7 +80,7 @@ class LikelihoodEstimator:
         """With enough bootstrap particles for this point, within a budget for each filter."""
         if self.kernel.uses_guide:
             return self
-        logs = self.measure(np.tile(point, (_NOISE_RUNS, 1)), stream).total
+        logs = self.measure(np.tile(point, (FEW_RUNS, 1)), stream).total
         size = self.kernel.num_particles
         variance = candidates.measured_variance(logs)
         # Each size is compiled, so it falls only if it is far too large.

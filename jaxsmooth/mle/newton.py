@@ -14,31 +14,24 @@ from jaxsmooth.mle.ascent import Ascent, with_curvature, with_guide_near
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import budgets, trees
-from jaxsmooth.toolbox.arrow import Inverse
+from jaxsmooth.toolbox import budgets, trees, trust_region
+from jaxsmooth.toolbox.arrow import LEAST_EIGENVALUE, Inverse
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, FEW_RUNS, NEAR, SIGNIFICANT
 from jaxsmooth.tuning import tuner
 
-# All in units of each parameter's standard error.
-# Nearer than the first, a step is not worth new replicates. No step is longer than the second.
-_STAY, _LONGEST_STEP = 0.12, 2.0
-# The Monte Carlo error aimed at, of the estimates and of their standard errors.
-_ESTIMATE_NOISE, _STDERR_NOISE = 0.06, 0.06
-# A fit that may not move stops once it is plainly this far off, if its errors are within fivefold.
-_PLAINLY_FAR, _ROUGH_SHORTFALL = 1.0, 25
-_ROUNDS = 16
-# The replicates of the first round, as far as they are brief, and of all the rounds. Fewer than the
-# last number cannot give Louis' identity an error bar.
-_FIRST_COUNTS, _ALL_COUNTS, _FEWEST = (12, 200), (100, 20_000), 4
-# With a standard error of this much on the log scale, the data cannot tell a value from its bound.
-_BOUNDARY_STDERR = 2.0
-# The step toward a bound is 1 for a variance and 1/2 for a deviation; and a fifty-fold fall is far.
-_LEAST_PUSH, _FAR_ON_LOG_SCALE = 0.3, 4.0
-# Near a bound the information is all noise, so only this many rounds are spent on the others.
-_BOUNDARY_ROUNDS = 2
-# Scaled eigenvalues of the information below this mean that it is singular.
-_DEFINITE = 1e-6
+#: The Monte Carlo error aimed at, in standard errors: that of the estimates, and that of those.
+PRECISION = 0.06
+#: The data cannot tell a value from its bound if that is within so many standard errors of it.
+AT_BOUND = 0.5
+#: Until a curvature is known, values are compared this share of their `units` apart.
+FIRST_SPREAD = 0.02
+#: Fewer replicates cannot give Louis' identity an error bar.
+FEWEST_REPLICATES = 4
+# The replicates of the first round, as far as they are brief, and of all the rounds.
+_FIRST_COUNTS, _ALL_COUNTS = (FEW_RUNS, 200), (100, 20_000)
+# The step toward a bound is 1 for a variance and 1/2 for a deviation.
+_LEAST_PUSH = 0.3
 
 
 class Quadratic(NamedTuple):
@@ -73,11 +66,16 @@ class Quadratic(NamedTuple):
         white, scales = self.step / self.stderr, np.outer(self.stderr, self.stderr)
         return float(white @ np.linalg.solve(self.covariance / scales, white) / 2)
 
-    @property
-    def shortfall(self) -> float:
-        """How many times more replicates the wanted precision takes."""
-        of_estimate = np.max(self.step_noise / self.stderr) / _ESTIMATE_NOISE
-        return float(max(of_estimate, self.relative_stderr_noise.max() / _STDERR_NOISE) ** 2)
+    def shortfall(self, precision: float = PRECISION) -> float:
+        """How many times more replicates or values it takes."""
+        noise = np.append(self.step_noise / self.stderr, self.relative_stderr_noise)
+        return float(noise.max() / precision) ** 2
+
+    def significant_distance(self) -> float:
+        """The part of `distance` that noise cannot explain."""
+        # Among many entries, the largest is this many errors away by chance.
+        chance = max(SIGNIFICANT, np.sqrt(2 * np.log(len(self.z))))
+        return float(np.max((np.abs(self.step) - chance * self.step_noise) / self.stderr))
 
 
 def refine(
@@ -95,7 +93,7 @@ def refine(
     allowed, shape = int(np.clip(budgets.LONG_RUN / each, *_ALL_COUNTS)), replicator.value_shape()
     batches: list[np.ndarray] = []
     quadratic, start = None, ascent.space.start()
-    for round_ in range(_ROUNDS):
+    for round_ in range(FEW_ROUNDS):
         target = replicator.problem.typical().at(ascent.space.leaves_at(z))
         there = replicator.replace(problem=target, key=call.bound.key).on_stream(
             Purpose.INFORMATION, round_
@@ -112,39 +110,25 @@ def refine(
         report(count)
         pooled = np.concatenate(batches)
         quadratic = _quadratic(ascent, z, trees.unravel(pooled, shape), start)
-        if quadratic.on_boundary.any() and (
-            not may_move or quadratic.distance <= _STAY or round_ >= _BOUNDARY_ROUNDS
-        ):
+        beyond_noise, shortfall = quadratic.significant_distance(), quadratic.shortfall()
+        moves = may_move and beyond_noise > 0 and quadratic.distance > NEAR / 2
+        # Near a bound the information is all noise, and far from the top it is of little use.
+        has_enough = shortfall <= 1 or quadratic.on_boundary.any() or beyond_noise > SIGNIFICANT
+        if allowed < FEWEST_REPLICATES or (has_enough and not moves):
             break
-        # Among many entries, the largest is this many errors away by chance.
-        significant = max(SIGNIFICANT, np.sqrt(2 * np.log(len(z))))
-        beyond_noise = np.abs(quadratic.step) - significant * quadratic.step_noise
-        far = (beyond_noise > 0).any() and quadratic.distance > _STAY
-        if allowed < _FEWEST or (not far and quadratic.shortfall <= 1):
-            break
-        if (
-            not may_move
-            and np.max(beyond_noise / quadratic.stderr) > _PLAINLY_FAR
-            and quadratic.shortfall < _ROUGH_SHORTFALL
-        ):
-            break
-        growth = np.clip(SPARE * quadratic.shortfall, 1, GROWTH)
-        if far and may_move:
-            reach = np.abs(quadratic.step * ascent.space.constrained).max()
-            z = z + quadratic.step / max(1, quadratic.distance / _LONGEST_STEP, reach)
-            count, batches = int(len(pooled) * (growth if quadratic.distance < 1 else 1)), []
-        elif quadratic.shortfall <= 1:
-            break
-        else:
-            count = int(len(pooled) * (growth - 1))
-        count = max(_FEWEST, min(count, allowed))
+        count = trust_region.more_runs(len(pooled), shortfall)
+        if moves:
+            step = quadratic.step / max(1, quadratic.distance / SIGNIFICANT)
+            z = z + trust_region.within_region(step, ascent.space.constrained)
+            count, batches = len(pooled) + count * (quadratic.distance < 1 and not has_enough), []
+        count = max(FEWEST_REPLICATES, min(count, allowed))
     assert quadratic is not None
     return quadratic
 
 
 def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
     """The replicator of the curvature, its settings, and the cost of one replicate."""
-    replicator = call.replicator.on_stream(Purpose.INFORMATION, _ROUNDS)
+    replicator = call.replicator.on_stream(Purpose.INFORMATION, FEW_ROUNDS)
     given = call.options.settings._replace(num_replicates=None)
     curvature = with_curvature(replicator)
     # A bootstrap kernel's score is compiled already, and is far cheaper to wait for meetings with.
@@ -171,7 +155,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     step_noise = inverse.times(left).std(0, ddof=1) / root_count
     relative = inverse.sandwiched(blocks).std(0, ddof=1) / root_count / np.diag(covariance) / 2
     curvatures = layout.summed(np.abs(np.einsum("...ii->...i", blocks.mean(0))))
-    flat = np.diag(covariance) * np.where(curvatures > 0, curvatures, 1) > _DEFINITE**-0.75
+    flat = np.diag(covariance) * np.where(curvatures > 0, curvatures, 1) > LEAST_EIGENVALUE**-0.75
     step, step_noise, relative, flat = (x[moving] for x in (step, step_noise, relative, flat))
     covariance, scores = covariance[np.ix_(moving, moving)], scores[:, moving]
     slopes = scores.mean(0), scores.std(0) / root_count
@@ -184,7 +168,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
         step_noise * ~edge,
         covariance,
         relative * ~edge,
-        bool(inverse.least > _DEFINITE),
+        bool(inverse.least > LEAST_EIGENVALUE),
         edge,
         flat,
     )
@@ -208,5 +192,5 @@ def _on_boundary(
     pushed = outward * step[0] > np.maximum(_LEAST_PUSH, SIGNIFICANT * step[1])
     # Where the score is mostly noise, the way that the ascent came is the evidence.
     inward = -outward * slope[0] > SIGNIFICANT * slope[1]
-    came_far = (outward * (z - start) > _FAR_ON_LOG_SCALE) & ~inward
-    return space.constrained & (stderr > _BOUNDARY_STDERR) & (pushed | came_far)
+    came_far = (outward * (z - start) > SIGNIFICANT / AT_BOUND) & ~inward
+    return space.constrained & (stderr > 1 / AT_BOUND) & (pushed | came_far)

@@ -12,7 +12,7 @@ from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.data.schedule import Timing
 from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.mcmc.statistics.averages import nothing
-from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
+from jaxsmooth.mle.likelihood_estimator import FINE_ERROR, LikelihoodEstimator
 from jaxsmooth.mle.profiles import Point, Profile, signed_root
 from jaxsmooth.mle.response_surface import SurfaceSearch
 from jaxsmooth.mle.result import Fit
@@ -22,23 +22,14 @@ from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.model import Model
 from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.tolerances import ALIKE, DISTINCT, FEW_ROUNDS, GROWTH, LITTLE_GAIN
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.options import parse
 from jaxsmooth.tuning.plan import Request
 
-# In standard errors, were the likelihood quadratic: the spacing of the points to aim for, and the
-# widest to accept. A side has at most so many.
-_SPACING, _WIDEST, _MOST_POINTS = 0.95, 1.4, 10
-# A step multiplies the distance from the estimate by this at most, and keeps this share of the gap
-# to a bound.
-_MOST_GROWTH, _KEPT_GAP = 5.0, 0.1
-# The profile has reached a bound if this share of the way is left, and the last step lost less than
-# the second number.
-_AT_BOUND, _LEVEL = 0.02, 0.3
-# The error of each value. The other parameters are found so many times less precisely than in a
-# fit, since they enter only to second order.
-_ERROR, _LAXITY = 0.05, 3.0
+# A step keeps this share of the gap to a bound, and has reached it if the second share is left.
+_KEPT_GAP, _AT_BOUND = 0.1, 0.02
 # Where a fit fails, new starts are tried so many standard errors away.
 _DISTANCES = np.geomspace(0.5, 50, 32)
 
@@ -100,12 +91,13 @@ def profile(
             return _point(call, fitted, index, value, near)
 
         top = at(estimates[index], None)
-        sides = [_side(at, top, bound, _SPACING * step, reach) for bound in bounds]
+        sides = [_side(at, top, bound, step, reach) for bound in bounds]
     points = [*sides[0][0][::-1], top, *sides[1][0]]
     ends = tuple(bound if open_ else None for bound, (_, open_) in zip(bounds, sides, strict=True))
     found = Profile.of(parameter, top.value, points, ends)
-    best = max(points, key=lambda point: point.log_likelihood - 3 * point.stderr)
-    if best.log_likelihood - 3 * best.stderr > top.log_likelihood + 3 * top.stderr + _LEVEL:
+    best = max(points, key=lambda point: point.log_likelihood - DISTINCT * point.stderr)
+    doubt = DISTINCT * (best.stderr + top.stderr)
+    if best.log_likelihood - top.log_likelihood > doubt + LITTLE_GAIN:
         warn(
             f"The likelihood is {best.log_likelihood - top.log_likelihood:.2g} higher at "
             f"{parameter}={best.value:.4g} than at the estimate, so the fit had not reached the "
@@ -126,14 +118,17 @@ def profile(
 def _side(
     at: Callable[[float, Point], Point], top: Point, bound: float, step: float, reach: float
 ) -> tuple[list[Point], bool]:
-    """Points from the top toward a bound, and whether the likelihood stays high all the way."""
+    """Points from the top toward a bound, and whether the likelihood stays high all the way.
+
+    They aim to be one standard error apart, were the likelihood quadratic.
+    """
     points, sign, room = [top], np.sign(bound - top.value), abs(bound - top.value)
     if room < _AT_BOUND**2 * step:
         return [], True
-    for _ in range(_MOST_POINTS):
+    for _ in range(FEW_ROUNDS):
         roots = np.sqrt(2 * np.maximum([top.log_likelihood - p.log_likelihood for p in points], 0))
         with np.errstate(invalid="ignore"):
-            wide = np.flatnonzero((np.diff(roots) > _WIDEST) & (roots[:-1] < reach))
+            wide = np.flatnonzero((np.diff(roots) > ALIKE) & (roots[:-1] < reach))
         gone = abs(points[-1].value - top.value)
         if len(wide):
             inner, outer = points[wide[0]], points[wide[0] + 1]
@@ -142,10 +137,10 @@ def _side(
         if roots[-1] > reach:
             return points[1:], False
         if gone > (1 - _AT_BOUND) * room and (
-            points[-2].log_likelihood - points[-1].log_likelihood < _LEVEL
+            points[-2].log_likelihood - points[-1].log_likelihood < LITTLE_GAIN
         ):
             break
-        wanted = gone * min(1 + _SPACING / (roots[-1] + 1e-9), _MOST_GROWTH) or step
+        wanted = gone * min(1 + 1 / (roots[-1] + 1e-9), GROWTH) or step
         distance = min(wanted, gone + (1 - _KEPT_GAP) * (room - gone))
         points.append(at(top.value + sign * distance, points[-1]))
     return points[1:], bool(top.log_likelihood - points[-1].log_likelihood < reach**2 / 2)
@@ -162,9 +157,9 @@ def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None
     covariance = _conditional_covariance(fitted, index)
 
     def climbed(start: np.ndarray) -> np.ndarray:
-        search = SurfaceSearch(
-            call.at(space, start, seeks), space, start, lambda _: None, laxity=_LAXITY
-        )
+        # The others enter only to second order, so together they may lose half the value's error.
+        there, precision = call.at(space, start, seeks), np.sqrt(FINE_ERROR / len(start))
+        search = SurfaceSearch(there, space, start, lambda _: None, precision=precision)
         search.shape(covariance)
         search.run()
         return search.z
@@ -175,7 +170,7 @@ def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None
                 z = climbed(z)
             except failures.SmoothingError:  # At this value the model may need other ones.
                 z = climbed(_best_start(call, space, z, covariance))
-        total = precise_log_likelihood(call.at(space, z, seeks), _ERROR)
+        total = precise_log_likelihood(call.at(space, z, seeks), FINE_ERROR)
     except failures.SmoothingError:
         if near is None:
             raise

@@ -8,7 +8,6 @@ a round gains nothing, and elsewhere its gain is about the likelihood that is le
 import collections
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,29 +19,28 @@ from jaxsmooth.guides import laplace, replay
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.statistics.gradients import Score
 from jaxsmooth.mle.ascent import Ascent, Progress, Visit
+from jaxsmooth.mle.newton import FEWEST_REPLICATES, FIRST_SPREAD
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.runtime.replicator import Settings
-from jaxsmooth.toolbox import budgets, trees
+from jaxsmooth.toolbox import budgets, trees, trust_region
 from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, ROUND_OFF, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, LITTLE_GAIN, ROUND_OFF, SPARE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import tuner
 from jaxsmooth.tuning.work import work_of
 
-#: The log-likelihood that the noise of the last score may lose. A fit has converged when less than
-#: three times this is left to gain.
-LITTLE_LEFT = 0.1
-# The first scale of an entry, as a share of its size; and the probes of each of so many rescalings.
-_FIRST_SCALE, _PROBES, _RESCALINGS = 0.03, 3, 2
-_ROUNDS = 12
+# A fit has converged when it has little left to gain. The last score's noise may lose this of it.
+_LOST_TO_NOISE = LITTLE_GAIN / 3
+# The probes of each of so many rescalings.
+_PROBES, _RESCALINGS = 3, 2
 # On the logistic scale, other starts are a twentieth of the way from each bound.
 _ENDS = (-3, 3)
-# The first replicates of a score, and the sweeps that each averages.
-_FEWEST_REPLICATES, _SPAN = 4, 8
-# L-BFGS keeps so many steps. A round ends when the last few of them have gained little.
-_MEMORY, _RECENT = 100, 10
+# The sweeps that each replicate of a score averages.
+_SPAN = 8
+# L-BFGS keeps so many steps.
+_MEMORY = 100
 
 
 @dataclasses.dataclass
@@ -68,9 +66,9 @@ class QuasiNewton:
         move, self.room = 0 * self.progress.z, budgets.SEARCH
         # Where the likelihood is flat toward a bound, a tilt would lead on for ever.
         reach = widest = np.where(self.ascent.space.constrained, 1, np.inf)
-        for round_ in range(_ROUNDS):
+        for round_ in range(FEW_ROUNDS):
             # Far from the maximum, a rough score is enough.
-            wanted = max(min(gain, noise * GROWTH) / GROWTH**2, LITTLE_LEFT)
+            wanted = max(min(gain, noise * GROWTH) / GROWTH**2, _LOST_TO_NOISE)
             self.scales = self._scales()
             if len(self.progress.visits) >= self.last or not (found := self._tilt(round_, wanted)):
                 break
@@ -81,7 +79,7 @@ class QuasiNewton:
             swings = (move * before < 0) & (abs(move) > self.scales)
             reach = np.where(swings, abs(move) / 2, np.minimum(SPARE * reach, widest))
             self.left = noise + max(gain - chance, 0)
-            if self.left < 3 * LITTLE_LEFT and chance < 1:
+            if self.left < LITTLE_GAIN and chance < 1:
                 return True
         return False
 
@@ -129,7 +127,7 @@ class QuasiNewton:
         replicator = replicator.replace(
             problem=replicator.problem.with_guide(self.guide.unjudged())
         )
-        sweep, count = work_of(replicator.problem).sweep(kernel, 1), _FEWEST_REPLICATES
+        sweep, count = work_of(replicator.problem).sweep(kernel, 1), FEWEST_REPLICATES
         scores: list[np.ndarray] = []
         while self.room > 0:
             settings, stream = Settings(kernel, 1, _SPAN, _SPAN, count), (round_, len(scores))
@@ -143,14 +141,14 @@ class QuasiNewton:
             noise = spread / len(gaps) / 2
             if noise < SPARE * wanted:
                 return np.mean(scores, 0) - slope, float(noise)
-            count = math.ceil(len(scores) * (min(noise / wanted, GROWTH) - 1))
+            count = trust_region.more_runs(len(scores), noise / wanted)
         return None
 
     def _scales(self) -> np.ndarray:
         """About each entry's standard error given the others, from random Hessian products."""
         z = self.progress.z
-        units = np.where(self.ascent.space.constrained, 1, np.maximum(abs(z), 1))
-        scales, centre = _FIRST_SCALE * units, self._laplace(z)[1]
+        units = self.ascent.space.units(z)
+        scales, centre = FIRST_SPREAD * units, self._laplace(z)[1]
         for _ in range(_RESCALINGS):
             moves = self.rng.choice([-1, 1], (_PROBES, len(z))) * scales / GROWTH
             changes = [self._laplace(z + move)[1] - centre for move in moves]
@@ -167,7 +165,7 @@ class QuasiNewton:
             z, pull = self.progress.z, slope + tilt
             is_free = (z - start) * np.sign(pull) < reach * (1 - ROUND_OFF)
             step = stretch * is_free * self._newton_step(is_free * pull)
-            step /= max(1, np.abs(step * constrained).max())
+            step = trust_region.within_region(step, constrained)
             step = np.clip(z + step, start - reach, start + reach) - z
             if (found := self._line_search(value, pull, tilt, step)) is None:
                 # A step that could not be taken must not pass for the top.
@@ -180,9 +178,10 @@ class QuasiNewton:
             visits = (*self.progress.visits, Visit(z, pull, np.nan, unbiased=False))
             self.progress = self.progress._replace(z=z + step, visits=visits, guide=self.guide)
             self.report()
-            # Far from the end, the next tilt will change more than further steps would.
-            little = max(LITTLE_LEFT, is_tilted * gains[-1]) / _RECENT
-            if len(gains) > _RECENT and gains[-1] - gains[-1 - _RECENT] < little:
+            # It ends when the last few steps have gained little. Far from the end, the next tilt
+            # will change more than further steps would.
+            little = max(_LOST_TO_NOISE, is_tilted * gains[-1]) / FEW_ROUNDS
+            if len(gains) > FEW_ROUNDS and gains[-1] - gains[-1 - FEW_ROUNDS] < little:
                 break
         return gains[-1]
 
@@ -201,13 +200,16 @@ class QuasiNewton:
         The slopes judge it. The values are less precise, and only guard against a large fall.
         """
         guide = self.guide
-        for _ in range(HALVINGS):
+
+        def attempt(step: np.ndarray) -> tuple[np.ndarray, float, np.ndarray] | None:
             value, slope = self._laplace(self.progress.z + step)
             if (pull + slope + tilt) @ step > 0 and value + tilt @ step > before - 1:
                 return step, value, slope
             # A long step may have led the guide to a mode from which it would not return.
-            step, self.guide = step / 2, guide
-        return None
+            self.guide = guide
+            return None
+
+        return trust_region.backtrack(attempt, step)
 
 
 @functools.partial(Jitted, static_argnums=0)

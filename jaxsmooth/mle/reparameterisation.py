@@ -9,13 +9,10 @@ import dataclasses
 import numpy as np
 
 from jaxsmooth.model.constraints import Space
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, ROUND_OFF
 
-# Such a parameter keeps this share of a design's spread from its bound.
-_MARGIN = 1e-3
-# Its unit is so many spreads, which lets the design grow, up to so many times where it started.
+# Its unit is so many spreads of a design, which lets that grow, up to so many times its start.
 _UNIT_IN_SPREADS, _LARGEST_UNIT = 8.0, 1e3
-# In a corner one reflection may lead beyond another limit.
-_REFLECTIONS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +46,9 @@ class Reparameterisation:
         return np.where(self.own, np.minimum(_UNIT_IN_SPREADS * spreads, largest), plain)
 
     def limits(self, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self.space.lower + _MARGIN * spreads, self.space.upper - _MARGIN * spreads
+        """Just short of the bounds, where a model need not be defined."""
+        margin = ROUND_OFF * spreads
+        lower, upper = self.space.lower + margin, self.space.upper - margin
         return np.where(self.own, lower, -np.inf), np.where(self.own, upper, np.inf)
 
     def folded(self, points: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -57,6 +56,6 @@ class Reparameterisation:
         covariance = root @ root.T
         variances = np.diag(covariance)
         limits = self.limits(np.sqrt(variances))
-        for _ in range(_REFLECTIONS):
+        for _ in range(FEW_ROUNDS):  # In a corner one reflection may lead beyond another limit.
             points = points + 2 * (np.clip(points, *limits) - points) / variances @ covariance
         return np.clip(points, *limits)

@@ -14,45 +14,44 @@ import numpy as np
 
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.mle import surface
-from jaxsmooth.mle.ascent import NEAR, Progress, Visit
+from jaxsmooth.mle.ascent import Progress, Visit
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
-from jaxsmooth.mle.newton import Quadratic
+from jaxsmooth.mle.newton import AT_BOUND, FIRST_SPREAD, PRECISION, Quadratic
 from jaxsmooth.mle.reparameterisation import Reparameterisation
 from jaxsmooth.mle.surface import Local, Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
-from jaxsmooth.toolbox import budgets
+from jaxsmooth.toolbox import budgets, regression, trust_region
 from jaxsmooth.toolbox.backend.keys import to_words
-from jaxsmooth.toolbox.tolerances import GROWTH, MOST_ROUNDS, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import (
+    ALIKE,
+    GROWTH,
+    LITTLE_GAIN,
+    MOST_ROUNDS,
+    NEAR,
+    SIGNIFICANT,
+)
 
-# In `units`: the first design's spread, the widest, and the longest step.
-_FIRST_SPREAD, _WIDEST, _LONGEST_STEP = 0.02, 0.5, 1.0
-# A design fits if its axes need change by less than this factor.
-_FITS = 1.6
+# In `units`, of which a step takes one at most: the widest spread of a design.
+_WIDEST = 0.5
 # The trial steps of a round are cut to these shares of the longest.
 _SHARES = (0.5, 0.25, 0.1, 0.03)
 # The most points that the pooled rounds may have.
 _MOST_POINTS = 4000
-# A guide's smooth part is cheap and precise. At the top it gets so many times as many points, in a
-# design this narrow, over which a curved ridge is still nearly straight.
-_MORE_SMOOTH, _NARROW = 2, 0.5
+# A guide's smooth part is cheap and precise. At the top it gets twice the points, in a design this
+# narrow, over which a curved ridge is still nearly straight.
+_NARROW = 0.5
 # Beyond so many standard errors in all, the smooth part is seldom a quadratic.
 _LONGEST_RADIUS = 2.5
-# A step that gains less log-likelihood than this is no reason for another round.
-_LITTLE_GAIN = 0.3
 # With more failures than this share, a design has reached where the model does not work.
 _MOST_FAILED = 0.15
-# A parameter is flat if the likelihood's curvature is under this on its unconstrained scale. It is
-# on its bound if it lies within so many standard errors of it.
-_FLAT, _AT_BOUND = 2.0, 0.5
 
 
 class SurfaceSearch:
     """The fit as it stands: a centre `w` in `coordinates`. `root` has the design's axes.
 
-    It stops at `laxity` times the usual Monte Carlo error, which unless it `needs_stderr` is that
-    of the estimates alone.
+    It stops at this `precision`, which unless it `needs_stderr` is that of the estimates alone.
     """
 
     def __init__(
@@ -62,14 +61,14 @@ class SurfaceSearch:
         z: np.ndarray,
         report: Callable[[int], Any],
         visits: tuple[Visit, ...] = (),
-        laxity: float = 1.0,
+        precision: float = PRECISION,
         needs_stderr: bool = True,
     ):
-        self.laxity, self.needs_stderr = laxity, needs_stderr
+        self.precision, self.needs_stderr = precision, needs_stderr
         self.call, self.space, self.w, self.visits = call, space, z, visits
         self.estimator = LikelihoodEstimator.of(call, space, report, final=False)
         self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
-        self.root = np.diag(_FIRST_SPREAD * self.coordinates.units(z, 0 * z))
+        self.root = np.diag(FIRST_SPREAD * self.coordinates.units(z, 0 * z))
         self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
         self.draws = len(visits) * MOST_ROUNDS
 
@@ -124,14 +123,13 @@ class SurfaceSearch:
             # Far from the top, more particles may do nothing for the noise.
             point, budget = self.coordinates.values(self.w), budgets.COSTLY_FILTER / GROWTH
             self.estimator = self.estimator.sized(point, self._stream(), budget)
-            # Noisy values need a wider design, over which the likelihood falls further.
-            widening = max(1, self.estimator.noise**0.5)
+            widening = regression.widening(self.estimator.noise)
             widening = self._narrowing if self.estimator.kernel.uses_guide else widening
             found = self._fitted(self._values(widening=widening, filters=False))
             fits, near = self._reshape(found), found.is_near()
-            gain = self._newton_step(found, found.step(_WIDEST if near else _LONGEST_STEP))
+            gain = self._newton_step(found, found.step(_WIDEST if near else 1))
             # Among many axes one may never fit, so a second round with no gain ends it too.
-            again, ended = ended, bool(np.isnan(gain) or (near and gain < _LITTLE_GAIN))
+            again, ended = ended, bool(np.isnan(gain) or (near and gain < LITTLE_GAIN))
             if not self._reparameterise(found) and ended and (fits or again):
                 return
 
@@ -139,7 +137,7 @@ class SurfaceSearch:
         """Pool values while the centre stays. A guide's errors change slowly, and are all kept."""
         self._move(self.w)
         self.estimator = self.estimator.sized(self.coordinates.values(self.w), self._stream())
-        fewest, guided = surface.fewest_points(len(self.w)), self.estimator.kernel.uses_guide
+        fewest, guided = regression.fewest_points(len(self.w)), self.estimator.kernel.uses_guide
         left = int(np.clip(budgets.SEARCH / self.estimator.cost, 2 * fewest, _MOST_POINTS))
         pooled, filtered, quadratic, count = None, None, None, fewest
         may_reshape = True
@@ -148,19 +146,17 @@ class SurfaceSearch:
                 values, left = self._values(count), left - count
                 filtered = values.after(filtered) if guided else None
             if guided:
-                values = self._values(
-                    _MORE_SMOOTH * fewest, _NARROW * self._narrowing, filters=False
-                )
+                values = self._values(2 * fewest, _NARROW * self._narrowing, filters=False)
             first, pooled = not pooled, values.after(pooled)
             found = self._fitted(pooled, filtered)
             fits, near = self._reshape(found), found.is_near()
             step = found.step(_WIDEST) / max(1, self._quadratic(found).distance)
             # A short step is within the noise of the filters that would test it, if they are few.
-            if near and found.gain(step) < _LITTLE_GAIN:
+            if near and found.gain(step) < LITTLE_GAIN:
                 self._move(self.w + step)
                 stepped = False
             else:
-                gain = self._newton_step(found, step if near else found.step(_LONGEST_STEP))
+                gain = self._newton_step(found, step if near else found.step(1))
                 stepped = not (near or np.isnan(gain))
             before, reshapes = self.coordinates, first and not fits and may_reshape
             may_reshape = stepped or (may_reshape and not reshapes)
@@ -172,18 +168,20 @@ class SurfaceSearch:
                 continue
             # The same points, about the new centre.
             quadratic = self._quadratic(self._fitted(pooled, filtered, noted=False))
-            shortfall = quadratic.shortfall / self.laxity**2
+            shortfall = quadratic.shortfall(self.precision)
             if left <= 0 or (shortfall <= 1 and quadratic.distance <= NEAR):
                 break
-            more = len((filtered or pooled).z) * (min(SPARE * shortfall, GROWTH) - 1)
-            count = max(fewest // 2, int(min(more, left)))
+            more = trust_region.more_runs(len((filtered or pooled).z), shortfall)
+            count = max(fewest // 2, min(more, left))
         return quadratic
 
     def _values(self, count: int = 0, widening: float = 1, filters: bool = True) -> Values:
         """A new design about the centre, drawn in while too many of its points fail."""
         size = len(self.w)
         for _ in range(len(_SHARES)):
-            u = widening * surface.design(self.rng, size, count or surface.fewest_points(size))
+            u = widening * regression.design(
+                self.rng, size, count or regression.fewest_points(size)
+            )
             points = self.coordinates.folded(self.w + u @ self.root.T, self.root)
             values = self.estimator.measure(
                 self.coordinates.values(points), self._stream(), filters=filters
@@ -212,19 +210,19 @@ class SurfaceSearch:
         (values, noise, vectors), units = found.surface.axes, found.units[:, None]
         # A clear curvature counts as near one as its error allows, or noise warps the design.
         nearest = np.clip(1, values - SIGNIFICANT * noise, values + SIGNIFICANT * noise)
-        values = np.where(
-            values > SIGNIFICANT * noise, nearest, np.maximum(abs(values), noise + 1e-12)
-        )
+        unclear = trust_region.concave(values, noise + 1e-12)
+        values = np.where(values > SIGNIFICANT * noise, nearest, unclear)
         factors = np.minimum(values**-0.5, GROWTH)
         turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / units)
         self.root = units * turn * np.minimum(lengths, _WIDEST)
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
-        return bool(np.abs(np.log(changes)).max() < np.log(_FITS))
+        return bool(np.abs(np.log(changes)).max() < np.log(ALIKE))
 
     def _reparameterise(self, found: Local) -> bool:
         """Take on its own scale any bounded parameter that is flat over the widest design."""
-        wide = np.linalg.norm(found.root, axis=1) > _WIDEST / _FITS
-        flat = wide & (np.abs(np.diag(found.information)) < _FLAT) & self.space.constrained
+        wide = np.linalg.norm(found.root, axis=1) > _WIDEST / ALIKE
+        flat = np.abs(np.diag(found.information)) < (ALIKE * _WIDEST) ** -2
+        flat &= wide & self.space.constrained
         if not (flat & ~self.coordinates.own).any():
             return False
         z, before = self.z, self.coordinates
@@ -239,12 +237,13 @@ class SurfaceSearch:
         It gives the gain, less what noise could explain; or NaN if it stayed.
         """
         reach = np.abs(longest / found.units).max() + 1e-12
-        steps = [longest, 0 * longest, longest * min(2, _LONGEST_STEP / reach), longest / 2]
+        steps = [longest, 0 * longest, longest * min(2, 1 / reach), longest / 2]
         steps += [found.step(share * reach) for share in _SHARES]
         points = self.w + np.clip(steps, *found.room)
         # The more points a design has, the more filters are worth spending on its step.
-        repeats = max(surface.fewest_points(len(self.w)) // (GROWTH * len(steps)), 1)
-        margin = SIGNIFICANT * self.estimator.noise / np.sqrt(repeats)
+        repeats = max(regression.fewest_points(len(self.w)) // (GROWTH * len(steps)), 1)
+        noise = self.estimator.noise / np.sqrt(repeats)
+        margin = SIGNIFICANT * noise
 
         def heights(points: np.ndarray) -> np.ndarray:
             values = self.coordinates.values(np.repeat(points, repeats, 0))
@@ -255,7 +254,7 @@ class SurfaceSearch:
         # The others are tried only if the surface has not foretold the gain.
         with np.errstate(invalid="ignore"):
             miss = abs(totals[0] - totals[1] - found.gain(longest))
-            if not miss < found.gain(longest) / 4 + margin:
+            if not trust_region.is_foretold(miss, found.gain(longest), noise):
                 totals = np.append(totals, heights(points[2:]))
             favoured = totals + margin * (np.arange(len(totals)) == 0)
             best = int(favoured.argmax()) if totals.max() > -np.inf else 1
@@ -277,8 +276,8 @@ class SurfaceSearch:
         gap = np.minimum(top - self.space.lower, self.space.upper - top)
         # A parameter that does nothing at all is not identified, wherever it lies.
         definite = bool((values > SIGNIFICANT * noise).all())
-        pressed = (np.abs(found.slope) - SIGNIFICANT * found.slope_noise) * self.spreads > _AT_BOUND
-        edge = self.coordinates.own & (gap < _AT_BOUND * stderr) & (definite | pressed)
+        pressed = (np.abs(found.slope) - SIGNIFICANT * found.slope_noise) * self.spreads > AT_BOUND
+        edge = self.coordinates.own & (gap < AT_BOUND * stderr) & (definite | pressed)
         level = values <= SIGNIFICANT * noise
         doubt = (found.root @ axes)[:, level] ** 2 @ (1 / (SIGNIFICANT * noise[level] + 1e-12))
         return Quadratic(

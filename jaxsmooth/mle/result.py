@@ -11,7 +11,7 @@ from scipy import stats
 
 from jaxsmooth.data.series import import_pandas
 from jaxsmooth.mle import storage
-from jaxsmooth.mle.ascent import NEAR, Progress
+from jaxsmooth.mle.ascent import Progress
 from jaxsmooth.mle.newton import Quadratic
 from jaxsmooth.mle.ridge import Ridge
 from jaxsmooth.mle.starts import Starts
@@ -22,7 +22,7 @@ from jaxsmooth.results import files
 from jaxsmooth.results.labels import shortened
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import arguments
-from jaxsmooth.toolbox.tolerances import SIGNIFICANT
+from jaxsmooth.toolbox.tolerances import NEAR, SIGNIFICANT
 from jaxsmooth.toolbox.trees import Tree
 
 # Standard errors with a larger relative Monte Carlo error get a note.

@@ -12,20 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmooth.filtering.effort import LARGEST_ERROR
 from jaxsmooth.filtering.pooling import log_mean
-from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
+from jaxsmooth.mle.likelihood_estimator import FINE_ERROR, LikelihoodEstimator
 from jaxsmooth.mle.newton import Quadratic
-from jaxsmooth.toolbox import budgets
+from jaxsmooth.toolbox import budgets, trust_region
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, SIGNIFICANT, SPARE
 
-# The fall that a quadratic has at two standard errors. Half of it makes that side of an interval
-# 40% too short.
-_FALL = 2.0
-# The Monte Carlo error of a height: in the test, and in the walk if that is affordable.
-_ROUGH, _FINE = 0.25, 0.04
-# The most axes that are tested, and the most steps along a side or across it.
-_AXES, _STEPS = 3, 8
+#: The fall that a quadratic has at two standard errors. Half of it makes that side of an interval
+#: 40% too short.
+FALL = SIGNIFICANT**2 / 2
+# The most axes that are tested.
+_AXES = 3
 
 
 class Point(NamedTuple):
@@ -58,14 +57,14 @@ class Ridge(NamedTuple):
     @property
     def covariance(self) -> np.ndarray:
         """The quadratic's, stretched to reach as far as the ridge stays high."""
-        is_high = [point.height >= self.top.height - _FALL for point in self.points]
+        is_high = [point.height >= self.top.height - FALL for point in self.points]
         # The fall of 2 lies somewhere before the next point.
         is_reached = np.convolve(is_high, np.ones(3), "same") > 0
         spans = np.array([point.z for point in self.points])[is_reached] - self.top.z
         reach = np.sign(spans[np.abs(spans[:, self.entry]).argmax()]) * np.abs(spans).max(0) / 2
         return self.axes.T @ self.axes + np.outer(reach, reach)
 
-    def within(self, fall: float = _FALL) -> np.ndarray:
+    def within(self, fall: float = FALL) -> np.ndarray:
         """The points that are no further below the top."""
         high = (p.z for p in (*self.points, self.top) if p.height >= self.top.height - fall)
         return np.array(list(high))
@@ -82,9 +81,9 @@ def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) ->
     estimator = (
         estimator.moved(centre) if estimator.noise else estimator.moved(centre).sized(centre, 0)
     )
-    repeats = 1 + (not estimator.kernel.uses_guide) * estimator.noise**2 * len(z) / _ROUGH
+    repeats = 1 + (not estimator.kernel.uses_guide) * estimator.noise**2 * len(z) / LARGEST_ERROR
     # A fit that is not definite has said so, and only a whole walk could add anything.
-    crossings = _STEPS if quadratic.definite else 2 * _STEPS**2
+    crossings = FEW_ROUNDS if quadratic.definite else 2 * FEW_ROUNDS**2
     if crossings * 2 * len(z) * repeats * estimator.cost > budgets.LONG_RUN:
         return None
     for index in range(min(_AXES if quadratic.definite else 1, max(int((variances > 1).sum()), 1))):
@@ -109,24 +108,26 @@ class _Walk:
         self.is_guided, self.tilt = self.estimator.kernel.uses_guide, np.zeros(len(self.centre))
         if self.is_guided:
             axes = np.vstack([self.across, self.along])
-            slopes = self._differences(self.centre, axes, _ROUGH)[0]
+            slopes = self._differences(self.centre, axes, LARGEST_ERROR)[0]
             self.tilt = np.linalg.lstsq(axes, slopes)[0]
 
     def fall(self) -> float | None:
         """The lesser of the two, if it is too little. Filters are run only if they must be."""
-        ends = [self._crossed(self.centre + sign * 2 * self.along, _ROUGH) for sign in (-1, 1)]
-        smooth = self._quick(np.array([self.centre, *ends]), _ROUGH)
-        if self.is_guided and smooth[0] - smooth[1:].max() > _FALL / SPARE:
+        ends = [
+            self._crossed(self.centre + sign * 2 * self.along, LARGEST_ERROR) for sign in (-1, 1)
+        ]
+        smooth = self._quick(np.array([self.centre, *ends]), LARGEST_ERROR)
+        if self.is_guided and smooth[0] - smooth[1:].max() > FALL / SPARE:
             return None
-        top, *others = (self._point(z, _ROUGH) for z in (self.centre, *ends))
+        top, *others = (self._point(z, LARGEST_ERROR) for z in (self.centre, *ends))
         best = max(others, key=lambda point: point.height)
         fall = top.height - best.height
-        return fall if fall + math.hypot(top.error, best.error) < _FALL / 2 else None
+        return fall if fall + math.hypot(top.error, best.error) < FALL / 2 else None
 
     def followed(self, fall: float, entry: int) -> Ridge:
         """Go each way until the likelihood has fallen, and take the highest point."""
-        filters = budgets.SHORT_RUN / self.estimator.cost / _STEPS
-        error = max(_FINE, self.estimator.noise / math.sqrt(filters))
+        filters = budgets.SHORT_RUN / self.estimator.cost / FEW_ROUNDS
+        error = max(FINE_ERROR, self.estimator.noise / math.sqrt(filters))
         first = self._point(self.centre, error)
         before, after = (self._side(first, sign * 2 * self.along, error) for sign in (-1, 1))
         points = [*before[::-1], first, *after]
@@ -145,8 +146,8 @@ class _Walk:
 
     def _side(self, first: Point, step: np.ndarray, error: float) -> list[Point]:
         points, constrained = [first], self.estimator.space.constrained
-        for _ in range(_STEPS):
-            step = step / max(1, np.abs(step * constrained).max())
+        for _ in range(FEW_ROUNDS):
+            step = trust_region.within_region(step, constrained)
             # The ridge is taken to bend as it did before.
             bend = np.diff([p.z for p in points[-3:]], 2, 0).sum(0) if len(points) > 2 else 0 * step
             bend -= step * (bend @ step) / (step @ step)
@@ -155,7 +156,7 @@ class _Walk:
             points.append(self._point(self._crossed(guess, error), error))
             heights = [point.height for point in points]
             is_level = len(points) > GROWTH and np.ptp(heights[-3:]) < SIGNIFICANT * error
-            if not heights[-1] > max(heights) - _FALL or is_level:
+            if not heights[-1] > max(heights) - FALL or is_level:
                 break
             step = points[-1].z - points[-2].z
         return points[1:]
@@ -173,7 +174,7 @@ class _Walk:
 
     def _crossed(self, z: np.ndarray, error: float) -> np.ndarray:
         """Newton steps along each of the other axes, at a cost linear in their number."""
-        for _ in range(_STEPS):
+        for _ in range(FEW_ROUNDS):
             slopes, curvatures = self._differences(z, self.across, error)
             steps = np.clip(slopes / np.maximum(curvatures, 1 / 2), -GROWTH, GROWTH)
             z = z + steps @ self.across
@@ -186,7 +187,7 @@ class _Walk:
         values = self._quick(np.vstack([z, z + axes, z - axes]), error)
         if not np.isfinite(values).any():
             return np.zeros(len(axes)), np.ones(len(axes))
-        values = np.where(np.isfinite(values), values, values[np.isfinite(values)].min() - _FALL)
+        values = np.where(np.isfinite(values), values, values[np.isfinite(values)].min() - FALL)
         above, below = np.split(values[1:], 2)
         return (above - below) / 2, 2 * values[0] - above - below
 

@@ -10,15 +10,15 @@ from scipy.stats import qmc
 
 from jaxsmooth.data.series import import_pandas
 from jaxsmooth.mle.reparameterisation import Reparameterisation
+from jaxsmooth.mle.ridge import FALL
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.runtime.threads import on_threads
+from jaxsmooth.toolbox.tolerances import DISTINCT
 from jaxsmooth.toolbox.warn import ReliabilityWarning
 
 # Starts lie within so many units of the user's: on the log scale, a unit is a factor of `e`.
 _REACH = 2.0
-# Another end matters if it is this near in log-likelihood, and so many standard errors away.
-_AS_HIGH, _APART = 2.0, 3.0
 
 
 class Starts(NamedTuple):
@@ -52,14 +52,20 @@ class Starts(NamedTuple):
     def rival(self, space: Space, z: np.ndarray, stderr: np.ndarray) -> str | None:
         """A note, if a fit ended about as high and far from `z`, whose errors are given."""
         gaps = np.nan_to_num(np.abs(space.unconstrained(self.last) - z) / stderr)
-        gaps *= (self.log_likelihood > np.nanmax(self.log_likelihood) - _AS_HIGH)[:, None]
+        gaps *= (self.log_likelihood > np.nanmax(self.log_likelihood) - FALL)[:, None]
         start, entry = np.unravel_index(gaps.argmax(), gaps.shape)
         note = (
             f"Start {start} ended about as high, far outside the intervals: at "
             f"{self.names[entry]}={self.last[start, entry]:.4g}. There is another mode or a ridge. "
             "See starts.to_frame(), and use js.profile."
         )
-        return note if gaps.max() > _APART else None
+        return note if gaps.max() > DISTINCT else None
+
+
+def scattered(space: Space, z: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Starts about `z`, in a Latin hypercube (McKay, Beckman and Conover, 1979)."""
+    units = Reparameterisation(space, np.zeros(len(z), bool)).units(z, 0 * z)
+    return z + _REACH * units * (2 * qmc.LatinHypercube(len(z), seed=rng).random(count) - 1)
 
 
 def run(
@@ -72,9 +78,7 @@ def run(
 ) -> tuple[Any, Starts]:
     """The highest fit, and all of them. Each of the `devices` runs one at a time."""
     z = space.start()
-    units = Reparameterisation(space, np.zeros(len(z), bool)).units(z, 0 * z)
-    offsets = 2 * qmc.LatinHypercube(len(z), seed=rng).random(count - 1) - 1
-    firsts = np.vstack([z, z + _REACH * units * offsets])
+    firsts = np.vstack([z, scattered(space, z, count - 1, rng)])
 
     def attempt(index: int) -> Any:
         try:

@@ -13,17 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
+from jaxsmooth.toolbox import trees, trust_region
+from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms, robust
 
-# The radii of a design, in standard errors a parameter. They differ, to tell skew from slope.
-_RADII = (0.5, 1.3)
-# Huber's constant, in robust standard deviations, and the rounds of his regression.
-_OUTLYING, _ROUNDS = 3.0, 4
 # The top is within the design if it is this many standard errors away for each parameter.
 _WITHIN = 0.6
-# Points for each coefficient, and a few more.
-_POINTS_PER_TERM, _SPARE_POINTS = 1.4, 6
 
 
 class Values(NamedTuple):
@@ -117,24 +111,8 @@ class Local:
         return covariance, np.linalg.norm(step_errors, axis=0), relative
 
     def _curvature(self, damping: Any = 0) -> np.ndarray:
-        """Where a direction is convex, or lost in noise, a step should still go uphill."""
         values, noise, vectors = self.surface.axes
-        return vectors * np.maximum(np.abs(values), noise + 1e-12) @ vectors.T + damping
-
-
-def fewest_points(size: int) -> int:
-    """For a design about one centre. Antithetic points count once toward the even terms."""
-    return 2 * int(_POINTS_PER_TERM * num_terms(size) + _SPARE_POINTS)
-
-
-def design(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
-    """Antithetic pairs of `u`, along the axes of random rotations."""
-    rotations = np.linalg.qr(rng.normal(size=(-(-count // (2 * size)), size, size)))[0]
-    directions = rotations.reshape(-1, size)[: count // 2]
-    half = (
-        directions * np.sqrt(size) * rng.permutation(np.linspace(*_RADII, len(directions)))[:, None]
-    )
-    return np.concatenate([half, -half])
+        return vectors * trust_region.concave(values, noise + 1e-12) @ vectors.T + damping
 
 
 def regress(
@@ -150,7 +128,7 @@ def regress(
         return alive, plain, np.column_stack([plain, u * (u**2).mean(1, keepdims=True)])
 
     (alive, _, skewed), wanted = terms(values), num_terms(size) - 1
-    rows = _robust(skewed, (values.smooth if filtered else values.total)[alive])[:, :wanted]
+    rows = robust(skewed, (values.smooth if filtered else values.total)[alive])[:, :wanted]
     if filtered:
         # Squares have half the variance of products, in a prior that is the same along any axes.
         (alive, plain, _), shares = terms(filtered), 1 / (1 + np.equal(*np.triu_indices(size)))
@@ -161,23 +139,11 @@ def regress(
 
 
 def _shrunk(terms: np.ndarray, values: np.ndarray, which: slice, shares: np.ndarray) -> np.ndarray:
-    """As `_robust`, under a normal prior on the curvatures, `which`."""
-    rows = _robust(terms, values)
+    """As `robust`, under a normal prior on the curvatures, `which`."""
+    rows = robust(terms, values)
     squares, noise = rows[0, which] ** 2 / shares, (rows[1:, which] ** 2).sum(0) / shares
     # Unless the values show more, the error may curve about as much as the likelihood does.
     prior = shares * max(np.mean(squares - noise), 1 / (4 * which.start))
     covariance = rows[1:].T @ rows[1:, which]
     gain = covariance @ np.linalg.inv(covariance[which] + np.diag(prior))
     return np.vstack([rows - rows[:, which] @ gain.T, np.sqrt(prior)[:, None] * gain.T])
-
-
-def _robust(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The coefficients, and then for each point its part in their error. Misfit counts as noise."""
-    values, weights = values - np.median(values), np.ones(len(values))
-    for _ in range(_ROUNDS):
-        solver = np.linalg.pinv(terms * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        leverage = np.einsum("ri,ir->r", terms, solver)
-        residuals = (values - terms @ (solver @ values)) / np.sqrt(np.maximum(1 - leverage, 1e-3))
-        limit = _OUTLYING * np.median(np.abs(residuals)) / 0.6745 + 1e-12
-        weights = limit / np.maximum(np.abs(residuals), limit)
-    return np.vstack([solver @ values, solver.T * residuals[:, None]])

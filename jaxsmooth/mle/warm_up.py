@@ -4,24 +4,15 @@ import dataclasses
 
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.statistics.gradients import Route
-from jaxsmooth.mle.ascent import Ascent, Progress
+from jaxsmooth.mle.ascent import SPELL, Ascent, Progress
 from jaxsmooth.model.failures import SmoothingError
-
-# The guide is tested again after each spell of steps.
-_SPELLS, _STEPS = 3, 10
-_PASSING = (
-    Diagnostic.SEVERAL_MODES,
-    Diagnostic.OUTDONE,
-    Diagnostic.HEAVY_TAILS,
-    Diagnostic.FAULT,
-    Diagnostic.NO_BETTER,
-)
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 
 
 def hopeful(ascent: Ascent) -> Ascent | None:
     """The ascent by a doubted guide, if the doubt could be down to the parameters."""
     diagnosis = ascent.call.diagnosis
-    if diagnosis is None or diagnosis.diagnostic not in _PASSING or ascent.call.asked.kernel:
+    if diagnosis is None or not diagnosis.diagnostic.may_pass or ascent.call.asked.kernel:
         return None
     trusted = diagnosis._replace(
         diagnostic=Diagnostic.NONE, scaled_variance=min(diagnosis.scaled_variance, 1)
@@ -36,7 +27,7 @@ def run(ascent: Ascent, progress: Progress) -> Progress | None:
     The steps are marked as biased, so they are never averaged.
     """
     earlier = progress.visits
-    for steps in [0] * bool(earlier) + [_STEPS] * _SPELLS:
+    for steps in [0] * bool(earlier) + [SPELL] * (MOST_ROUNDS // SPELL):
         try:
             for _ in range(steps):
                 progress = ascent.step(progress)

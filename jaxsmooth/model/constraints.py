@@ -100,6 +100,10 @@ class Space:
     def _boxed(self) -> np.ndarray:
         return np.isfinite(self.lower) & np.isfinite(self.upper)
 
+    def units(self, z: np.ndarray) -> np.ndarray:
+        """A large change of each entry: a factor of `e`, or else its own size if that is over 1."""
+        return np.where(self.constrained, 1, np.maximum(np.abs(z), 1))
+
     def start(self, values: np.ndarray | None = None) -> np.ndarray:
         """`z` at these values, or else at the parameters that the user gave."""
         values = self._given[self.moving] if values is None else values

@@ -14,9 +14,9 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
-from jaxsmooth.model import padding, reporting
+from jaxsmooth.model import failures, padding, reporting
 from jaxsmooth.model.problem import Target
-from jaxsmooth.model.status import Fault
+from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import blocks, pool, resources
 from jaxsmooth.runtime.pool import Program
 from jaxsmooth.runtime.resources import Resources
@@ -135,16 +135,26 @@ class Replicator:
                     break
         return trees.joined(parts)
 
+    def meet(
+        self, kernel: Kernel, pairs: int, *stream: int, limit: int, reporter: Reporter = SILENT
+    ) -> Replicate:
+        """A pilot whose pairs run only to their meeting, or for `limit` sweeps."""
+        settings, limit = Settings(kernel, 0, 0, 1, pairs), min(limit, self.max_iterations)
+        return self.pilot(settings, streams.Purpose.TUNING, *stream, limit=limit, reporter=reporter)
+
     def uncoupled(
-        self, kernel: Kernel, chains: int, sweeps: int, *stream: int
-    ) -> tuple[Any, Fault]:
-        """The notes that single chains keep of their last sweeps, and their faults.
+        self, kernel: Kernel, chains: int, sweeps: int, *stream: int, k: int = 0
+    ) -> Replicate:
+        """Single chains, of which only `uncorrected` and `notes` hold. Any fault is raised.
 
         They are replicates that end before their second chain moves, so they share a run's program.
         """
-        settings, alone = Settings(kernel, 0, sweeps, sweeps), self.replace(max_iterations=1)
-        found = alone.in_blocks(settings, np.arange(chains), *stream)
-        return trees.joined([(block.notes, block.fault) for _, block in found])
+        settings, alone = Settings(kernel, k, sweeps, sweeps), self.replace(max_iterations=1)
+        running = alone.in_blocks(settings, np.arange(chains), *stream)
+        found = trees.joined([block._replace(points=None, weights=None) for _, block in running])
+        for index in np.flatnonzero(found.fault.status > Status.NOT_MET)[:1]:
+            failures.raise_if_known(trees.row(found.fault, index), self.problem)
+        return found
 
     def traced(
         self, kernel: Kernel, purpose: Any, schedule: Schedule, first: Any, wanted: Any

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# No scaled eigenvalue is used below this.
-_LEAST_EIGENVALUE = 1e-7
+from jaxsmooth.toolbox import trust_region
+
+#: A matrix is singular if a scaled eigenvalue is below this, and none is used below it.
+LEAST_EIGENVALUE = 1e-6
 
 
 class Layout(NamedTuple):
@@ -95,15 +97,12 @@ class Inverse(NamedTuple):
 
 
 def positive_inverse(replicates: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of the mean along the first axis, and its least scaled eigenvalue.
-
-    Where a direction is convex, or lost in noise, a Newton step should still go uphill and not far.
-    """
+    """Of the mean along the first axis, made positive; and its least scaled eigenvalue."""
     scale = np.sqrt(np.abs(np.einsum("...ii->...i", replicates)).mean(0))
     scale = np.where(scale > 0, scale, 1)[..., None]
     values, vectors = np.linalg.eigh(replicates.mean(0) / scale / scale.mT)
     vectors /= scale
     spread = ((replicates @ vectors) * vectors).sum(-2).std(0)
     noise = spread / np.sqrt(max(len(replicates) - 1, 1))
-    used = np.maximum(np.abs(values), np.maximum(noise, _LEAST_EIGENVALUE))
+    used = trust_region.concave(values, np.maximum(noise, LEAST_EIGENVALUE))
     return vectors / used[..., None, :] @ vectors.mT, float(values.min(initial=np.inf))

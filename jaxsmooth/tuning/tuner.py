@@ -95,10 +95,8 @@ class _Pilots:
         wait = f": about {cost * budgets.SECONDS_EACH:.0f} s of one core if they meet soon"
         wait *= cost > budgets.COMPILATION
         self.reporter.say(f"  trying {kernel} on {count} pairs of chains{wait}")
-        pairs = Settings(kernel, 0, 0, 1, count)
-        pilot = self.replicator.pilot(
-            pairs, Purpose.TUNING, index, 0, limit=self._patience(kernel), reporter=self.reporter
-        )
+        limit = self._patience(kernel)
+        pilot = self.replicator.meet(kernel, count, index, 0, limit=limit, reporter=self.reporter)
         self.spent += budgets.COMPILATION + pilot.cost.sum() * sweep / kernel.coupled_cost
         # Where a guide leads the model into a fault, bootstrap kernels may not, or will name it
         # better.
@@ -132,9 +130,8 @@ class _Pilots:
 
     def _with_more_pairs(self, kernel: Kernel, first: Replicate, count: int) -> Trial:
         """A pair that outlasts the patience makes this kernel the last resort."""
-        pairs, limit = Settings(kernel, 0, 0, 1, count), self._patience(kernel)
-        stream = Purpose.TUNING, len(self.trials), 2
-        more = self.replicator.pilot(pairs, *stream, limit=limit, reporter=self.reporter)
+        index, limit = len(self.trials), self._patience(kernel)
+        more = self.replicator.meet(kernel, count, index, 2, limit=limit, reporter=self.reporter)
         self.spent += more.cost.sum() * self.work.sweep(kernel, 1)
         stuck = raise_unless_slow(self.replicator, more)
         more = more._replace(meeting_time=np.where(more.meeting_time < 0, limit, more.meeting_time))

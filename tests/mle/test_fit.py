@@ -71,7 +71,10 @@ def test_a_users_optimizer_with_bounded_and_fixed_parameters():
 
     exact = optimize.minimize(lambda v: float(loss(v)), [0.5, 1.0], method="Nelder-Mead").x
     stderr = np.sqrt(np.diag(np.linalg.inv(jax.hessian(loss)(jnp.asarray(exact)))))
-    fitted = fit(optimizer=optax.adam(0.05))
+    # So few rows cannot tell `a` from 1, which no quadratic on its logistic scale would allow.
+    assert loss([0.999, exact[1]]) - loss(exact) < 2
+    with pytest.warns(js.ReliabilityWarning, match="ridge, mostly in a"):
+        fitted = fit(optimizer=optax.adam(0.05))
     table = fitted.to_frame()
     assert fitted.converged and fitted.params["r"] == 1 and fitted.stderr["r"] is None
     assert (abs(table["estimate"] - exact) < stderr / 4).all()
@@ -111,8 +114,9 @@ def test_a_failed_fit_keeps_its_work():
 
 @pytest.mark.slow
 def test_a_parameter_that_is_not_identified_gets_no_standard_error():
-    with pytest.warns(js.ReliabilityWarning, match="not positive definite"):
+    with pytest.warns(js.ReliabilityWarning, match="never reads 'unused'|do not identify unused"):
         fitted = fit(START | {"unused": 1.0})
+    assert "do not identify unused" in fitted.notes[0]
     assert np.isnan(fitted.stderr["a"]) and not fitted.converged
 
 

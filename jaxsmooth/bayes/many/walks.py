@@ -15,7 +15,6 @@ from jaxsmooth.mcmc.kernels.many_parameters import Blockwise
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.mcmc.unbiased import Chain
 from jaxsmooth.model import failures
-from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.streams import Purpose
@@ -62,13 +61,11 @@ class Walker:
         last = burn_in + kept
         replicator = self.replicator.replace(problem=joint)
         stream = Purpose.PARAMETER_LAW, 1, self.walks
-        notes, faults = replicator.uncoupled(self.kernel, chains, last, *stream)
-        for index in np.flatnonzero(faults.status > Status.NOT_MET)[:1]:
-            try:
-                failures.raise_if_known(Fault(*trees.row(faults, index)), joint)
-            except failures.SmoothingError as error:
-                error.add("If a parameter left its range, declare that in constraints=.")
-                raise
+        try:
+            notes = replicator.uncoupled(self.kernel, chains, last, *stream).notes
+        except failures.SmoothingError as error:
+            error.add("If a parameter left its range, declare that in constraints=.")
+            raise
         return Walk(trees.row(notes, (slice(None), np.arange(burn_in + 1, last + 1) % NOTED)))
 
     def log_weights(self, joint: PreconditionedProblem, chains: int) -> np.ndarray:
