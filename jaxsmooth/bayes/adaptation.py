@@ -14,6 +14,7 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.bayes.joint_chain import OFFERS_NOTED
 from jaxsmooth.bayes.mixture import Mixture
 from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import streams, trees
 
@@ -22,8 +23,8 @@ _KEPT_SHARE = 0.3
 # The shares of the law's parts: one fitted to the weights, one to their squares, which leans to
 # where the first is too thin, and one this many times as wide, for whatever both have missed.
 _SHARES, _WIDE = (0.7, 0.25, 0.05), 3.0
-# A fitted covariance is mixed with so many draws' worth of the old one, to stay well conditioned.
-_PRIOR_DRAWS = 2.0
+# The first law's deviations, in the `units` of a `Space`.
+_FIRST_SCALE = 0.5
 
 
 class Sample(NamedTuple):
@@ -83,12 +84,28 @@ def refit(law: Mixture, sample: Sample, power: float) -> Mixture:
     """The law fitted to the draws at this power of their weights."""
     centre, root = (np.asarray(x[0], np.float64) for x in (law.centres, law.roots))
     weights = sample.weights(power)
-    mean, covariance = _moments(sample.z, weights, root @ root.T * (power == 1))
+    mean, covariance = _moments(sample.z, weights)
     if power < 1:
         # Spreading along the last move lets the law gather speed on a long way.
         covariance += np.outer(mean - centre, mean - centre) / 2
         return law_of([(mean, covariance)] * 2)
-    return law_of([(mean, covariance), _moments(sample.z, sample.weights(2), covariance)])
+    covariance = steadied(covariance, root @ root.T, sample.effective_size())
+    leaning, spread = _moments(sample.z, sample.weights(2))
+    spread = steadied(spread, covariance, sample.effective_size(2))
+    return law_of([(mean, covariance), (leaning, spread)])
+
+
+def first_scales(space: Space, z: np.ndarray) -> np.ndarray:
+    """The deviations of the law from which a search at `z` begins."""
+    return _FIRST_SCALE * space.units(z)
+
+
+def steadied(new: np.ndarray, old: np.ndarray, effective_size: float) -> np.ndarray:
+    """A fitted moment, mixed with the old one as if that were of one more draw than its entries.
+
+    So a covariance keeps its full rank, however few draws count.
+    """
+    return old + (new - old) * effective_size / (effective_size + len(old) + 1)
 
 
 def standard_law(size: int) -> Mixture:
@@ -109,7 +126,6 @@ def law_of(parts: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
     return Mixture(*(array.astype(trees.real_dtype()) for array in arrays))
 
 
-def _moments(z: np.ndarray, weights: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, size = weights @ z, 1 / (weights**2).sum()
-    covariance = (weights[:, None] * (z - mean)).T @ (z - mean)
-    return mean, (size * covariance + _PRIOR_DRAWS * old) / (size + _PRIOR_DRAWS * old.any())
+def _moments(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weights @ z
+    return mean, (weights[:, None] * (z - mean)).T @ (z - mean)

@@ -11,6 +11,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
+from jaxsmooth.toolbox.tolerances import GROWTH, NEAR
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.diagnosis import Diagnosis
 
@@ -21,13 +22,9 @@ MOST_PARAMETERS = 10
 _HEAVY_INDEX, _LEAST_EFFECTIVE = 0.7, 0.05
 # The largest this share of the weights are the tail.
 _TAIL_SHARE = 0.1
-# A geometric tail puts the longest of a few hundred waits within this many times the mean.
-_LONGEST_WAIT = 15
 # A direction is not identified if the data give it less than this share of its precision, and
-# tilt it by less than this many standard deviations.
-_LEAST_SHARE, _LEAST_TILT = 0.12, 0.25
-# A parameter is named if it makes this much of such a direction.
-_NAMED_LOADING = 0.3
+# hardly tilt it.
+_LEAST_SHARE = 0.12
 # Trajectories diverge if this share of a pilot's do. They show a funnel if they begin so many
 # standard deviations to one side of some parameter's mean.
 _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
@@ -36,8 +33,8 @@ _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
 _FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
 # A chain mixes slowly if a pilot's has an effective sample size below this.
 _FEWEST_DRAWS = 1.3
-# A geometric tail puts the longest of a few hundred waits within so many quartile ranges.
-_LONGEST_IN_RANGES = 10
+# A geometric tail puts the longest of a few hundred waits within this many times the mean.
+_LONGEST_WAIT = 12
 
 
 def check_size(count: int, kind: str) -> None:
@@ -64,13 +61,13 @@ def check_identified(sample: Sample, names: list[str], moves: Any = slice(None))
     fitted, *_ = np.linalg.lstsq(near * quadratic_terms(white), near * (logs - np.median(logs)))
     slope, hessian = derivatives(fitted[:, 0], size)
     shares, directions = np.linalg.eigh(-hessian)
-    flat = (np.abs(shares) < _LEAST_SHARE) & (np.abs(slope @ directions) < _LEAST_TILT)
+    flat = (np.abs(shares) < _LEAST_SHARE) & (np.abs(slope @ directions) < NEAR)
     if flat.any():
         loadings = np.linalg.norm(root @ directions[:, flat], axis=1) / np.linalg.norm(root, axis=1)
         named = [
             name
             for name, loading in zip(names, loadings, strict=True)
-            if loading >= min(_NAMED_LOADING, loadings.max())
+            if loading >= loadings.max() / GROWTH
         ]
         what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
         warn(
@@ -86,11 +83,7 @@ def check_tails(sample: Sample, result: Estimate) -> None:
     index = (tail[1:] - tail[0]).mean()  # Hill's estimate.
     share = sample.effective_size() / len(sample.z)
     waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
-    if (
-        index > _HEAVY_INDEX
-        or share < _LEAST_EFFECTIVE
-        or waits.max() > _LONGEST_WAIT * waits.mean()
-    ):
+    if index > _HEAVY_INDEX or share < _LEAST_EFFECTIVE or _has_late_meeting(waits):
         warn(
             "The meeting times have a heavy tail, so the intervals cannot be trusted: the "
             f"weights' tail index is {index:.2f}, {share:.0%} of the draws count, and one pair "
@@ -101,15 +94,19 @@ def check_tails(sample: Sample, result: Estimate) -> None:
 
 
 def check_meetings(result: Estimate) -> None:
-    """For chains that draw together first, and so wait a while before any meet."""
     waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
-    low, middle, high = np.quantile(waits, [0.25, 0.5, 0.75])
-    if waits.max() > middle + _LONGEST_IN_RANGES * max(high - low + 1, middle / 2):
+    if _has_late_meeting(waits):
         warn(
             "The meeting times have a heavy tail, so the intervals cannot be trusted: half the "
-            f"pairs met within {middle:.0f} sweeps, and one took {waits.max()}. The posterior may "
-            "have a funnel or several modes: reparameterise, or tighten the prior."
+            f"pairs met within {np.median(waits):.0f} sweeps, and one took {waits.max()}. The "
+            "posterior may have a funnel or several modes: reparameterise, or tighten the prior."
         )
+
+
+def _has_late_meeting(waits: np.ndarray) -> bool:
+    """Chains may have to draw together first, so waits count from the shortest."""
+    waits = waits - waits.min() + 1
+    return bool(waits.max() > _LONGEST_WAIT * waits.mean())
 
 
 def diverges(walk: Walk) -> bool:

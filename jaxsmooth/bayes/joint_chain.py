@@ -18,13 +18,9 @@ from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.tolerances import DISTINCT, REMOTE
 from jaxsmooth.toolbox.trees import Tree
 
-# The law's tails reach values at which a model overflows. Beyond this many standard deviations of
-# each entry a NaN counts as no posterior mass; any nearer, it is a fault.
-REMOTE = 4.0
-# The exponential of a Student draw has no mean, so chains start within this many.
-_FURTHEST_START = 3.0
 #: A replicate keeps the offers of so many of its last sweeps.
 OFFERS_NOTED = 16
 
@@ -59,7 +55,8 @@ class JointChain(IndependenceChain):
     def propose(self, key: Array) -> Proposal:
         offer, value, points = self._weighed(key)
         log_weight = offer.log_likelihood + offer.log_prior - offer.log_proposal
-        near = self.problem.law.squared_distances(offer.z)[0] < _FURTHEST_START**2 * len(offer.z)
+        # The exponential of a Student draw has no mean, so chains start near the centre.
+        near = self.problem.law.squared_distances(offer.z)[0] < DISTINCT**2 * len(offer.z)
         found = log_weight, trees.ravel(value), offer.fault
         # No fault may end a pilot's replicate.
         log_weight, value, fault = trees.select(self.problem.piloting, trees.zeros(found), found)
@@ -83,6 +80,8 @@ class JointChain(IndependenceChain):
         repeated = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.num_points, *x.shape)), params)
         value = {"params": params, "path": value} if self.statistic.holds_states else value
         fault = status.either(fault_if(~(log_prior < jnp.inf), Status.BAD_PRIOR), fault)
+        # The law's tails reach values at which a model overflows. That far out a NaN counts as no
+        # posterior mass; any nearer, it is a fault.
         remote = law.squared_distances(z)[0] > REMOTE**2 * len(z)
         void = (log_prior == -jnp.inf) | (remote & (fault.status != Status.OK))
         fault = status.either(fault_if(void, Status.IMPOSSIBLE_OBSERVATION), fault)

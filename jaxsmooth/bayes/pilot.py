@@ -24,29 +24,17 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import Reporter
-from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
+from jaxsmooth.toolbox.tolerances import GROWTH, MANY_RUNS, MOST_ROUNDS, SIGNIFICANT
 from jaxsmooth.tracing import quick
-from jaxsmooth.tuning import candidates, guide_search
-from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES, WANTED_VARIANCE
+from jaxsmooth.tuning import candidates, guide_search, run_length
+from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES, TOLERABLE_VARIANCE
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.work import work_of
 
-# Draws in a round: some for the weights' noise, and more for each entry of a covariance.
-_DRAWS, _DRAWS_PER_PARAMETER = 64, 24
-# Once at the posterior, so many rounds are this many times as large.
-_FINAL_ROUNDS, _FINAL_GROWTH = 3, 2
-# The first law's scale is this on the log scale, and this share of a large unconstrained value.
-_FIRST_SCALE = 0.5
-# The filter's noise is measured with so many runs, every so many rounds.
-_NOISE_RUNS, _ROUNDS_PER_CHECK = 32, 5
-# Bootstrap particles grow by at most this factor at once.
-_MOST_GROWTH = 8
-# The guide is also tested this many standard deviations out, along the posterior's widest axis.
-_TESTED_DEVIATIONS = 2.0
+# The filter is checked every so many rounds.
+_ROUNDS_PER_CHECK = 5
 # A law this much wider than it began has run off: nothing holds that parameter in.
 _RUNAWAY = 1e4
-# The error of the log evidence to aim for, as far as that is brief.
-_EVIDENCE_ERROR = 0.02
 
 
 @dataclasses.dataclass
@@ -65,8 +53,9 @@ class Pilot:
 
     def run(self, seeks_guide: bool, needs_guide: bool, given: Guide | None = None) -> Piloted:
         z = self.space.start()
-        scales = _FIRST_SCALE * np.where(self.space.constrained, 1, np.maximum(1, np.abs(z)))
-        self.law = adaptation.law_of([(z, np.diag(scales**2))] * 2)
+        self.law = adaptation.law_of(
+            [(z, np.diag(adaptation.first_scales(self.space, z) ** 2))] * 2
+        )
         may_skip = (
             seeks_guide and not (needs_guide or given) and quick.serves(self.joint.one_series())
         )
@@ -90,7 +79,7 @@ class Pilot:
         else:
             self.kernel, self.joint = pimh(CHEAP_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
-            self.kernel = self._bootstrap_filter(self._variance())
+            self.kernel = candidates.resized(self.kernel, self._at_centre(), self._most_particles())
         return self._concluded(sample)
 
     def _cheaply(self) -> Piloted | None:
@@ -103,7 +92,8 @@ class Pilot:
         with contextlib.suppress(failures.SmoothingError):  # A guide may go where they die.
             if is_cheap():
                 sample = self._adapt(is_cheap)
-                self.kernel = self._bootstrap_filter(self._variance())
+                most = self._most_particles()
+                self.kernel = candidates.resized(self.kernel, self._at_centre(), most)
                 if is_cheap():
                     self.diagnosis = Diagnosis(Diagnostic.NEEDLESS)
                     return self._concluded(sample)
@@ -119,7 +109,7 @@ class Pilot:
     def _evidence(self, sample: Sample) -> Total:
         """From fresh draws, whose number is fixed beforehand, by the filter that is compiled."""
         kernel, joint = self.last_used
-        wanted = (len(sample.z) / sample.effective_size() - 1) / _EVIDENCE_ERROR**2
+        wanted = (len(sample.z) / sample.effective_size() - 1) / run_length.WANTED_ERROR**2
         affordable = budgets.BRIEF / 2 / work_of(joint).sweep(kernel, 1)
         count = int(max(min(wanted, affordable), len(sample.z)))
         joint = dataclasses.replace(joint, law=self.law)
@@ -127,13 +117,14 @@ class Pilot:
         return evidence_from(logs)
 
     def _adapt(self, goes_on: Callable[[], bool] = lambda: True) -> Sample:
-        count = _DRAWS + _DRAWS_PER_PARAMETER * len(self.space.names)
+        """Once at the posterior, the rounds are pooled, and each is twice as large as the last."""
+        count = MANY_RUNS * (len(self.space.names) + 1)
         final: list[Sample] = []
         first_scales = _scales(self.law)
         self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
         with self.reporter.counter("rounds", None) as bar:
             for index in range(MOST_ROUNDS):
-                sample = self._draw(self.law, count * (_FINAL_GROWTH if final else 1))
+                sample = self._draw(self.law, count * 2 ** len(final))
                 self._check(sample, index, settled=bool(final))
                 power = adaptation.temper(sample)
                 if final or power == 1:
@@ -143,7 +134,7 @@ class Pilot:
                 self.law = adaptation.refit(self.law, sample, power)
                 self._check_bounded(first_scales)
                 bar.update()
-                if len(final) > _FINAL_ROUNDS:
+                if 2 ** len(final) > GROWTH:
                     break
                 if (index + 1) % _ROUNDS_PER_CHECK == 0 or len(final) == 1:
                     self._refresh()
@@ -158,35 +149,29 @@ class Pilot:
                 diagnosis := self._seek(self.law.centres[0])
             ).scaled_variance > self.kernel.num_particles:
                 self.kernel = candidates.whole_filter(diagnosis, most=self._most_particles())
-        elif (variance := self._variance()) > 2 * WANTED_VARIANCE:
-            self.kernel = self._bootstrap_filter(min(variance, _MOST_GROWTH * WANTED_VARIANCE))
+        elif candidates.measured_variance(logs := self._at_centre()) > TOLERABLE_VARIANCE:
+            most = min(GROWTH * self.kernel.num_particles, self._most_particles())
+            self.kernel = candidates.resized(self.kernel, logs, most)
 
     def _tested(self) -> Diagnosis:
+        """The guide at the law's centre, and to either side along its widest axis."""
         centre, root = np.asarray(self.law.centres[0], np.float64), np.asarray(self.law.roots[0])
-        axis = _TESTED_DEVIATIONS * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
+        axis = SIGNIFICANT * root @ np.linalg.svd(root / _scales(self.law)[:, None])[2][0]
         # The centre comes last, so that its guide is the one that stays.
         diagnoses = [self._seek(z) for z in (centre - axis, centre + axis, centre)]
         return next(
             (diagnosis for diagnosis in diagnoses[::-1] if diagnosis.diagnostic), diagnoses[-1]
         )
 
-    def _bootstrap_filter(self, variance: float) -> Kernel:
-        """From the variance of the present one."""
-        size = candidates.particles_for(
-            variance * self.kernel.num_particles, self._most_particles()
-        )
-        # Half the particles would not repay compiling, and the variance is too rough to be sure of.
-        return self.kernel if 2 * size == self.kernel.num_particles else pimh(size)
-
     def _most_particles(self) -> int:
         most = work_of(self.joint).particles_within(budgets.COSTLY_FILTER, self.kernel)
         return max(CHEAP_PARTICLES, int(most))
 
-    def _variance(self) -> float:
-        """Of the log-likelihood at the law's centre."""
+    def _at_centre(self) -> np.ndarray:
+        """The log-likelihoods of some filters there."""
         shares = np.eye(1, 3, dtype=self.law.shares.dtype)[0]
         at_centre = self.law._replace(shares=shares, roots=0 * self.law.roots)
-        return candidates.measured_variance(self._draw(at_centre, _NOISE_RUNS).log_likelihood)
+        return self._draw(at_centre, MANY_RUNS).log_likelihood
 
     def _draw(self, law: Mixture, count: int) -> Sample:
         self.rounds += 1

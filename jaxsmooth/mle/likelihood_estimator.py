@@ -25,7 +25,7 @@ from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import budgets, streams, trees
-from jaxsmooth.toolbox.tolerances import FEW_RUNS, GROWTH
+from jaxsmooth.toolbox.tolerances import FEW_RUNS
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.work import work_of
 
@@ -61,9 +61,14 @@ class LikelihoodEstimator:
         if diagnosis is None or not (call.plan.guided or hopeful):
             kernel = named if named and not named.uses_guide else pimh(_FIRST_PARTICLES)
             return cls(call, space, target.with_guide(None), kernel, report)
-        stride = candidates.whole_filter(diagnosis).stride
-        estimator = cls(call, space, target, named or guided(stride=stride), report)
-        return estimator._with_particles(diagnosis.panel_variance)
+        cheap, most = (
+            max(work_of(target).particles_within(budget, guided()), candidates.FEWEST_PARTICLES)
+            for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
+        )
+        kernel: Kernel = candidates.whole_filter(diagnosis.of_panel, None, cheap, most, long=True)
+        kernel = named if named and call.plan.named else kernel
+        noise = math.sqrt(diagnosis.panel_variance / kernel.num_particles)
+        return cls(call, space, target, kernel, report, noise)
 
     @property
     def cost(self) -> float:
@@ -81,11 +86,13 @@ class LikelihoodEstimator:
         if self.kernel.uses_guide:
             return self
         logs = self.measure(np.tile(point, (FEW_RUNS, 1)), stream).total
-        size = self.kernel.num_particles
-        variance = candidates.measured_variance(logs)
-        # Each size is compiled, so it falls only if it is far too large.
-        is_ample = variance < candidates.WANTED_VARIANCE / GROWTH
-        return self._with_particles(size * variance, _FIRST_PARTICLES if is_ample else size, budget)
+        kernel, work = self.kernel, work_of(self.target)
+        if not (self.call.request.kernel and self.call.plan.named):
+            cheap, most = (work.particles_within(x, kernel) for x in (budgets.CHEAP_FILTER, budget))
+            kernel = candidates.resized(kernel, logs, most, max(cheap, _FIRST_PARTICLES))
+        change = self.kernel.num_particles / kernel.num_particles
+        noise = math.sqrt(candidates.measured_variance(logs) * change)
+        return dataclasses.replace(self, kernel=kernel, noise=noise)
 
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """With no `filters`, a guide's smooth part alone."""
@@ -127,24 +134,6 @@ class LikelihoodEstimator:
     def _at(self, point: np.ndarray) -> Conditional:
         target = self.target.at(self.space.split(point))
         return target.with_guide(target.guide and follow_guide(target))
-
-    def _with_particles(
-        self,
-        scaled_variance: float,
-        least: int = candidates.FEWEST_PARTICLES,
-        budget: float = budgets.BRIEF,
-    ) -> "LikelihoodEstimator":
-        """`scaled_variance` is the number of particles times the variance of a filter."""
-        kernel: Any = self.kernel
-        if not (self.call.request.kernel and self.call.plan.named):
-            work = work_of(self.target)
-            cheap, most = (
-                work.particles_within(each, kernel) for each in (budgets.CHEAP_FILTER, budget)
-            )
-            size = candidates.particles_for(scaled_variance, most, max(cheap, least))
-            kernel = dataclasses.replace(kernel, num_particles=size)
-        noise = math.sqrt(scaled_variance / kernel.num_particles)
-        return dataclasses.replace(self, kernel=kernel, noise=noise)
 
 
 def are_cheap(call: Call) -> bool:

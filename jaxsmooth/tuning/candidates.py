@@ -1,5 +1,6 @@
 """The kernels worth trying on a problem, the most promising first."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -19,6 +20,8 @@ _SHORT_SERIES = 200
 _DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
 #: The variance of a filter's log-likelihood that balances its cost against rejections and bias.
 WANTED_VARIANCE = 0.5
+#: Beyond twice that, a chain of such filters rejects too often.
+TOLERABLE_VARIANCE = 2 * WANTED_VARIANCE
 # The variance to aim for while particles are cheap.
 _LOW_VARIANCE = 0.05
 #: Below the first number, launching a step costs more than its particles. Up to the second they
@@ -72,13 +75,11 @@ def keeping_draws(steps: int) -> tuple[Kernel, ...]:
 def with_guide(
     diagnosis: Diagnosis, trusts_density: bool, long: bool, usual: Kernel | None = None
 ) -> list[Kernel]:
-    """A `long` run takes as many particles as are cheap, since they share the cost of each step."""
     kernels = []
     if trusts_density and (block := diagnosis.block):
         kernels.append(guided(FEWEST_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
     if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST_PARTICLES:
-        scaled_variance = max(diagnosis.scaled_variance, long * CHEAP_PARTICLES * _LOW_VARIANCE)
-        first = whole_filter(diagnosis._replace(scaled_variance=scaled_variance), usual)
+        first = whole_filter(diagnosis, usual, long=long)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
         kernels += [first, guided(GROWTH * first.num_particles, stride=1)]
     return kernels
@@ -87,17 +88,18 @@ def with_guide(
 def whole_filter(
     diagnosis: Diagnosis,
     usual: Any = None,
-    cheap: int = CHEAP_PARTICLES,
+    cheap: float = CHEAP_PARTICLES,
     most: float = _MOST_PARTICLES,
+    long: bool = False,
 ) -> Guided:
     """The kernel of one guided filter a sweep.
 
     A `usual` one is compiled already. It serves if it has particles enough, and resamples nearly as
-    often as the best.
+    often as the best. A `long` run takes all that are `cheap`, since they share each step's cost.
     """
     scaled_variance, cheap = diagnosis.scaled_variance, usual.num_particles if usual else cheap
     least = FEWEST_PARTICLES * (1 if scaled_variance < _NEARLY_EXACT else 2)
-    ample = min(max(least, scaled_variance / _LOW_VARIANCE), cheap)
+    ample = cheap if long else min(max(least, scaled_variance / _LOW_VARIANCE), cheap)
     size = power_above(min(max(ample, scaled_variance / WANTED_VARIANCE), most))
     stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
     serves = usual and usual.num_particles >= size and usual.stride <= 2 * stride
@@ -114,9 +116,18 @@ def measured_variance(logs: Any) -> Any:
     return xp.where(living > 1, spread + len(logs) / living - 1, len(logs))[()]
 
 
-def particles_for(scaled_variance: float, most: float, least: float = FEWEST_PARTICLES) -> int:
-    """The power of two that comes nearest to the wanted variance. `least` overrules `most`."""
-    return 2 ** round(math.log2(max(min(scaled_variance / WANTED_VARIANCE, most), least)))
+def resized(
+    kernel: Kernel, logs: np.ndarray, most: float, least: float = FEWEST_PARTICLES
+) -> Kernel:
+    """The bootstrap filter that should have the wanted variance (Doucet et al., 2015).
+
+    `logs` are the log-likelihoods of the present one, with a column for each series; the noisiest
+    decides. Each size is compiled, so it stays unless it is too small or far too large. `least`
+    overrules `most`.
+    """
+    now, variance = kernel.num_particles, max(map(measured_variance, logs.reshape(len(logs), -1).T))
+    size = 2 ** round(math.log2(max(min(now * variance / WANTED_VARIANCE, most), least)))
+    return kernel if now / GROWTH < size <= now else dataclasses.replace(kernel, num_particles=size)  # type: ignore[type-var]
 
 
 def usual_filter(steps: int, size: int) -> Kernel:

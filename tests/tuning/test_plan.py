@@ -145,12 +145,13 @@ def test_the_diagnosis(field, rows, value, diagnostic, defensive_weight):
     ("logs", "most", "size"),
     [
         ([-1.0, 0, 1], 1e4, 256),
-        ([-1.0, 0, 1], 60, 64),
+        ([-1.0, 0, 1], 30, 32),
+        ([-0.5, 0, 0.5], 1e4, 128),
+        ([[0.0, -1], [0, 0], [0, 1]], 1e4, 256),
         ([0.0, 0.01, 0], 1e4, 32),
         ([0.0, 0, -np.inf, -np.inf], 1e4, 256),
         ([0.0, *[-np.inf] * 7], 1e4, 2048),
     ],
 )
 def test_the_particles_that_follow_from_filters_of_128(logs, most, size):
-    variance = candidates.measured_variance(np.array(logs))
-    assert candidates.particles_for(128 * variance, most) == size
+    assert candidates.resized(js.pimh(128), np.array(logs), most) == js.pimh(size)

@@ -13,32 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsmooth.bayes import adaptation
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner
-from jaxsmooth.toolbox import trees
+from jaxsmooth.model.constraints import Space
+from jaxsmooth.toolbox import trees, trust_region
 from jaxsmooth.toolbox.arrow import Inverse, Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.tolerances import HALVINGS
+from jaxsmooth.toolbox.tolerances import (
+    ALIKE,
+    FEW_ROUNDS,
+    GROWTH,
+    MOST_ROUNDS,
+    NEAR,
+    ROUNDINGS,
+)
 
-MOST_ROUNDS = 80
-_FITS_IN_A_ROUND = 12
-# In standard deviations: a round or a fit that moves less than its number has ended.
-_NEAR, _FITTED = 0.3, 0.05
-# The first scale is this on the log scale, and this share of a large unconstrained value.
-_FIRST_SCALE = 0.3
-# On the log scale: the longest move of a round, and the widest law.
-_LONGEST_MOVE, _WIDEST = 1.0, 2.0
-# A fit may widen the law by this factor, and goes this share of the way to the curvature it finds.
-_MOST_GROWTH, _DAMPING = 2.0, 0.7
-# Moves that swing back and forth are damped, but not so far that any would pass for near.
-_LEAST_GAIN = 0.2
+# On the log scale, the widest law.
+_WIDEST = 2.0
+# A fit goes this share of the way to the curvature that it finds.
+_DAMPING = 0.7
 # The likelihood is given this share of the last precision, so that one which is flat has a scale.
 _LEAST_SHARE = 0.02
-# A move stands if its quadratics overstate the gain by less than this share of their terms, or
-# this much.
-_MOST_MISSED, _SLACK = 0.25, 2.0
-# Widths are at least so many roundings.
-_ROUNDINGS = 256
 
 
 class Expansion(NamedTuple):
@@ -69,8 +65,8 @@ class Guess(NamedTuple):
     offset: np.ndarray
 
     @classmethod
-    def first(cls, layout: Layout, z: np.ndarray, constrained: np.ndarray) -> "Guess":
-        scales = _FIRST_SCALE * np.where(constrained, 1, np.maximum(1, np.abs(z)))
+    def first(cls, layout: Layout, z: np.ndarray, space: Space) -> "Guess":
+        scales = adaptation.first_scales(space, z)
         return cls(z, np.diag(scales[layout.shared]), scales[layout.own], 0 * z[layout.own])
 
     def scales(self, layout: Layout) -> np.ndarray:
@@ -146,38 +142,38 @@ def approximate(
     constrained: np.ndarray,
     measure: Measure,
     guess: Guess,
-    first: Expansion,
-    rounds: int = MOST_ROUNDS,
+    last: Any,
     is_known: Callable[[np.ndarray], bool] = lambda z: False,
-) -> Approximation:
-    """From a guess and its `first` expansion. It gives up on coming where `is_known`."""
-    layout, found, settled = joint.layout, first, False
-    gain, last = 1.0, 0 * guess.z
-    for left in range(rounds, -1, -1):
+) -> Approximation | None:
+    """From a guess, unless the model fails there. It gives up on coming where `is_known`."""
+    if (found := measure(guess, last)) is None:
+        return None
+    layout, settled, gain, before = joint.layout, False, 1.0, 0 * guess.z
+
+    def attempt(step: np.ndarray) -> tuple[Guess, Expansion] | None:
+        tried = new._replace(z=guess.z + step)
+        there, terms = measure(tried, found.guide or found.noise), quadratic.terms(layout, tried.z)
+        return (
+            (tried, there) if there and _is_foretold(layout, terms, guess, found, there) else None
+        )
+
+    for left in range(MOST_ROUNDS, -1, -1):
         quadratic = _Quadratic.of(layout, guess, found)
         new, log_mass = _fitted(joint, constrained, quadratic, guess)
         if settled or not left or is_known(guess.z):
             break
-        step = new.z - guess.z
-        step /= max(1, np.abs(step * constrained).max() / _LONGEST_MOVE)
-        swings = step @ (last / new.scales(layout) ** 2) < 0
-        gain = max(gain / 2, _LEAST_GAIN) if swings else min(1.5 * gain, 1)
-        step = last = gain * step
+        step, scales = trust_region.within_region(new.z - guess.z, constrained), new.scales(layout)
+        # Moves that swing back and forth are damped, but not so far that any would pass for near.
+        swings = step @ (before / scales**2) < 0
+        gain = max(gain / 2, 1 / GROWTH) if swings else min(ALIKE * gain, 1)
+        step = before = gain * step
         # Noisy values move the largest of many entries by chance.
-        distances = np.abs(step) / new.scales(layout)
-        near = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < _NEAR
-        for halvings in range(HALVINGS):
-            tried = new._replace(z=guess.z + step / 2**halvings)
-            there = measure(tried, found.guide or found.noise)
-            if there and _is_foretold(
-                layout, quadratic.terms(layout, tried.z), guess, found, there
-            ):
-                change = np.abs(np.log(new.scales(layout) / guess.scales(layout))).max()
-                guess, found, settled = tried, there, near and change < np.log(_MOST_GROWTH)
-                break
-        else:
-            settled = near
+        distances = np.abs(step) / scales
+        settled = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < NEAR
+        if (moved := trust_region.backtrack(attempt, step)) is None:
             break
+        settled &= 2 * np.abs(np.log(scales / guess.scales(layout))).max() < np.log(GROWTH)
+        guess, found = moved
     preconditioner = quadratic.about(layout, new.z).preconditioner(new)
     return Approximation(new, preconditioner, found, log_mass + np.nansum(found.values), settled)
 
@@ -196,7 +192,7 @@ def _is_foretold(
     missed = linear - square - np.nansum(after.values - before.values)
     missed += np.einsum("sk,skj,sj", guess.offset, change, guess.offset) / 2 * (not after.noise)
     noise = np.hypot(before.noise, after.noise)
-    return bool(missed < _MOST_MISSED * (abs(linear) + square) + _SLACK * (1 + noise))
+    return trust_region.is_foretold(missed, abs(linear) + square, 1 + noise)
 
 
 def _fitted(
@@ -205,7 +201,7 @@ def _fitted(
     """The law under these quadratics, as far as a round may move; and its log mass."""
     layout, start, log_mass = joint.layout, guess.z, -np.inf
     w, limited = _design(len(guess.root), guess.width.shape)[0], constrained[layout.shared]
-    for _ in range(_FITS_IN_A_ROUND):
+    for _ in range(FEW_ROUNDS):
         given = _to_fit(joint, quadratic, guess)
         values, forces, z = (np.asarray(x, np.float64) for x in of_small_arrays(_forces)(*given))
         if not np.isfinite(values.sum() + forces.sum()):
@@ -215,21 +211,20 @@ def _fitted(
         log_mass = linear - square + values.mean() + np.linalg.slogdet(guess.root)[1]
         curvature = -forces.T @ w / len(w)
         curvatures, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        curvatures = np.maximum(np.abs(curvatures), _MOST_GROWTH**-2)
+        curvatures = trust_region.concave(curvatures, 1 / GROWTH)
         white = axes @ (forces.mean(0) @ axes / curvatures)
         step, root = guess.root @ white, guess.root @ axes * curvatures ** (-_DAMPING / 2)
         root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / _WIDEST)[:, None]
-        reach = np.abs(step * limited).max(initial=0) / _LONGEST_MOVE
         own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
-        width = np.maximum(width, _ROUNDINGS * np.finfo(trees.real_dtype()).eps * np.abs(own))
+        # A width spans many values that can be told apart.
+        width = np.maximum(width, ROUNDINGS**2 * np.finfo(trees.real_dtype()).eps * np.abs(own))
         shifts = np.append(white, (own - guess.z[layout.own]) / width)
-        centre = layout.joined(guess.z[layout.shared] + step / max(1, reach), own)
+        centre = layout.joined(
+            guess.z[layout.shared] + trust_region.within_region(step, limited), own
+        )
         guess = Guess(centre, root, width, (z[0] - z[len(z) // 2])[layout.own] / 2)
-        ended = np.abs(np.append(shifts, np.log(curvatures) / 4)).max() < _FITTED
-        if (
-            ended
-            or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= _LONGEST_MOVE
-        ):
+        ended = np.abs(np.append(shifts, np.log(curvatures) / 4)).max() < NEAR / GROWTH
+        if ended or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= 1:
             break
     return guess, float(log_mass)
 

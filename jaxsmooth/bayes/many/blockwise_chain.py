@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.bayes.joint_chain import REMOTE, filtered
+from jaxsmooth.bayes.joint_chain import filtered
 from jaxsmooth.bayes.many.chain import PreconditionedChain, Sweep, for_movers
 from jaxsmooth.bayes.mixture import DEGREES, log_student_terms
 from jaxsmooth.model import status
@@ -23,6 +23,7 @@ from jaxsmooth.smc import resampling
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.streams import Use
+from jaxsmooth.toolbox.tolerances import REMOTE
 from jaxsmooth.toolbox.trees import Tree
 
 # A candidate that the prior rules out at the others' middle may be allowed at their chosen values.

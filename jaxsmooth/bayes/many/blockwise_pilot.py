@@ -20,31 +20,23 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import budgets, streams, trees
-from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.toolbox.tolerances import ALIKE, GROWTH, MANY_RUNS
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.candidates import FEWEST_PARTICLES
+from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES
 from jaxsmooth.tuning.work import work_of
 
-# One filter's variance is measured from so many. The second is the variance wanted of the panel.
-_NOISE_RUNS, _PANEL_VARIANCE = 48, 1.0
-_FIRST_PARTICLES = 256
 # The noise shows only among several candidates.
-_FEWEST_CANDIDATES, _FIRST_CANDIDATES = 4, 6
-# The preconditioner is found again by a filter that is more than this many times as large as the
-# first.
-_OUTGROWN = 8
-# Chains, burn-in and sweeps kept: to fit the law, and to judge.
-_FITTING, _JUDGING = (4, 12, 32), (6, 16, 64)
-# It is fitted at least twice, and again while it grows or moves by more than this share.
-_MOST_FITS, _SETTLED = 8, 0.4
-# The earlier law counts as so many moves for each of its entries.
-_PRIOR_MOVES = 4
+_FEWEST_CANDIDATES = 4
+# So many moves of a chain count as one independent draw.
+_MOVES_PER_DRAW = 4
+# The chains that fit the law, and those that judge it.
+_CHAINS = 4, 6
 
 
 def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     """With the `named` filter, if there is one."""
     key = streams.branch(search.replicator.key, streams.Purpose.PARAMETER_LAW, 0)
-    workers, first = len(resources.devices(search.replicator.resources)), pimh(_FIRST_PARTICLES)
+    workers, first = len(resources.devices(search.replicator.resources)), pimh(CHEAP_PARTICLES)
     with search.reporter.counter("rounds", None) as bar:
         measure, diagnosis = Regression(key, search.joint, first, workers, bar.update), None
         found = search.approximated(measure, search.first_guess(), None)
@@ -60,7 +52,8 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                 raise ValueError(
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
                 )
-        if not found or chosen.uses_guide or chosen.num_particles > _OUTGROWN * _FIRST_PARTICLES:
+        # The preconditioner is found again unless the first filter's error was of the right order.
+        if not found or chosen.uses_guide or chosen.num_particles > GROWTH**2 * CHEAP_PARTICLES:
             measure.kernel = chosen
             if (found := search.approximated(measure, guess, None)) is None:
                 raise _failure(measure, guess)
@@ -72,17 +65,19 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     joint = walker.kernel.prepare(
         search.preconditioned(found.preconditioner).with_guide(measure.joint.guide)
     )
-    joint = _with_candidates(joint, _FIRST_CANDIDATES)
     most = 2 * budgets.COSTLY_FILTER / _cost(measure, walker.kernel)
-    for index in range(_MOST_FITS):
-        walk, count = walker.walk(joint, *_FITTING), joint.step_settings.candidates
-        growth = min(np.median(walk.notes.noise) / _PANEL_VARIANCE, GROWTH)
-        old, joint = joint.law, _with_candidates(_with_law(joint, walk), min(count * growth, most))
-        if not _covers(old, joint.law):
-            joint = _recentred(joint, walk, measure)
-        elif index:
-            break
-    if not (walk := walker.walk(joint, *_JUDGING)).notes.alive[:, -1].all():
+
+    def updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedProblem, bool]:
+        """The law, and candidates enough for a tolerable variance in the whole panel."""
+        growth = min(np.median(walk.notes.noise) / candidates.TOLERABLE_VARIANCE, GROWTH)
+        count = min(joint.step_settings.candidates * growth, most)
+        new = _with_candidates(_with_law(joint, walk), count)
+        if _covers(joint.law, new.law):
+            return new, walker.walks > 1
+        return _recentred(new, walk, measure), False
+
+    joint = walker.adapted(_with_candidates(joint, 0), updated, _CHAINS[0])
+    if not (walk := walker.judged(joint, _CHAINS[1])).notes.alive[:, -1].all():
         raise _failure(measure, found.guess)
     piloted = search.concluded(walker, joint, walk)
     return piloted._replace(diagnosis=diagnosis, warnings=(*warnings, *piloted.warnings))
@@ -96,7 +91,7 @@ def _with_candidates(joint: PreconditionedProblem, wanted: float) -> Preconditio
 def _covers(old: Mixture, new: Mixture) -> bool:
     columns = np.column_stack([new.centres[0] - old.centres[0], new.roots[0]])
     white = np.linalg.solve(np.asarray(old.roots[0], np.float64), columns)
-    return bool(np.linalg.norm(white, 2) < 1 + _SETTLED)
+    return bool(np.linalg.norm(white, 2) < ALIKE)
 
 
 def _recentred(
@@ -123,18 +118,19 @@ def _recentred(
 def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem:
     """Fitted to the chains' draws, as far as they moved."""
     centre, root = (np.asarray(x[0], np.float64) for x in (joint.law.centres, joint.law.roots))
-    (mean, covariance), moves = walk.moments(), walk.notes.acceptance.sum()
-    share = moves / (moves + _PRIOR_MOVES * (len(centre) + 1))
-    part = centre + share * (mean - centre), share * covariance + (1 - share) * root @ root.T
+    (mean, covariance), draws = walk.moments(), walk.notes.acceptance.sum() / _MOVES_PER_DRAW
+    part = (
+        adaptation.steadied(mean, centre, draws),
+        adaptation.steadied(covariance, root @ root.T, draws),
+    )
     return dataclasses.replace(joint, law=adaptation.law_of([part] * 2))
 
 
 def _sized(measure: Regression, guess: Guess) -> Any:
     """The bootstrap filter that is quiet enough here, for the noisiest series."""
-    logs = measure.filters(np.tile(guess.z, (_NOISE_RUNS, 1)))[0]
-    variance, size = max(map(candidates.measured_variance, logs.T)), measure.kernel.num_particles
-    most = size * max(2 * budgets.COSTLY_FILTER / _cost(measure, measure.kernel), 1)
-    return pimh(candidates.particles_for(size * variance, most))
+    logs, kernel = measure.filters(np.tile(guess.z, (MANY_RUNS, 1)))[0], measure.kernel
+    most = kernel.num_particles * max(2 * budgets.COSTLY_FILTER / _cost(measure, kernel), 1)
+    return candidates.resized(kernel, logs, most)
 
 
 def _cost(measure: Regression, kernel: Any) -> float:

@@ -25,8 +25,8 @@ from jaxsmooth.tracing import form
 
 # A trajectory whose energy rises this much has diverged.
 _DIVERGENT = 50.0
-# The step varies by this share, and the number of steps by the second, so that nothing resonates.
-_STEP_JITTER, _LENGTH_JITTER = 0.2, 0.4
+# The number of steps varies by this share, so that nothing resonates.
+_JITTER = 0.4
 # So often a step is cut, by any amount, which frees a chain from where the usual one is unstable.
 _CUT_CHANCE = 0.15
 # A force is held within this, so that a chain far out comes in and does not overshoot.
@@ -64,13 +64,14 @@ class HamiltonianChain(PreconditionedChain):
         def move(turn: Array, states: State) -> State:
             single = turn == 1
             momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
-            uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (5,))
-            step = step_settings.step * (1 + _STEP_JITTER * (2 * uniforms[0] - 1))
-            step *= started * jnp.minimum(uniforms[1] / _CUT_CHANCE + 0.01, 1) ** 2
-            num_leapfrogs = jnp.ceil(
-                step_settings.num_leapfrogs * (1 + _LENGTH_JITTER * (2 * uniforms[2] - 1))
+            uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (4,))
+            step = (
+                started * step_settings.step * jnp.minimum(uniforms[1] / _CUT_CHANCE + 0.01, 1) ** 2
             )
-            num_leapfrogs = jnp.where(single | ~started, 1, num_leapfrogs).astype(jnp.int32)
+            num_leapfrogs = step_settings.num_leapfrogs * (1 + _JITTER * (2 * uniforms[2] - 1))
+            num_leapfrogs = jnp.where(single | ~started, 1, jnp.ceil(num_leapfrogs)).astype(
+                jnp.int32
+            )
             other, merges = _reflected(states, step, momentum, uniforms[3])
             second = jnp.arange(len(moves)) == 1
             momenta = jnp.where((second & single)[:, None], other[None], momentum[None])
@@ -85,7 +86,7 @@ class HamiltonianChain(PreconditionedChain):
             )
             copies = ~started | (single & merges & moves.all())
             ends = trees.select(copies, trees.row(ends, slice(1)), ends)
-            accepted = ~started | (moves & (jnp.log(uniforms[4]) < gains))
+            accepted = ~started | (moves & (jnp.log(uniforms[0]) < gains))
             chances = jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
             sweep = Sweep(
                 chances,

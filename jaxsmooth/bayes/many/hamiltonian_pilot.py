@@ -19,22 +19,17 @@ from jaxsmooth.guides.search import each_is_faithful
 from jaxsmooth.mcmc.kernels.many_parameters import Hamiltonian
 from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.tolerances import ALIKE, GROWTH, NEAR, ROUND_OFF, SPARE
 from jaxsmooth.tracing import form
 
-# On a standard normal of `n` entries, a step of this times `n^(-1/4)` is rejected about as often
-# as is aimed for. No step is longer than the last number.
-_FIRST_STEP, _REJECTED, _LONGEST_STEP = 1.2, 0.15, 0.5
+# The share of the trajectories that should be rejected, and the longest step.
+_REJECTED, _LONGEST_STEP = 0.15, 0.5
 # A trajectory lasts a quarter of a period, within so many steps.
 _QUARTER_PERIOD, _MOST_LEAPFROGS = math.pi / 2, 256
-# Chains, burn-in and sweeps kept: to tune the step, to measure the spread, and to judge.
-_TUNING, _MEASURING, _JUDGING = (4, 8, 16), (8, 12, 48), (12, 24, 64)
-_MOST_TUNINGS = 8
-# If steps diverge, shorter ones are tried so many times.
-_SHORTENINGS, _SHORTER = 2, 0.6
+# The chains that set the steps, and those that judge them.
+_CHAINS = 8, 12
 # The paths from which each series' mode is sought, as multiples of the prior's noise.
 _PATH_STARTS = (1, -1, 2, -2, 1, -1)
-# Searches that end this many of the guide's deviations apart, at any row, are not at one mode.
-_APART = 0.5
 _OTHER_MODES = Diagnostic.SEVERAL_MODES, Diagnostic.OUTDONE
 
 
@@ -93,7 +88,7 @@ def _has_one_mode(measure: Derivatives, found: Approximation, bootstrap: Guide) 
     own = centre.guide.rest
     gaps = [(own.root @ (x.noise + x.shift - own.noise - own.shift)[..., None]) for x in stages]
     moved = [own.root @ own.gain @ (x.previous - own.previous)[..., None] for x in stages]
-    return bool(np.abs(np.subtract(gaps, moved)).max() < _APART)
+    return bool(np.abs(np.subtract(gaps, moved)).max() < 2 * NEAR)  # Each may be that near to it.
 
 
 def _on_log_scales(guide: Guide) -> Guide:
@@ -107,33 +102,31 @@ def _with_tuned_steps(
     walker: Walker, joint: PreconditionedProblem
 ) -> tuple[PreconditionedProblem, Walk]:
     size = joint.preconditioner.centre.size + joint.noise.rest.noise.size
-    step = _tuned(walker, joint, min(_FIRST_STEP * size**-0.25, _LONGEST_STEP))
-    stretch = _stretch(walker.walk(_at(joint, step), *_MEASURING))
-    if (stretch != np.eye(len(stretch))).any():
-        root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
-        joint = joint.with_preconditioner(joint.preconditioner._replace(root=root))
-        step = _tuned(walker, joint, step)
-    for shortenings in range(_SHORTENINGS + 1):
-        tuned = _at(joint, step * _SHORTER**shortenings)
-        if not diagnostics.diverges(walk := walker.walk(tuned, *_JUDGING)):
-            break
-    return tuned, walk
+    # On a standard normal the step falls with this power of its size (Beskos et al., 2013).
+    joint = walker.adapted(_at(joint, size**-0.25), _updated, _CHAINS[0])
+    if diagnostics.diverges(walk := walker.judged(joint, _CHAINS[1])):
+        joint = _at(joint, joint.step_settings.step / 2)
+        walk = walker.judged(joint, _CHAINS[1])
+    return joint, walk
 
 
 def _at(joint: PreconditionedProblem, step: float) -> PreconditionedProblem:
+    step = min(step, _LONGEST_STEP)
     numbers = np.array([step, min(_QUARTER_PERIOD / step, _MOST_LEAPFROGS)], trees.real_dtype())
     return dataclasses.replace(joint, step_settings=StepSettings(*numbers, np.True_))  # type: ignore[call-arg]
 
 
-def _tuned(walker: Walker, joint: PreconditionedProblem, step: float) -> float:
-    for _ in range(_MOST_TUNINGS):
-        rejected = 1 - walker.walk(_at(joint, step), *_TUNING).notes.acceptance.mean()
-        # Rejections grow with the square of the step, until it is unstable.
-        factor = float(np.clip(np.sqrt(_REJECTED / (rejected + 0.01)), 0.4, 1.4))
-        before, step = step, min(step * factor, _LONGEST_STEP)
-        if abs(math.log(step / before)) < 0.15:
-            break
-    return step
+def _updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedProblem, bool]:
+    """First the step, and once that holds, the spread of the shared parameters."""
+    step, rejected = joint.step_settings.step, 1 - walk.notes.acceptance.mean()
+    # Rejections grow with the square of the step, until it is unstable.
+    joint = _at(joint, step * min(np.sqrt(_REJECTED / (rejected + ROUND_OFF)), ALIKE))
+    if abs(math.log(joint.step_settings.step / step)) > math.log(SPARE):
+        return joint, False
+    stretch = _stretch(walk)
+    root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
+    is_standard = bool((stretch == np.eye(len(stretch))).all())
+    return joint.with_preconditioner(joint.preconditioner._replace(root=root)), is_standard
 
 
 def _stretch(walk: Walk) -> np.ndarray:
@@ -141,4 +134,4 @@ def _stretch(walk: Walk) -> np.ndarray:
     variances, axes = np.linalg.eigh(walk.moments()[1])
     chance = (1 + 2 * np.sqrt((len(variances) + 1) / walk.notes.alive.size)) ** 2
     scales = np.where(np.abs(np.log(variances + 1e-9)) > np.log(chance), np.sqrt(variances), 1)
-    return np.eye(len(scales)) + axes * (np.clip(scales, 0.2, 5) - 1) @ axes.T
+    return np.eye(len(scales)) + axes * (np.clip(scales, 1 / GROWTH, GROWTH) - 1) @ axes.T

@@ -8,18 +8,18 @@ from jax import Array
 
 from jaxsmooth.bayes.many.approximation import Approximation, Guess
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
+from jaxsmooth.mle.starts import scattered
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.tolerances import DISTINCT
 
-RANDOM_STARTS, ROUNDS = 2, 30
-# A search ends within the first number of standard deviations, and is distinct beyond the second.
-_SAME, _DISTINCT = 3.0, 6.0
+RANDOM_STARTS = 2
+# A search ends where it is not distinct from a known mode. Two modes differ twice as far apart.
+_APART = 2 * DISTINCT
 # A mode with less than exp(-this) of the mass is left out.
 _NEGLIGIBLE = 7.0
-# On the log scale, starts are this far off.
-_FAR = 1.5
 # The points on each side of a scan along one entry.
 _SCANNED = 64
 
@@ -36,17 +36,13 @@ def best_mode(
 ) -> tuple[Approximation, list[str]]:
     """The heaviest that the mirror image of `first` and some far starts lead to, and a warning."""
     layout, z, constrained = joint.layout, first.guess.z, space.constrained
-    reach = np.where(constrained, _FAR, np.maximum(np.abs(z), 1))
-    offsets = np.random.default_rng(0).normal(size=(random_starts, len(z)))
-    modes = [first]
-    for start in [np.where(constrained, z, -z), *(z + reach * offsets)]:
+    modes, far = [first], scattered(space, z, random_starts, np.random.default_rng(0))
+    for start in [np.where(constrained, z, -z), *far]:
 
         def is_known(point: np.ndarray) -> bool:
-            return any(_distances(joint, mode, point).max() < _SAME for mode in modes)
+            return any(_distances(joint, mode, point).max() < DISTINCT for mode in modes)
 
-        found = (
-            None if is_known(start) else search(Guess.first(layout, start, constrained), is_known)
-        )
+        found = None if is_known(start) else search(Guess.first(layout, start, space), is_known)
         if found and found.settled and not is_known(found.guess.z):
             modes.append(found)
     # The user's start stands unless another is clearly heavier.
@@ -70,7 +66,7 @@ def _differing_entries(
     joint: PreconditionedProblem, best: Approximation, other: Approximation
 ) -> np.ndarray:
     """Where `other` differs, if it matters: as a whole, or in any one series."""
-    layout, far = joint.layout, _distances(joint, best, other.guess.z) > _DISTINCT
+    layout, far = joint.layout, _distances(joint, best, other.guess.z) > _APART
     if other.log_mass > best.log_mass - _NEGLIGIBLE:
         return far
     if far[layout.shared].any() or not far.any():
@@ -94,8 +90,8 @@ def _modes_in_the_prior(joint: PreconditionedProblem, mode: Approximation) -> np
         return np.zeros(layout.own.shape, bool)
     slopes = mode.expansion.slopes[:, own, None]
     curvatures = np.einsum("sii->si", mode.expansion.curvatures)[:, own, None]
-    curvatures = np.maximum(curvatures, (_DISTINCT**2 * mode.guess.width[..., None]) ** -2)
-    reach = np.abs(slopes / curvatures) + _DISTINCT / np.sqrt(curvatures)
+    curvatures = np.maximum(curvatures, (_APART**2 * mode.guess.width[..., None]) ** -2)
+    reach = np.abs(slopes / curvatures) + _APART / np.sqrt(curvatures)
     steps = reach * np.linspace(-1, 1, 2 * _SCANNED + 1)
     given = (x.astype(trees.real_dtype()) for x in (z, steps))
     logs = np.asarray(_scanned_priors(joint, *given)) + steps * (slopes - curvatures * steps / 2)

@@ -19,10 +19,8 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.backend.matrices import inverse_root, product
+from jaxsmooth.toolbox.tolerances import ROUNDINGS
 
-# Where `u` moves a value by fewer roundings than this, there is no posterior mass. Values that all
-# round to their prior's centre would otherwise make a spike.
-_FINEST = 4
 # On the log scale, a precision changes by less than this.
 _MOST_GROWTH = 4.0
 
@@ -134,7 +132,9 @@ class PreconditionedProblem(JointProblem):
         def place(u: Array) -> tuple[Array, Array]:
             gaps, scales = jax.vmap(_own_move)(precisions, curvatures, pulls + forces.mean(0), u)
             sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
-            resolved = (scales > _FINEST * jnp.finfo(scales.dtype).eps * sizes).all()
+            # Where `u` moves a value by no more than round-off, there is no posterior mass. Values
+            # that all round to their prior's centre would otherwise make a spike.
+            resolved = (scales > ROUNDINGS * jnp.finfo(scales.dtype).eps * sizes).all()
             return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
 
         return place

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import stats
 
 from jaxsmooth.bayes.joint_chain import filtered
 from jaxsmooth.bayes.many.approximation import Expansion, Guess
@@ -17,17 +18,12 @@ from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime.threads import on_threads
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import regression, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 
-# The filters of one compiled call, and those of a regression: for each term, and a few more.
-_BATCH, _POINTS_PER_TERM, _SPARE_POINTS = 16, 6, 48
-# Noisy filters need a wider design, up to so many times.
-_MOST_WIDENING = 3.0
-# Values count as no lower than so many times their upper spread below their median.
-_FLOOR = 6.0
+# The filters of one compiled call.
+_BATCH = 16
 
 
 @dataclasses.dataclass
@@ -45,25 +41,27 @@ class Regression:
         """`last` is the noise of one filter of the panel, as the last round found it."""
         self.report()
         layout, seen = self.joint.layout, self.seen(guess)
-        count = _POINTS_PER_TERM * (num_terms(seen.sum()) - 1) + _SPARE_POINTS
-        rng = np.random.default_rng(self.rounds)
-        shared = rng.normal(size=(count, len(guess.root))) @ guess.root.T
-        moves = layout.joined(shared, rng.normal(size=(count, *guess.width.shape)) * guess.width)
-        moves *= np.clip(np.sqrt(last or 1), 1, _MOST_WIDENING)
-        logs = self.filters(guess.z + moves)[0]
-
+        # The series do not see each other's own entries, so one design serves them all.
+        size, shared = int(seen.sum()), guess.root[seen[~layout.is_own]]
+        count, rng = 2 * regression.fewest_points(size), np.random.default_rng(self.rounds)
+        u = regression.widening(last or 1) * regression.design(rng, size, count)
         series, entries = layout.places.shape
+        roots, is_own = np.zeros((series, size, size)), layout.is_own[seen]
+        roots[:, np.outer(~is_own, ~is_own)] = np.linalg.cholesky(shared @ shared.T).ravel()
+        roots[:, is_own, is_own] = guess.width
+        points = np.tile(guess.z, (count, 1))
+        points[:, layout.places[:, seen]] += np.einsum("sij,rj->rsi", roots, u)
+        logs, terms = self.filters(points)[0], regression.quadratic_terms(u)
         values, slopes = np.full(series, np.nan), np.zeros((series, entries))
         curvatures, variance = np.zeros((series, entries, entries)), 0.0
-        for index in np.flatnonzero(np.isfinite(logs).sum(0) > count / _POINTS_PER_TERM):
-            x = moves[:, layout.places[index, seen]]
-            whitening = np.linalg.inv(np.linalg.cholesky(x.T @ x / count))
-            terms, y = quadratic_terms(x @ whitening.T), _floored(logs[:, index])
-            fitted = np.linalg.lstsq(terms, y)[0]
-            slope, hessian = derivatives(fitted, seen.sum())
-            values[index], slopes[index, seen] = fitted[-1], slope @ whitening
-            curvatures[index][np.ix_(seen, seen)] = -whitening.T @ hessian @ whitening
-            variance += np.var(y - terms @ fitted)
+        for index in np.flatnonzero(np.isfinite(logs).sum(0) > terms.shape[1]):
+            # A filter that dies counts as low as any that lived.
+            y = np.maximum(logs[:, index], logs[np.isfinite(logs[:, index]), index].min())
+            fitted, inverse = regression.robust(terms, y)[0], np.linalg.inv(roots[index])
+            slope, hessian = regression.derivatives(fitted, size)
+            values[index], slopes[index, seen] = np.median(y) + fitted[-1], slope @ inverse
+            curvatures[index][np.ix_(seen, seen)] = -inverse.T @ hessian @ inverse
+            variance += stats.median_abs_deviation(y - terms @ fitted, scale="normal") ** 2
         if np.isnan(values).all():
             return None
         return Expansion(values, slopes, curvatures, variance**0.5 + 1e-9)
@@ -111,9 +109,3 @@ def _filters(
         return jnp.where(faults.status == 0, logs, -jnp.inf), target.first_fault(faults)
 
     return loops.each(at, (points, labels))
-
-
-def _floored(logs: np.ndarray) -> np.ndarray:
-    """A filter that dies, or nearly, should count as low and not rule the fit."""
-    middle, top = np.quantile(logs[np.isfinite(logs)], [0.5, 0.95])
-    return np.maximum(logs, middle - _FLOOR * (top - middle) - 1)

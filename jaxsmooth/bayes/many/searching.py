@@ -50,20 +50,18 @@ class Search:
         )
 
     def first_guess(self) -> Guess:
-        return Guess.first(self.joint.layout, self.space.start(), self.space.constrained)
+        return Guess.first(self.joint.layout, self.space.start(), self.space)
 
     def approximated(
-        self, measure: Measure, guess: Guess, last: Any, *limits: Any
+        self, measure: Measure, guess: Guess, last: Any, *is_known: Any
     ) -> Approximation | None:
-        if (first := measure(guess, last)) is None:
-            return None
-        return approximate(self.joint, self.space.constrained, measure, guess, first, *limits)
+        return approximate(self.joint, self.space.constrained, measure, guess, last, *is_known)
 
     def among_modes(
         self, found: Approximation, measure: Measure, last: Any, starts: int
     ) -> tuple[Approximation, list[str]]:
         def search(guess: Guess, is_known: Callable[[np.ndarray], bool]) -> Approximation | None:
-            return self.approximated(measure, guess, last, other_modes.ROUNDS, is_known)
+            return self.approximated(measure, guess, last, is_known)
 
         return other_modes.best_mode(self.joint, self.space, found, search, starts)
 

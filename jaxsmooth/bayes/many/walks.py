@@ -1,6 +1,7 @@
 """A few uncoupled chains, which set the steps of a kernel and show how well it mixes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ from jaxsmooth.model import failures
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS
+
+# The sweeps before those that a short walk keeps. One that judges has twice as many.
+_BURN_IN = 12
 
 
 @chain_for.register
@@ -47,6 +52,10 @@ class Walk(NamedTuple):
         return w.mean(0), (w - w.mean(0)).T @ (w - w.mean(0)) / len(w)
 
 
+#: The target with better settings, and whether they have settled.
+Update = Callable[[PreconditionedProblem, Walk], tuple[PreconditionedProblem, bool]]
+
+
 @dataclasses.dataclass
 class Walker:
     replicator: Replicator
@@ -67,6 +76,19 @@ class Walker:
             error.add("If a parameter left its range, declare that in constraints=.")
             raise
         return Walk(trees.row(notes, (slice(None), np.arange(burn_in + 1, last + 1) % NOTED)))
+
+    def adapted(
+        self, joint: PreconditionedProblem, update: Update, chains: int
+    ) -> PreconditionedProblem:
+        """Warm-up in windows (Hoffman and Gelman, 2014): short walks, each with an `update`."""
+        for _ in range(FEW_ROUNDS):
+            joint, settled = update(joint, self.walk(joint, chains, _BURN_IN, NOTED // 2))
+            if settled:
+                break
+        return joint
+
+    def judged(self, joint: PreconditionedProblem, chains: int) -> Walk:
+        return self.walk(joint, chains, 2 * _BURN_IN)
 
     def log_weights(self, joint: PreconditionedProblem, chains: int) -> np.ndarray:
         """Of independent draws from the preconditioner's laws."""
