@@ -14,6 +14,7 @@ from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
 from jaxsmooth.toolbox.tolerances import GROWTH, NEAR
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.diagnosis import Diagnosis
+from jaxsmooth.tuning.run_length import has_heavy_tail
 
 # An independent proposal wastes more draws with each parameter, and beyond this, most of them.
 MOST_PARAMETERS = 10
@@ -33,8 +34,6 @@ _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
 _FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
 # A chain mixes slowly if a pilot's has an effective sample size below this.
 _FEWEST_DRAWS = 1.3
-# A geometric tail puts the longest of a few hundred waits within this many times the mean.
-_LONGEST_WAIT = 12
 
 
 def check_size(count: int, kind: str) -> None:
@@ -105,8 +104,7 @@ def check_meetings(result: Estimate) -> None:
 
 def _has_late_meeting(waits: np.ndarray) -> bool:
     """Chains may have to draw together first, so waits count from the shortest."""
-    waits = waits - waits.min() + 1
-    return bool(waits.max() > _LONGEST_WAIT * waits.mean())
+    return bool(has_heavy_tail(waits - waits.min() + 1, margin=2))
 
 
 def diverges(walk: Walk) -> bool:

@@ -23,11 +23,12 @@ from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import budgets, trees
+from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES
 from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.toolbox.tolerances import GROWTH, MANY_RUNS, MOST_ROUNDS, SIGNIFICANT
 from jaxsmooth.tracing import quick
 from jaxsmooth.tuning import candidates, guide_search, run_length
-from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES, TOLERABLE_VARIANCE
+from jaxsmooth.tuning.candidates import TOLERABLE_VARIANCE
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.work import work_of
 

@@ -23,8 +23,6 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import collapse
 
-_PARTICLES, _FILTERS = 256, 4
-
 
 @contextlib.contextmanager
 def explained(replicator: Replicator) -> Iterator[None]:
@@ -53,26 +51,25 @@ def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:
     """The first density whose gradient is not finite at a particle that has weight, in words."""
     problem, score = problem.with_guide(None), Score(free)
     names = trees.entry_names(score.shape(problem), "params")
-    for attempt in range(_FILTERS):
-        found = trees.on_host(_search(streams.branch(streams.fixed(4), attempt), problem, score))
-        for density, (entries, before, after) in sorted(
-            found.items(), key=lambda item: item[1][0].any(1).argmax()
-        ):
-            if entries.any():
-                row = entries.any(1).argmax()
-                x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
-                step = f"at time step {row + 1} ({problem.row_at(row + 1)})"
-                place = {
-                    "log_initial": f"at time step 0, at the state {x}",
-                    "log_transition": f"{step}, on the move from {x} to {x_next}",
-                    "log_observation": f"{step}, at the state {x_next}",
-                }[density]
-                return (
-                    f"The gradient of model.{density} in {names[entries[row].argmax()]} is not "
-                    f"finite {place}. Look for a probability of exactly 0 or 1, or a rate of 0, "
-                    "and keep it off that edge. A jnp.where does not hide a NaN from the "
-                    "gradient: make its input safe as well."
-                )
+    found = trees.on_host(_search(streams.fixed(4), problem, score))
+    for density, (entries, before, after) in sorted(
+        found.items(), key=lambda item: item[1][0].any(1).argmax()
+    ):
+        if entries.any():
+            row = entries.any(1).argmax()
+            x, x_next = (_shown(trees.row(states, row)) for states in (before, after))
+            step = f"at time step {row + 1} ({problem.row_at(row + 1)})"
+            place = {
+                "log_initial": f"at time step 0, at the state {x}",
+                "log_transition": f"{step}, on the move from {x} to {x_next}",
+                "log_observation": f"{step}, at the state {x_next}",
+            }[density]
+            return (
+                f"The gradient of model.{density} in {names[entries[row].argmax()]} is not "
+                f"finite {place}. Look for a probability of exactly 0 or 1, or a rate of 0, "
+                "and keep it off that edge. A jnp.where does not hide a NaN from the "
+                "gradient: make its input safe as well."
+            )
     return None
 
 
@@ -86,7 +83,7 @@ def _shown(state: Tree) -> str:
 @functools.partial(Jitted, static_argnums=2)
 def _search(key: Array, problem: Problem, score: Score) -> dict[str, Tree]:
     """For each density and step: the entries whose gradient is not finite, and a move at fault."""
-    detail = Detail(_PARTICLES, boosts=False)
+    detail = Detail(bootstrap_filter.PILOT_PARTICLES, boosts=False)
     sweep = bootstrap_filter.run(key, problem, detail, paths.for_redrawing).sweep
     particles, ancestors, log_weights = trees.row(sweep.history, (slice(None), 0))
     later = trees.append(trees.row(particles, slice(1, None)), trees.row(sweep.last.particles, 0))

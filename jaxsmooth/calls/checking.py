@@ -22,9 +22,8 @@ from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing import agreement, probe, usage
+from jaxsmooth.tracing import agreement, calibration, probe, usage
 
-_DRAWS = 4096
 _make_moves = run_once(probe.make_moves, static_argnums=2)
 
 
@@ -83,7 +82,7 @@ def check_model(
         checked.append("finite gradients")
         problems += filter(None, [causes.bad_gradient(problem, free)])
 
-    moves = _make_moves(streams.branch(key, 1), problem, _DRAWS)
+    moves = _make_moves(streams.branch(key, 1), problem, calibration.DRAWS // 2)
     findings = probe.examine(moves)
     if findings.overlooked:
         problems.append(probe.OVERLOOKED)
@@ -91,7 +90,7 @@ def check_model(
         problems.append(probe.MIXED)
     for index, law in enumerate(_laws(problem, moves)):
         checked.append(f"{law.sampler} against {law.density}")
-        flaw = agreement.find_flaw(streams.branch(key, 2, index), problem, law, _DRAWS)
+        flaw = agreement.find_flaw(streams.branch(key, 2, index), problem, law)
         if flaw is None and law.density == "log_transition" and findings.disagrees:
             flaw = "the density's dependence on the previous state is not the sampler's"
         if flaw is not None:

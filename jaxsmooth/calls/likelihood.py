@@ -12,6 +12,7 @@ from jax import Array
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
 from jaxsmooth.data.schedule import Timing
+from jaxsmooth.guides import trials
 from jaxsmooth.mcmc import likelihood
 from jaxsmooth.mcmc.kernels.guided import Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
@@ -30,6 +31,7 @@ from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, GROWTH
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import candidates, collapse
@@ -38,11 +40,8 @@ from jaxsmooth.tuning.options import BASIC, parse
 from jaxsmooth.tuning.plan import Request
 
 _GRADIENT_REPLICATES = 8
-# The value of a log-likelihood is one filter, so it can afford more particles than a chain.
-_LIKELIHOOD_PARTICLES, _GUIDED_LIKELIHOOD_PARTICLES = 1024, 256
-# An error above the first number is warned of. Unless the weights show a variance below the second,
-# it is measured with so many more filters.
-_LARGEST_ERROR, _QUIET_VARIANCE, _REPEATS = 1.0, 0.2, 7
+# The weights may understate a filter's variance, so unless they show less than this it is measured.
+_QUIET_VARIANCE = candidates.TOLERABLE_VARIANCE / GROWTH
 
 
 @apart_from_meshes
@@ -149,16 +148,15 @@ def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array,
 
 
 def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Kernel:
-    """The one filter that gives the value, as the kernel that proposes it."""
+    """The one filter that gives the value. It can afford a pilot's particles, unlike a chain."""
     if isinstance(kernel, Guided):
-        least = 0 if named else _GUIDED_LIKELIHOOD_PARTICLES
         # One filter large enough to be trusted costs less than the repeats of a smaller one.
-        while diagnosis and 0 < least <= diagnosis.scaled_variance / _QUIET_VARIANCE:
-            least *= 2
+        quiet = diagnosis.scaled_variance / _QUIET_VARIANCE if diagnosis else 0
+        least = 0 if named else candidates.power_above(max(quiet, trials.PARTICLES))
         return guided(max(kernel.num_particles, least), stride=kernel.stride)
     if kernel.uses_guide:
-        return guided(_LIKELIHOOD_PARTICLES)
-    size = max(kernel.num_particles, 2 if named else _LIKELIHOOD_PARTICLES)
+        return guided(collapse.PARTICLES)
+    size = max(kernel.num_particles, 0 if named else collapse.PARTICLES)
     return pimh(size, rare_outcomes=follows_rare_outcomes(kernel))
 
 
@@ -168,10 +166,10 @@ def _warn_if_noisy(
     """The weights give a floor under the variance. If that is not small, it is measured."""
     if variance < _QUIET_VARIANCE:
         return
-    others = [_filter(streams.branch(key, index), target, kernel)[0] for index in range(_REPEATS)]
+    others = [_filter(streams.branch(key, i), target, kernel)[0] for i in range(1, FEW_RUNS)]
     values = np.array([value, *others], np.float64)
     error = max(candidates.measured_variance(values), variance) ** 0.5
-    if error > _LARGEST_ERROR:
+    if error**2 > candidates.TOLERABLE_VARIANCE:
         warn(
             f"This log-likelihood has a Monte Carlo error of {error:.2g} or more: {len(values)} "
             f"filters gave {np.nanmin(values):.1f} to {np.nanmax(values):.1f}, and all may be far "

@@ -18,8 +18,8 @@ from jaxsmooth.tuning.guide_search import is_affordable
 from jaxsmooth.tuning.work import work_of
 
 #: The particles of the usual filter: for one run, for each step of a fit, and at each drawn value.
-FOR_A_RUN, FOR_A_POSTERIOR = candidates.CHEAP_PARTICLES, candidates.FEWEST_PARTICLES
-FOR_A_FIT = 64
+FOR_A_RUN, FOR_A_POSTERIOR = budgets.CHEAP_PARTICLES, budgets.FEWEST_PARTICLES
+FOR_A_FIT = candidates.USUAL_PARTICLES
 
 
 def _compile_first_kernel(call: Call) -> None:

@@ -30,7 +30,7 @@ from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.toolbox import arguments, staging, streams, trees
+from jaxsmooth.toolbox import arguments, budgets, staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -39,8 +39,8 @@ from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning.options import ALL, parse
 from jaxsmooth.tuning.plan import SMOOTHING
 
-# Each path is observed often enough to give so many draws of a row, within so many entries in all.
-_DRAWS, _ENTRIES = 2**14, 2**24
+# Each path is observed often enough to give so many draws of a row, as far as there is room.
+_DRAWS = 2**14
 
 
 class _Ahead(NamedTuple):
@@ -203,12 +203,10 @@ def _observed(
 ) -> SignedPaths:
     """Signed draws of all the rows, from the signed paths."""
     points, weights = trees.on_host(given.signed_paths)
-    entries = (
-        weights.size
-        * trees.size(reporting.at_times(target).steps.y)
-        * (1 + steps / target.num_steps)
-    )
-    copies = int(max(1, min(_DRAWS // weights.size, _ENTRIES // entries)))
+    # Each draw also holds its states and its key for a while.
+    rows = reporting.at_times(target).steps
+    each = trees.num_bytes((rows, target.point_shape())) * (1 + steps / target.num_steps)
+    copies = max(1, int(min(_DRAWS, budgets.KEPT_BYTES / each)) // weights.size)
     values, again = None, 0
     if given.labels.joint:
         # A posterior's states after the last observation were drawn under its own inputs.

@@ -17,9 +17,10 @@ from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.tolerances import DISTINCT, FEW_RUNS
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import probe
-from jaxsmooth.tuning import collapse, conflicts
+from jaxsmooth.tuning import collapse, conflicts, run_length
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import faults_of_density
 
@@ -29,11 +30,9 @@ _ROUNDINGS = 2
 # at any one. Among thousands of entries some pass the first share by chance.
 _MOST_OF_ALL, _MOST_OF_ONE = 0.5, 0.8
 # A lone entry is doubted only if its error is above this share of its posterior standard deviation.
-_COARSE = 0.06
+_COARSE = DISTINCT * run_length.WANTED_ERROR
 # A chain is stuck if its average over so many sweeps keeps this share of one draw's variance.
 _LONG_SPAN, _STUCK = 10, 0.6
-# The states of this many replicates are enough to judge their rounding.
-_REPLICATES_LOOKED_AT = 8
 
 
 class _Entries(NamedTuple):
@@ -216,9 +215,7 @@ def _rounding(result: Estimate) -> precision.Rounding | None:
     paths, weights = result.signed_paths
     paths = paths["path"] if result.labels.joint else paths
     # The first paths of a replicate are plain draws, and the last are corrections.
-    paths = trees.row(
-        trees.on_host(paths), (slice(_REPLICATES_LOOKED_AT), slice(weights.shape[1] // 2))
-    )
+    paths = trees.row(trees.on_host(paths), (slice(FEW_RUNS), slice(weights.shape[1] // 2)))
     draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths)
     if result.labels.series:
         draws = trees.row(

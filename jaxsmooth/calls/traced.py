@@ -25,15 +25,14 @@ from jaxsmooth.results.summaries import summarise
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import loops
+from jaxsmooth.toolbox.budgets import FEWEST_PARTICLES
 from jaxsmooth.toolbox.streams import Purpose
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, MANY_RUNS
 from jaxsmooth.tuning import candidates, run_length
-from jaxsmooth.tuning.candidates import FEWEST_PARTICLES
 from jaxsmooth.tuning.options import EAGER_ONLY
 from jaxsmooth.tuning.tuner import PATIENCE
 from jaxsmooth.tuning.work import work_of
 
-# The pairs of a pilot with bootstrap particles. A guided one has a pair for each replicate.
-_BOOTSTRAP_PAIRS = 12
 # Signed paths that are kept for the pilot and the checks, if the caller wants none.
 _OWN_PATHS = 4
 # With even weights a sweep is worth about its particles, and so many reach the wanted error.
@@ -57,7 +56,7 @@ def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
     kernel, is_sized = call.plan.kernels[0], options.k is not None and options.m is not None
     count, paths = replicator.expected_replicates, replicator.num_paths
     if not is_sized:
-        count = options.num_replicates or run_length.FEWEST_REPLICATES
+        count = options.num_replicates or MANY_RUNS
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
     outcome, caveats = loops.apart(lambda: _first_that_serves(call, count, paths, judges))
@@ -155,7 +154,7 @@ def _attempt(call: Call, replicator: Replicator, wanted: Any, may_give_way: bool
         schedule = _as_arrays(Schedule(given.k, given.m, given.lag, limit))
         return _Outcome(draw(Purpose.REPLICATES, schedule, first, wanted * count), schedule, wanted)
 
-    pairs = count if kernel.uses_guide else min(count, _BOOTSTRAP_PAIRS)
+    pairs = count if kernel.uses_guide else min(count, FEW_RUNS)  # Bootstrap pairs cost more.
     piloting = _as_arrays(Schedule(0, 0, 1, min(limit, PATIENCE) if may_give_way else limit))
 
     def one_pass(is_main: Array, before: _Outcome) -> _Outcome:

@@ -10,11 +10,9 @@ from narwhals.dependencies import is_into_dataframe, is_into_series
 
 from jaxsmooth.data import times
 from jaxsmooth.data.series import import_pandas, is_pandas, is_rows
+from jaxsmooth.toolbox.tolerances import TELLING_ROWS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-
-# A column of no telling name counts the rows if so many of them rise by one whole step.
-_FEWEST_COUNTED = 8
 
 
 def labelled(tree: Tree, name: str | None = None) -> Tree:
@@ -97,8 +95,8 @@ def _is_time(name: Any, values: np.ndarray) -> bool:
     if values.dtype.kind not in "iuf" or len(values) < 2 or not np.isfinite(values).all():
         return False
     steps, whole = np.diff(values.astype(np.float64)), (values % 1 == 0).all()
-    if not times.is_name_of_time(name):
-        return bool(whole and len(values) >= _FEWEST_COUNTED and (steps == 1).all())
+    if not times.is_name_of_time(name):  # It still counts the rows if they rise by one whole step.
+        return bool(whole and len(values) >= TELLING_ROWS and (steps == 1).all())
     # In order, either way; or on a grid, as when the rows are shuffled or of several series.
     grid, counts = np.unique(values, return_counts=True)
     on_grid = len(grid) > 1 and np.ptp(np.diff(grid)) == 0 and np.ptp(counts) <= 1

@@ -17,37 +17,32 @@ from jaxsmooth.guides.guide import Guide
 from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.runtime.threads import together
+from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
 from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import budgets, staging, trees
-from jaxsmooth.toolbox.tolerances import GROWTH, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, FEW_RUNS, GROWTH, MANY_RUNS, REMOTE, SPARE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import costs, form, quick
 from jaxsmooth.tuning import candidates, collapse
+from jaxsmooth.tuning.candidates import USUAL_PARTICLES
 from jaxsmooth.tuning.guide_search import diagnose
 from jaxsmooth.tuning.work import work_of
 
 #: The error of the log-likelihood to aim for, and the most that a costly model may keep.
 WANTED_ERROR, LARGEST_ERROR = 0.1, 0.25
-#: Beyond this `roughness`, where a filter's effective sample size is under 2, errors cannot be
-#: trusted.
-UNRELIABLE = 0.5
-# Guided rows within this are not run again.
-_SOUND = 0.2
+#: Beyond this `roughness`, where one particle has nearly all weight, errors cannot be trusted.
+UNRELIABLE = 1 / collapse.LONE
 # The `roughness` to aim for at the worst row, and at the typical one.
 WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
-_FILTERS, _FILTERS_IF_COSTLY = 32, 12
-_FIRST_PARTICLES, _MOST_PARTICLES, _FEWEST_GUIDED, _CHEAP_GUIDED = 1024, 2**19, 64, 1024
-# A size grows at most so many times in one round, of which there are at most so many.
-_MOST_GROWTH, _ROUNDS = 64, 8
-# A row this many times as crowded as the mean repeats its moves, within so many a row in all.
-# Beyond the last crowding its weights have collapsed.
-_HARD, _MOST_REPEATS, _COLLAPSED = 2.0, 4.0, 0.25
+# Guided rows cost far more, so within this they are not run again.
+_SOUND = GROWTH * WORST_ROW
+_MOST_PARTICLES = 2**19
+# A row this many times as crowded as the mean repeats its moves.
+_HARD = 2.0
 # Shorter windows are not worth compiling.
 _SHORTEST_LAG = 8
 # One step of the guide's backward pass takes about as long as this many particles do.
 _PASS_IN_PARTICLES = 128
-# Bootstrap filters overrule a guide whose likelihood they exceed by so many standard errors.
-_OUTDONE = 4.0
 _BOOTSTRAP_ROWS = ", and rows by {} bootstrap particles"
 
 
@@ -95,14 +90,14 @@ class _Bootstrap(NamedTuple):
 
 def is_costly(problem: Problem) -> bool:
     return (
-        _FILTERS * _FIRST_PARTICLES * problem.num_steps * costs.filter_cost(problem)
+        MANY_RUNS * PILOT_PARTICLES * problem.num_steps * costs.filter_cost(problem)
         >= budgets.COMPILATION
     )
 
 
 def filter_count(problem: Problem) -> int:
     """Few large filters waste less than many small ones, but measure their error less well."""
-    return _FILTERS_IF_COSTLY if is_costly(problem) else _FILTERS
+    return FEW_RUNS if is_costly(problem) else MANY_RUNS
 
 
 @dataclasses.dataclass
@@ -123,7 +118,7 @@ class Effort:
             windows = self._windows(budgets.LONG_RUN)
             if windows and self._roughness(windows[0]).max() < _SOUND:
                 return _with_rows(guided, *windows)
-        first = _FIRST_PARTICLES, np.ones(self.launcher.problem.num_steps)
+        first = PILOT_PARTICLES, np.ones(self.launcher.problem.num_steps)
         if self._is_costly:
             bootstrap = together(lambda: self._bootstrap(*first, spare=1), lambda: self._guided)[0]
         else:
@@ -221,19 +216,17 @@ class Effort:
     ) -> _Bootstrap:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
         room = budget * self.goal.share
-        for _ in range(_ROUNDS):
+        for _ in range(FEW_ROUNDS):
             if (factor := shortfall(bootstrap)) <= SPARE:
                 break
             repeats, size = _repeats(bootstrap), bootstrap.size
-            collapsed = bootstrap.passes.inverse_ess.mean(0) > _COLLAPSED
+            collapsed = bootstrap.passes.inverse_ess.mean(0) > 1 / collapse.COLLAPSED
             if self._cost(size, repeats) > room:
                 repeats = bootstrap.repeats
             if not (collapsed & (repeats >= 2 * bootstrap.repeats)).any():
                 wanted = size * SPARE * factor
                 most = min(size * room / self._cost(size, repeats), _MOST_PARTICLES)
-                size = min(
-                    _power_above(min(wanted, _MOST_GROWTH * size)), candidates.power_below(most)
-                )
+                size = _within(min(wanted, GROWTH**2 * size), most)
                 if size <= bootstrap.size or (whole_way and wanted > most):
                     break
             bootstrap, room = self._bootstrap(size, repeats), room - self._cost(size, repeats)
@@ -282,11 +275,13 @@ class Effort:
             return None
         each = self._guided_cost
         # Cheap particles leave many distinct states to go on from.
-        cheap = np.clip(self.goal.share * budgets.BRIEF / 4 / each, _FEWEST_GUIDED, _CHEAP_GUIDED)
-        cheap = cheap if self.goal.kept else _FEWEST_GUIDED
+        cheap = np.clip(
+            self.goal.share * budgets.BRIEF / 4 / each, USUAL_PARTICLES, PILOT_PARTICLES
+        )
+        cheap = cheap if self.goal.kept else USUAL_PARTICLES
         wanted, size = max(SPARE * self._for_total(float(guide.scaled_variance), each), cheap), 0
-        most = np.clip(budgets.LONG_RUN * self.goal.share / each, _FEWEST_GUIDED, _MOST_PARTICLES)
-        while size < (size := min(_power_above(wanted), candidates.power_below(most))):
+        most = np.clip(budgets.LONG_RUN * self.goal.share / each, USUAL_PARTICLES, _MOST_PARTICLES)
+        while size < (size := _within(wanted, most)):
             outcome, failed = self._whole(guide, size)
             if failed:
                 return None
@@ -320,9 +315,9 @@ class Effort:
         steps, guide, best = self.launcher.problem.num_steps, self.seek(), None
         if guide is None or guide.switches:
             return None
-        size, room = _FEWEST_GUIDED // 2, longest * self.goal.share
+        size, room = budgets.FEWEST_PARTICLES, longest * self.goal.share
         lag, brief = self._lag(size), budgets.COMPILATION * self.goal.share / 2
-        while size < _CHEAP_GUIDED and self._window_cost(2 * size, lag) < brief:
+        while size < PILOT_PARTICLES and self._window_cost(2 * size, lag) < brief:
             size *= 2
         while (room := room - self._window_cost(size, lag)) > 0:
             found = self._window(guide, size, lag)
@@ -366,13 +361,18 @@ def _repeats(bootstrap: _Bootstrap) -> np.ndarray:
     inverse_ess = bootstrap.passes.inverse_ess.mean(0)
     excess = np.maximum(inverse_ess / (_HARD * inverse_ess.mean()), 1)
     # Effort pays best in proportion to the root, but a collapse understates what a row needs.
-    extra = bootstrap.repeats * np.where(inverse_ess > _COLLAPSED, excess, np.sqrt(excess)) - 1
-    return 1 + np.floor(extra * min(1, (_MOST_REPEATS - 1) * len(extra) / max(extra.sum(), 1)))
+    extra = (
+        bootstrap.repeats * np.where(inverse_ess > 1 / collapse.COLLAPSED, excess, np.sqrt(excess))
+        - 1
+    )
+    # In all, the moves grow by no more than a size may.
+    return 1 + np.floor(extra * min(1, (GROWTH - 1) * len(extra) / max(extra.sum(), 1)))
 
 
 def _outdoes(bootstrap: Total, guided: Total) -> bool:
-    return bootstrap.value - guided.value > _OUTDONE * math.hypot(bootstrap.stderr, guided.stderr)
+    """Bootstrap filters overrule a guide whose likelihood they exceed beyond all chance."""
+    return bootstrap.value - guided.value > REMOTE * math.hypot(bootstrap.stderr, guided.stderr)
 
 
-def _power_above(value: float) -> int:
-    return candidates.power_above(min(value, _MOST_PARTICLES))
+def _within(wanted: float, most: float) -> int:
+    return min(candidates.power_above(min(wanted, most)), candidates.power_below(most))

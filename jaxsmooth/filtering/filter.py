@@ -30,6 +30,7 @@ from jaxsmooth.smc.rows import END_STATES, Weighted
 from jaxsmooth.toolbox import arguments, budgets, staging, streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.tolerances import ALIKE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing.costs import filter_cost
@@ -37,12 +38,9 @@ from jaxsmooth.tuning.candidates import power_below
 from jaxsmooth.tuning.options import Options, parse
 from jaxsmooth.tuning.plan import Request
 
-# For each filter and row: the states that are kept, within so many entries in all, and the
-# observations that are drawn, as far as that is brief.
-_KEPT, _KEPT_ENTRIES = (4, 256), 2**25
-_PREDICTIONS = 128, 1024
-# Stored particles are stale once new rows are this many times as rough as the first run's worst.
-_STALE = 2
+# For each filter and row: the states that are kept, as far as there is room, and the observations
+# that are drawn, as far as that is brief.
+_KEPT, _PREDICTIONS = (4, 256), (128, 1024)
 
 
 class _Series(NamedTuple):
@@ -116,9 +114,8 @@ def filter(
     later = dataclasses.replace(target, model=model._replace(observes_initial=False))
     new, found = _run(streams.branch(root, 0), later, labels, parsed, size, resume)
     roughness = new.memory.origin.roughness
-    is_stale = (roughness > effort.WORST_ROW) & (
-        roughness > _STALE * resume.memory.origin.roughness
-    )
+    # Stored particles are stale once new rows are plainly rougher than the first run's worst.
+    is_stale = (roughness > effort.WORST_ROW) & (roughness > ALIKE * resume.memory.origin.roughness)
     memory = later_rows.joined_memory(resume.memory, new.memory, resume.labels, labels)
     if trees.is_traced(is_stale) or not is_stale:
         errors = new.log_likelihood_stderr**2 + resume.log_likelihood_stderr**2
@@ -214,8 +211,9 @@ def _goal(target: Conditional, count: int | None, resume: Filtered | None) -> tu
     series, given = target.one_series(), count
     count = arguments.count("num_replicates", count or effort.filter_count(series), 2)
     rows = count * target.num_series * target.num_steps
-    entries = trees.size((series.state_shape(), trees.row(series.steps.y, 0)))
-    kept = power_below(np.clip(_KEPT_ENTRIES / rows / entries, *_KEPT))
+    each = trees.num_bytes((series.state_shape(), trees.row(series.steps.y, 0)))
+    # They are held twice while the filters are joined.
+    kept = power_below(np.clip(budgets.KEPT_BYTES / 2 / rows / each, *_KEPT))
     if resume is not None:
         shape = jax.tree.leaves(resume.memory.rows.states.draws)[0].shape
         count, kept = shape[len(target.series_shape) + 1 :][:2]

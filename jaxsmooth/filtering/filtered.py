@@ -13,7 +13,7 @@ from jaxsmooth.filtering.pooling import ByRow, Law
 from jaxsmooth.model import failures
 from jaxsmooth.model.parameters import HoldsNoParams
 from jaxsmooth.model.status import Caveat, Status
-from jaxsmooth.results import files, signed_paths
+from jaxsmooth.results import files, places, signed_paths
 from jaxsmooth.results.labels import Labels, frame
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.smc.rows import Boosted, Weighted
@@ -21,7 +21,6 @@ from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 FORMAT, VERSION = "jaxsmooth.Filtered", 1
-_WORST = 3
 _STATIC = {"static": True}
 _STORED = "log_likelihood", "log_likelihood_stderr", "method", "status", "caveats"
 
@@ -198,7 +197,9 @@ class Filtered(HoldsNoParams):
         if self.has_residuals:
             values = trees.ravel_rows(self.residuals, 0)
             if len(values := values[~np.isnan(values)]):
-                largest = ", ".join(f"{v:.1f}" for v in sorted(values, key=abs)[::-1][:_WORST])
+                largest = ", ".join(
+                    f"{v:.1f}" for v in sorted(values, key=abs)[::-1][: places.NAMED]
+                )
                 lines.append(
                     f"  residuals: mean {values.mean():.2f}, sd {values.std():.2f}, "
                     f"largest {largest}"

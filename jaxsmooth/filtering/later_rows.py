@@ -18,12 +18,11 @@ from jaxsmooth.model.shapes import describe
 from jaxsmooth.results.labels import Labels, labels_from, panel_labels
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.versions import is_tracing
+from jaxsmooth.toolbox.tolerances import TELLING_ROWS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import probe
 
-# Rows that repeat an earlier series this long are no coincidence.
-_FEWEST_REPEATED = 8
 _KEPT_OF_TICKS = "before", "after", "length", "moves", "empties", "reported"
 _OTHER_MODEL = "Cannot resume with another model. Filter all the rows again."
 _ONLY_NEW = "With resume=, give only the new rows of ys and inputs."
@@ -87,7 +86,7 @@ def _check_values(target: Conditional, earlier: Filtered) -> None:
     steps = _steps_of(earlier.memory, earlier.labels, index)
     old, new = (trees.ravel_rows(rows, 1) for rows in (steps.y, target.series(index).steps.y))
     telling = (
-        not earlier.labels.grid and len(old) >= _FEWEST_REPEATED and len(np.unique(old, axis=0)) > 2
+        not earlier.labels.grid and len(old) >= TELLING_ROWS and len(np.unique(old, axis=0)) > 2
     )
     if telling and np.array_equal(old, new[: len(old)], equal_nan=True):
         raise ValueError(f"ys begins with the rows that were filtered already. {_ONLY_NEW}")

@@ -12,11 +12,10 @@ from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.results.summaries import summarise
 from jaxsmooth.smc.rows import Pass, Ranks
 from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.tolerances import ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree, ravel_rows, widened
 from jaxsmooth.tuning.candidates import measured_variance
 
-# Values that differ by this many roundings may be equal.
-_ROUNDINGS = 8
 # A log-likelihood is a difference of terms that may be this large, however small it is itself.
 _LARGEST_TERM = 128
 
@@ -98,7 +97,7 @@ def roughness(passes: Pass) -> Any:
     assert passes.states is not None
     means, within = (widened(ravel_rows(x, 2)[:, 1:]) for x in passes.states[:2])
     limits, between = np.finfo(trees.real_dtype()), trees.variance(means)
-    least = (_ROUNDINGS * limits.eps * means.mean(0)) ** 2 + limits.tiny
+    least = (ROUNDINGS * limits.eps * means.mean(0)) ** 2 + limits.tiny
     shares = between / (between + within.mean(0) + least)
     return xp.stack([found, shares.max(1), passes.log_likelihoods.var(0)]).max(0)
 
@@ -130,7 +129,7 @@ def by_row(passes: Pass, overall: Total, predictions: int, ys: Tree, ties: Any) 
 
 def rounding(log_likelihood: Any) -> Any:
     return (
-        _ROUNDINGS * float(np.finfo(trees.real_dtype()).eps) * (abs(log_likelihood) + _LARGEST_TERM)
+        ROUNDINGS * float(np.finfo(trees.real_dtype()).eps) * (abs(log_likelihood) + _LARGEST_TERM)
     )
 
 

@@ -17,10 +17,8 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.smc.rows import Weighted
 from jaxsmooth.toolbox import staging, streams, trees
+from jaxsmooth.toolbox.tolerances import ALIKE
 from jaxsmooth.toolbox.trees import Tree
-
-# A total is doubted at this much more than the largest error aimed at, itself measured with error.
-_ERROR_MARGIN = 1.5
 
 
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
@@ -95,4 +93,5 @@ def noise_of_total(stderr: float) -> str | None:
 
 
 def is_noisy(stderr: Any) -> Any:
-    return stderr > _ERROR_MARGIN * effort.LARGEST_ERROR
+    """The error is itself measured with error."""
+    return stderr > ALIKE * effort.LARGEST_ERROR

@@ -4,28 +4,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth.guides import trials
+from jaxsmooth.guides import laplace, trials
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, Trial
 from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, REMOTE, SPARE
 from jaxsmooth.tracing.costs import TILTING_COST
 
-# Modes are distinct beyond three standard deviations, plus what round-off adds at each step.
-DISTINCT, DISTINCT_PER_STEP = 9.0, 0.01
+# Two searches for one mode may end this squared distance apart at each step.
+DISTINCT_PER_STEP = laplace.CLOSE**2
 # A mode with under exp(-12) of the mass moves no mean by 1% of a deviation, 1,000 of them away.
 NEGLIGIBLE = 12.0
 #: A few particles make up for a scaled variance below this. It is then no reason for doubt, for
 #: more pilots, or to stint on the defensive weight.
 MILD = 2.5
-# A larger defensive weight may multiply the scaled variance by this; or the second number, if they
-# stay mild or the smallest one shows rare large weights, most of which pilots miss.
-_WEIGHT_PRICE, _PRICE_FOR_TAILS = 1.3, 4.0
 # A guide that leaves over this share of a bootstrap filter's scaled variance has missed the shape
 # of the law. Its chains may still meet soon, and so hide that.
 _MOST_LEFT = 0.2
-# One log-likelihood, or a mean of them, is too high beyond its margin plus so many deviations.
+# One log-likelihood, or a mean of them, is too high beyond its margin plus what chance gives.
 # The weights may understate a variance threefold.
-_RUN_MARGIN, _MEAN_MARGIN, _DEVIATIONS, _UNDERSTATED = 0.5, 0.1, 4.0, 3.0
+_RUN_MARGIN, _MEAN_MARGIN, _UNDERSTATED = 0.5, 0.1, 3.0
 
 
 class Outcome(NamedTuple):
@@ -140,11 +138,15 @@ def finds_less(pilots: Outcome, others: Outcome) -> Any:
 
 
 def _best_weight(xp: Any, each: Outcome) -> Any:
-    """The strongest that is worth its price, from the mean of the pilots of each."""
+    """The strongest that is worth its price, from the mean of the pilots of each.
+
+    It may add a little to the scaled variance. It may add much if that stays mild, or if the
+    smallest weight shows rare large ones, most of which pilots miss.
+    """
     spreads = xp.where(xp.isfinite(each.log_weight), each.scaled_variance, xp.inf)
     least = spreads.min()
-    generous = (spreads[0] > _WEIGHT_PRICE * least) | (spreads < MILD)
-    affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _WEIGHT_PRICE) * least
+    generous = (spreads[0] > SPARE * least) | (spreads < MILD)
+    affordable = spreads <= xp.where(generous, GROWTH, SPARE) * least
     return len(DEFENSIVE_WEIGHTS) - 1 - affordable[::-1].argmax()
 
 
@@ -159,9 +161,9 @@ def _misses_rare_outcome(evidence: Evidence, usual: Any, scaled_variance: Any) -
 
 
 def _has_other_mode(masses: Any, distances: Any, num_steps: int) -> Any:
-    distinct = ~(distances < DISTINCT + DISTINCT_PER_STEP * num_steps)
+    distinct = ~(distances < DISTINCT**2 + DISTINCT_PER_STEP * num_steps)
     return (distinct & (masses > masses.max() - NEGLIGIBLE)).any()
 
 
 def _too_high(gap: Any, scaled_variance: Any, margin: float) -> Any:
-    return gap > margin + _DEVIATIONS * (_UNDERSTATED * scaled_variance / PARTICLES) ** 0.5
+    return gap > margin + REMOTE * (_UNDERSTATED * scaled_variance / PARTICLES) ** 0.5

@@ -21,17 +21,12 @@ from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import MOST_ROUNDS, ROUND_OFF
+from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, MOST_ROUNDS, ROUND_OFF
 from jaxsmooth.tracing import form
 
-# The search ends when a full step is shorter than this many posterior standard deviations,
-_NEAR = 0.1
-# or when a step gains less log density than this, which is where round-off takes over.
-_LEAST_GAIN = 1e-3
-# A step that does not go uphill is cut by this factor, until it is too short to matter.
-_BACKTRACK, _SHORTEST_STEP = 0.3, 1e-4
-# Armijo's share of the gain that a step's slope promises.
-_SUFFICIENT = 0.15
+# The search ends when a full step is shorter than this many posterior standard deviations, or
+# when round-off takes over its gain.
+CLOSE = 0.1
 # With more draws than this for each entry of the state, reverse mode repays compiling.
 _MOST_DRAWS_FORWARD = 10
 # A guide that only proposes may stop this far off, since it allows for its next step.
@@ -87,7 +82,7 @@ def gauss_newton(
     on_log_scale: Array,
     iterations: Any = MOST_ROUNDS,
     cloud: Cloud | None = None,
-    near: Any = _NEAR,
+    near: Any = CLOSE,
 ) -> Top:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
 
@@ -103,11 +98,11 @@ def gauss_newton(
         same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
         broken = guide.rest.tilts & (left == MOST_ROUNDS)
-        is_far = squared_step > jnp.where(left == iterations, _NEAR, near) ** 2
+        is_far = squared_step > jnp.where(left == iterations, CLOSE, near) ** 2
         is_last = corrects and drifts.any()
         is_far &= jnp.logical_not(is_last)
         path, gain = _line_search(problem, guide, path, squared_step, broken, is_far)
-        left = jnp.where(gain > _LEAST_GAIN, left - 1, 0)
+        left = jnp.where(gain > ROUND_OFF, left - 1, 0)
         now = _Iterate(guide, path, left, jnp.where(same, own, jnp.nan), drifts)
         return staging.only_if(corrects and (left == 0) & ~is_last, lambda: once_more(now), now)
 
@@ -116,7 +111,7 @@ def gauss_newton(
         rest = now.guide.rest
         drifts = jax.vmap(_mean_drift, (None, 0, 0))(problem, rest, problem.steps)
         pulled = jax.vmap(lambda stage, drift: times(stage.root, times(stage.pull, drift)))
-        matters = (pulled(rest, drifts) ** 2).sum() > _NEAR**2
+        matters = (pulled(rest, drifts) ** 2).sum() > CLOSE**2
         return _Iterate(now.guide, path_of(now.guide), jnp.int32(matters), now.slopes, drifts)
 
     slopes, drifts = jnp.zeros(len(path.states)), jnp.zeros(path.states[1:].shape)
@@ -275,17 +270,18 @@ def _roll_out(problem: Problem, guide: Guide, step_size: Any) -> tuple[Path, Arr
 def _line_search(
     problem: Problem, guide: Guide, path: Path, squared_step: Array, broken: Array, is_far: Array
 ) -> tuple[Path, Array]:
-    """A better path, and its gain. Any path is an infinite gain on a `broken` one."""
+    """A better path by backtracking, and its gain, which is infinite on a `broken` one."""
     wanted, least = broken | is_far, jnp.where(broken, -jnp.inf, 0.0)
     # Tilts are not linear, so a full step may overshoot to gain next to nothing, again and again.
-    promised = _SUFFICIENT * squared_step if guide.rest.tilts else 0
+    # So it must gain a share of what it promises (Armijo, 1966).
+    promised = squared_step / 2 / GROWTH if guide.rest.tilts else 0
 
     def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
-        return *_roll_out(problem, guide, carry[2]), carry[2] * _BACKTRACK
+        return *_roll_out(problem, guide, carry[2]), carry[2] / GROWTH
 
     def falls_short(carry: tuple[Path, Array, Array]) -> Array:
-        enough = carry[1] > least + promised * carry[2] / _BACKTRACK
-        return wanted & ~enough & (carry[2] > _SHORTEST_STEP)
+        enough = carry[1] > least + promised * carry[2] * GROWTH
+        return wanted & ~enough & (carry[2] > GROWTH**-HALVINGS)
 
     path, gain, _ = lax.while_loop(falls_short, shorten, (path, least.astype(float), jnp.ones(())))
     return path, gain - least

@@ -17,11 +17,12 @@ from jaxsmooth.guides import diagnostics, trials
 from jaxsmooth.guides.diagnostics import Evidence, Judgement
 from jaxsmooth.guides.guide import Diagnostic, in_blocks_of
 from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS
-from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox import budgets, staging, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
+from jaxsmooth.toolbox.tolerances import DISTINCT, FEW_ROUNDS, SPARE
 
 # As many particles as are cheap make up for this.
-_CHEAP_VARIANCE = 64
+_CHEAP_VARIANCE = budgets.CHEAP_PARTICLES * budgets.WANTED_VARIANCE
 # A step is rough beyond this. Its defensive weight is so many times its roughness, up to the last
 # number.
 _ROUGH, _WEIGHT_PER_ROUGHNESS, _LARGEST_WEIGHT = 0.05, 2.0, 0.5
@@ -29,15 +30,12 @@ _ROUGH, _WEIGHT_PER_ROUGHNESS, _LARGEST_WEIGHT = 0.05, 2.0, 0.5
 # many rows.
 _MARGIN, _LEAST_MARGIN = 0.5, 3
 # Where there is a second mode there may be more. Rounds of starts go on until so many in a row find
-# no new stretch, up to the second number.
-_QUIET_ROUNDS, _MOST_ROUNDS = 2, 6
+# no new stretch.
+_QUIET_ROUNDS = 2
 # A guide that is a bootstrap filter at more of the steps than this is none.
 _MOST_BOOTSTRAP = 0.5
 # Bootstrap particles cannot be trusted to find each mode at a step where fewer than this count.
 _FEWEST_EFFECTIVE = 8
-# A filter with floors is slower, so a guide that was not in doubt must be left this share as
-# uneven.
-_BETTER = 0.75
 _PILOTED = slice(-PILOTS * len(DEFENSIVE_WEIGHTS), None)
 
 
@@ -99,7 +97,7 @@ def after(
     bootstrap = _with_margins(multimodal)
     settled = (quiet >= _QUIET_ROUNDS) | ~multimodal.any()
     goes_on = (
-        ~tested & (bootstrap.mean() <= _MOST_BOOTSTRAP) & (settled | (last.number < _MOST_ROUNDS))
+        ~tested & (bootstrap.mean() <= _MOST_BOOTSTRAP) & (settled | (last.number < FEW_ROUNDS))
     )
     defensive_floors = jnp.where(goes_on & settled, jnp.where(bootstrap, 1, defensive_floors), 0)
     to_do = jnp.where(
@@ -120,11 +118,9 @@ def _has_improved(
     new, old = (trees.row(each.outcomes, _PILOTED).mean() for each in (tested, first))
     worst = tested.by_row.roughness[_PILOTED].sum(0) / new.ran
     collapses = (bootstrap & ~(worst < PARTICLES / _FEWEST_EFFECTIVE)).any()
-    gains = (
-        (now.scaled_variance <= _BETTER * before.scaled_variance)
-        | (before.diagnostic != 0)
-        | bootstrap.any()
-    )
+    # A filter with floors is slower, so a guide that was not in doubt must gain by them.
+    gains = SPARE * now.scaled_variance <= before.scaled_variance
+    gains |= (before.diagnostic != 0) | bootstrap.any()
     return (now.diagnostic == 0) & ~diagnostics.finds_less(new, old) & ~collapses & gains
 
 
@@ -137,9 +133,7 @@ def _multimodal_steps(evidence: Evidence) -> Array:
     terms = jnp.stack([distances - diagnostics.DISTINCT_PER_STEP, gains])
     excess, gain = _over_stretches(apart[None], terms)
     is_mode = evidence.outcomes.log_mass[: len(STARTS), None] > -jnp.inf
-    return (
-        is_mode & apart & ~(excess < diagnostics.DISTINCT) & (gain > -diagnostics.NEGLIGIBLE)
-    ).any(0)
+    return (is_mode & apart & ~(excess < DISTINCT**2) & (gain > -diagnostics.NEGLIGIBLE)).any(0)
 
 
 def _with_margins(rows: Array) -> Array:

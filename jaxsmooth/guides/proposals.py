@@ -10,6 +10,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,11 +26,9 @@ from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.model.status import Fault
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import for_either_branch
+from jaxsmooth.toolbox.backend.platforms import usable_memory
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.tracing import choices, form
-
-# Tables may take so many bytes, where no call has set a limit.
-_USUAL_BYTES = 4e9
 
 
 class Paths(NamedTuple):
@@ -47,7 +46,8 @@ def find_guide(target: Conditional, wish: Wish) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
     switches = wish.defends_locally and form.tilts(series) and choices.are_read(series)
-    tables = find_tables(target, _USUAL_BYTES, wish.stays) if switches else None
+    room = usable_memory(jax.local_devices()[0])
+    tables = find_tables(target, room, wish.stays) if switches else None
     return tables or search.find_guide(target, wish)
 
 

@@ -38,8 +38,8 @@ from jaxsmooth.tracing.smoothness import Level
 
 # One start costs about as much as this many filters.
 _START_COST = 4
-# Weights this even leave nothing to gain. A refit must cut the scaled variance to this share.
-_EVEN, _BETTER = 0.02, 0.9
+#: So small a variance of the log-likelihood, or scaled variance, leaves nothing to gain.
+EVEN = 0.05
 _FEWEST = trials.chosen(trials.FEWEST_STARTS, True, trials.FEWEST_PILOTS)
 
 
@@ -88,7 +88,7 @@ def find_mode_once(target: Conditional) -> Guide:
 
 def unchecked(guide: Guide) -> Guide:
     """With the usual values of what pilots would measure."""
-    weight, scaled_variance = np.array([DEFENSIVE_WEIGHTS[1], 1.0], trees.real_dtype())
+    weight, scaled_variance = np.array([trials.USUAL_WEIGHT, 1.0], trees.real_dtype())
     return guide._replace(defensive_weight=weight, scaled_variance=scaled_variance)
 
 
@@ -232,7 +232,7 @@ class _Searcher:
         positive, conserved = staging.select(fresh & (turn == 0), found.scale, now.scale)
         guide = guide._replace(rest=guide.rest.conserving(conserved))
         # A start goes to a mode from one of its paths. A refit takes one step, over its cloud.
-        again = (trial.role == trials.REFIT) & (found.scaled_variance > _EVEN)
+        again = (trial.role == trials.REFIT) & (found.scaled_variance > EVEN)
         path = staging.select(starts, found.start, found.centre)
         cloud = laplace.Cloud(found.cloud, (again * laplace.CLOUD).astype(np.int32))
         iterations = xp.where(starts, MOST_ROUNDS, again).astype(np.int32)
@@ -242,7 +242,7 @@ class _Searcher:
 
         log_mass = xp.where(starts & top.is_finite, top.log_scales.sum(), -xp.inf)
         heaviest = log_mass > Outcome(*now.records.outcomes.T).log_mass.max()
-        evener = ~starts & ~pilots & (found.scaled_variance < _BETTER * now.scaled_variance)
+        evener = ~starts & ~pilots & (found.scaled_variance < now.scaled_variance)
         best = staging.select(fresh & heaviest, top.guide[:2], now.best)
         best = staging.select(evener, guide[:2], best)
         outcome = xp.stack(

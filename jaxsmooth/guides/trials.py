@@ -19,6 +19,7 @@ _FURTHEST, _PRIOR, _WIDE, _WEAK = (1, 1, True), (0, 1, True), (0, 2, True), (0.0
 STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WEAK, _HEAVIEST, _PRIOR, _WEAK] * 3]
 # The chances of a draw from the prior that are tried. The first is for a whole path, not a step.
 DEFENSIVE_WEIGHTS = (0.03, 0.02, 0.2)
+USUAL_WEIGHT = DEFENSIVE_WEIGHTS[1]
 # The guide is fitted again up to so many times, and each defensive weight gets up to so many
 # filters.
 REFITS, PILOTS = 2, 6

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsmooth.guides.guide import Guide, Particle, Stage, advance, in_strides
 from jaxsmooth.guides.laplace import Path
+from jaxsmooth.guides.trials import USUAL_WEIGHT
 from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
@@ -28,8 +29,6 @@ from jaxsmooth.tracing import form
 
 # Resample when the effective sample size falls below this share.
 _RESAMPLE_BELOW = 0.5
-# At least this share of the resampling ignores the look-ahead, which bounds the new weights.
-_LEAST_BOOTSTRAP_SHARE = 0.02
 # At a bootstrap step each particle makes so many moves, so that the other steps need fewer
 # particles.
 _BOOTSTRAP_TRIES = 8
@@ -238,7 +237,8 @@ def _resample(
     excess, log_weights = size * (tilted**2).sum() - 1, log_weights - log_total
 
     def drawn() -> tuple[Array, Array, Array]:
-        share = jnp.maximum(defensive_weight, _LEAST_BOOTSTRAP_SHARE)
+        # A share of the resampling ignores the look-ahead, which bounds the new weights.
+        share = jnp.maximum(defensive_weight, USUAL_WEIGHT)
         chances = (1 - share) * tilted + share * weights
         ancestors = resampling.draw_rarely((jnp.arange(size) + uniform) / size, chances)
         return ancestors, trees.take(log_weights - jnp.log(size * chances), ancestors), excess

@@ -24,7 +24,7 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_RUNS, HALVINGS, MOST_ROUNDS, NEAR, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, FEWEST_RUNS, HALVINGS, MOST_ROUNDS, NEAR, SPARE
 from jaxsmooth.tuning import candidates, run_length, tuner
 from jaxsmooth.tuning.work import work_of
 
@@ -36,8 +36,8 @@ _FLAT = 0.005
 REPLICATES = 2
 # `k` is a little above the recent meeting times, and `m` this multiple of it.
 _MULTIPLE = 3
-# While chains do not meet, steps use a short uncoupled average: its sweeps, and its burn-in.
-_ROUGH = 12, 4
+#: The sweeps of a short average, where meeting times do not set its length.
+SPAN = 8
 # What each parameter's curvature adds to a usual guided ascent, in sweeps.
 _CURVATURE_SWEEPS = 1200
 
@@ -120,7 +120,7 @@ class Ascent:
         if plan.named or not plan.guided or diagnosis is None:
             return plan.kernels[0]
         # A poor start makes the guide look worse than it will be, so only cheap particles are used.
-        most = candidates.CHEAP_PARTICLES
+        most = budgets.CHEAP_PARTICLES
         return candidates.whole_filter(diagnosis, self.call.request.usual, most=most)
 
     @functools.cached_property
@@ -199,8 +199,8 @@ class Ascent:
                 visit = self._noted(progress, block.estimate, block, settings.lag)
                 recent = [v.meeting_time for v in (*progress.visits, visit)[-FEW_RUNS:]]
                 return progress._replace(quantile=int(np.ceil(SPARE * np.nanmean(recent)))), visit
-        sweeps, burn_in = _ROUGH
-        rough = replicator.uncoupled(progress.kernel, count, sweeps, Purpose.ASCENT, k=burn_in)
+        k = SPAN // 2  # While chains do not meet, steps use an uncoupled average.
+        rough = replicator.uncoupled(progress.kernel, count, k + SPAN, Purpose.ASCENT, k=k)
         return progress._replace(quantile=None), self._noted(progress, rough.uncorrected, None, 0)
 
     def _seek_meeting(self, replicator: Replicator, progress: Progress) -> Progress:
@@ -212,7 +212,7 @@ class Ascent:
             given = Settings(kernel=self.given.kernel)
             tuning = tuner.choose(replicator, self.call.plan, given, runs=0)
             return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
-        pairs = replicator.meet(progress.kernel, 2 * REPLICATES, limit=tuner.SHORT_PATIENCE)
+        pairs = replicator.meet(progress.kernel, FEWEST_RUNS, limit=tuner.SHORT_PATIENCE)
         if tuner.raise_unless_slow(replicator, pairs):
             return progress
         return progress._replace(quantile=run_length.high_quantile(pairs.meeting_time))

@@ -49,6 +49,7 @@ from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import arguments, streams, trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.tolerances import SELDOM
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import conflicts
@@ -416,7 +417,7 @@ def _check_end(first: Call, last: Call, kernel: Kernel, labels: Labels, refined:
     if last.plan.guided:
         # Larger variances absorb most of a conflict, so one that was there before needs less proof.
         before = conflicts.chance_of_start(first.bound.problem.typical()) < conflicts.RARE
-        below = np.where(before, conflicts.SUSPECT, conflicts.RARE)
+        below = np.where(before, SELDOM, conflicts.RARE)
         conflicts.warn_of_start(last.bound.problem.typical(), below)
 
 

@@ -62,7 +62,7 @@ class LikelihoodEstimator:
             kernel = named if named and not named.uses_guide else pimh(_FIRST_PARTICLES)
             return cls(call, space, target.with_guide(None), kernel, report)
         cheap, most = (
-            max(work_of(target).particles_within(budget, guided()), candidates.FEWEST_PARTICLES)
+            max(work_of(target).particles_within(budget, guided()), budgets.FEWEST_PARTICLES)
             for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
         )
         kernel: Kernel = candidates.whole_filter(diagnosis.of_panel, None, cheap, most, long=True)

@@ -27,8 +27,9 @@ from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Status
 from jaxsmooth.results.places import listed
+from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.backend.keys import to_words
-from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
+from jaxsmooth.toolbox.tolerances import MOST_ROUNDS, SELDOM
 from jaxsmooth.tuning import candidates, guide_search, tuner
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
@@ -38,8 +39,6 @@ from jaxsmooth.tuning.plan import Request
 _AVERAGED = 1 / 20
 # The trace keeps evenly spaced steps, and no more than this many.
 _LONGEST_TRACE = 128
-# A fit warns if more than this share of its recent scores were biased.
-_MOST_BIASED = 0.01
 # Fewer would save little beside the cost of moving the guide.
 _FEWEST_PARTICLES = 16
 
@@ -53,7 +52,7 @@ def planned(key: Array, panel: Conditional, space: Space, options: Options, path
         return call
     if not search.each_is_faithful(call.bound.problem):
         return dataclasses.replace(call, diagnosis=Diagnosis(Diagnostic.UNFAITHFUL))
-    wanted = guide_search.usual_variance(panel) / candidates.WANTED_VARIANCE
+    wanted = guide_search.usual_variance(panel) / budgets.WANTED_VARIANCE
     kernel = options.kernel or guided(candidates.power_above(max(wanted, _FEWEST_PARTICLES)))
     request = call.request._replace(kernel=kernel)
     return dataclasses.replace(call, request=request, diagnosis=Diagnosis())
@@ -125,7 +124,7 @@ class Learner:
             progress.z, gradient, waits.mean() if len(waits) else np.nan, not biased.any()
         )
         # So small a share shows only among many scores, however few steps are averaged.
-        slower = min(share, max(1 / (step + 1), _MOST_BIASED * self.batch_size))
+        slower = min(share, max(1 / (step + 1), SELDOM * self.batch_size))
         self.biased_share += slower * (float(biased.mean()) - self.biased_share)
         if usable.any():
             self.sound, self.failures = progress.z, 0
@@ -186,7 +185,7 @@ class Learner:
                 f"The estimates leave out series {names}, which failed when last visited. "
                 + self._cause(int(failed[0]))
             ]
-        if self.biased_share > _MOST_BIASED:
+        if self.biased_share > SELDOM:
             return [
                 f"The estimates may be biased: {self.biased_share:.0%} of the recent scores were, "
                 "since their chains did not meet in time. Go on with resume= and a kernel with "

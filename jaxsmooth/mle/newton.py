@@ -17,7 +17,7 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees, trust_region
 from jaxsmooth.toolbox.arrow import LEAST_EIGENVALUE, Inverse
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, FEW_RUNS, NEAR, SIGNIFICANT
+from jaxsmooth.toolbox.tolerances import ALIKE, FEW_ROUNDS, FEW_RUNS, FEWEST_RUNS, NEAR, SIGNIFICANT
 from jaxsmooth.tuning import tuner
 
 #: The Monte Carlo error aimed at, in standard errors: that of the estimates, and that of those.
@@ -26,12 +26,10 @@ PRECISION = 0.06
 AT_BOUND = 0.5
 #: Until a curvature is known, values are compared this share of their `units` apart.
 FIRST_SPREAD = 0.02
-#: Fewer replicates cannot give Louis' identity an error bar.
-FEWEST_REPLICATES = 4
 # The replicates of the first round, as far as they are brief, and of all the rounds.
 _FIRST_COUNTS, _ALL_COUNTS = (FEW_RUNS, 200), (100, 20_000)
-# The step toward a bound is 1 for a variance and 1/2 for a deviation.
-_LEAST_PUSH = 0.3
+# The step toward a bound is 1 for a variance and 1/2 for a deviation, give or take its noise.
+_LEAST_PUSH = 1 / 2 / ALIKE
 
 
 class Quadratic(NamedTuple):
@@ -114,14 +112,14 @@ def refine(
         moves = may_move and beyond_noise > 0 and quadratic.distance > NEAR / 2
         # Near a bound the information is all noise, and far from the top it is of little use.
         has_enough = shortfall <= 1 or quadratic.on_boundary.any() or beyond_noise > SIGNIFICANT
-        if allowed < FEWEST_REPLICATES or (has_enough and not moves):
+        if allowed < FEWEST_RUNS or (has_enough and not moves):
             break
         count = trust_region.more_runs(len(pooled), shortfall)
         if moves:
             step = quadratic.step / max(1, quadratic.distance / SIGNIFICANT)
             z = z + trust_region.within_region(step, ascent.space.constrained)
             count, batches = len(pooled) + count * (quadratic.distance < 1 and not has_enough), []
-        count = max(FEWEST_REPLICATES, min(count, allowed))
+        count = max(FEWEST_RUNS, min(count, allowed))
     assert quadratic is not None
     return quadratic
 

@@ -28,8 +28,9 @@ from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.options import parse
 from jaxsmooth.tuning.plan import Request
 
-# A step keeps this share of the gap to a bound, and has reached it if the second share is left.
-_KEPT_GAP, _AT_BOUND = 0.1, 0.02
+# A step keeps this share of the gap to a bound. About two such steps have reached it.
+_KEPT_GAP = 0.1
+_AT_BOUND = ALIKE * _KEPT_GAP**2
 # Where a fit fails, new starts are tried so many standard errors away.
 _DISTANCES = np.geomspace(0.5, 50, 32)
 

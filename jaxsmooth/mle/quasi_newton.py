@@ -18,15 +18,22 @@ from scipy import optimize
 from jaxsmooth.guides import laplace, replay
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.statistics.gradients import Score
-from jaxsmooth.mle.ascent import Ascent, Progress, Visit
-from jaxsmooth.mle.newton import FEWEST_REPLICATES, FIRST_SPREAD
+from jaxsmooth.mle.ascent import SPAN, Ascent, Progress, Visit
+from jaxsmooth.mle.newton import FIRST_SPREAD
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.runtime.replicator import Settings
 from jaxsmooth.toolbox import budgets, trees, trust_region
 from jaxsmooth.toolbox.backend.compiling import compile_ahead
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, LITTLE_GAIN, ROUND_OFF, SPARE
+from jaxsmooth.toolbox.tolerances import (
+    FEW_ROUNDS,
+    FEWEST_RUNS,
+    GROWTH,
+    LITTLE_GAIN,
+    ROUND_OFF,
+    SPARE,
+)
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import tuner
 from jaxsmooth.tuning.work import work_of
@@ -37,8 +44,6 @@ _LOST_TO_NOISE = LITTLE_GAIN / 3
 _PROBES, _RESCALINGS = 3, 2
 # On the logistic scale, other starts are a twentieth of the way from each bound.
 _ENDS = (-3, 3)
-# The sweeps that each replicate of a score averages.
-_SPAN = 8
 # L-BFGS keeps so many steps.
 _MEMORY = 100
 
@@ -127,10 +132,10 @@ class QuasiNewton:
         replicator = replicator.replace(
             problem=replicator.problem.with_guide(self.guide.unjudged())
         )
-        sweep, count = work_of(replicator.problem).sweep(kernel, 1), FEWEST_REPLICATES
+        sweep, count = work_of(replicator.problem).sweep(kernel, 1), FEWEST_RUNS
         scores: list[np.ndarray] = []
         while self.room > 0:
-            settings, stream = Settings(kernel, 1, _SPAN, _SPAN, count), (round_, len(scores))
+            settings, stream = Settings(kernel, 1, SPAN, SPAN, count), (round_, len(scores))
             block = replicator.pilot(settings, Purpose.INFORMATION, *stream, limit=tuner.PATIENCE)
             if block.fault.status.any():
                 break

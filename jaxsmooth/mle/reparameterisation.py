@@ -9,10 +9,12 @@ import dataclasses
 import numpy as np
 
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, ROUND_OFF
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, ROUND_OFF
 
-# Its unit is so many spreads of a design, which lets that grow, up to so many times its start.
-_UNIT_IN_SPREADS, _LARGEST_UNIT = 8.0, 1e3
+#: The widest spread of a design, in `units`.
+WIDEST = 0.5
+# On its own scale a parameter's unit lets the design grow, up to so many times where it started.
+_LARGEST_UNIT = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Reparameterisation:
         largest = np.minimum(
             _LARGEST_UNIT * self.slopes(start), self.space.upper - self.space.lower
         )
-        return np.where(self.own, np.minimum(_UNIT_IN_SPREADS * spreads, largest), plain)
+        return np.where(self.own, np.minimum(GROWTH * spreads / WIDEST, largest), plain)
 
     def limits(self, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Just short of the bounds, where a model need not be defined."""

@@ -17,7 +17,7 @@ from jaxsmooth.mle import surface
 from jaxsmooth.mle.ascent import Progress, Visit
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.mle.newton import AT_BOUND, FIRST_SPREAD, PRECISION, Quadratic
-from jaxsmooth.mle.reparameterisation import Reparameterisation
+from jaxsmooth.mle.reparameterisation import WIDEST, Reparameterisation
 from jaxsmooth.mle.surface import Local, Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
@@ -33,8 +33,6 @@ from jaxsmooth.toolbox.tolerances import (
     SIGNIFICANT,
 )
 
-# In `units`, of which a step takes one at most: the widest spread of a design.
-_WIDEST = 0.5
 # The trial steps of a round are cut to these shares of the longest.
 _SHARES = (0.5, 0.25, 0.1, 0.03)
 # The most points that the pooled rounds may have.
@@ -94,7 +92,7 @@ class SurfaceSearch:
         if np.isfinite(covariance).all():
             units = self.coordinates.units(self.w, self.spreads)[:, None]
             variances, turn = np.linalg.eigh(covariance / units / units.T)
-            self.root = units * turn * np.clip(np.sqrt(np.abs(variances)), 1e-6, _WIDEST)
+            self.root = units * turn * np.clip(np.sqrt(np.abs(variances)), 1e-6, WIDEST)
 
     def run(self) -> Quadratic | None:
         """Ascend, and return the quadratic at the top if that was reached."""
@@ -127,7 +125,7 @@ class SurfaceSearch:
             widening = self._narrowing if self.estimator.kernel.uses_guide else widening
             found = self._fitted(self._values(widening=widening, filters=False))
             fits, near = self._reshape(found), found.is_near()
-            gain = self._newton_step(found, found.step(_WIDEST if near else 1))
+            gain = self._newton_step(found, found.step(WIDEST if near else 1))
             # Among many axes one may never fit, so a second round with no gain ends it too.
             again, ended = ended, bool(np.isnan(gain) or (near and gain < LITTLE_GAIN))
             if not self._reparameterise(found) and ended and (fits or again):
@@ -150,7 +148,7 @@ class SurfaceSearch:
             first, pooled = not pooled, values.after(pooled)
             found = self._fitted(pooled, filtered)
             fits, near = self._reshape(found), found.is_near()
-            step = found.step(_WIDEST) / max(1, self._quadratic(found).distance)
+            step = found.step(WIDEST) / max(1, self._quadratic(found).distance)
             # A short step is within the noise of the filters that would test it, if they are few.
             if near and found.gain(step) < LITTLE_GAIN:
                 self._move(self.w + step)
@@ -214,14 +212,14 @@ class SurfaceSearch:
         values = np.where(values > SIGNIFICANT * noise, nearest, unclear)
         factors = np.minimum(values**-0.5, GROWTH)
         turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / units)
-        self.root = units * turn * np.minimum(lengths, _WIDEST)
+        self.root = units * turn * np.minimum(lengths, WIDEST)
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
         return bool(np.abs(np.log(changes)).max() < np.log(ALIKE))
 
     def _reparameterise(self, found: Local) -> bool:
         """Take on its own scale any bounded parameter that is flat over the widest design."""
-        wide = np.linalg.norm(found.root, axis=1) > _WIDEST / ALIKE
-        flat = np.abs(np.diag(found.information)) < (ALIKE * _WIDEST) ** -2
+        wide = np.linalg.norm(found.root, axis=1) > WIDEST / ALIKE
+        flat = np.abs(np.diag(found.information)) < (ALIKE * WIDEST) ** -2
         flat &= wide & self.space.constrained
         if not (flat & ~self.coordinates.own).any():
             return False

@@ -18,13 +18,11 @@ from jaxsmooth.mle.likelihood_estimator import FINE_ERROR, LikelihoodEstimator
 from jaxsmooth.mle.newton import Quadratic
 from jaxsmooth.toolbox import budgets, trust_region
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, FEWEST_RUNS, GROWTH, SIGNIFICANT, SPARE
 
 #: The fall that a quadratic has at two standard errors. Half of it makes that side of an interval
 #: 40% too short.
 FALL = SIGNIFICANT**2 / 2
-# The most axes that are tested.
-_AXES = 3
 
 
 class Point(NamedTuple):
@@ -84,9 +82,9 @@ def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) ->
     repeats = 1 + (not estimator.kernel.uses_guide) * estimator.noise**2 * len(z) / LARGEST_ERROR
     # A fit that is not definite has said so, and only a whole walk could add anything.
     crossings = FEW_ROUNDS if quadratic.definite else 2 * FEW_ROUNDS**2
-    if crossings * 2 * len(z) * repeats * estimator.cost > budgets.LONG_RUN:
-        return None
-    for index in range(min(_AXES if quadratic.definite else 1, max(int((variances > 1).sum()), 1))):
+    affordable = budgets.LONG_RUN / (crossings * 2 * len(z) * repeats * estimator.cost)
+    longest = max((variances > 1).sum() * quadratic.definite, 1)
+    for index in range(int(min(longest, affordable))):
         walk = _Walk(estimator, z, axes[index], np.delete(axes, index, 0), streams)
         if (fall := walk.fall()) is not None:
             return walk.followed(fall, int(np.abs(axes[index] / stderr).argmax()))
@@ -199,7 +197,7 @@ class _Walk:
             return np.logaddexp.reduce(logs, 1) - (points - self.centre) @ self.tilt
 
     def _point(self, z: np.ndarray, error: float) -> Point:
-        count = max(GROWTH, math.ceil((self.estimator.noise / error) ** 2))
+        count = max(FEWEST_RUNS, math.ceil((self.estimator.noise / error) ** 2))
         value, stderr, _ = log_mean(self._measured(np.tile(z, (count, 1)), filters=True))
         return Point(z, value, stderr if np.isfinite(value) else 0.0)
 

@@ -18,7 +18,7 @@ from jaxsmooth.toolbox.tolerances import DISTINCT
 from jaxsmooth.toolbox.warn import ReliabilityWarning
 
 # Starts lie within so many units of the user's: on the log scale, a unit is a factor of `e`.
-_REACH = 2.0
+REACH = 2.0
 
 
 class Starts(NamedTuple):
@@ -65,7 +65,7 @@ class Starts(NamedTuple):
 def scattered(space: Space, z: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Starts about `z`, in a Latin hypercube (McKay, Beckman and Conover, 1979)."""
     units = Reparameterisation(space, np.zeros(len(z), bool)).units(z, 0 * z)
-    return z + _REACH * units * (2 * qmc.LatinHypercube(len(z), seed=rng).random(count) - 1)
+    return z + REACH * units * (2 * qmc.LatinHypercube(len(z), seed=rng).random(count) - 1)
 
 
 def run(

@@ -9,10 +9,12 @@ from jaxsmooth.filtering.filtered import Filtered
 from jaxsmooth.plot.axes import axes_or_new, position
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.results.places import NAMED
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.tolerances import SIGNIFICANT
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
-_WORST_ROWS, _MOST_LAGS, _NORMAL_95 = 5, 40, 1.96
+_MOST_LAGS = 40
 
 
 class _View:
@@ -137,11 +139,11 @@ def residuals(
     if len(axes := np.ravel(axes_or_new(ax, 4, columns=2, width=4.5))) < 4:
         raise ValueError(f"ax needs 4 axes, but has {len(axes)}.")
     over_time, quantiles, lagged, ranked = axes[:4]
-    worst = seen[np.argsort(-np.abs(values[seen]))[:_WORST_ROWS]]
+    worst = seen[np.argsort(-np.abs(values[seen]))[:NAMED]]
 
     over_time.plot(view.times, values, ".", markersize=4)
     over_time.plot(np.asarray(view.times)[worst], values[worst], "o", color="C3", fillstyle="none")
-    over_time.axhspan(-_NORMAL_95, _NORMAL_95, color="0.5", alpha=0.15, linewidth=0)
+    over_time.axhspan(-SIGNIFICANT, SIGNIFICANT, color="0.5", alpha=0.15, linewidth=0)
     over_time.set(xlabel=view.xlabel, ylabel=f"residual of {view.name}")
     over_time.tick_params("x", labelrotation=30)
 
@@ -153,7 +155,7 @@ def residuals(
     gaps, lags = np.nan_to_num(values - values[seen].mean()), np.arange(1, _MOST_LAGS + 1)
     lags = lags[: max(len(values) // 4, 1)]
     lagged.bar(lags, [gaps[lag:] @ gaps[:-lag] / (gaps @ gaps) for lag in lags], width=0.5)
-    limit = _NORMAL_95 / len(seen) ** 0.5
+    limit = SIGNIFICANT / len(seen) ** 0.5
     lagged.axhspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
     lagged.locator_params("x", integer=True)
     lagged.set(xlabel="lag", ylabel="autocorrelation")

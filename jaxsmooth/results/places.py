@@ -9,7 +9,8 @@ from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
-_NAMED = 5
+#: A message, a summary or a plot names so many rows or entries.
+NAMED = 5
 
 
 def entries(flagged: Tree, labels: Labels, holds_states: bool) -> str:
@@ -61,4 +62,4 @@ def _names(flagged: Tree, root: str, own: Any = ()) -> str:
 
 
 def listed(items: list[str]) -> str:
-    return ", ".join(items[:_NAMED]) + f" and {len(items) - _NAMED} more" * (len(items) > _NAMED)
+    return ", ".join(items[:NAMED]) + f" and {len(items) - NAMED} more" * (len(items) > NAMED)

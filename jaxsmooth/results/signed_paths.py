@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.results.labels import Labels
-from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox import budgets, staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
-# Bounds the memory of the indices and the running sums.
-_SORTED_AT_ONCE = 2**21
-_VALUE_BYTES = 256e6
 _GROUPS = 16
 
 
@@ -43,7 +40,7 @@ def values(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
         return jax.tree.map(lambda x: x.astype(jnp.result_type(x, trees.real_dtype())), found)
 
     every = jax.jit(functools.partial(jax.lax.map, of_replicate))
-    room = max(_VALUE_BYTES, 2 * trees.num_bytes(signed.paths))
+    room = max(budgets.KEPT_BYTES, 2 * trees.num_bytes(signed.paths))
     return every(signed.paths) if trees.num_bytes(every.eval_shape(signed.paths)) <= room else None
 
 
@@ -77,7 +74,7 @@ def quantiles(signed: SignedPaths, levels: Sequence[float]) -> Tree:
 
     def of_leaf(leaf: Any) -> Any:
         entries = leaf.reshape(len(weights), -1).T
-        parts = xp.array_split(entries, 1 if traced else 1 + entries.size // _SORTED_AT_ONCE)
+        parts = xp.array_split(entries, 1 if traced else 1 + entries.size // budgets.CHUNK_VALUES)
         found = xp.concatenate([of_entries(part.copy()) for part in parts])
         return found.T.reshape(len(levels), *leaf.shape[2:])
 

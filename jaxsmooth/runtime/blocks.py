@@ -26,7 +26,6 @@ from jaxsmooth.tracing import form
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
 _BLOCK_SECONDS = 0.25
-_WATCH_SECONDS = 1.0
 
 
 def run_blocks(
@@ -105,7 +104,7 @@ def _in_order(
                 block = indices[sent : sent + max(program.lanes, min(size, share))]
                 running.append(executor.submit(work, block))
                 sent += len(block)
-            while not wait([running[0]], _WATCH_SECONDS).done:
+            while not wait([running[0]], _BLOCK_SECONDS).done:
                 watch()
             block, results, seconds = running.popleft().result()
             if timed:

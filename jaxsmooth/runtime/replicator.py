@@ -20,14 +20,14 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import blocks, pool, resources
 from jaxsmooth.runtime.pool import Program
 from jaxsmooth.runtime.resources import Resources
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import budgets, streams, trees
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.trees import Tree
 
 # Signed paths kept for each replicate. A guided sweep has many distinct ones to offer.
 _PATHS, _GUIDED_PATHS = 32, 64
-# Unless the user asks for more, all of them take at most this, and this share of the memory limit.
-_PATH_BYTES, _PATH_SHARE = 256e6, 1 / 8
+# Unless the user asks for more, all of them take at most this share of the memory limit.
+_PATH_SHARE = 1 / 8
 
 
 class Settings(NamedTuple):
@@ -77,7 +77,7 @@ class Replicator:
         if self.num_paths is not None:
             return self.num_paths
         room = min(
-            _PATH_BYTES / trees.num_bytes(reporting.point_shape(self.problem)),
+            budgets.KEPT_BYTES / trees.num_bytes(reporting.point_shape(self.problem)),
             _PATH_SHARE
             * resources.memory_limit(self.resources)
             / trees.num_bytes(self.problem.point_shape()),

@@ -6,10 +6,10 @@ import jax
 from jax.sharding import Mesh
 
 from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.mcmc.statistics.averages import CHUNK_VALUES, Statistic, value_shape
+from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.model.problem import Target
 from jaxsmooth.runtime.pool import Program
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.compiling import num_cores
 from jaxsmooth.toolbox.backend.platforms import usable_memory
@@ -20,7 +20,7 @@ _ACCELERATOR_WIDTH = 2**19
 # Replicates that wait for each lane, so that all lanes can find one that wants the same move.
 _POOL_PER_LANE = 8
 # Enough to hide the cost of a dispatch; but each block clears and copies its whole pool.
-_CPU_POOL, _CPU_POOL_BYTES = 32, 64e6
+_CPU_POOL = 32
 # Blocks that each worker may hold: running, queued, or finished and waiting their turn.
 BLOCKS_IN_FLIGHT = 4
 MOST_CPU_LANES = 2
@@ -60,7 +60,7 @@ def lay_out(
     lanes = max(1, min(resources.lanes or min(wanted, useful), int(limit // (lane + slot))))
     room = int((limit - lanes * lane) // slot)
     if on_cpu and lanes <= MOST_CPU_LANES:
-        room = min(room, int(_CPU_POOL_BYTES // slot))
+        room = min(room, int(budgets.KEPT_BYTES / BLOCKS_IN_FLIGHT // slot))
     capacity = max(lanes, min(max(_CPU_POOL, _POOL_PER_LANE * lanes), room))
     return Program(kernel, statistic, num_paths, lanes, capacity), workers
 
@@ -93,7 +93,7 @@ def lane_bytes(kernel: Kernel, statistic: Statistic, problem: Target) -> int:
     )
     step = (kernel.num_particles * 16 + kernel.pairs_per_step(2) * 2) * (state + real)
     values = trees.size(value_shape(statistic, problem))
-    return 3 * history + step + 4 * real * (values + min(CHUNK_VALUES, values * paths))
+    return 3 * history + step + 4 * real * (values + min(budgets.CHUNK_VALUES, values * paths))
 
 
 def replicate_bytes(statistic: Statistic, problem: Target, num_paths: int) -> int:

@@ -19,7 +19,7 @@ from jaxsmooth.model.problem import Conditional, Problem, Step
 from jaxsmooth.model.status import Status
 from jaxsmooth.smc import resampling, rows
 from jaxsmooth.smc.cloud import Cloud, FirstStage, Record, first_stage
-from jaxsmooth.smc.rows import BOOSTED_SHARE, Boosted, Detail, Pass, Weighted
+from jaxsmooth.smc.rows import Boosted, Detail, Pass, Weighted
 from jaxsmooth.smc.weighing import Totals, first_fault, weigh
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
@@ -27,6 +27,7 @@ from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import quick, rare
+from jaxsmooth.tracing.rare import BOOSTED_SHARE
 
 PILOT_PARTICLES = 1024
 # Rare outcomes count if they hold this share of the weight, and so many times their chance.

@@ -15,11 +15,10 @@ from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import quick, rare
+from jaxsmooth.tracing.rare import BOOSTED_SHARE
 
 #: A filter leaves this many states, from which another may go on.
 END_STATES = 2048
-#: This share of the resampling goes by the weights of `Boosted`.
-BOOSTED_SHARE = 1 / 8
 
 
 class Detail(NamedTuple):

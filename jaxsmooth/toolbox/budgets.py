@@ -1,4 +1,4 @@
-"""How much work each kind of job may take, in particle-steps.
+"""How much work each kind of job may take, in particle-steps; and how much memory.
 
 A particle-step is one particle of the plainest model, moved and weighed once. `tracing.costs` and
 `tuning.work` count any other work in that unit. No clock is read, so one key always gives one
@@ -24,6 +24,17 @@ SEARCH = 6e10
 CHEAP_FILTER, COSTLY_FILTER = 1.1e6, 1.7e7
 #: A pilot may take this share of the run that it serves.
 PILOT_SHARE = 1 / 8
+
+#: The variance of a filter's log-likelihood that balances its cost against rejections and bias.
+WANTED_VARIANCE = 0.5
+#: Below the first number, launching a step costs more than its particles. Up to the second they
+#: count as cheap.
+FEWEST_PARTICLES, CHEAP_PARTICLES = 32, 128
+
+#: The bytes of draws that a result may keep, unless the user asks for more.
+KEPT_BYTES = 256e6
+#: Other work is done in chunks of about this many values, to bound its memory.
+CHUNK_VALUES = 2**21
 
 #: One core's time for a particle-step. It serves to show predictions, and to read `time_budget`.
 SECONDS_EACH = 15e-9

@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
+from jaxsmooth.toolbox.tolerances import GROWTH
+
 # Work that ends sooner than this shows nothing.
 _QUIET_SECONDS = 2.0
-# Compiling alone seldom takes this long.
-_PATIENT_SECONDS = 10.0
-# A log gets a line each time that the wait has grown this much, so a day's run writes ten.
-_LOG_GROWTH = 3.0
+#: Compiling alone seldom takes this long, and a user bears a wait that is shorter.
+PATIENT_SECONDS = 10.0
 
 
 class Reporter:
@@ -42,7 +42,7 @@ class Reporter:
         ended, began = threading.Event(), time.monotonic()
 
         def tell() -> None:
-            pause = _PATIENT_SECONDS
+            pause = PATIENT_SECONDS
             while not ended.wait(pause):
                 self.say(f"  still {work} after {time.monotonic() - began:.0f} s")
                 pause *= 2
@@ -78,7 +78,7 @@ class _Lines:
         spent, done = time.monotonic() - self.began, self.initial + self.added
         if spent < self.due or done == self.total or not self.added:
             return
-        self.due = spent * _LOG_GROWTH
+        self.due = spent * GROWTH  # So a day's run writes under ten lines.
         if self.total is None:
             self.reporter.say(f"  {self.unit}: {done} after {spent:.0f} s")
         else:

@@ -8,6 +8,8 @@ SIGNIFICANT = 2.0
 DISTINCT = 3.0
 #: Chance does not reach so many, even among all the values that one call looks at.
 REMOTE = 4.0
+#: So small a share or chance counts as seldom.
+SELDOM = 0.01
 #: Less log-likelihood than this is not worth another round.
 LITTLE_GAIN = 0.3
 #: A size or a scale changes by at most this factor in a round, since what asks for it is noisy.
@@ -16,12 +18,14 @@ GROWTH = 4
 ALIKE = 1.5
 #: A size aims this far beyond what seems needed, so that one more round is enough.
 SPARE = 1.25
-#: So many independent runs measure a deviation to a fifth, and to an eighth.
-FEW_RUNS, MANY_RUNS = 12, 32
+#: So many independent runs give a deviation at all, measure it to a fifth, and to an eighth.
+FEWEST_RUNS, FEW_RUNS, MANY_RUNS = 4, 12, 32
 #: A search gives up after so many rounds: the first if it only adjusts, the second if it travels.
 FEW_ROUNDS, MOST_ROUNDS = 10, 60
 #: A step that fails is halved, up to so many times.
 HALVINGS = 8
+#: So many rows that follow a pattern are no coincidence.
+TELLING_ROWS = 8
 #: Values that differ by so many roundings may be equal.
 ROUNDINGS = 16
 #: Two forms of one long calculation may differ by this share.

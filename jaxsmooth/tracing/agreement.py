@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from scipy import stats
 
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.toolbox import trees
@@ -15,8 +16,8 @@ from jaxsmooth.tracing import calibration
 from jaxsmooth.tracing.probe import GROUPS, grid_keys
 
 _BATCHES = 64
-# Student's t with 63 degrees of freedom passes this about once in 10^9.
-_GRADIENT_ALARM = 7.0
+# Student's t passes this as seldom as a z-score passes its alarm.
+_GRADIENT_ALARM = stats.t.isf(stats.norm.sf(calibration.ALARM), _BATCHES - 1)
 
 
 class Law(NamedTuple):
@@ -32,9 +33,9 @@ class Law(NamedTuple):
     given: Tree
 
 
-def find_flaw(key: Array, problem: Problem, law: Law, num_draws: int) -> str | None:
+def find_flaw(key: Array, problem: Problem, law: Law) -> str | None:
     """How the sampler and the density differ, if they can be told apart."""
-    keys = grid_keys(key, DEFAULT_GENERATOR, GROUPS, 2 * num_draws)
+    keys = grid_keys(key, DEFAULT_GENERATOR, GROUPS, calibration.DRAWS)
 
     def over_draws(function: Callable[..., Tree], values: Tree) -> Tree:
         each = jax.vmap(jax.vmap(lambda v, g: function(v, problem.params, g), (0, None)))

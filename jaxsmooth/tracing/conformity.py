@@ -23,8 +23,6 @@ from jaxsmooth.toolbox.backend.platforms import flat_normals
 from jaxsmooth.tracing import calibration, draws, rewriting
 from jaxsmooth.tracing.flow import Flow
 
-# At each example. Distribution functions that differ by 0.05 are told apart.
-_DRAWS = 2**13
 # A choice among more options gets fewer draws, to bound the memory.
 _MOST_OPTIONS = 256
 _VERDICTS: dict[Any, bool] = {}
@@ -50,7 +48,10 @@ def check(sampler: Flow) -> None:
 def discrepancies(equation: Any, kind: draws.Kind, examples: Sequence[Any]) -> list[float]:
     """The largest z-score between the sampler's draws and rewritten ones, at each example."""
     largest = max(v.aval.size for v in equation.invars)
-    calls = min(-(-_DRAWS // equation.outvars[0].aval.size), 1 + _DRAWS * _MOST_OPTIONS // largest)
+    calls = min(
+        -(-calibration.DRAWS // equation.outvars[0].aval.size),
+        1 + calibration.DRAWS * _MOST_OPTIONS // largest,
+    )
     arguments = [
         np.stack([np.broadcast_to(own[i], v.aval.shape) for own in examples]).astype(v.aval.dtype)
         for i, v in enumerate(equation.invars[1:])

@@ -22,8 +22,8 @@ from jaxsmooth.tracing.laws.law import Law
 
 #: An outcome is rare below this chance.
 RARE = 1e-3
-# The share of the particles that are assigned to some draw.
-_ASSIGNED = 0.1
+#: The share of the particles that are assigned to some draw, and of those that then follow them.
+BOOSTED_SHARE = 1 / 8
 
 
 class Boost(NamedTuple):
@@ -75,7 +75,7 @@ def _boosted(
     states: Tree,
 ) -> tuple[Tree, Boost]:
     """`sampler` is 0 for the start and 1 for a move."""
-    share = _ASSIGNED / draws.count(form.flows(problem)[sampler], _has_side_outcomes)
+    share = BOOSTED_SHARE / draws.count(form.flows(problem)[sampler], _has_side_outcomes)
 
     def drawer(law: Law, normals: Any, carry: Any, row: None, *arguments: Array) -> Any:
         # The particle is assigned to this draw if `wait` is between 0 and 1.

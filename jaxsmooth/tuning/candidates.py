@@ -6,33 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmooth.guides.search import EVEN
 from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
 from jaxsmooth.mcmc.kernels.guided import DEFAULT_STRIDE, Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.toolbox import staging
+from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES, WANTED_VARIANCE
 from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning.diagnosis import Diagnosis
 
 # Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
 _SHORT_SERIES = 200
-# The mean path uses each backward draw's whole law, so it needs fewer draws than other sums.
-_DRAWS_FOR_THE_MEAN, _DRAWS = 8, 32
-#: The variance of a filter's log-likelihood that balances its cost against rejections and bias.
-WANTED_VARIANCE = 0.5
-#: Beyond twice that, a chain of such filters rejects too often.
+#: Beyond twice the wanted variance, a chain of filters rejects too often.
 TOLERABLE_VARIANCE = 2 * WANTED_VARIANCE
-# The variance to aim for while particles are cheap.
-_LOW_VARIANCE = 0.05
-#: Below the first number, launching a step costs more than its particles. Up to the second they
-#: count as cheap. Beyond the third, more of them are no help.
-FEWEST_PARTICLES, CHEAP_PARTICLES, _MOST_PARTICLES = 32, 128, 4096
-# Any less even weights have a tail, and one large weight holds a chain longer the fewer there are.
-_NEARLY_EXACT = 0.1
+#: Weights that are not even have a tail, and one large weight holds a chain longer among fewer.
+USUAL_PARTICLES = 2 * FEWEST_PARTICLES
+# Beyond this, more particles are no help.
+_MOST_PARTICLES = 4096
 # A stride is this share of the usual wait between resamplings.
-_STRIDE_SHARE = 0.25
-# Longer ones save no more time.
-_LONGEST_STRIDE, _LONGEST_BLOCK = 32, 256
+STRIDE_SHARE = 0.25
+# A longer one saves no more time.
+_LONGEST_STRIDE = 32
 
 
 def unguided(
@@ -45,10 +40,9 @@ def unguided(
         if quick:
             ladder = [pimh(size), pimh(4 * size), pimh(16 * size), cpf(size), cpf(4 * size)]
         return ladder, f"{against_density}, so paths must be traced"
-    draws = _DRAWS_FOR_THE_MEAN if for_mean else _DRAWS
 
     def backward(size: int, coupling: Coupling) -> Kernel:
-        return cpf(size, sampling="backward", coupling=coupling, num_draws=draws)
+        return cpf(size, sampling="backward", coupling=coupling)
 
     if steps > _SHORT_SERIES:
         ladder = [backward(64, "state"), backward(32, "state"), backward(1024, "index")]
@@ -77,7 +71,7 @@ def with_guide(
 ) -> list[Kernel]:
     kernels = []
     if trusts_density and (block := diagnosis.block):
-        kernels.append(guided(FEWEST_PARTICLES, block=min(power_below(block), _LONGEST_BLOCK)))
+        kernels.append(guided(FEWEST_PARTICLES, block=power_below(block)))
     if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST_PARTICLES:
         first = whole_filter(diagnosis, usual, long=long)
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
@@ -98,10 +92,10 @@ def whole_filter(
     often as the best. A `long` run takes all that are `cheap`, since they share each step's cost.
     """
     scaled_variance, cheap = diagnosis.scaled_variance, usual.num_particles if usual else cheap
-    least = FEWEST_PARTICLES * (1 if scaled_variance < _NEARLY_EXACT else 2)
-    ample = cheap if long else min(max(least, scaled_variance / _LOW_VARIANCE), cheap)
+    least = FEWEST_PARTICLES if scaled_variance < EVEN else USUAL_PARTICLES
+    ample = cheap if long else min(max(least, scaled_variance / EVEN), cheap)
     size = power_above(min(max(ample, scaled_variance / WANTED_VARIANCE), most))
-    stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
+    stride = min(power_below(STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
     serves = usual and usual.num_particles >= size and usual.stride <= 2 * stride
     return usual if serves else Guided(size, stride)
 
@@ -132,7 +126,7 @@ def resized(
 
 def usual_filter(steps: int, size: int) -> Kernel:
     """One that suits most sound guides, so that it can compile while the guide is sought."""
-    return guided(size, stride=min(power_below(_STRIDE_SHARE * steps), 2 * DEFAULT_STRIDE))
+    return guided(size, stride=min(power_below(STRIDE_SHARE * steps), 2 * DEFAULT_STRIDE))
 
 
 def _traced_size(steps: int) -> int:

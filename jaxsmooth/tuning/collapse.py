@@ -18,11 +18,11 @@ from jaxsmooth.tracing.costs import filter_cost
 PARTICLES = bootstrap_filter.PILOT_PARTICLES
 # With so small an effective sample size, no affordable filter reaches the states that the data ask
 # for.
-_COLLAPSED = 3.0
+COLLAPSED = 3.0
 # A finished run is doubted where less than this is left, unless that is one in so few.
-_LONE, _FEW = 2.0, 16
-# A collapse is the data's precision, not an accident, beyond this share and this number of rows.
-_WIDESPREAD, _ISOLATED = 0.2, 5
+LONE, _FEW = 2.0, 16
+# A collapse is the data's precision, not an accident, beyond this share of the rows and a few.
+_WIDESPREAD = 0.2
 
 
 class Weights(NamedTuple):
@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     @property
     def are_lone(self) -> Any:
         """At which rows one particle takes nearly all the weight."""
-        return self.sizes < min(_LONE, self.particles / _FEW)
+        return self.sizes < min(LONE, self.particles / _FEW)
 
     @property
     def caveats(self) -> Any:
@@ -89,7 +89,7 @@ def warn_of_rare_outcomes(needs_rare: Any, labels: Labels, effect: str) -> None:
 def refuse_if_hopeless(target: Target, no_guide: str) -> None:
     """Where one particle takes all the weight at most rows, chains meet by chance and mislead."""
     sizes, observed = effective_sizes(target)[..., 1:], np.asarray(target.steps.observed)
-    if (sizes < _LONE).sum() > observed.sum() / 2:
+    if (sizes < LONE).sum() > observed.sum() / 2:
         raise SmoothingError(
             f"No guide can be used, since {no_guide}, and a bootstrap filter's weights collapse "
             "at most rows. If parts of the state are independent, make each a series of a "
@@ -99,15 +99,15 @@ def refuse_if_hopeless(target: Target, no_guide: str) -> None:
 
 
 def has_collapsed(sizes: np.ndarray) -> bool:
-    return bool((sizes < _COLLAPSED).any())
+    return bool((sizes < COLLAPSED).any())
 
 
 def is_widespread(sizes: np.ndarray) -> bool:
-    return _is_widespread(sizes < _COLLAPSED)
+    return _is_widespread(sizes < COLLAPSED)
 
 
 def _is_widespread(collapsed: np.ndarray) -> bool:
-    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED)
+    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > places.NAMED)
 
 
 def describe(sizes: np.ndarray, target: Conditional) -> str:
@@ -124,8 +124,8 @@ def describe(sizes: np.ndarray, target: Conditional) -> str:
             "a log_transition, would help."
         )
     labels = unlabelled(target.series(worst))
-    rows = places.rows(labels.by_row(np.append(False, sizes < _COLLAPSED)), labels)
-    return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < _COLLAPSED)}"
+    rows = places.rows(labels.by_row(np.append(False, sizes < COLLAPSED)), labels)
+    return f"A filter's weights collapse at {rows}{where}. {plot} {_cause(sizes < COLLAPSED)}"
 
 
 def _cause(collapsed: np.ndarray) -> str:

@@ -11,8 +11,8 @@ from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
 
-# A start is in conflict below this chance, or below the second if it was so before a fit.
-RARE, SUSPECT = 1e-6, 1e-2
+# A start is in conflict below this chance.
+RARE = 1e-6
 # The start is compared with one about thirty times as wide, not with an infinitely vague one.
 _WIDER_PRECISION = 1e-3
 # Noise of this many standard deviations, or a density this far below the usual, marks an outlier.

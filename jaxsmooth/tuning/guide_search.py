@@ -6,6 +6,7 @@ from jaxsmooth.guides import proposals
 from jaxsmooth.guides.diagnostics import MILD
 from jaxsmooth.guides.guide import Diagnostic, Guide, in_blocks_of
 from jaxsmooth.guides.search import Wish, find_guide, search_bytes
+from jaxsmooth.mcmc.kernels.guided import DEFAULT_STRIDE
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.runtime.resources import Resources, memory_limit
 from jaxsmooth.toolbox import budgets, trees
@@ -16,18 +17,18 @@ from jaxsmooth.tuning.diagnosis import Diagnosis
 # A pass costs the cube of the entries of the state and its noise. With this many it takes seconds
 # at each time step, and a search makes a hundred passes.
 _LARGEST_MATRIX = 1500
-# A traced guide is expected to leave this scaled variance for each entry of a path, and to resample
-# after so many steps.
-_USUAL_VARIANCE, _USUAL_WAIT = 0.03, 16.0
+# A traced guide is expected to leave this scaled variance for each entry of a path, and to suit the
+# default stride.
+_USUAL_VARIANCE, _USUAL_WAIT = 0.03, DEFAULT_STRIDE / candidates.STRIDE_SHARE
 
 
 def is_needless(target: Conditional) -> bool:
     """Whether a whole run of bootstrap filters ends before tilted draws would have compiled."""
     each = target.num_series * target.num_steps * costs.filter_cost(target.one_series())
     # Rejections double the sweeps of a run.
-    each *= 2 / candidates.WANTED_VARIANCE / run_length.WANTED_ERROR**2
+    each *= 2 / budgets.WANTED_VARIANCE / run_length.WANTED_ERROR**2
     compiling = costs.TILTING_COST * budgets.COMPILATION
-    if each * candidates.FEWEST_PARTICLES > compiling:
+    if each * budgets.FEWEST_PARTICLES > compiling:
         return False
     sizes = collapse.effective_sizes(target)
     # As many particles as this give the log-likelihood of each series a variance of about one.

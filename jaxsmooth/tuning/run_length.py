@@ -11,18 +11,14 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, staging, trees
-from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.toolbox.tolerances import ALIKE, GROWTH, MANY_RUNS, SELDOM
 from jaxsmooth.tuning.work import Work
 
-#: The Monte Carlo error aimed at, as a share of the posterior standard deviation: at the median
-#: entry, and at the slowest of many parameters. A costly run settles for the last.
-WANTED_ERROR, _SLOWEST_ERROR, _LARGEST_ERROR = 0.02, 0.03, 0.035
-#: The fewest replicates whose Student intervals are honest. Twice as many give smooth bands.
-FEWEST_REPLICATES = 32
+#: The Monte Carlo error aimed at, as a share of the posterior standard deviation at the median
+#: entry. That of the slowest of many parameters is alike. A costly run settles for the second.
+WANTED_ERROR, _LARGEST_ERROR = 0.02, 0.035
 # This share of the pairs should meet before `k`, so that the correction is seldom needed.
 _COVERED = 0.95
-# The average is longer than this share of the pairs take to meet. So is `k`, if the tail is heavy.
-_NEARLY_ALL = 0.99
 # A guided filter that resamples has late meetings, which few pilots show. An average of so many
 # sweeps dilutes them, and is run as far as it is brief.
 _STEADY_SPAN = 32
@@ -30,8 +26,8 @@ _STEADY_SPAN = 32
 _APART = 2
 # With `m` this many times `k`, the burn-in is a small part of a long run.
 LONG_MULTIPLE = 10
-# Where it cannot be measured, one draw in this many of a guided sweep's is taken to count.
-_DRAWS_PER_EFFECTIVE = 4
+#: Where it cannot be measured, one in so many dependent draws is taken to count.
+DRAWS_PER_EFFECTIVE = 4
 
 
 def complete(given: Settings, quantile: Any, multiple: int) -> Settings:
@@ -52,9 +48,9 @@ def high_quantile(meeting_times: Any, share: float = _COVERED) -> Any:
     return _rounded_up(staging.namespace(meeting_times).quantile(meeting_times * 1.0, share))
 
 
-def has_heavy_tail(meeting_times: Any) -> Any:
-    """Whether the longest wait is one that a geometric tail gives less than once in twenty."""
-    return meeting_times.max() > meeting_times.mean() * math.log(20 * len(meeting_times))
+def has_heavy_tail(meeting_times: Any, margin: float = 1) -> Any:
+    """Whether the longest wait is over `margin` times a geometric tail's once in twenty."""
+    return meeting_times.max() > margin * meeting_times.mean() * math.log(20 * len(meeting_times))
 
 
 def sized(
@@ -69,7 +65,8 @@ def sized(
     xp = staging.namespace(pilot.meeting_time)
     # Waits are the sweeps beyond the earliest meeting, which for chains that start apart is at 2.
     waits = pilot.meeting_time - (_APART - kernel.recycles)
-    usual, longest = high_quantile(waits), high_quantile(waits, _NEARLY_ALL)
+    # Pairs seldom take longer to meet than the average lasts; or than `k`, if the tail is heavy.
+    usual, longest = high_quantile(waits), high_quantile(waits, 1 - SELDOM)
     settings = complete(given, _APART + xp.where(heavy, longest, usual), LONG_MULTIPLE)
     # A guided filter starts nearly right, so a rare correction costs less than a burn-in.
     # Proposed parameters do not: the first ones would lend the estimate their heavy tails.
@@ -81,9 +78,7 @@ def sized(
     # A shorter average would waste most of the run, and let one late meeting rule the variance.
     shortest = longest + 2 * _APART
     if may_start_right:
-        steady = min(
-            _STEADY_SPAN, int(budgets.BRIEF / 2 / FEWEST_REPLICATES / work.sweep(kernel, 1))
-        )
+        steady = min(_STEADY_SPAN, int(budgets.BRIEF / 2 / MANY_RUNS / work.sweep(kernel, 1)))
         resamples = trees.on_host(target.guide.resamplings).max() >= 1
         shortest = xp.maximum(shortest, steady * (starts_right & resamples))
 
@@ -98,9 +93,9 @@ def sized(
         wait = xp.maximum(waits.mean(), 0)
         inefficiency, error = _inefficiency(replicator, kernel, pilot, wait), WANTED_ERROR
     else:
-        inefficiency, error = float(target.autocorrelation_time), _SLOWEST_ERROR
+        inefficiency, error = float(target.autocorrelation_time), ALIKE * WANTED_ERROR
     wanted = inefficiency / error**2
-    count = FEWEST_REPLICATES
+    count = MANY_RUNS  # So many give honest Student intervals, and twice as many smooth bands.
     if xp is np:
         # An accelerator runs all its lanes in the time of one.
         lanes = replicator.lay_out(kernel)[0].lanes
@@ -109,7 +104,7 @@ def sized(
     if target.draws_parameters:
         # A long-tailed marginal needs more draws for its spread than for its mean.
         growth = min((float(target.kurtosis) - 1) / 4, budgets.RUN / cost(count, sweeps))
-        growth = np.clip(growth, 1, GROWTH * 2 * FEWEST_REPLICATES / count)
+        growth = np.clip(growth, 1, GROWTH * 2 * MANY_RUNS / count)
         count, sweeps = int(count * growth), sweeps * growth
     m = last(count, sweeps)
     if given.lag is None:
@@ -138,7 +133,7 @@ def _variance_share(replicator: Replicator, kernel: Kernel, pilot: Replicate) ->
         return 1.0
     paths = kernel.paths_per_sweep()
     # The lineages of a bootstrap filter merge, which leaves little more than the one path.
-    effective = paths / _DRAWS_PER_EFFECTIVE if kernel.uses_guide else min(paths, 2)
+    effective = paths / DRAWS_PER_EFFECTIVE if kernel.uses_guide else min(paths, 2)
     usual = 1 / max(1, effective)
     if not replicator.statistic.holds_states or pilot.points is None:
         return usual

@@ -16,35 +16,26 @@ from jaxsmooth.model import failures
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, SPARE
-from jaxsmooth.tuning.run_length import FEWEST_REPLICATES
-
-# The chance that the pilot's upper bound on the variance is too low.
-_RISK = 0.05
-# The main run's own error estimate is noisy too: allow for this many deviations of it.
-_MARGIN = 3
-# A pilot keeps all its estimates, so it has at most so many.
-_LARGEST_PILOT = 2000
+from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, MANY_RUNS, SIGNIFICANT, SPARE
 
 
 def for_stderr(
     replicator: Replicator, settings: Settings, target: float, most: float = math.inf
 ) -> int:
     """Enough replicates that every standard error is very likely below `target`."""
-    count = FEWEST_REPLICATES
+    count = MANY_RUNS
     for stage in range(2):
         pilot = _pilot(replicator, settings, count, stage)
         variance = pilot.estimate.var(0, ddof=1, dtype=np.float64).max(initial=0)
-        needed = variance * (count - 1) / stats.chi2.ppf(_RISK, count - 1) / target**2
+        bound = variance * (count - 1) / stats.chi2.ppf(stats.norm.sf(SIGNIFICANT), count - 1)
+        needed, room = bound / target**2, budgets.KEPT_BYTES * count / trees.num_bytes(pilot)
         # A larger pilot pays for itself when the run is long, by narrowing that upper bound.
-        if (
-            larger := int(min(budgets.PILOT_SHARE * min(needed, most), _LARGEST_PILOT))
-        ) < 2 * count:
+        larger = int(min(budgets.PILOT_SHARE * min(needed, most), room))
+        if larger < 2 * count:
             break
         count = larger
-    return int(
-        min(max(FEWEST_REPLICATES, needed + _MARGIN * math.sqrt(2 * needed)), most, 2**31 - 1)
-    )
+    needed += DISTINCT * math.sqrt(2 * needed)  # The main run's own error estimate is noisy too.
+    return int(min(max(MANY_RUNS, needed), most, 2**31 - 1))
 
 
 def for_deadline(replicator: Replicator, settings: Settings, deadline: float) -> int:

@@ -13,14 +13,14 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH
+from jaxsmooth.toolbox.tolerances import GROWTH, MANY_RUNS
 from jaxsmooth.tuning import collapse, run_length
 from jaxsmooth.tuning.plan import Plan
 from jaxsmooth.tuning.report import Trial, Tuning
 from jaxsmooth.tuning.work import Work, work_of
 
-# The fewest and the most pairs or replicates in one stage, and the sweeps to expect of a pair.
-_FEWEST_PAIRS, _MOST_PAIRS, _USUAL_SWEEPS = 8, 40, 20
+# The fewest pairs or replicates in one stage, and the sweeps to expect of a pair.
+_FEWEST_PAIRS, _USUAL_SWEEPS = 8, 20
 #: A pair is given at least so many sweeps to meet. A sound guide meets in a few, so a wait of the
 #: second number shows a heavy tail. That is also the least where the weights collapse.
 PATIENCE, SHORT_PATIENCE = 300, 60
@@ -90,7 +90,7 @@ class _Pilots:
         sweep, index = self.work.sweep(kernel, 2), len(self.trials)
         count = _in_a_stage(_USUAL_SWEEPS * sweep)
         if self.replicator.problem.draws_parameters:
-            count = _MOST_PAIRS  # Its meeting times have long tails, and are short on average.
+            count = MANY_RUNS  # Its meeting times have long tails, and are short on average.
         cost = count * _USUAL_SWEEPS * sweep
         wait = f": about {cost * budgets.SECONDS_EACH:.0f} s of one core if they meet soon"
         wait *= cost > budgets.COMPILATION
@@ -239,4 +239,4 @@ def _cost(trial: Trial) -> float:
 
 def _in_a_stage(each: float) -> int:
     """As many as take about as long as compiling their kernel did."""
-    return int(np.clip(budgets.COMPILATION / each, _FEWEST_PAIRS, _MOST_PAIRS))
+    return int(np.clip(budgets.COMPILATION / each, _FEWEST_PAIRS, MANY_RUNS))

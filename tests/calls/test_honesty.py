@@ -213,7 +213,7 @@ def test_the_tuner_runs_more_pairs_for_a_heavy_tail_and_sizes_for_it(monkeypatch
 
     monkeypatch.setattr(Replicator, "pilot", one_in_forty_is_late)
     heavy = js.tune(key(0), AR1, AR1_PARAMS, SHORT, kernel=SMALL["kernel"])
-    assert usual.k < 20 and heavy.k == 150 and len(heavy.trials[0].meeting_times) == 200
+    assert usual.k < 20 and heavy.k == 150 and len(heavy.trials[0].meeting_times) == 160
 
 
 def test_intervals_cover_regimes_that_no_path_visits():

@@ -166,7 +166,8 @@ def test_a_town_whose_epidemics_fade_out_gets_its_likelihood():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("extra", "note"), [("background", "background is on the boundary"), ("idle", "not identified")]
+    ("extra", "note"),
+    [("background", "background is on the boundary"), ("idle", "do not identify idle|never reads")],
 )
 def test_a_fit_names_a_parameter_that_has_no_standard_error(extra, note):
     start, (_, in_bed) = {"beta": 1.2, "gamma": 0.8, extra: 1.0}, js.datasets.influenza()

@@ -32,7 +32,7 @@ def test_the_last_call_restores_it_from_any_thread():
 
 
 def test_a_long_wait_says_that_it_goes_on(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_PATIENT_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "PATIENT_SECONDS", 0.01)
     with progress.Reporter(True).waiting("looking"):
         for _ in range(1000):
             if "still looking after" in (said := capsys.readouterr().err):

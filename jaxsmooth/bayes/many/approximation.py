@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsmooth.bayes import adaptation
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner
+from jaxsmooth.mle.starts import REACH
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.toolbox import trees, trust_region
 from jaxsmooth.toolbox.arrow import Inverse, Layout
@@ -29,9 +30,7 @@ from jaxsmooth.toolbox.tolerances import (
     ROUNDINGS,
 )
 
-# On the log scale, the widest law.
-_WIDEST = 2.0
-# A fit goes this share of the way to the curvature that it finds.
+# A fit goes this share of the way to the curvature that it finds, or it would sink into a funnel.
 _DAMPING = 0.7
 # The likelihood is given this share of the last precision, so that one which is flat has a scale.
 _LEAST_SHARE = 0.02
@@ -160,7 +159,7 @@ def approximate(
     for left in range(MOST_ROUNDS, -1, -1):
         quadratic = _Quadratic.of(layout, guess, found)
         new, log_mass = _fitted(joint, constrained, quadratic, guess)
-        if settled or not left or is_known(guess.z):
+        if settled or not left or log_mass == -np.inf or is_known(guess.z):
             break
         step, scales = trust_region.within_region(new.z - guess.z, constrained), new.scales(layout)
         # Moves that swing back and forth are damped, but not so far that any would pass for near.
@@ -214,7 +213,8 @@ def _fitted(
         curvatures = trust_region.concave(curvatures, 1 / GROWTH)
         white = axes @ (forces.mean(0) @ axes / curvatures)
         step, root = guess.root @ white, guess.root @ axes * curvatures ** (-_DAMPING / 2)
-        root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / _WIDEST)[:, None]
+        # On the log scale, a law is no wider than the starts of a search are scattered.
+        root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / REACH)[:, None]
         own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
         # A width spans many values that can be told apart.
         width = np.maximum(width, ROUNDINGS**2 * np.finfo(trees.real_dtype()).eps * np.abs(own))

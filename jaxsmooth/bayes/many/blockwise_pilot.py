@@ -20,15 +20,12 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import budgets, streams, trees
-from jaxsmooth.toolbox.tolerances import ALIKE, GROWTH, MANY_RUNS
+from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES
+from jaxsmooth.toolbox.tolerances import ALIKE, FEWEST_RUNS, GROWTH, MANY_RUNS
 from jaxsmooth.tuning import candidates
-from jaxsmooth.tuning.candidates import CHEAP_PARTICLES, FEWEST_PARTICLES
+from jaxsmooth.tuning.run_length import DRAWS_PER_EFFECTIVE
 from jaxsmooth.tuning.work import work_of
 
-# The noise shows only among several candidates.
-_FEWEST_CANDIDATES = 4
-# So many moves of a chain count as one independent draw.
-_MOVES_PER_DRAW = 4
 # The chains that fit the law, and those that judge it.
 _CHAINS = 4, 6
 
@@ -84,7 +81,8 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
 
 
 def _with_candidates(joint: PreconditionedProblem, wanted: float) -> PreconditionedProblem:
-    count = np.int32(max(math.ceil(wanted), _FEWEST_CANDIDATES))
+    """The noise shows only among several."""
+    count = np.int32(max(math.ceil(wanted), FEWEST_RUNS))
     return dataclasses.replace(joint, step_settings=joint.step_settings._replace(candidates=count))
 
 
@@ -118,7 +116,7 @@ def _recentred(
 def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem:
     """Fitted to the chains' draws, as far as they moved."""
     centre, root = (np.asarray(x[0], np.float64) for x in (joint.law.centres, joint.law.roots))
-    (mean, covariance), draws = walk.moments(), walk.notes.acceptance.sum() / _MOVES_PER_DRAW
+    (mean, covariance), draws = walk.moments(), walk.notes.acceptance.sum() / DRAWS_PER_EFFECTIVE
     part = (
         adaptation.steadied(mean, centre, draws),
         adaptation.steadied(covariance, root @ root.T, draws),

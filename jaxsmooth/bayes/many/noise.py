@@ -20,12 +20,9 @@ from jaxsmooth.guides.guide import Stage, deviation
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import inverse_root, product
-from jaxsmooth.toolbox.tolerances import ROUNDINGS
+from jaxsmooth.toolbox.tolerances import ROUND_OFF, ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form
-
-# An observation keeps this share of its curvature, so that the root of that has a slope.
-_LEAST_CURVATURE = 1e-4
 
 
 class White(NamedTuple):
@@ -41,7 +38,7 @@ class NoiseMap(NamedTuple):
     Attributes:
         drift: the slope of the guide's states in each of those entries.
         correlations: the curvatures of the observations, scaled to a unit diagonal.
-        floors: the least that each diagonal may be.
+        floors: the least that each diagonal may be, so that its root has a slope.
         sound: at a missing row, the step and the state of another.
     """
 
@@ -76,7 +73,7 @@ def noise_map(problem: Problem, centre: Array) -> NoiseMap:
         guide.rest,
         jnp.zeros((len(centre), *laplace.path_of(guide).states.shape)),
         curvatures * scales[:, :, None] * scales[:, None],
-        jnp.where(sizes > 0, _LEAST_CURVATURE * sizes, 1),
+        jnp.where(sizes > 0, ROUND_OFF * sizes, 1),
         (other._replace(y=y, observed=seen), states),
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from jaxsmooth.bayes.joint_chain import filtered
+from jaxsmooth.bayes.joint_chain import OFFERS_NOTED, filtered
 from jaxsmooth.bayes.many.approximation import Expansion, Guess
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
@@ -21,9 +21,6 @@ from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import regression, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.programs import Jitted
-
-# The filters of one compiled call.
-_BATCH = 16
 
 
 @dataclasses.dataclass
@@ -79,8 +76,9 @@ class Regression:
         """Log-likelihoods `[point, series]`, which are `-inf` after any fault; and the faults."""
         self.rounds += 1
         key, count = streams.branch(self.key, self.rounds), len(points)
-        points = np.resize(points, (-(-count // _BATCH), _BATCH, points.shape[1]))
-        labels = np.arange(points.shape[0] * _BATCH, dtype=np.int32).reshape(-1, _BATCH)
+        size = OFFERS_NOTED  # The filters of one compiled call, as in the other pilot.
+        points = np.resize(points, (-(-count // size), size, points.shape[1]))
+        labels = np.arange(points.shape[0] * size, dtype=np.int32).reshape(-1, size)
 
         def batch(index: int) -> Any:
             given = points[index].astype(trees.real_dtype()), labels[index] * (not same_key)

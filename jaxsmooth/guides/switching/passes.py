@@ -160,12 +160,10 @@ def _observed(problem: Problem, regimes: Regimes, regime: Array, x: Array, step:
 
 def _conditioned(factor: _Factor, effects: Array) -> tuple[Array, Normals]:
     """For `x = factor.centre + effects z`: the factor's log mean, and the law of `z` under it."""
-    size = effects.shape[1]
-    root = triangle(jnp.concatenate([product(factor.root, effects), jnp.eye(size)]))
-    inverse, log_root = invert_triangle(root), jnp.log(jnp.abs(jnp.diag(root))).sum()
-    white = product(inverse.T, product(effects.T, factor.slope))
-    law = Normals(-product(inverse, white), jnp.zeros((size, 0)), root, inverse, log_root)
-    return factor.value + (white**2).sum() / 2 - log_root, law
+    on_z, pushed = product(factor.root, effects), product(effects.T, factor.slope)
+    found, root, inverse = riccati.on_draws(on_z, on_z[:, :0], pushed)
+    law = Normals(found.shift, found.gain, root, inverse, found.log_root)
+    return factor.value + found.squared_step / 2 - found.log_root, law
 
 
 def _times_factor(law: _Law, factor: _Factor) -> _Law:

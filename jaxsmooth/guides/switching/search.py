@@ -21,10 +21,9 @@ from jaxsmooth.toolbox import staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.tolerances import FEW_ROUNDS
 from jaxsmooth.tracing import choices, form
 
-# Values that the wanderers missed are added up to so many times.
-_MOST_ADDITIONS = 4
 # Passes begin from the filter's own predictions, and then from the paths of so many bootstrap
 # filters.
 _BOOTSTRAP_STARTS, _PASSES = 7, 4
@@ -64,8 +63,8 @@ def _bytes(target: Conditional, regimes: Regimes) -> int:
 
 
 def _exact(target: Conditional, regimes: Regimes) -> Guide:
-    """A traced table cannot grow, so it stays in doubt if it lacks a value."""
-    for _ in range(_MOST_ADDITIONS):
+    """Values that the wanderers missed are added. A traced table cannot grow, so stays in doubt."""
+    for _ in range(FEW_ROUNDS):
         guide, strays = _tabulate_each(target, regimes)
         if trees.is_traced(guide) or not (doubts := np.asarray(guide.diagnostic)).any():
             break

@@ -17,11 +17,11 @@ from jaxsmooth.smc.draws import Draws, lone_draw
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import map_in_chunks, sum_in_chunks
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.budgets import CHUNK_VALUES
 from jaxsmooth.toolbox.trees import Tree
 
-# Work is done in chunks of about this many states, or values, to bound the memory.
+# Work is done in chunks of about this many states, to bound the memory.
 CHUNK_STATES = 2**15
-CHUNK_VALUES = 2**21
 
 
 class Statistic:

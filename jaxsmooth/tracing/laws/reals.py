@@ -16,7 +16,8 @@ from jaxsmooth.tracing.laws.law import Law, Look, Relaxed, Tilted, tilt
 _BOOSTS = 3
 # The cube root of a gamma is nearly normal.
 _POWER = 3.0
-_STUDENT_ROUNDS, _NEWTON_STEPS = 3, 2
+# The steps toward the mode of a law times its look-ahead.
+_STEPS = 3
 # A look-ahead with this curvature over a gamma's mean gives zero `exp(-4)` of its peak.
 _STRONG_CURVATURE = 8.0
 # A step moves the log of a gamma's mean by at most this.
@@ -189,7 +190,7 @@ class LogGamma(Gamma):
         step = jnp.minimum(
             (pull - mean) / (mean + look.curvature), jnp.log(jnp.maximum(pull / mean, 1))
         )
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_STEPS):
             moved = mean * jnp.exp(step)
             step += (pull - moved - look.curvature * step) / (moved + look.curvature)
         theta = centre - jnp.log(shape) + jnp.maximum(step, -_FURTHEST)
@@ -233,7 +234,7 @@ class Student(Law):
     def draw_tilted(self, normals: Array, look: Look, *args: Any) -> Tilted:
         (degrees,), planned = args, self.relaxed(look.control, *args).value
         centre, pull = planned, look.slope + look.curvature * planned
-        for _ in range(_STUDENT_ROUNDS):  # Expectation-maximisation, over the hidden precision.
+        for _ in range(_STEPS):  # Expectation-maximisation, over the hidden precision.
             precision = (degrees + 1) / (degrees + centre**2)
             centre = pull / (precision + look.curvature)
         own = precision * degrees / (degrees + 1)
