@@ -132,7 +132,9 @@ class Pilot:
                     final.append(sample)
                     # Each draw keeps the law that it came from, so the weights stay proper.
                     sample, power = trees.joined(final), 1.0
-                self.law = adaptation.refit(self.law, sample, power)
+                before, self.law = self.law, adaptation.refit(self.law, sample, power)
+                if (_scales(self.law) ** 2 > GROWTH * _scales(before) ** 2).any():
+                    final = []  # A law that still spreads had not reached the posterior.
                 self._check_bounded(first_scales)
                 bar.update()
                 if 2 ** len(final) > GROWTH:
