@@ -66,10 +66,8 @@ def check_model(
         >>> js.check_model(jax.random.key(0), js.models.ar1(), dict(a=0.9, q=1, r=1), [0.3, 1.2]).ok
         True
     """
-    problem, key = (
-        bind(model, params, ys, inputs, Timing(times, at, start_time)),
-        streams.from_user(key),
-    )
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    key = streams.from_user(key)
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
     usage.warn_of_unread(problem)

@@ -326,10 +326,8 @@ def _checked(
     Any other failure is an error; or if it is traced, the second result.
     """
     axes, (_, _, inputs, observed) = 1 + bool(labels.series), trees.on_host(target.steps)
-    xp, lacking = (
-        staging.namespace(signed),
-        np.zeros((*observed.shape[:-1], labels.num_steps), bool),
-    )
+    xp = staging.namespace(signed)
+    lacking = np.zeros((*observed.shape[:-1], labels.num_steps), bool)
     if inputs is not None:
         own = np.arange(target.num_steps) < np.expand_dims(ahead.length, -1)
         gaps = xp.isnan(trees.ravel_rows(inputs, axes)).any(-1) & ~observed & own

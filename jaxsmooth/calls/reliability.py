@@ -192,10 +192,8 @@ def _posterior_variance(result: Estimate) -> Any:
     plain = slice(None), slice(signed.weights.shape[1] // 2)
 
     def of_leaf(leaf: Any) -> Any:
-        variance, xp = (
-            trees.variance(leaf[plain].reshape(-1, *leaf.shape[2:])),
-            staging.namespace(leaf),
-        )
+        variance = trees.variance(leaf[plain].reshape(-1, *leaf.shape[2:]))
+        xp = staging.namespace(leaf)
         # A count that is all but certain has no spread of its own to be judged by.
         whole = leaf.dtype.kind != "f" or (leaf[0] % 1 == 0).all()
         return xp.maximum(variance, xp.where(whole | (variance == 0), variance.mean(), 0))

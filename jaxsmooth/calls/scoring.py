@@ -56,9 +56,9 @@ def score(
         ['a', 'q', 'r']
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
-    started, (target, own) = (
-        time.monotonic(),
-        bind_like(parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)),
+    started = time.monotonic()
+    (target, own) = bind_like(
+        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
     )
     request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(all_free(target)), parsed, request)
@@ -89,10 +89,8 @@ def information(
     parsed = parse(options, (*BASIC, "time_budget", "checkpoint", "checkpoint_interval"))
     if parsed.num_replicates is not None:
         arguments.count("num_replicates", parsed.num_replicates, 3)
-    started, target = (
-        time.monotonic(),
-        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
-    )
+    started = time.monotonic()
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
     request = Request(derivatives=2, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Curvature(all_free(target)), parsed, request)
     call = prepare(expecting(call, FOR_A_FIT))

@@ -131,10 +131,8 @@ def meeting_times(
     that fails gives -1.
     """
     allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
-    parsed, target = (
-        parse(options, allowed),
-        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
-    )
+    parsed = parse(options, allowed)
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
     call = prepare(expecting(examine(key, target, nothing, parsed, SMOOTHING)))
     labels = unlabelled(target)
     pairs = dataclasses.replace(call.options, k=0, m=0)
@@ -173,10 +171,8 @@ def tune(
         >>> sorted(tuning.settings)
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
-    target, parsed = (
-        bind_target(model, params, ys, inputs, Timing(times, at, start_time)),
-        parse(options, BASIC),
-    )
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
+    parsed = parse(options, BASIC)
     call = examine(key, target, statistic_of(h), parsed, SMOOTHING._replace(long=True))
     if call.facts.traced:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")

@@ -76,10 +76,8 @@ def genealogy_smoother(
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """The weighted mean of `h` over the filter's lineages. Early times rest on few ancestors."""
-    problem, options = (
-        bind(model, params, ys, inputs, Timing(times, at, start_time)),
-        _options(num_particles, resampling),
-    )
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    options = _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
     return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h), 0)
 
@@ -101,10 +99,8 @@ def ffbs(
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """Forward filtering with backward sampling: the mean of `h` over `num_draws` paths."""
-    problem, options = (
-        bind(model, params, ys, inputs, Timing(times, at, start_time)),
-        _options(num_particles, resampling),
-    )
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    options = _options(num_particles, resampling)
     require(model, "log_transition", "Backward sampling", "use genealogy_smoother")
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
     _check_fits(kernel, problem)
@@ -129,10 +125,8 @@ def fixed_lag_smoother(
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """`E[x_t | y_1..y_{t + lag}]` at each time. Its bias does not vanish as particles are added."""
-    problem, options = (
-        bind(model, params, ys, inputs, Timing(times, at, start_time)),
-        _options(num_particles, resampling),
-    )
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    options = _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
     return _run(passes.run_fixed_lag, key, ys, problem, options, arguments.count("lag", lag))
 

@@ -141,10 +141,8 @@ def _later_dates(dates: Any, steps: int, inputs: Tree) -> Any:
 def _in_opening_hours(dates: Any, steps: int) -> Any:
     """The next dates, if these keep to some days of the week or some hours of the day."""
     pandas, clock = import_pandas(), dates.tz_localize(None)
-    step, day = (
-        pandas.Timedelta(np.diff(clock).min(initial=np.timedelta64(2, "D"))),
-        pandas.Timedelta("1D"),
-    )
+    step = pandas.Timedelta(np.diff(clock).min(initial=np.timedelta64(2, "D")))
+    day = pandas.Timedelta("1D")
     if len(dates) <= _RECENT or not (step > 0 * day and day % step == 0 * day):
         return None
     days, hours = clock.normalize().unique(), (clock - clock.normalize()).unique().sort_values()

@@ -123,10 +123,8 @@ class Effort:
             bootstrap = together(lambda: self._bootstrap(*first, spare=1), lambda: self._guided)[0]
         else:
             bootstrap = self._bootstrap(*first)
-        bootstrap, guided = (
-            self._improved(bootstrap, self._shortfall, budgets.COMPILATION, whole_way=True),
-            None,
-        )
+        bootstrap = self._improved(bootstrap, self._shortfall, budgets.COMPILATION, whole_way=True)
+        guided = None
         if self._shortfall(bootstrap) > SPARE and self.seek() is not None:
             (bootstrap, rows, how), guided = together(
                 lambda: self._rows(bootstrap), lambda: self._guided

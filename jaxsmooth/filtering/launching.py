@@ -78,10 +78,8 @@ class Launcher:
 
         def of_group(number: int) -> Pass:
             indices = np.arange(number * group, (number + 1) * group, dtype=np.int32)
-            given, device = (
-                (key, indices, problem, trees.row(self.starts, indices)),
-                devices[number % len(devices)],
-            )
+            given = (key, indices, problem, trees.row(self.starts, indices))
+            device = devices[number % len(devices)]
             return program(*(given if device is None else jax.device_put(given, device)))
 
         workers = max(len(devices) - spare, 1)

@@ -140,10 +140,8 @@ class Ascent:
         return self.call.plan.guided and cost < budgets.COMPILATION
 
     def start(self, z: np.ndarray) -> Progress:
-        state, guide = (
-            self.optimizer.init(self.space.tree_of_changes(z)),
-            self.call.replicator.problem.guide,
-        )
+        state = self.optimizer.init(self.space.tree_of_changes(z))
+        guide = self.call.replicator.problem.guide
         return Progress(z, state, self.first_kernel, guide=guide)
 
     def compile_ahead(self, kernel: Kernel | None = None) -> None:

@@ -119,10 +119,8 @@ def _visit(
     def of_series(problem: Problem, index: Array) -> tuple[Scores, Any]:
         own, kernel = streams.branch(key, index), program.kernel
         guide = problem.guide and proposals.follow(problem, roughly=True)
-        problem, replicates = (
-            problem.with_guide(guide),
-            jnp.arange(program.capacity, dtype=jnp.int32),
-        )
+        problem = problem.with_guide(guide)
+        replicates = jnp.arange(program.capacity, dtype=jnp.int32)
         found = pool.run_block(program, own, problem, schedule, replicates)[0]
         codes = found.fault.status
         score = jnp.where((codes == Status.NOT_MET)[:, None], found.uncorrected, found.estimate)

@@ -69,10 +69,8 @@ def profile(
     if not isinstance(fitted, Fit):
         raise TypeError(f"fitted must be a result of js.fit, not a {type(fitted).__name__}.")
     arguments.one_of("parameter", parameter, fitted.space.names)
-    reach, target = (
-        signed_root(level),
-        bind_target(model, fitted, ys, inputs, Timing(times, at, start_time)),
-    )
+    reach = signed_root(level)
+    target = bind_target(model, fitted, ys, inputs, Timing(times, at, start_time))
     call = examine(key, target, nothing, dataclasses.replace(parsed, progress=False), Request())
     if call.facts.traced:
         raise TypeError("js.profile cannot run under jit or vmap.")

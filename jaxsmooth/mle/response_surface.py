@@ -266,11 +266,9 @@ class SurfaceSearch:
         """In `z`."""
         step, (values, noise, axes) = found.step(np.inf), found.surface.axes
         covariance, step_noise, relative = found.uncertainty(step)
-        stderr, top, slopes = (
-            np.sqrt(np.diag(covariance)),
-            self.w + step,
-            self.coordinates.slopes(self.z),
-        )
+        stderr = np.sqrt(np.diag(covariance))
+        top = self.w + step
+        slopes = self.coordinates.slopes(self.z)
         gap = np.minimum(top - self.space.lower, self.space.upper - top)
         # A parameter that does nothing at all is not identified, wherever it lies.
         definite = bool((values > SIGNIFICANT * noise).all())

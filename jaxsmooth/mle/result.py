@@ -248,10 +248,8 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         if quadratic.others_hold:
             slope = np.where(quadratic.flat, np.nan, space.derivatives(z)[0])
             covariance = quadratic.covariance * np.outer(slope, slope)
-            stderr, noise = (
-                quadratic.stderr * slope,
-                np.hypot(quadratic.step_noise, quadratic.step) * slope,
-            )
+            stderr = quadratic.stderr * slope
+            noise = np.hypot(quadratic.step_noise, quadratic.step) * slope
         flat = list(itertools.compress(space.names, quadratic.flat))
         notes.append(
             f"Not converged, and standard errors are missing: the data do not identify "

@@ -202,8 +202,6 @@ class _Walk:
         return Point(z, value, stderr if np.isfinite(value) else 0.0)
 
     def _measured(self, points: np.ndarray, filters: bool) -> np.ndarray:
-        values, stream = (
-            self.estimator.space.values(points),
-            (Purpose.INFORMATION, next(self.streams)),
-        )
+        values = self.estimator.space.values(points)
+        stream = (Purpose.INFORMATION, next(self.streams))
         return self.estimator.measure(values, *stream, filters=filters).total

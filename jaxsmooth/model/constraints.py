@@ -64,10 +64,8 @@ class Space:
             if free
         ]
         lower, upper, moves = np.concatenate(fields, 1, dtype=np.float64)
-        self._given, self.moving = (
-            ravel_rows(self.leaves, 0).astype(np.float64),
-            (moves > 0) | dummies,
-        )
+        self._given = ravel_rows(self.leaves, 0).astype(np.float64)
+        self.moving = (moves > 0) | dummies
         self.lower, self.upper = (
             np.where(moves, x, self._given)[self.moving] for x in (lower, upper)
         )

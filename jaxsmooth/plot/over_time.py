@@ -74,10 +74,8 @@ def states(
         raise ValueError(
             "states needs a result with one row for each time, as the default h gives."
         )
-    view, ax = (
-        _View(result.labels, path(result.mean), "x", component, series, times),
-        axes_or_new(ax),
-    )
+    view = _View(result.labels, path(result.mean), "x", component, series, times)
+    ax = axes_or_new(ax)
     label = "filtered mean" if isinstance(result, Filtered) else "smoothed mean"
     (line,) = ax.plot(view.times, column(result.mean), linewidth=1, label=label)
     if isinstance(result, Filtered) or signed_draws(result) is not None:

@@ -174,10 +174,8 @@ def ranks(
     if quick.serves(problem):
         states, log_weights = quick.move(problem, moving, states, step)
     else:
-        keys, log_weights = (
-            streams.particle_keys(moving, count, DEFAULT_GENERATOR),
-            jnp.zeros(count),
-        )
+        keys = streams.particle_keys(moving, count, DEFAULT_GENERATOR)
+        log_weights = jnp.zeros(count)
         states = jax.vmap(problem.sample_transition, (0, 0, None))(keys, states, step)
 
     def of_state(key: Array, x: Tree) -> Array:

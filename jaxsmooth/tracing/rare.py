@@ -88,13 +88,11 @@ def _boosted(
             drawn = jnp.where(forced.any(), (forced * outcomes).sum(), drawn)
             taken, log_weight = rare & (outcomes == drawn), jnp.where(forced.any(), 0, log_weight)
             lift = jnp.where(taken, 1 / (rare.sum() * chances), 0).sum()
-            wait, boost = (
-                wait - 1,
-                boost._replace(
-                    excess=boost.excess + share * (lift - rare.any()),
-                    chance=boost.chance + jnp.where(rare, chances, 0).sum(),
-                    taken=boost.taken | taken.any(),
-                ),
+            wait = wait - 1
+            boost = boost._replace(
+                excess=boost.excess + share * (lift - rare.any()),
+                chance=boost.chance + jnp.where(rare, chances, 0).sum(),
+                taken=boost.taken | taken.any(),
             )
         return drawn, (wait, boost._replace(log_weight=boost.log_weight + log_weight))
 

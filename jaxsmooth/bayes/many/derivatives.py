@@ -78,11 +78,9 @@ def _derive(joint: PreconditionedProblem, z: Array) -> Any:
     entries, *bounds = (x[places].reshape(*target.series_shape, -1) for x in (z, *joint.bounds))
 
     def of_series(problem: Problem, entries: Array, bounds: list[Array]) -> Any:
-        guide, bare, own = (
-            problem.guide,
-            problem.with_guide(None),
-            noise.noise_map(problem, entries),
-        )
+        guide = problem.guide
+        bare = problem.with_guide(None)
+        own = noise.noise_map(problem, entries)
         leaves = bare.parameters.free_leaves(joint.free)
 
         def at_mode(entries: Array, own: noise.NoiseMap) -> tuple[Array, Array]:

@@ -101,10 +101,8 @@ class PreconditionedProblem(JointProblem):
         """The same as a function of `u`, with the prior read once."""
         layout, preconditioner = self.layout, self.preconditioner
         moved = product(preconditioner.root, w)
-        shared, own = (
-            preconditioner.centre[layout.shared] + moved,
-            preconditioner.centre[layout.own],
-        )
+        shared = preconditioner.centre[layout.shared] + moved
+        own = preconditioner.centre[layout.own]
         if not own.size:
             return lambda u: (shared, jnp.zeros(()))
         order = np.argsort(np.append(layout.shared, layout.own))

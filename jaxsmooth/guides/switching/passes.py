@@ -206,10 +206,8 @@ def _solved(branches: _Branch, later: _Factor, scale: Array) -> tuple[_Factor, N
     """For each regime and branch: the likelihood from here on, and the law of its normals."""
 
     def solve(branch: _Branch) -> tuple[_Factor, Normals]:
-        seen, ahead = (
-            branch.seen.about(branch.end),
-            trees.row(later, branch.regime).about(branch.end),
-        )
+        seen = branch.seen.about(branch.end)
+        ahead = trees.row(later, branch.regime).about(branch.end)
         slope, root = seen.slope + ahead.slope, jnp.concatenate([seen.root, ahead.root])
         on_z, on_x = product(root, branch.by_z), product(root, branch.by_x)
         found, own, inverse = riccati.on_draws(on_z, on_x, product(branch.by_z.T, slope))
