@@ -1,4 +1,4 @@
-"""Fitting the law of the proposed parameters by tempered importance sampling.
+"""The law of the proposed parameters, by tempered importance sampling (Cappé et al., 2008).
 
 Each round draws from the current law, and refits it to a target part of the way to the posterior.
 """

@@ -1,4 +1,7 @@
-"""The chain on parameters and paths: draw parameters from a fixed law, and run one filter."""
+"""Pseudo-marginal Metropolis-Hastings on parameters and paths (Andrieu and Roberts, 2009).
+
+Each sweep draws parameters from a fixed law, and runs one filter.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple

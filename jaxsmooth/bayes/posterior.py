@@ -131,13 +131,12 @@ def posterior(
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     if may_tabulate(call.facts, call.request) and not _has_tables(call):
-        call = call.without_tables()
+        call = call.asking(tabulates=False)
     call.announced()
     piloted = _piloted(call, call.bound.problem, space, first)  # type: ignore[arg-type]
     request = call.request._replace(piloted=piloted.kernel)
-    call = dataclasses.replace(
-        call,
-        bound=call.bound.replace(problem=piloted.joint),
+    call = call.on(
+        piloted.joint,
         facts=call.facts._replace(signature=np.append(call.facts.signature, prior_signature)),
         request=request._replace(kernel=piloted.kernel) if piloted.sample is None else request,
         diagnosis=piloted.diagnosis and piloted.diagnosis._replace(scaled_variance=0),
@@ -198,14 +197,14 @@ def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None)
     if layout.own.size:
         return blockwise_pilot.pilot(search, kernel, seeks)
 
-    def compile_rounds(foreseen: Call) -> None:
-        if usual := foreseen.request.usual:
+    def compile_rounds(expected: Call) -> None:
+        if usual := expected.request.usual:
             law = adaptation.standard_law(len(space.names))
-            problem = dataclasses.replace(foreseen.bound.problem, law=law)  # type: ignore[type-var]
-            foreseen.bound.replace(problem=problem).compile_ahead(usual)
+            problem = dataclasses.replace(expected.bound.problem, law=law)  # type: ignore[type-var]
+            expected.bound.replace(problem=problem).compile_ahead(usual)
 
     # The pilot is the same for a run and its repeat, so it goes by no kernel of the user's.
-    free = dataclasses.replace(call, request=call.request._replace(kernel=None, long=False))
+    free = call.asking(kernel=None, long=False)
     usual = expecting(free, FOR_A_POSTERIOR, compile_rounds).request.usual if seeks else None
     tabulates = may_tabulate(call.facts, call.request)
     pilot = Pilot(call.bound, joint, space, reporter, tabulates, usual)

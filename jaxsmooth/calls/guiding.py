@@ -1,6 +1,5 @@
 """`build_guide` and `update_guide`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -111,7 +110,7 @@ def _unchecked(target: Conditional) -> Conditional:
 
 def _checked(target: Conditional) -> Conditional:
     call = examine(any_key(), target, nothing, Options(progress=False), SMOOTHING, pads=False)
-    call = dataclasses.replace(call, request=call.request._replace(kernel=guided())).sought(target)
+    call = call.asking(kernel=guided()).sought(target)
     if call.bound.problem.guide is None:
         raise ValueError(f"This model has no guide: {call.plan.no_guide}. Use js.cpf or js.pimh.")
     return call.bound.problem.typical()

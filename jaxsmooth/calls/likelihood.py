@@ -117,8 +117,8 @@ def log_likelihood(
             key=from_words(root), problem=target, statistic=Score(all_free(target))
         )
         asked = dataclasses.replace(call.asked, **schedule)
-        request = call.request._replace(derivatives=1, minibatch=parsed.num_replicates == 1)
-        scoring = dataclasses.replace(call, bound=bound, asked=asked, request=request)
+        scoring = call.asking(derivatives=1, minibatch=parsed.num_replicates == 1)
+        scoring = dataclasses.replace(scoring, bound=bound, asked=asked)
         scoring = scoring.announced(call.plan.warnings)
         gradient = traced.run(scoring, Labels(target.num_steps), judges=False).mean
         pairs = zip(
@@ -140,7 +140,7 @@ def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array,
         kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.diagnosis)
         return _filter(from_words(root), target, kernel)
 
-    choices = dataclasses.replace(call, bound=call.bound.replace(problem=target)).choices()
+    choices = call.on(target).choices()
     if len(choices) == 1:
         return by(call)
     first = jnp.stack([suits for _, suits in choices]).argmax()

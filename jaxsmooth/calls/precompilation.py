@@ -5,7 +5,6 @@ choice follows from the problem alone, and is the same on a machine with no core
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 
 from jaxsmooth.calls.preparation import Call
@@ -42,12 +41,9 @@ def expecting(
         sweep = work_of(target.typical().with_guide(blank)).sweep(usual, 1)
         if request.long or sweep / run_length.WANTED_ERROR**2 > budgets.BRIEF:
             return call
-        call = dataclasses.replace(call, request=request._replace(usual=usual))
+        call = call.asking(usual=usual)
     if has_spare_core():
-        bound = call.bound.replace(problem=target.with_guide(blank))
         # What fails here fails again if the call does go this way, and is then explained.
         with contextlib.suppress(Exception):
-            compile_(
-                dataclasses.replace(call, bound=bound, diagnosis=Diagnosis(wait=target.num_steps))
-            )
+            compile_(call.on(target.with_guide(blank), diagnosis=Diagnosis(wait=target.num_steps)))
     return call

@@ -90,8 +90,7 @@ class Call:
                     target.typical(), self.asked.resources, stays
                 )
             if guide is None:
-                bare = self.bound.replace(problem=target.with_guide(None))
-                usual = dataclasses.replace(self.without_tables(), bound=bare, diagnosis=None)
+                usual = self.asking(tabulates=False).on(target.with_guide(None), diagnosis=None)
                 return usual.sought(target) if usual.plan.awaits_search else usual
         elif _may_do_without(self.facts, self.request) and guide_search.is_needless(
             target.typical()
@@ -103,8 +102,7 @@ class Call:
                 guide, diagnosis = guide_search.seek(target.typical(), self.asked.resources, wanted)
         if diagnosis.diagnostic and not self.facts.traced:
             diagnosis = diagnosis._replace(needs_rare=bool(collapse.needs_rare(target).any()))
-        bound = self.bound.replace(problem=target.with_guide(guide))
-        return dataclasses.replace(self, bound=bound, diagnosis=diagnosis)
+        return self.on(target.with_guide(guide), diagnosis=diagnosis)
 
     def _searching(self) -> Any:
         return (SILENT if self.facts.traced else self.asked.reporter).waiting("looking for a guide")
@@ -136,15 +134,18 @@ class Call:
         )
         return [(self, is_sound), (boosted, needs_rare), (bootstrap, True)]
 
-    def without_tables(self) -> "Call":
-        return dataclasses.replace(self, request=self.request._replace(tabulates=False))
+    def asking(self, **changes: Any) -> "Call":
+        """With these fields of its request changed, and so planned afresh."""
+        return dataclasses.replace(self, request=self.request._replace(**changes))
+
+    def on(self, target: Target, **changes: Any) -> "Call":
+        """On another target, and with any of its own fields changed."""
+        return dataclasses.replace(self, bound=self.bound.replace(problem=target), **changes)
 
     def at(self, space: Space, z: np.ndarray, seeks: bool = False) -> "Call":
         """The call at other parameters, with no guide unless it `seeks` one and plans afresh."""
         target = self.bound.problem.typical().at(space.leaves_at(z)).with_guide(None)
-        if seeks:
-            return self.sought(target)
-        return dataclasses.replace(self, bound=self.bound.replace(problem=target))
+        return self.sought(target) if seeks else self.on(target)
 
     def announced(self, already: tuple[str, ...] = ()) -> "Call":
         for warning in self.plan.warnings:
@@ -258,9 +259,5 @@ def _holding(call: Call, guide: Guide) -> Call:
     if call.request.kernel is not None:
         check_suits(call.request.kernel, guide)
     target = attach(call.bound.problem.typical(), guide)
-    return dataclasses.replace(
-        call,
-        bound=call.bound.replace(problem=target),
-        request=call.request._replace(holds_guide=True, tabulates=guide.proposal.switches),
-        diagnosis=guide_search.diagnose(target, target.guide),
-    )
+    call = call.asking(holds_guide=True, tabulates=guide.proposal.switches)
+    return call.on(target, diagnosis=guide_search.diagnose(target, target.guide))

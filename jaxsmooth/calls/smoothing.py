@@ -139,8 +139,7 @@ def meeting_times(
     if call.facts.traced:
         return traced.run(dataclasses.replace(call, asked=pairs), labels).meeting_times
     pairs = dataclasses.replace(pairs, kernel=call.plan.kernels[0])
-    request = call.request._replace(kernel=pairs.kernel)
-    call = dataclasses.replace(call, asked=pairs, request=request)
+    call = dataclasses.replace(call.asking(kernel=pairs.kernel), asked=pairs)
     with explained(call.replicator):
         return eager.run(call, labels, started=0).meeting_times
 

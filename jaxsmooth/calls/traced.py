@@ -131,12 +131,9 @@ def _with_even_weights(call: Call) -> tuple[Call, Any] | None:
     given = call.options.settings
     if all(value is None for value in given[1:4]):
         given = given._replace(k=0, m=_EVEN_SPAN - 1, lag=_EVEN_SPAN - 1)
-    light = dataclasses.replace(
-        call,
-        bound=call.bound.replace(problem=target.with_guide(guide._replace(defensive_floors=None))),
-        asked=dataclasses.replace(call.asked, k=given.k, m=given.m, lag=given.lag),
-        request=call.request._replace(kernel=kernel),
-    )
+    asked = dataclasses.replace(call.asked, k=given.k, m=given.m, lag=given.lag)
+    plain = target.with_guide(guide._replace(defensive_floors=None))
+    light = call.asking(kernel=kernel).on(plain, asked=asked)
     return light, suits.all()
 
 

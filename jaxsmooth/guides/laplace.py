@@ -1,7 +1,7 @@
-"""The Laplace approximation, at the most probable noise: Gauss-Newton along time (iterative LQR).
+"""The Laplace approximation at the most probable noise, by iterative LQR (Li and Todorov, 2004).
 
-It minimises `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as square roots, which stay
-positive in float32 under a vague start or precise data.
+Gauss-Newton steps along time minimise `sum |z_t|^2 / 2 - log g(y_t | x_t)`. Curvatures are kept as
+square roots, which stay positive in float32 under a vague start or precise data.
 """
 
 from typing import Any, NamedTuple

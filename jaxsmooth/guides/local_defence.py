@@ -1,8 +1,8 @@
 """A defensive mixture that varies with time: the steps that trouble a guide get a larger weight.
 
 Where modes differ, all particles draw from the prior. Where the weights are rough, as at a hard
-limit or under a heavy tail, a share of them do. A search goes by rounds: the first, then more
-starts while they find new modes, and last a round of pilots that judges the guide again.
+limit or under a heavy tail, a share of them do (Hesterberg, 1995). A search goes by rounds: the
+first, then more starts while they find new modes, and last pilots that judge the guide again.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Exponential tilting: a guided step through draws of any law, one scalar at a time.
+"""Exponential tilting (Siegmund, 1976): a guided step through any draws, one scalar at a time.
 
 The look-ahead is a quadratic in `e`, the new state's deviation from the guide's. To first order a
 draw that is `gap` from its relaxed value adds `effect gap` to `e`. With the later draws of the

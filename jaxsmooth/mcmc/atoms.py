@@ -1,7 +1,7 @@
 """A fixed number of signed points whose weighted sum is unbiased for any test function.
 
 The MCMC average is thinned evenly. The correction is kept as pairs `(X_t, Y_{t-L})`, each a
-reservoir sample in proportion to `v_t`, so the weights sum to exactly one.
+reservoir sample (Chao, 1982) in proportion to `v_t`, so the weights sum to exactly one.
 """
 
 from typing import NamedTuple

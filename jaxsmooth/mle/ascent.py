@@ -1,4 +1,7 @@
-"""Stochastic gradient ascent, which keeps its settings in step with the meeting times."""
+"""Stochastic gradient ascent with averaged iterates (Polyak and Juditsky, 1992).
+
+It keeps its settings in step with the meeting times.
+"""
 
 import dataclasses
 import functools

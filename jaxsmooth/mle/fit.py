@@ -178,7 +178,7 @@ def _from_starts(
         best, table = starts.run(fit_from, space, count, rng, devices, bar.update)
     fitted = _fit(key, *at(best.z), parsed, how, best)
     stderr = space.ravel(fitted.stderr) / space.derivatives(fitted.z)[0]
-    notes = (*fitted.notes, *filter(None, [table.rival(space, fitted.z, stderr)]))
+    notes = (*fitted.notes, *filter(None, [table.other_mode(space, fitted.z, stderr)]))
     return dataclasses.replace(fitted, starts=table, notes=notes)
 
 
@@ -213,16 +213,15 @@ def _fit(
         raise TypeError(_NOT_TRACED)
     has_own = space.size_in_one_series < len(space.moving)
     if not by_scores and fits_by_surface(call.facts, call.request, has_own):
-        values_only = call.request._replace(derivatives=0, tabulates=False)
-        call = dataclasses.replace(call, request=values_only)
+        call = call.asking(derivatives=0, tabulates=False)
         call = call.announced() if are_cheap(call) else prepare(call, final=False)
         return _by_surfaces(call, space, resume, labels, not declined, tests)
-    climbing = functools.partial(
+    ascent_of = functools.partial(
         Ascent, space=space, optimizer=optimizer, may_warm_up=not num_steps
     )
-    call = expecting(call, FOR_A_FIT, lambda foreseen: climbing(foreseen).compile_ahead())
+    call = expecting(call, FOR_A_FIT, lambda expected: ascent_of(expected).compile_ahead())
     call = prepare(call, final=False)
-    ascent = climbing(call)
+    ascent = ascent_of(call)
     progress = _first_progress(ascent, resume)
     if not num_steps and (hopeful := warm_up.hopeful(ascent)):
         parsed.reporter.say("The guide is in doubt at the start. Trying it further uphill.")
@@ -303,8 +302,7 @@ def _by_quasi_newton(
 def _tested(fitted: Fit, quadratic: Quadratic, there: Call, may_move: bool) -> Fit:
     """A fit by scores, after the test of its quadratic. `there` was planned near its end."""
     # A kernel that was named for the score may be a poor filter.
-    values_only = there.request._replace(kernel=None, derivatives=0, pathwise=False)
-    space, there = fitted.space, dataclasses.replace(there, request=values_only)
+    space, there = fitted.space, there.asking(kernel=None, derivatives=0, pathwise=False)
     with there.asked.reporter.counter("values that test the quadratic", None) as bar:
         estimator = LikelihoodEstimator.of(there, space, bar.update, final=True)
         found = ridge.find(estimator, fitted.z, quadratic)
@@ -373,12 +371,11 @@ def _keeping_work(
 
 def _completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
     """With its log-likelihood, by any guide of a call near it."""
-    call = near.at(fitted.space, fitted.z)
-    call = dataclasses.replace(call, request=call.request._replace(derivatives=0, pathwise=False))
+    call = near.at(fitted.space, fitted.z).asking(derivatives=0, pathwise=False)
     target, notes = call.bound.problem.typical(), fitted.notes
     if near.plan.guided and call.plan.guided:
         guide = follow_guide(target.with_guide(guide or near.bound.problem.guide))
-        call = dataclasses.replace(call, bound=call.bound.replace(problem=target.with_guide(guide)))
+        call = call.on(target.with_guide(guide))
     try:
         value, stderr, _ = precise_log_likelihood(call)
         notes += tuple(filter(None, [noise_of_total(stderr)]))

@@ -65,7 +65,7 @@ class LikelihoodEstimator:
             max(work_of(target).particles_within(budget, guided()), budgets.FEWEST_PARTICLES)
             for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
         )
-        kernel: Kernel = candidates.whole_filter(diagnosis.of_panel, None, cheap, most, long=True)
+        kernel = candidates.whole_filter(diagnosis.of_panel, None, cheap, most, long=True)
         kernel = named if named and call.plan.named else kernel
         noise = math.sqrt(diagnosis.panel_variance / kernel.num_particles)
         return cls(call, space, target, kernel, report, noise)

@@ -54,8 +54,7 @@ def planned(key: Array, panel: Conditional, space: Space, options: Options, path
         return dataclasses.replace(call, diagnosis=Diagnosis(Diagnostic.UNFAITHFUL))
     wanted = guide_search.usual_variance(panel) / budgets.WANTED_VARIANCE
     kernel = options.kernel or guided(candidates.power_above(max(wanted, _FEWEST_PARTICLES)))
-    request = call.request._replace(kernel=kernel)
-    return dataclasses.replace(call, request=request, diagnosis=Diagnosis())
+    return dataclasses.replace(call.asking(kernel=kernel), diagnosis=Diagnosis())
 
 
 class _State(NamedTuple):

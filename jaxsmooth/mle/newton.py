@@ -1,4 +1,4 @@
-"""The end of a fit: the observed information, and Newton steps with it.
+"""The end of a fit: the observed information (Louis, 1982), and Newton steps with it.
 
 The information tells how far the optimum is in standard errors, which no trace of noisy scores can.
 """

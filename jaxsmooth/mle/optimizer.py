@@ -1,4 +1,4 @@
-"""The default optimiser: Adam, with a step size that each coordinate finds for itself."""
+"""The default optimiser: Adam (Kingma and Ba, 2015), with a step size for each coordinate."""
 
 import functools
 from typing import Any, NamedTuple

@@ -53,7 +53,7 @@ def profile(
     """The likelihood along one parameter, with the others fitted again at each of its values.
 
     Its `interval` holds where that of a `Fit` does not: where the likelihood is not quadratic, or
-    is highest at a bound.
+    is highest at a bound (Venzon and Moolgavkar, 1988).
 
     Args:
         key: a JAX random key.
@@ -155,7 +155,7 @@ def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None
     seeks = call.plan.awaits_search
     covariance = _conditional_covariance(fitted, index)
 
-    def climbed(start: np.ndarray) -> np.ndarray:
+    def maximised(start: np.ndarray) -> np.ndarray:
         # The others enter only to second order, so together they may lose half the value's error.
         there, precision = call.at(space, start, seeks), np.sqrt(FINE_ERROR / len(start))
         search = SurfaceSearch(there, space, start, lambda _: None, precision=precision)
@@ -166,9 +166,9 @@ def _point(call: Call, fitted: Fit, index: int, value: float, near: Point | None
     try:
         if len(z) and near is not None:
             try:
-                z = climbed(z)
+                z = maximised(z)
             except failures.SmoothingError:  # At this value the model may need other ones.
-                z = climbed(_best_start(call, space, z, covariance))
+                z = maximised(_best_start(call, space, z, covariance))
         total = precise_log_likelihood(call.at(space, z, seeks), FINE_ERROR)
     except failures.SmoothingError:
         if near is None:

@@ -1,8 +1,8 @@
 """The fit of many parameters, whose information is too costly: L-BFGS on Laplace's approximation.
 
-That approximation is smooth, so its maximum can be found along any ridge. Each round adds to it the
-linear term that makes its slope equal the unbiased score, and maximises again. At the true maximum
-a round gains nothing, and elsewhere its gain is about the likelihood that is left.
+That approximation is smooth, so its maximum can be found along any ridge (Liu and Nocedal, 1989).
+Each round adds to it the linear term that makes its slope equal the unbiased score, and maximises
+again. At the true maximum a round gains nothing, and elsewhere about the likelihood that is left.
 """
 
 import collections

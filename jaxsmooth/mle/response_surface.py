@@ -1,4 +1,4 @@
-"""The fit of a simulator, whose score is too noisy to follow: an ascent by response surfaces.
+"""The fit of a simulator, whose score is too noisy: response surfaces (Box and Wilson, 1951).
 
 Each round regresses a quadratic on values of the log-likelihood about a centre, moves toward its
 top, and reshapes the next design to its curvature. No derivative is taken, so a parameter may

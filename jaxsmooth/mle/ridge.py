@@ -1,7 +1,8 @@
 """The test of a fit's quadratic, and the walk along a ridge that fails it.
 
 A quadratic through a curved ridge has a top wherever it is centred. So go two standard errors each
-way along its longest axes, and maximise across them: the log-likelihood should fall by 2.
+way along its longest axes, and maximise across them: the log-likelihood should fall by 2, as a
+profile does where the quadratic holds (Bates and Watts, 1988).
 """
 
 import dataclasses
@@ -83,7 +84,7 @@ def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) ->
     # A fit that is not definite has said so, and only a whole walk could add anything.
     crossings = FEW_ROUNDS if quadratic.definite else 2 * FEW_ROUNDS**2
     affordable = budgets.LONG_RUN / (crossings * 2 * len(z) * repeats * estimator.cost)
-    longest = max((variances > 1).sum() * quadratic.definite, 1)
+    longest = max(int((variances > 1).sum()) * quadratic.definite, 1)
     for index in range(int(min(longest, affordable))):
         walk = _Walk(estimator, z, axes[index], np.delete(axes, index, 0), streams)
         if (fall := walk.fall()) is not None:

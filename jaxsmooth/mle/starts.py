@@ -49,7 +49,7 @@ class Starts(NamedTuple):
         ends = ("failed" if np.isnan(x) else f"{x:.2f}" for x in -np.sort(-self.log_likelihood))
         return f"{len(self.errors)} starts ended at {', '.join(ends)}; see starts.to_frame()"
 
-    def rival(self, space: Space, z: np.ndarray, stderr: np.ndarray) -> str | None:
+    def other_mode(self, space: Space, z: np.ndarray, stderr: np.ndarray) -> str | None:
         """A note, if a fit ended about as high and far from `z`, whose errors are given."""
         gaps = np.nan_to_num(np.abs(space.unconstrained(self.last) - z) / stderr)
         gaps *= (self.log_likelihood > np.nanmax(self.log_likelihood) - FALL)[:, None]

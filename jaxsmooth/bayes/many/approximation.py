@@ -1,7 +1,8 @@
 """Finding a preconditioner, by Newton's method on a quadratic for each series' log-likelihood.
 
 Each round measures the quadratics. With them and the true prior, it fits a normal law to the shared
-parameters by its mean slope and curvature. A hierarchy's mode would not do, since it has no spread.
+parameters by its mean slope and curvature (Opper and Archambeau, 2009). A hierarchy's mode would
+not do, since it has no spread.
 """
 
 import functools
@@ -145,9 +146,13 @@ def approximate(
     is_known: Callable[[np.ndarray], bool] = lambda z: False,
 ) -> Approximation | None:
     """From a guess, unless the model fails there. It gives up on coming where `is_known`."""
-    if (found := measure(guess, last)) is None:
+    if (first := measure(guess, last)) is None:
         return None
-    layout, settled, gain, before = joint.layout, False, 1.0, 0 * guess.z
+    layout, found, settled = joint.layout, first, False
+    gain, before = 1.0, 0 * guess.z
+    # A law wider than the likelihood would read the prior beyond the mode that it starts in.
+    curvatures = np.abs(np.einsum("sii->si", first.curvatures)[:, layout.is_own])
+    guess = guess._replace(width=np.maximum(guess.width**-2, curvatures) ** -0.5)
 
     def attempt(step: np.ndarray) -> tuple[Guess, Expansion] | None:
         tried = new._replace(z=guess.z + step)

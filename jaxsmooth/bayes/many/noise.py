@@ -3,7 +3,7 @@
 As in the guide, `z_t = c + K d + S e_t`, with `d` the deviation of the last state. Here `c`, `K`
 and `S` come from one backward pass at the parameters in hand, about a path that follows them to
 first order. In a linear Gaussian model `e` is then standard normal at any parameters. The map from
-`e` is triangular, so its Jacobian is known.
+`e` is triangular, so its Jacobian is known (Osmundsen, Kleppe and Liesenfeld, 2021).
 
 The guide's own pass has no derivatives where its roots are singular. This one holds the curvatures
 themselves, and only their sizes follow the parameters, so they stay positive.

@@ -3,7 +3,8 @@
 Given the shared parameters, a series' own have about the product of two normal laws: one for its
 likelihood, which a pilot found, and one for the prior there, which is read afresh each time. So `u`
 is centred where the data are strong and not where the prior is, and a spread near zero makes no
-funnel. Any such map is a change of variables: its errors cost time, not bias.
+funnel (Papaspiliopoulos, Roberts and Sköld, 2007). Any such map is a change of variables: its
+errors cost time, not bias.
 """
 
 import dataclasses

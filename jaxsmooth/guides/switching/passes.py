@@ -1,8 +1,9 @@
 """The branches of a guide, by passes forward and back that keep one Gaussian for each regime.
 
-The forward pass is the generalised pseudo-Bayesian filter of order two. The backward pass solves
-each branch exactly, to first order in the model. A regime's look-ahead is then a sum over its
-branches, and the step before sees one quadratic in its place, by expectation propagation.
+The forward pass is the generalised pseudo-Bayesian filter of order two (Kim, 1994). The backward
+pass solves each branch exactly, to first order in the model. A regime's look-ahead is then a sum
+over its branches, and the step before sees one quadratic in its place, by expectation propagation
+(Minka, 2001).
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The exact guide of a state that has only a few values: the forward-backward algorithm.
+"""The exact guide of a state with few values: the forward-backward algorithm (Rabiner, 1989).
 
 The chances of the moves are read off the sampler, so no density is needed.
 """

@@ -1,4 +1,4 @@
-"""The kernels that propose from the guide."""
+"""Kernels that propose from the guide, by a twisted filter (Vihola, Helske and Franks, 2020)."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple

@@ -43,7 +43,10 @@ class Candidate(NamedTuple):
 
 
 class IndependenceKernel(Kernel):
-    """Particle independent Metropolis-Hastings. Two chains meet when both accept."""
+    """Particle independent Metropolis-Hastings, coupled as by Middleton et al. (2019).
+
+    Two chains meet when both accept.
+    """
 
     coupled_cost: ClassVar[int] = 1
 

@@ -1,4 +1,4 @@
-"""Statistics for Fisher's and Louis' identities.
+"""Statistics for Fisher's identity and that of Louis (1982).
 
 With `l` the log density of a path and the data, and expectations under the smoothing law:
 
