@@ -43,10 +43,9 @@ def to_blocks(path: Tree, log_weights: Array, length: int) -> Block:
     return Block(in_strides(jax.vmap(trees.ravel)(path), length, skip=length)[0], log_weights)
 
 
-def to_path(problem: Problem, blocks: Block) -> Tree:
-    """Undo `to_blocks`."""
-    states = blocks.states[1:].reshape(-1, blocks.states.shape[-1])
-    return form.as_state(problem, states[: problem.num_steps + 1])
+def to_vectors(problem: Problem, blocks: Block) -> Array:
+    """The states at times `0..T`."""
+    return blocks.states[1:].reshape(-1, blocks.states.shape[-1])[: problem.num_steps + 1]
 
 
 @functools.cache

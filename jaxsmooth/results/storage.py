@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxsmooth.mcmc.kernels.guided import GuidedBlocks
 from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.results import files
 from jaxsmooth.results.estimate import STORED_ARRAYS, Estimate, Evidence, Identity, Record
@@ -14,6 +15,7 @@ from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.toolbox.warn import warn
 
 _VALUES = ("mean", "stderr", "estimates", "signed_values")
 
@@ -25,6 +27,12 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 def estimate_from(content: dict[str, Any], path: str | os.PathLike[str], like: Tree) -> Estimate:
     with files.blamed(path):
         result = _from_content(content)
+    if content["version"] <= 3 and _was_rounded_down(result):
+        warn(
+            f"The means in {os.fspath(path)} are about 0.5 too low: the release that wrote it "
+            f"rounded those of whole numbers down under {result.kernel}. Run it afresh. Its "
+            "signed paths are sound, so its expectation() and its bands hold."
+        )
     return result if like is None else _restructured(result, jax.tree.structure(like))
 
 
@@ -48,6 +56,12 @@ def _from_content(content: dict[str, Any]) -> Estimate:
         observations=content.get("observations"),
         evidence=evidence and Evidence(**evidence | {"others": to_parameters(evidence["others"])}),
     )
+
+
+def _was_rounded_down(result: Estimate) -> bool:
+    paths = jax.tree.leaves(result.signed_paths and result.signed_paths.paths)
+    has_integers = any(leaf.dtype.kind != "f" for leaf in paths)
+    return isinstance(result.kernel, GuidedBlocks) and result.holds_states and has_integers
 
 
 def _restructured(result: Estimate, structure: Any) -> Estimate:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import random
-from jax.scipy.stats import norm, poisson
+from jax.scipy.stats import norm
 from scipy import optimize, stats
 from support import (
     TOLERANCE,
@@ -18,6 +18,7 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.guides.guide import Diagnostic
+from jaxsmooth.results import files
 from jaxsmooth.tuning import guide_search
 
 # JAX's binomial sampler trips its own check for reused keys.
@@ -25,7 +26,6 @@ pytestmark = [pytest.mark.wide, pytest.mark.usefixtures("lenient")]
 
 GRID, PARAMS = np.arange(140), {"births": 9.0, "survival": 0.7}
 YS = np.array([31, np.nan, np.nan, 44, 38, 21, 25])
-BIRTHS = np.arange(70)
 
 
 def year(key, n, p, u):
@@ -34,19 +34,18 @@ def year(key, n, p, u):
     return survivors + random.poisson(second, p["births"])
 
 
-def log_year(n_next, n, p, u):
-    each = poisson.logpmf(BIRTHS, p["births"])
-    return jax.nn.logsumexp(each + jax.scipy.stats.binom.logpmf(n_next - BIRTHS, n, p["survival"]))
-
-
 HERD = js.Model(
     lambda k, p: random.poisson(k, 30.0), year, lambda y, n, p, u: norm.logpdf(y, n, 2.5)
 )
 
 
-def exact(params=PARAMS, ys=YS, start=None):
+def chances(params):
     kept = stats.binom.pmf(GRID[None], GRID[:, None], params["survival"])
-    moves = kept @ stats.poisson.pmf(GRID[None] - GRID[:, None], params["births"])
+    return kept @ stats.poisson.pmf(GRID[None] - GRID[:, None], params["births"])
+
+
+def exact(params=PARAMS, ys=YS, start=None):
+    moves = chances(params)
     seen = np.nan_to_num(stats.norm.pdf(ys[:, None], GRID[None], 2.5), nan=1)
     laws, value = forward_backward(
         stats.poisson.pmf(GRID, 30) if start is None else start, moves, seen
@@ -69,16 +68,23 @@ def test_smoothing_is_unbiased(kernel):
     assert_biased_without_correction(result, exact()[0])
 
 
-@pytest.mark.slow
-def test_blocks_are_unbiased():
-    model, kernel = HERD._replace(log_transition=log_year), js.guided(4, block=3)
+def test_blocks_are_unbiased_for_a_state_of_whole_numbers(tmp_path):
+    logs, kernel = jnp.asarray(np.log(chances(PARAMS))), js.guided(8, block=3)
+    model = HERD._replace(log_transition=lambda n_next, n, p, u: logs[n, n_next])
     with unreliable():
         result = js.smooth(
-            random.key(0), model, PARAMS, YS, kernel=kernel, k=0, m=0, num_replicates=20_000
+            random.key(0), model, PARAMS, YS, kernel=kernel, k=0, m=0, num_replicates=2000
         )
+    assert result.stderr.min() < 0.1  # So a mean that was rounded down would show.
     assert result.kernel == kernel
     assert_unbiased(result, exact()[0])
     assert_biased_without_correction(result, exact()[0])
+    result.save(tmp_path / "run.npz")
+    js.load(tmp_path / "run.npz")
+    older = files.read(tmp_path / "run.npz", {files.FORMAT: files.VERSION}) | {"version": 3}
+    files.write(tmp_path / "run.npz", older)
+    with pytest.warns(js.ReliabilityWarning, match="0.5 too low"):
+        js.load(tmp_path / "run.npz")
 
 
 def test_a_bootstrap_likelihood_is_unbiased_across_a_gap():

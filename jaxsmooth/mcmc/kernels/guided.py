@@ -139,7 +139,11 @@ class GuidedBlocks(UsesGuide):
         self, key: Array, problem: Problem, states: BlockState, started: Any, wanted: Any = True
     ) -> tuple[BlockState, Info]:
         def to_path(path: blocks.Block) -> Tree:
-            return blocks.to_path(problem, path)
+            return form.as_state(problem, blocks.to_vectors(problem, path))
+
+        def to_mean(mean: blocks.Block) -> Tree:
+            """In reals, even where the states are whole numbers."""
+            return trees.unravel(blocks.to_vectors(problem, mean), problem.state_shape())
 
         reference = jax.vmap(
             lambda state: blocks.to_blocks(state.path, state.log_weights, self.block)
@@ -147,7 +151,7 @@ class GuidedBlocks(UsesGuide):
         short = blocks.in_blocks(problem, self.block)
         (new,), info = self.over_blocks.sweep(key, short, CPFState(reference), started, wanted)
         paths, weights, mean = info.draws
-        draws = Draws(jax.vmap(jax.vmap(to_path, 1, 1))(paths), weights, jax.vmap(to_path)(mean))
+        draws = Draws(jax.vmap(jax.vmap(to_path, 1, 1))(paths), weights, jax.vmap(to_mean)(mean))
         own = info.fault._replace(time=jnp.minimum(info.fault.time * self.block, problem.num_steps))
         fault = status.either(self.guide_fault(problem.guide), own)
         return BlockState(jax.vmap(to_path)(new), new.log_weight), Info(draws, info.accepted, fault)
