@@ -36,4 +36,6 @@ def run(ascent: Ascent, progress: Progress) -> Progress | None:
         if (there := ascent.call_at(progress.z, seeks=True)).plan.guided:
             rough = (visit._replace(unbiased=False) for visit in progress.visits[len(earlier) :])
             return progress._replace(visits=(*earlier, *rough), guide=there.bound.problem.guide)
+        if steps and progress.settled(ascent.space.constrained):
+            break  # More tests at one place could only pass by chance.
     return None
