@@ -35,8 +35,8 @@ _LEAST_PUSH = 1 / 2 / ALIKE
 class Quadratic(NamedTuple):
     """The log-likelihood near a point, in `z`. Each `noise` is a Monte Carlo standard error.
 
-    `flat` marks the entries along which it has no curvature. If the `others_hold`, their
-    standard errors are sound all the same.
+    `flat` marks the entries along which it has no curvature. If it `is_regressed` on values, the
+    standard errors of the others are sound all the same.
     """
 
     z: np.ndarray
@@ -47,7 +47,7 @@ class Quadratic(NamedTuple):
     definite: bool
     on_boundary: np.ndarray
     flat: np.ndarray
-    others_hold: bool = False
+    is_regressed: bool = False
 
     @property
     def stderr(self) -> np.ndarray:

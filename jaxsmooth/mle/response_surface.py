@@ -285,7 +285,7 @@ class SurfaceSearch:
             definite,
             edge,
             doubt > stderr**2 / 4,
-            others_hold=True,
+            is_regressed=True,
         )
 
     def _stream(self) -> int:

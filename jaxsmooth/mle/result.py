@@ -245,7 +245,7 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         ]
     elif not quadratic.definite and np.any(quadratic.flat):
         z, converged = quadratic.z, False
-        if quadratic.others_hold:
+        if quadratic.is_regressed:
             slope = np.where(quadratic.flat, np.nan, space.derivatives(z)[0])
             covariance = quadratic.covariance * np.outer(slope, slope)
             stderr = quadratic.stderr * slope
@@ -300,7 +300,11 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
 
 
 def fit_on_ridge(space: Space, progress: Progress, quadratic: Quadratic, ridge: Ridge) -> Fit:
-    """At the ridge's highest point. If that is elsewhere, the errors reach along the ridge."""
+    """At the ridge's highest point, with errors that reach along the ridge.
+
+    Only the observed information at the fit's own point keeps its errors. A regression's curvature
+    along a ridge says more of its design than of the likelihood.
+    """
     fitted, name = make_fit(space, progress, quadratic, True), space.names[ridge.entry]
     values = space.values(ridge.within())[:, ridge.entry]
     note = (
@@ -309,13 +313,13 @@ def fit_on_ridge(space: Space, progress: Progress, quadratic: Quadratic, ridge: 
         f"at least from {name}={values.min():.3g} to {values.max():.3g}. "
     )
     remedy = "The intervals may be too short: use js.profile."
-    if not ridge.gain:
+    if not (ridge.gain or quadratic.is_regressed):
         return dataclasses.replace(fitted, notes=(*fitted.notes, note + remedy))
     top, none = ridge.top, 0 * quadratic.step
     there = quadratic._replace(z=top.z, step=none, step_noise=none, covariance=ridge.covariance)
     fitted = make_fit(space, progress._replace(z=top.z), there, True)
     doubt = np.abs(ridge.within(SIGNIFICANT * top.error) - top.z).max(0) + quadratic.step_noise
-    note += f"The fit went on along it, and gained {ridge.gain:.2g}. {remedy}"
+    note += f"The fit went on along it, and gained {ridge.gain:.2g}. " * bool(ridge.gain) + remedy
     rises = ["Not converged: the ridge still rises where the fit left it. Go on with resume=."]
     return dataclasses.replace(
         fitted,
