@@ -110,18 +110,22 @@ def measured_variance(logs: Any) -> Any:
     return xp.where(living > 1, spread + len(logs) / living - 1, len(logs))[()]
 
 
-def resized(
-    kernel: Kernel, logs: np.ndarray, most: float, least: float = FEWEST_PARTICLES
-) -> Kernel:
-    """The bootstrap filter that should have the wanted variance (Doucet et al., 2015).
+def particles_for(kernel: Kernel, logs: np.ndarray, most: float, least: float) -> int:
+    """The power of two that should give the wanted variance (Doucet et al., 2015).
 
-    `logs` are the log-likelihoods of the present one, with a column for each series; the noisiest
-    decides. Each size is compiled, so it stays unless it is too small or far too large. `least`
-    overrules `most`.
+    `logs` are the log-likelihoods of this bootstrap filter, with a column for each series; the
+    noisiest decides. `least` overrules `most`.
     """
-    now, variance = kernel.num_particles, max(map(measured_variance, logs.reshape(len(logs), -1).T))
-    size = 2 ** round(math.log2(max(min(now * variance / WANTED_VARIANCE, most), least)))
-    return kernel if now / GROWTH < size <= now else dataclasses.replace(kernel, num_particles=size)  # type: ignore[type-var]
+    variance = max(map(measured_variance, logs.reshape(len(logs), -1).T))
+    wanted = kernel.num_particles * variance / WANTED_VARIANCE
+    return 2 ** round(math.log2(max(min(wanted, most), least)))
+
+
+def resized(kernel: Any, logs: np.ndarray, most: float, least: float = FEWEST_PARTICLES) -> Kernel:
+    """With those particles. It is compiled, so it stays unless it is too small or far too large."""
+    size = particles_for(kernel, logs, most, least)
+    stays = kernel.num_particles / GROWTH < size <= kernel.num_particles
+    return kernel if stays else dataclasses.replace(kernel, num_particles=size)
 
 
 def usual_filter(steps: int, size: int) -> Kernel:

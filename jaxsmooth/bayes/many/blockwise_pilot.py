@@ -128,7 +128,7 @@ def _sized(measure: Regression, guess: Guess) -> Any:
     """The bootstrap filter that is quiet enough here, for the noisiest series."""
     logs, kernel = measure.filters(np.tile(guess.z, (MANY_RUNS, 1)))[0], measure.kernel
     most = kernel.num_particles * max(2 * budgets.COSTLY_FILTER / _cost(measure, kernel), 1)
-    return candidates.resized(kernel, logs, most)
+    return pimh(candidates.particles_for(kernel, logs, most, FEWEST_PARTICLES))
 
 
 def _cost(measure: Regression, kernel: Any) -> float:
