@@ -28,6 +28,7 @@ from jaxsmooth.toolbox.tolerances import (
     GROWTH,
     MOST_ROUNDS,
     NEAR,
+    ROUND_OFF,
     ROUNDINGS,
 )
 
@@ -102,7 +103,9 @@ class _Quadratic(NamedTuple):
     def of(cls, layout: Layout, guess: Guess, found: Expansion) -> "_Quadratic":
         is_own, inverse_root = layout.is_own, np.linalg.inv(guess.root)
         own, blocks = np.flatnonzero(is_own), found.curvatures.copy()
-        blocks[:, own, own] += _LEAST_SHARE / guess.width**2
+        # Where a hierarchy's spread is small, that share would outweigh any real curvature.
+        is_flat = np.abs(blocks[:, own, own]) * guess.width**2 < ROUND_OFF**2
+        blocks[:, own, own] += is_flat * _LEAST_SHARE / guess.width**2
         blocks[0][np.ix_(~is_own, ~is_own)] += _LEAST_SHARE * inverse_root.T @ inverse_root
         inverse = Inverse.of(layout, blocks[None])
         precision = np.linalg.inv(inverse.own)

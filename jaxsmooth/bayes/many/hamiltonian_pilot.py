@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from jaxsmooth.bayes import diagnostics
+from jaxsmooth.bayes import adaptation, diagnostics
 from jaxsmooth.bayes.many import other_modes
 from jaxsmooth.bayes.many.approximation import Approximation, compile_fits
 from jaxsmooth.bayes.many.derivatives import Derivatives
@@ -117,7 +117,7 @@ def _at(joint: PreconditionedProblem, step: float) -> PreconditionedProblem:
 
 
 def _updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedProblem, bool]:
-    """First the step, and once that holds, the spread of the shared parameters."""
+    """First the step, and once that holds, the spread and centre of the shared parameters."""
     step, rejected = joint.step_settings.step, 1 - walk.notes.acceptance.mean()
     # Rejections grow with the square of the step, until it is unstable.
     joint = _at(joint, step * min(np.sqrt(_REJECTED / (rejected + ROUND_OFF)), ALIKE))
@@ -126,7 +126,9 @@ def _updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedPr
     stretch = _stretch(walk)
     root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
     is_standard = bool((stretch == np.eye(len(stretch))).all())
-    return joint.with_preconditioner(joint.preconditioner._replace(root=root)), is_standard
+    law = adaptation.law_of([(np.linalg.solve(stretch, walk.moments()[0]), np.eye(len(root)))] * 2)
+    joint = joint.with_preconditioner(joint.preconditioner._replace(root=root))
+    return dataclasses.replace(joint, law=law), is_standard
 
 
 def _stretch(walk: Walk) -> np.ndarray:
