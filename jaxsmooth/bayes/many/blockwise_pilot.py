@@ -14,13 +14,14 @@ from jaxsmooth.bayes.many.searching import Search
 from jaxsmooth.bayes.many.walks import Walk, Walker
 from jaxsmooth.bayes.mixture import Mixture
 from jaxsmooth.bayes.piloted import Piloted
+from jaxsmooth.guides import trials
 from jaxsmooth.mcmc.kernels.many_parameters import Blockwise
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import budgets, streams, trees
-from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES
+from jaxsmooth.toolbox.budgets import FEWEST_PARTICLES
 from jaxsmooth.toolbox.tolerances import ALIKE, FEWEST_RUNS, GROWTH, MANY_RUNS
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.run_length import DRAWS_PER_EFFECTIVE
@@ -33,7 +34,7 @@ _CHAINS = 4, 6
 def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     """With the `named` filter, if there is one."""
     key = streams.branch(search.replicator.key, streams.Purpose.PARAMETER_LAW, 0)
-    workers, first = len(resources.devices(search.replicator.resources)), pimh(CHEAP_PARTICLES)
+    workers, first = len(resources.devices(search.replicator.resources)), pimh(trials.PARTICLES)
     with search.reporter.counter("rounds", None) as bar:
         measure, diagnosis = Regression(key, search.joint, first, workers, bar.update), None
         found = search.approximated(measure, search.first_guess(), None)
@@ -50,7 +51,11 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
                 )
         # The preconditioner is found again unless the first filter's error was of the right order.
-        if not found or chosen.uses_guide or chosen.num_particles > GROWTH**2 * CHEAP_PARTICLES:
+        if (
+            not found
+            or chosen.uses_guide
+            or chosen.num_particles > 2 * GROWTH * first.num_particles
+        ):
             measure.kernel = chosen
             if (found := search.approximated(measure, guess, None)) is None:
                 raise _failure(measure, guess)

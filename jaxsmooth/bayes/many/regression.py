@@ -21,6 +21,7 @@ from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import regression, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.tolerances import GROWTH
 
 
 @dataclasses.dataclass
@@ -40,7 +41,7 @@ class Regression:
         layout, seen = self.joint.layout, self.seen(guess)
         # The series do not see each other's own entries, so one design serves them all.
         size, shared = int(seen.sum()), guess.root[seen[~layout.is_own]]
-        count, rng = 2 * regression.fewest_points(size), np.random.default_rng(self.rounds)
+        count, rng = GROWTH * regression.fewest_points(size), np.random.default_rng(self.rounds)
         u = regression.widening(last or 1) * regression.design(rng, size, count)
         series, entries = layout.places.shape
         roots, is_own = np.zeros((series, size, size)), layout.is_own[seen]
