@@ -88,7 +88,7 @@ def find(estimator: LikelihoodEstimator, z: np.ndarray, quadratic: Quadratic) ->
     for index in range(int(min(longest, affordable))):
         walk = _Walk(estimator, z, axes[index], np.delete(axes, index, 0), streams)
         if (fall := walk.fall()) is not None:
-            return walk.followed(fall, int(np.abs(axes[index] / stderr).argmax()))
+            return walk.followed(fall, stderr)
     return None
 
 
@@ -123,7 +123,7 @@ class _Walk:
         fall = top.height - best.height
         return fall if fall + math.hypot(top.error, best.error) < FALL / 2 else None
 
-    def followed(self, fall: float, entry: int) -> Ridge:
+    def followed(self, fall: float, stderr: np.ndarray) -> Ridge:
         """Go each way until the likelihood has fallen, and take the highest point."""
         filters = budgets.SHORT_RUN / self.estimator.cost / FEW_ROUNDS
         error = max(FINE_ERROR, self.estimator.noise / math.sqrt(filters))
@@ -139,6 +139,7 @@ class _Walk:
             for side in (before, after)
         )
         axes = np.vstack([self.along, self.across])
+        entry = int((np.ptp([point.z for point in points], axis=0) / stderr).argmax())
         return Ridge(
             entry, fall, points, top, top.height - first.height, not any(still_rises), axes
         )
