@@ -57,9 +57,7 @@ def score(
     """
     parsed = parse(options, [name for name in ALL if name != "num_paths"])
     started = time.monotonic()
-    (target, own) = bind_like(
-        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
-    )
+    target, own = bind_like(parsed.resume, model, params, ys, inputs, Timing(times, at, start_time))
     request = Request(derivatives=1, pathwise=pathwise, tabulates=True)
     call = examine(key, target, Score(all_free(target)), parsed, request)
     labels = unlabelled(target)._replace(own=target.parameters.row_labels, columns=own.columns)

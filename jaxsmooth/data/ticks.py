@@ -109,7 +109,7 @@ def _inputs(clock: Clock, plan: Schedule, inputs: Tree, index: Any, earlier: Tre
         name = "inputs" + jax.tree_util.keystr(path)
         values = series.to_arrays(name, leaf)[0]
         xp = staging.namespace(values)
-        (knots, order, points) = _knots(clock, plan, leaf, index, name)
+        knots, order, points = _knots(clock, plan, leaf, index, name)
         slack = ROUND_OFF * plan.gaps[plan.gaps > 0].min(initial=clock.dt)
         outside = (plan.moments > knots[-1] + slack) | (plan.moments < knots[0] - slack) & (
             plan.rows >= 0

@@ -46,8 +46,7 @@ def find_guide(target: Conditional, wish: Wish) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
     switches = wish.defends_locally and form.tilts(series) and choices.are_read(series)
-    room = usable_memory(jax.local_devices()[0])
-    tables = find_tables(target, room, wish.stays) if switches else None
+    tables = switches and find_tables(target, usable_memory(jax.local_devices()[0]), wish.stays)
     return tables or search.find_guide(target, wish)
 
 

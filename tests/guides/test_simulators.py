@@ -173,10 +173,11 @@ def test_a_town_whose_epidemics_fade_out_gets_its_likelihood():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("extra", "note"),
-    [("background", "background is on the boundary"), ("idle", "do not identify idle|never reads")],
+    [("background", "background is on the boundary"), ("idle", "do not identify idle")],
 )
 def test_a_fit_names_a_parameter_that_has_no_standard_error(extra, note):
     start, (_, in_bed) = {"beta": 1.2, "gamma": 0.8, extra: 1.0}, js.datasets.influenza()
-    with pytest.warns(js.ReliabilityWarning, match=note):
+    with pytest.warns(js.ReliabilityWarning, match=f"{note}|never reads"):
         fitted = js.fit(random.key(0), js.models.sir(763), start, in_bed, constraints=js.positive)
+    assert note in " ".join(fitted.notes)
     assert np.isnan(fitted.stderr[extra]) and abs(fitted.params["beta"] - 1.91) < 0.06
