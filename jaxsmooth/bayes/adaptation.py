@@ -4,7 +4,7 @@ Each round draws from the current law, and refits it to a target part of the way
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -67,17 +67,14 @@ def draw(
 def temper(sample: Sample) -> float:
     """The largest power of the weights, up to 1, that leaves enough of the draws effective."""
     wanted = _KEPT_SHARE * np.count_nonzero(sample.status == 0)
-    if sample.effective_size() >= wanted:
+
+    def excess(log_power: float) -> float:
+        return sample.effective_size(np.exp(log_power)) - wanted
+
+    if excess(0) >= 0:
         return 1.0
-    if sample.effective_size(np.exp(-80)) <= wanted:
-        return float(np.exp(-80))
-    return float(
-        np.exp(
-            optimize.brentq(
-                lambda log: sample.effective_size(np.exp(log)) - wanted, -80, 0, xtol=1e-3
-            )
-        )
-    )
+    least = np.log(np.finfo(np.float32).tiny)  # It evens out any weights that a filter can give.
+    return float(np.exp(optimize.brentq(excess, least, 0) if excess(least) > 0 else least))
 
 
 def refit(law: Mixture, sample: Sample, power: float) -> Mixture:
@@ -88,11 +85,11 @@ def refit(law: Mixture, sample: Sample, power: float) -> Mixture:
     if power < 1:
         # Spreading along the last move lets the law gather speed on a long way.
         covariance += np.outer(mean - centre, mean - centre) / 2
-        return law_of([(mean, covariance)] * 2)
+        return law_of(mean, covariance)
     covariance = steadied(covariance, root @ root.T, sample.effective_size())
     leaning, spread = _moments(sample.z, sample.weights(2))
     spread = steadied(spread, covariance, sample.effective_size(2))
-    return law_of([(mean, covariance), (leaning, spread)])
+    return law_of(mean, covariance, (leaning, spread))
 
 
 def first_scales(space: Space, z: np.ndarray) -> np.ndarray:
@@ -109,17 +106,14 @@ def steadied(new: np.ndarray, old: np.ndarray, effective_size: float) -> np.ndar
 
 
 def standard_law(size: int) -> Mixture:
-    return law_of([(np.zeros(size), np.eye(size))] * 2)
+    return law_of(np.zeros(size), np.eye(size))
 
 
-def law_of(parts: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
-    """The mixture of two means and covariances, and a wide copy of the first."""
-    centres, covariances = map(
-        np.array, zip(*parts, (parts[0][0], _WIDE**2 * parts[0][1]), strict=True)
-    )
-    jitter = 1e-10 * np.einsum("kii->ki", covariances)[:, None] * np.eye(
-        centres.shape[1]
-    ) + 1e-60 * np.eye(centres.shape[1])
+def law_of(mean: np.ndarray, covariance: np.ndarray, leaning: Any = None) -> Mixture:
+    """The mixture of these moments, any others that are `leaning`, and a wide copy of the first."""
+    parts = (mean, covariance), leaning or (mean, covariance), (mean, _WIDE**2 * covariance)
+    centres, covariances = map(np.array, zip(*parts, strict=True))
+    jitter = (1e-10 * np.einsum("kii->ki", covariances)[:, None] + 1e-60) * np.eye(len(mean))
     roots = np.linalg.cholesky(covariances + jitter)
     log_determinants = np.log(np.einsum("kii->ki", roots)).sum(1)
     arrays = np.array(_SHARES), centres, roots, np.linalg.inv(roots), log_determinants

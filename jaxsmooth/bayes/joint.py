@@ -45,6 +45,11 @@ class JointProblem(Target):
             return getattr(self.given_parameters, name)
         raise AttributeError(name)
 
+    @property
+    def constrained(self) -> Any:
+        """Which entries of `z` are on a log or logistic scale."""
+        return (self.bounds[0] > -np.inf) | (self.bounds[1] < np.inf)
+
     def one_series(self) -> Problem:
         return self.given_parameters.one_series()
 

@@ -54,9 +54,7 @@ class Pilot:
 
     def run(self, seeks_guide: bool, needs_guide: bool, given: Guide | None = None) -> Piloted:
         z = self.space.start()
-        self.law = adaptation.law_of(
-            [(z, np.diag(adaptation.first_scales(self.space, z) ** 2))] * 2
-        )
+        self.law = adaptation.law_of(z, np.diag(adaptation.first_scales(self.space, z) ** 2))
         may_skip = (
             seeks_guide and not (needs_guide or given) and quick.serves(self.joint.one_series())
         )

@@ -39,13 +39,11 @@ class Reparameterisation:
         return np.where(self.own, self.space.derivatives(z)[0], 1)
 
     def units(self, w: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        """A large change of each entry: a factor of `e`, or its own size."""
-        start = self.space.start()
-        plain = np.where(self.space.constrained | (start == 0), 1, np.maximum(abs(w), abs(start)))
-        largest = np.minimum(
-            _LARGEST_UNIT * self.slopes(start), self.space.upper - self.space.lower
-        )
-        return np.where(self.own, np.minimum(GROWTH * spreads / WIDEST, largest), plain)
+        """As those of the space. On its own scale, an entry's follows the design."""
+        space = self.space
+        largest = np.minimum(_LARGEST_UNIT * self.slopes(space.start()), space.upper - space.lower)
+        own = np.minimum(GROWTH * spreads / WIDEST, largest)
+        return np.where(self.own, own, space.units(w, relative=True))
 
     def limits(self, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Just short of the bounds, where a model need not be defined."""

@@ -66,7 +66,7 @@ class SurfaceSearch:
         self.call, self.space, self.w, self.visits = call, space, z, visits
         self.estimator = LikelihoodEstimator.of(call, space, report, final=False)
         self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
-        self.root = np.diag(FIRST_SPREAD * self.coordinates.units(z, 0 * z))
+        self.root = np.diag(FIRST_SPREAD * space.units(z, relative=True))
         self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
         self.draws = len(visits) * MOST_ROUNDS
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxsmooth.data.series import import_pandas
-from jaxsmooth.mle.reparameterisation import Reparameterisation
 from jaxsmooth.mle.ridge import FALL
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.failures import SmoothingError
@@ -62,9 +61,8 @@ class Starts(NamedTuple):
         return note if gaps.max() > DISTINCT else None
 
 
-def scattered(space: Space, z: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def scattered(z: np.ndarray, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Starts about `z`, in a Latin hypercube (McKay, Beckman and Conover, 1979)."""
-    units = Reparameterisation(space, np.zeros(len(z), bool)).units(z, 0 * z)
     return z + REACH * units * (2 * qmc.LatinHypercube(len(z), seed=rng).random(count) - 1)
 
 
@@ -78,7 +76,7 @@ def run(
 ) -> tuple[Any, Starts]:
     """The highest fit, and all of them. Each of the `devices` runs one at a time."""
     z = space.start()
-    firsts = np.vstack([z, scattered(space, z, count - 1, rng)])
+    firsts = np.vstack([z, scattered(z, space.units(z, relative=True), count - 1, rng)])
 
     def attempt(index: int) -> Any:
         try:

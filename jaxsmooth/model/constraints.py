@@ -98,9 +98,13 @@ class Space:
     def _boxed(self) -> np.ndarray:
         return np.isfinite(self.lower) & np.isfinite(self.upper)
 
-    def units(self, z: np.ndarray) -> np.ndarray:
-        """A large change of each entry: a factor of `e`, or else its own size if that is over 1."""
-        return np.where(self.constrained, 1, np.maximum(np.abs(z), 1))
+    def units(self, z: np.ndarray, relative: bool = False) -> np.ndarray:
+        """A large change of each entry: a factor of `e`, or else its own size, and at least one.
+
+        If `relative`, a start other than zero takes the place of that one.
+        """
+        least = np.abs(self.start()) * relative
+        return np.where(self.constrained, 1, np.maximum(np.abs(z), np.where(least > 0, least, 1)))
 
     def start(self, values: np.ndarray | None = None) -> np.ndarray:
         """`z` at these values, or else at the parameters that the user gave."""

@@ -142,7 +142,6 @@ class _Quadratic(NamedTuple):
 
 def approximate(
     joint: PreconditionedProblem,
-    constrained: np.ndarray,
     measure: Measure,
     guess: Guess,
     last: Any,
@@ -166,10 +165,11 @@ def approximate(
 
     for left in range(MOST_ROUNDS, -1, -1):
         quadratic = _Quadratic.of(layout, guess, found)
-        new, log_mass = _fitted(joint, constrained, quadratic, guess)
+        new, log_mass = _fitted(joint, quadratic, guess)
         if settled or not left or log_mass == -np.inf or is_known(guess.z):
             break
-        step, scales = trust_region.within_region(new.z - guess.z, constrained), new.scales(layout)
+        step = trust_region.within_region(new.z - guess.z, joint.constrained)
+        scales = new.scales(layout)
         # Moves that swing back and forth are damped, but not so far that any would pass for near.
         swings = step @ (before / scales**2) < 0
         gain = max(gain / 2, 1 / GROWTH) if swings else min(ALIKE * gain, 1)
@@ -203,11 +203,11 @@ def _is_foretold(
 
 
 def _fitted(
-    joint: PreconditionedProblem, constrained: np.ndarray, quadratic: _Quadratic, guess: Guess
+    joint: PreconditionedProblem, quadratic: _Quadratic, guess: Guess
 ) -> tuple[Guess, float]:
     """The law under these quadratics, as far as a round may move; and its log mass."""
     layout, start, log_mass = joint.layout, guess.z, -np.inf
-    w, limited = _design(len(guess.root), guess.width.shape)[0], constrained[layout.shared]
+    w, limited = _design(len(guess.root), guess.width.shape)[0], joint.constrained[layout.shared]
     for _ in range(FEW_ROUNDS):
         given = _to_fit(joint, quadratic, guess)
         values, forces, z = (np.asarray(x, np.float64) for x in of_small_arrays(_forces)(*given))

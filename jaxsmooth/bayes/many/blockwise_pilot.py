@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth.bayes import adaptation
-from jaxsmooth.bayes.many.approximation import Guess, preconditioner_at
+from jaxsmooth.bayes.many.approximation import Guess, approximate, preconditioner_at
+from jaxsmooth.bayes.many.other_modes import best_mode
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.bayes.many.regression import Regression
 from jaxsmooth.bayes.many.searching import Search
@@ -37,7 +38,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     workers, first = len(resources.devices(search.replicator.resources)), pimh(trials.PARTICLES)
     with search.reporter.counter("rounds", None) as bar:
         measure, diagnosis = Regression(key, search.joint, first, workers, bar.update), None
-        found = search.approximated(measure, search.first_guess(), None)
+        found = approximate(search.joint, measure, search.first_guess(), None)
         guess = found.guess if found else search.first_guess()
         chosen = _sized(measure, guess)
         costly = found is None or _cost(measure, chosen) > budgets.TRIFLE
@@ -57,11 +58,11 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
             or chosen.num_particles > 2 * GROWTH * first.num_particles
         ):
             measure.kernel = chosen
-            if (found := search.approximated(measure, guess, None)) is None:
+            if (found := approximate(search.joint, measure, guess, None)) is None:
                 raise _failure(measure, guess)
             chosen = chosen if chosen.uses_guide else _sized(measure, found.guess)
         cheap = _cost(measure, measure.kernel) < budgets.TRIFLE
-        found, warnings = search.among_modes(found, measure, None, int(cheap))
+        found, warnings = best_mode(search.joint, search.space, found, measure, None, int(cheap))
     walker = Walker(search.replicator, Blockwise(named or chosen))
     search.reporter.say(f"  tuning {walker.kernel}")
     joint = walker.kernel.prepare(
@@ -122,11 +123,9 @@ def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem
     """Fitted to the chains' draws, as far as they moved."""
     centre, root = (np.asarray(x[0], np.float64) for x in (joint.law.centres, joint.law.roots))
     (mean, covariance), draws = walk.moments(), walk.notes.acceptance.sum() / DRAWS_PER_EFFECTIVE
-    part = (
-        adaptation.steadied(mean, centre, draws),
-        adaptation.steadied(covariance, root @ root.T, draws),
-    )
-    return dataclasses.replace(joint, law=adaptation.law_of([part] * 2))
+    mean = adaptation.steadied(mean, centre, draws)
+    covariance = adaptation.steadied(covariance, root @ root.T, draws)
+    return dataclasses.replace(joint, law=adaptation.law_of(mean, covariance))
 
 
 def _sized(measure: Regression, guess: Guess) -> Any:

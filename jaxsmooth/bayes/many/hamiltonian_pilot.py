@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxsmooth.bayes import adaptation, diagnostics
-from jaxsmooth.bayes.many import other_modes
-from jaxsmooth.bayes.many.approximation import Approximation, compile_fits
+from jaxsmooth.bayes.many.approximation import Approximation, approximate, compile_fits
 from jaxsmooth.bayes.many.derivatives import Derivatives
+from jaxsmooth.bayes.many.other_modes import best_mode
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, StepSettings
 from jaxsmooth.bayes.many.searching import Search
 from jaxsmooth.bayes.many.walks import Walk, Walker
@@ -48,16 +48,16 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
         ).compile_ahead(walker.kernel)
         if not np.all(np.asarray(each_is_faithful(target))):
             return None
-        if (found := search.approximated(measure, guess, bootstrap)) is None:
+        if (found := approximate(search.joint, measure, guess, bootstrap)) is None:
             return None
-        found, warnings = search.among_modes(found, measure, bootstrap, other_modes.RANDOM_STARTS)
+        found, warnings = best_mode(search.joint, search.space, found, measure, bootstrap)
         if not _has_one_mode(measure, found, bootstrap):
             guide, diagnosis = search.seek(found.guess.z)
             if diagnosis.diagnostic in _OTHER_MODES:
                 if not needed:
                     return None
                 warnings.append(diagnostics.of_multimodal_paths(diagnosis))
-            found = (guide and search.approximated(measure, found.guess, guide)) or found
+            found = (guide and approximate(search.joint, measure, found.guess, guide)) or found
         there = measure.at(found.guess, _on_log_scales(found.expansion.guide)) or found.expansion
     search.reporter.say(f"  tuning {walker.kernel}")
     joint, walk = _with_tuned_steps(
@@ -126,7 +126,7 @@ def _updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedPr
     stretch = _stretch(walk)
     root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
     is_standard = bool((stretch == np.eye(len(stretch))).all())
-    law = adaptation.law_of([(np.linalg.solve(stretch, walk.moments()[0]), np.eye(len(root)))] * 2)
+    law = adaptation.law_of(np.linalg.solve(stretch, walk.moments()[0]), np.eye(len(root)))
     joint = joint.with_preconditioner(joint.preconditioner._replace(root=root))
     return dataclasses.replace(joint, law=law), is_standard
 

@@ -1,12 +1,12 @@
 """Other modes of the parameters. Chains that start about one would never show another."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsmooth.bayes.many.approximation import Approximation, Guess
+from jaxsmooth.bayes.many.approximation import Approximation, Guess, Measure, approximate
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
 from jaxsmooth.mle.starts import scattered
 from jaxsmooth.model.constraints import Space
@@ -15,7 +15,7 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.tolerances import DISTINCT
 
-RANDOM_STARTS = 2
+_RANDOM_STARTS = 2
 # A search ends where it is not distinct from a known mode. Two modes differ twice as far apart.
 _APART = 2 * DISTINCT
 # A mode with less than exp(-this) of the mass is left out.
@@ -23,26 +23,25 @@ _NEGLIGIBLE = 7.0
 # The points on each side of a scan along one entry.
 _SCANNED = 64
 
-#: From a guess, until it comes where the second argument says; `None` if the model fails there.
-Search = Callable[[Guess, Callable[[np.ndarray], bool]], Approximation | None]
-
 
 def best_mode(
     joint: PreconditionedProblem,
     space: Space,
     first: Approximation,
-    search: Search,
-    random_starts: int,
+    measure: Measure,
+    last: Any,
+    random_starts: int = _RANDOM_STARTS,
 ) -> tuple[Approximation, list[str]]:
     """The heaviest that the mirror image of `first` and some far starts lead to, and a warning."""
-    layout, z, constrained = joint.layout, first.guess.z, space.constrained
-    modes, far = [first], scattered(space, z, random_starts, np.random.default_rng(0))
-    for start in [np.where(constrained, z, -z), *far]:
+    layout, z, modes = joint.layout, first.guess.z, [first]
 
-        def is_known(point: np.ndarray) -> bool:
-            return any(_distances(joint, mode, point).max() < DISTINCT for mode in modes)
+    def is_known(point: np.ndarray) -> bool:
+        return any(_distances(joint, mode, point).max() < DISTINCT for mode in modes)
 
-        found = None if is_known(start) else search(Guess.first(layout, start, space), is_known)
+    far = scattered(z, space.units(z), random_starts, np.random.default_rng(0))
+    for start in [np.where(space.constrained, z, -z), *far]:
+        guess = Guess.first(layout, start, space)
+        found = None if is_known(start) else approximate(joint, measure, guess, last, is_known)
         if found and found.settled and not is_known(found.guess.z):
             modes.append(found)
     # The user's start stands unless another is clearly heavier.

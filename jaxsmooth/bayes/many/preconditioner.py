@@ -126,7 +126,7 @@ class PreconditionedProblem(JointProblem):
             preconditioner.slope + jax.vmap(product)(preconditioner.precision, followed)
         )
         precisions = factors[:, None, None] * preconditioner.precision
-        limited = (jnp.isfinite(self.bounds[0]) | jnp.isfinite(self.bounds[1]))[layout.own]
+        limited = self.constrained[layout.own]
 
         def place(u: Array) -> tuple[Array, Array]:
             gaps, scales = jax.vmap(_own_move)(precisions, curvatures, pulls + forces.mean(0), u)

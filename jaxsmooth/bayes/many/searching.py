@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +10,7 @@ from scipy import special
 
 from jaxsmooth.bayes import adaptation, diagnostics
 from jaxsmooth.bayes.joint import JointProblem
-from jaxsmooth.bayes.many import other_modes
-from jaxsmooth.bayes.many.approximation import Approximation, Guess, Measure, approximate
+from jaxsmooth.bayes.many.approximation import Guess
 from jaxsmooth.bayes.many.chain import NOTED
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner, StepSettings
 from jaxsmooth.bayes.many.walks import Walk, Walker
@@ -51,19 +49,6 @@ class Search:
 
     def first_guess(self) -> Guess:
         return Guess.first(self.joint.layout, self.space.start(), self.space)
-
-    def approximated(
-        self, measure: Measure, guess: Guess, last: Any, *is_known: Any
-    ) -> Approximation | None:
-        return approximate(self.joint, self.space.constrained, measure, guess, last, *is_known)
-
-    def among_modes(
-        self, found: Approximation, measure: Measure, last: Any, starts: int
-    ) -> tuple[Approximation, list[str]]:
-        def search(guess: Guess, is_known: Callable[[np.ndarray], bool]) -> Approximation | None:
-            return self.approximated(measure, guess, last, is_known)
-
-        return other_modes.best_mode(self.joint, self.space, found, search, starts)
 
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Diagnosis]:
         target = self.given.given_parameters.at(self.space.leaves_at(z))
