@@ -71,10 +71,8 @@ class Pilot:
             self.kernel = candidates.whole_filter(self.diagnosis, self.usual, most=FEWEST_PARTICLES)
             sample, self.diagnosis = self._adapt(), self._tested()
         if self.diagnosis and not self.diagnosis.diagnostic:
-            best = candidates.whole_filter(
-                self.diagnosis, cheap=FEWEST_PARTICLES, most=self._most_particles()
-            )
-            self.kernel = self.kernel if _is_as_good(self.kernel, best) else best
+            sizes = FEWEST_PARTICLES, self._most_particles()
+            self.kernel = candidates.whole_filter(self.diagnosis, self.kernel, *sizes)
         else:
             self.kernel, self.joint = pimh(CHEAP_PARTICLES), self.joint.with_guide(None)
             sample = self._adapt()
@@ -243,12 +241,6 @@ class Pilot:
                 "prior, or hold it with js.fixed.",
                 Status.BAD_PRIOR,
             )
-
-
-def _is_as_good(compiled: Any, best: Any) -> bool:
-    """Whether a guided filter is too near the best to repay compiling that."""
-    enough = best.num_particles <= compiled.num_particles <= 2 * best.num_particles
-    return enough and best.stride / 4 <= compiled.stride <= 2 * best.stride
 
 
 def _scales(law: Mixture) -> np.ndarray:

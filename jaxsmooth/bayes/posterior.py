@@ -182,7 +182,7 @@ def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None)
             f"{kernel}."
         )
     reporter.say("Looking for the posterior, and compiling.")
-    search = Search(call.bound, joint, space, reporter)
+    search = Search(call, joint, space)
     smooth = kernel is None and call.plan.awaits_search and not call.facts.tilts
     if isinstance(kernel, Hamiltonian) or (smooth and _are_many(joint)):
         needed = kernel is not None or len(layout.shared) > diagnostics.MOST_PARAMETERS

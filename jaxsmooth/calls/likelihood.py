@@ -182,7 +182,8 @@ def _warn_if_noisy(
 def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
     """A log-likelihood, its fault or its guide's, and the variance that its weights show."""
     own = streams.branch(key, streams.Purpose.LIKELIHOOD)
-    log_scale, log_weight, variance, fault = likelihood.estimate(kernel, own, target)
+    log_scale, log_weight, variance, faults = likelihood.estimate(kernel, own, target)
+    fault = target.first_fault(faults)
     if isinstance(kernel, Guided):
         fault = status.either(target.first_fault(kernel.guide_fault(target.guide)), fault)
-    return log_scale + log_weight, fault, variance
+    return log_scale.sum() + log_weight.sum(), fault, variance.sum()

@@ -18,7 +18,7 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 
 
 class Likelihood(NamedTuple):
-    """Its log is `log_scale + log_weight`, of which the first is any guide's and has no noise.
+    """Of each series. Its log is `log_scale + log_weight`; the first is any guide's, and is exact.
 
     `variance` is that of the log, as far as the filter's own weights show it.
     """
@@ -46,5 +46,4 @@ def estimate(kernel: Kernel, key: Array, target: Conditional) -> Likelihood:
         variance = (run.inverse_ess - 1 / size).sum()
         return Likelihood(jnp.zeros(()), run.log_likelihoods.sum(), variance, run.fault)
 
-    *terms, faults = target.each_series(of_series, target.series_indices())
-    return Likelihood(*(term.sum() for term in terms), target.first_fault(faults))  # type: ignore[call-arg]
+    return target.each_series(of_series, target.series_indices())

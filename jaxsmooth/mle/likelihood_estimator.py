@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.guide import Diagnostic
@@ -21,7 +20,6 @@ from jaxsmooth.mle.surface import Values
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.problem import Conditional
-from jaxsmooth.model.status import Fault
 from jaxsmooth.runtime import resources
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import budgets, streams, trees
@@ -48,7 +46,7 @@ class LikelihoodEstimator:
     space: Space
     target: Conditional
     kernel: Kernel
-    report: Callable[[int], Any]
+    report: Callable[[int], Any] = lambda count: None
     noise: float = 0.0
 
     @classmethod
@@ -95,41 +93,48 @@ class LikelihoodEstimator:
         return dataclasses.replace(self, kernel=kernel, noise=noise)
 
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
-        """With no `filters`, a guide's smooth part alone."""
+        """Of the whole panel. With no `filters`, a guide's smooth part alone."""
+        smooth, errors = self.by_series(points, *stream, filters=filters)
+        if self.kernel.uses_guide:  # A guide that was lost has no scale.
+            smooth[(smooth == 0) & np.asarray(self.target.steps.observed).any(-1)] = np.nan
+        return Values(points, smooth.sum(1), errors.sum(1))
 
+    def by_series(self, points: np.ndarray, *stream: int, filters: bool = True) -> np.ndarray:
+        """Any guide's scale, and what a filter adds or else NaN, each as `[point, series]`."""
         workers = len(resources.devices(self.call.asked.resources))
         # Neighbours that repeat a point share its guide.
         at = functools.lru_cache(2 * workers)(lambda *point: self._at(np.array(point)))
 
-        def of_point(index: int) -> tuple[float, float]:
-            target = at(*points[index])
-            guide = target.guide and trees.on_host(target.guide)
-            smooth = float(np.sum(guide.log_scale, dtype=np.float64)) if guide else 0.0
-            if guide and not (filters and smooth):  # A guide that was lost has no scale.
-                return smooth or np.nan, 0.0
-            error, fault = self._filter(target, *stream, index)
-            return smooth, np.nan if fault.status else float(error)
+        def of_point(index: int) -> np.ndarray:
+            target, parts = at(*points[index]), np.zeros((2, self.target.num_series))
+            if target.guide:
+                parts[0] = trees.on_host(target.guide).log_scale
+            if filters or not target.guide:
+                found = self._filter(target, *stream, index)
+                # Half the variance makes up for the bias of the log.
+                error = found.log_weight + self.kernel.uses_guide * found.variance / 2
+                parts[1] = np.where(found.fault.status, np.nan, error)
+            return parts
 
-        found = []
-        for pair in on_threads(of_point, range(len(points)), workers):
-            found.append(pair)
+        each = []
+        for parts in on_threads(of_point, range(len(points)), workers):
+            each.append(parts)
             self.report(1)
-        return Values(points, *np.transpose(found))
+        return np.stack(each, 1)
 
     def raise_fault(self, point: np.ndarray) -> None:
         """Of a filter at this point, if it has one."""
         target = self._at(point)
         try:
-            failures.raise_if_known(self._filter(target)[1], target)
+            if (faults := self._filter(target).fault).status.any():
+                failures.raise_if_known(target.first_fault(faults), target)
         except failures.SmoothingError as error:
             error.target = target
             raise
 
-    def _filter(self, target: Conditional, *stream: int) -> tuple[Array, Fault]:
-        """What a filter adds to any guide's scale, with half its variance for the log's bias."""
+    def _filter(self, target: Conditional, *stream: int) -> likelihood.Likelihood:
         key = streams.branch(self.call.bound.key, streams.Purpose.ASCENT, *stream)
-        found = jax.device_get(likelihood.estimate(self.kernel, key, target))
-        return found.log_weight + self.kernel.uses_guide * found.variance / 2, found.fault
+        return jax.device_get(likelihood.estimate(self.kernel, key, target))
 
     def _at(self, point: np.ndarray) -> Conditional:
         target = self.target.at(self.space.split(point))

@@ -88,15 +88,17 @@ def whole_filter(
 ) -> Guided:
     """The kernel of one guided filter a sweep.
 
-    A `usual` one is compiled already. It serves if it has particles enough, and resamples nearly as
-    often as the best. A `long` run takes all that are `cheap`, since they share each step's cost.
+    A `usual` one is compiled already, and serves if it is near the best and has particles enough.
+    A `long` run takes all that are `cheap`, since they share each step's cost.
     """
-    scaled_variance, cheap = diagnosis.scaled_variance, usual.num_particles if usual else cheap
+    scaled_variance = diagnosis.scaled_variance
+    cheap = min(cheap, usual.num_particles) if usual else cheap
     least = FEWEST_PARTICLES if scaled_variance < EVEN else USUAL_PARTICLES
     ample = cheap if long else min(max(least, scaled_variance / EVEN), cheap)
     size = power_above(min(max(ample, scaled_variance / WANTED_VARIANCE), most))
     stride = min(power_below(STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
-    serves = usual and usual.num_particles >= size and usual.stride <= 2 * stride
+    is_sized = usual and size <= usual.num_particles <= GROWTH * size
+    serves = is_sized and stride / GROWTH <= usual.stride <= 2 * stride
     return usual if serves else Guided(size, stride)
 
 

@@ -18,10 +18,10 @@ from jaxsmooth.bayes.piloted import Piloted
 from jaxsmooth.guides import trials
 from jaxsmooth.mcmc.kernels.many_parameters import Blockwise
 from jaxsmooth.mcmc.kernels.pimh import pimh
+from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
-from jaxsmooth.runtime import resources
-from jaxsmooth.toolbox import budgets, streams, trees
+from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.budgets import FEWEST_PARTICLES
 from jaxsmooth.toolbox.tolerances import ALIKE, FEWEST_RUNS, GROWTH, MANY_RUNS
 from jaxsmooth.tuning import candidates
@@ -30,45 +30,42 @@ from jaxsmooth.tuning.work import work_of
 
 # The chains that fit the law, and those that judge it.
 _CHAINS = 4, 6
+# The most work for the filters of one sweep, which has two turns.
+_LARGEST_SWEEP = 2 * budgets.COSTLY_FILTER
 
 
 def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     """With the `named` filter, if there is one."""
-    key = streams.branch(search.replicator.key, streams.Purpose.PARAMETER_LAW, 0)
-    workers, first = len(resources.devices(search.replicator.resources)), pimh(trials.PARTICLES)
-    with search.reporter.counter("rounds", None) as bar:
-        measure, diagnosis = Regression(key, search.joint, first, workers, bar.update), None
-        found = approximate(search.joint, measure, search.first_guess(), None)
+    joint, reporter, first = search.joint, search.call.asked.reporter, pimh(trials.PARTICLES)
+    estimator = LikelihoodEstimator(search.call, search.space, joint.given_parameters, first)
+    with reporter.counter("rounds", None) as bar:
+        measure, diagnosis = Regression(estimator, joint.layout, bar.update), None
+        found = approximate(joint, measure, search.first_guess(), None)
         guess = found.guess if found else search.first_guess()
-        chosen = _sized(measure, guess)
-        costly = found is None or _cost(measure, chosen) > budgets.TRIFLE
-        if seeks_guide and (named or costly):
+        chosen = _sized(joint, measure, guess)
+        if seeks_guide and (named or not found or _cost(joint, chosen) > budgets.TRIFLE):
             guide, diagnosis = search.seek(guess.z)
             if guide is not None and not diagnosis.diagnostic:
-                measure.joint = measure.joint.with_guide(guide.unjudged())
+                joint = joint.with_guide(guide.unjudged())
                 chosen = candidates.whole_filter(diagnosis.of_panel, cheap=FEWEST_PARTICLES)
             elif named:
                 raise ValueError(
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
                 )
         # The preconditioner is found again unless the first filter's error was of the right order.
-        if (
-            not found
-            or chosen.uses_guide
-            or chosen.num_particles > 2 * GROWTH * first.num_particles
-        ):
-            measure.kernel = chosen
+        if not found or chosen.uses_guide or chosen.num_particles > 2 * GROWTH * trials.PARTICLES:
+            target = joint.given_parameters
+            measure.estimator = dataclasses.replace(estimator, target=target, kernel=chosen)
             if (found := approximate(search.joint, measure, guess, None)) is None:
-                raise _failure(measure, guess)
-            chosen = chosen if chosen.uses_guide else _sized(measure, found.guess)
-        cheap = _cost(measure, measure.kernel) < budgets.TRIFLE
+                raise _failure(measure.estimator, guess)
+            chosen = chosen if chosen.uses_guide else _sized(joint, measure, found.guess)
+        cheap = _cost(joint, measure.estimator.kernel) < budgets.TRIFLE
         found, warnings = best_mode(search.joint, search.space, found, measure, None, int(cheap))
-    walker = Walker(search.replicator, Blockwise(named or chosen))
-    search.reporter.say(f"  tuning {walker.kernel}")
-    joint = walker.kernel.prepare(
-        search.preconditioned(found.preconditioner).with_guide(measure.joint.guide)
-    )
-    most = 2 * budgets.COSTLY_FILTER / _cost(measure, walker.kernel)
+    walker = Walker(search.call.bound, Blockwise(named or chosen))
+    reporter.say(f"  tuning {walker.kernel}")
+    most = _LARGEST_SWEEP / _cost(joint, walker.kernel)
+    joint = search.preconditioned(found.preconditioner).with_guide(joint.guide)
+    joint = walker.kernel.prepare(joint)
 
     def updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedProblem, bool]:
         """The law, and candidates enough for a tolerable variance in the whole panel."""
@@ -81,7 +78,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
 
     joint = walker.adapted(_with_candidates(joint, 0), updated, _CHAINS[0])
     if not (walk := walker.judged(joint, _CHAINS[1])).notes.alive[:, -1].all():
-        raise _failure(measure, found.guess)
+        raise _failure(measure.estimator, found.guess)
     piloted = search.concluded(walker, joint, walk)
     return piloted._replace(diagnosis=diagnosis, warnings=(*warnings, *piloted.warnings))
 
@@ -128,22 +125,26 @@ def _with_law(joint: PreconditionedProblem, walk: Walk) -> PreconditionedProblem
     return dataclasses.replace(joint, law=adaptation.law_of(mean, covariance))
 
 
-def _sized(measure: Regression, guess: Guess) -> Any:
+def _sized(joint: PreconditionedProblem, measure: Regression, guess: Guess) -> Any:
     """The bootstrap filter that is quiet enough here, for the noisiest series."""
-    logs, kernel = measure.filters(np.tile(guess.z, (MANY_RUNS, 1)))[0], measure.kernel
-    most = kernel.num_particles * max(2 * budgets.COSTLY_FILTER / _cost(measure, kernel), 1)
+    logs, kernel = measure.filters(np.tile(guess.z, (MANY_RUNS, 1))), measure.estimator.kernel
+    most = kernel.num_particles * max(_LARGEST_SWEEP / _cost(joint, kernel), 1)
     return pimh(candidates.particles_for(kernel, logs, most, FEWEST_PARTICLES))
 
 
-def _cost(measure: Regression, kernel: Any) -> float:
-    return work_of(measure.joint).sweep(kernel, 1)
+def _cost(joint: PreconditionedProblem, kernel: Any) -> float:
+    return work_of(joint).sweep(kernel, 1)
 
 
-def _failure(measure: Regression, guess: Guess) -> failures.SmoothingError:
-    code, time = trees.row(measure.filters(guess.z[None])[1], 0)
-    code = code or Status.IMPOSSIBLE_OBSERVATION
+def _failure(estimator: LikelihoodEstimator, guess: Guess) -> failures.SmoothingError:
+    code = Status.IMPOSSIBLE_OBSERVATION
+    cause = failures.explain(code)
+    try:
+        estimator.raise_fault(estimator.space.values(guess.z))
+    except failures.SmoothingError as error:
+        code, cause = error.status, str(error)
     return failures.SmoothingError(
-        f"Nearly every filter of the pilot failed. {failures.explain(code, time, measure.joint)} "
-        "A start nearer to the data, or constraints= that match the prior's range, may help.",
-        Status(code),
+        f"Nearly every filter of the pilot failed. {cause} A start nearer to the data, or "
+        "constraints= that match the prior's range, may help.",
+        code,
     )

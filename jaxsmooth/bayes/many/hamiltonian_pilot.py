@@ -35,17 +35,16 @@ _OTHER_MODES = Diagnostic.SEVERAL_MODES, Diagnostic.OUTDONE
 
 def pilot(search: Search, needed: bool) -> Piloted | None:
     """`None` if gradients do not serve; or unless `needed`, if paths have several modes."""
-    target, walker = search.given.given_parameters, Walker(search.replicator, Hamiltonian())
-    if _map_bytes(search.joint) > resources.memory_limit(search.replicator.resources):
+    target, walker = search.given.given_parameters, Walker(search.call.bound, Hamiltonian())
+    if _map_bytes(search.joint) > resources.memory_limit(search.call.asked.resources):
         return None
     bootstrap, guess = trees.on_host(bootstrap_guides(target)), search.first_guess()
-    with search.reporter.counter("rounds", None) as bar:
+    with search.call.asked.reporter.counter("rounds", None) as bar:
         measure = Derivatives(search.joint, bar.update)
         noise = measure.compile_ahead(guess, bootstrap)
         preconditioner = compile_fits(search.joint, guess)
-        search.replicator.replace(
-            problem=search.preconditioned(preconditioner, noise)
-        ).compile_ahead(walker.kernel)
+        blank = search.preconditioned(preconditioner, noise)
+        walker.replicator.replace(problem=blank).compile_ahead(walker.kernel)
         if not np.all(np.asarray(each_is_faithful(target))):
             return None
         if (found := approximate(search.joint, measure, guess, bootstrap)) is None:
@@ -59,7 +58,7 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
                 warnings.append(diagnostics.of_multimodal_paths(diagnosis))
             found = (guide and approximate(search.joint, measure, found.guess, guide)) or found
         there = measure.at(found.guess, _on_log_scales(found.expansion.guide)) or found.expansion
-    search.reporter.say(f"  tuning {walker.kernel}")
+    search.call.asked.reporter.say(f"  tuning {walker.kernel}")
     joint, walk = _with_tuned_steps(
         walker, search.preconditioned(found.preconditioner, there.noise_map)
     )

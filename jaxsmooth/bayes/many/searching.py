@@ -15,13 +15,12 @@ from jaxsmooth.bayes.many.chain import NOTED
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem, Preconditioner, StepSettings
 from jaxsmooth.bayes.many.walks import Walk, Walker
 from jaxsmooth.bayes.piloted import Piloted, evidence_from
+from jaxsmooth.calls.preparation import Call
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.search import Wish
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import budgets, trees
-from jaxsmooth.toolbox.progress import Reporter
 from jaxsmooth.tuning import guide_search
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.work import work_of
@@ -35,10 +34,9 @@ _EVIDENCE_CHAINS, _FEWEST_EFFECTIVE = (8, 24), 100
 class Search:
     """It is the same for a run and its repeat."""
 
-    replicator: Replicator
+    call: Call
     given: JointProblem
     space: Space
-    reporter: Reporter
 
     @functools.cached_property
     def joint(self) -> PreconditionedProblem:
@@ -52,10 +50,9 @@ class Search:
 
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Diagnosis]:
         target = self.given.given_parameters.at(self.space.leaves_at(z))
-        with self.reporter.waiting("looking for a guide"):
-            return guide_search.seek(
-                target, self.replicator.resources, Wish(stays=False, defends_locally=False)
-            )
+        wish = Wish(stays=False, defends_locally=False)
+        with self.call.asked.reporter.waiting("looking for a guide"):
+            return guide_search.seek(target, self.call.asked.resources, wish)
 
     def preconditioned(
         self, preconditioner: Preconditioner, noise: Any = None
