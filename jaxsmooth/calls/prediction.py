@@ -213,8 +213,7 @@ def _observed(
         again = target.num_steps
         if not trees.is_traced(target.steps.observed):
             unseen = np.cumsum(np.asarray(target.steps.observed)[..., ::-1], -1) == 0
-            padding = 0 if target.is_continuous else target.num_steps - ahead.length
-            again = int(np.max(unseen.sum(-1) - padding))
+            again = int(np.max(unseen.sum(-1)))
         reals, points = iter(jax.tree.leaves(points["params"])), points["path"]
         values = [None if x is None else next(reals) for x in target.parameters.reals()]
     paths = trees.like(target.point_shape(), jax.tree.leaves(points))
@@ -250,64 +249,43 @@ def _draw(
 
 
 def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, steps: int) -> Tree:
-    """An observation of each state of the path, and of `steps` that the model adds to it.
-
-    Of its last so many states, those after all the data are drawn `again`.
-    """
-    if problem.is_continuous:
-        problem, path, again = reporting.at_times(problem), _run_on(key, problem, path, again), 0
-    count, observe = problem.num_steps, problem.model.sample_observation
-    keys = streams.particle_keys(streams.branch(key, 0), count, DEFAULT_GENERATOR)
-
-    def seen(key: Array, x: Tree, u: Tree) -> Tree:
-        drawn = observe(key, x, problem.params, u)  # type: ignore[misc]
-        return jax.tree.map(lambda y: jnp.asarray(y, trees.real_dtype()), drawn)
-
-    def state_at(time: Array) -> Tree:
-        return trees.row(path, jnp.clip(time, 0, count))
-
-    def advance(x: Tree, given: Any) -> tuple[Tree, Tree]:
-        time, u = given
-        move_key, observation_key = (
-            streams.particle_keys(streams.branch(key, use, time), 1, DEFAULT_GENERATOR)[0]
-            for use in (1, 2)
-        )
-        x = problem.sample_transition(move_key, x, Step(time, None, u, False))
-        if again:
-            x = trees.select(time > problem.informative().sum(), x, state_at(time))
-        return x, seen(observation_key, x, u)
-
-    past = jax.vmap(seen)(keys, trees.row(path, slice(1, None)), problem.steps.u)
-    if not again + steps:
-        return past
-    kept = ahead.length - again
-    times = kept + 1 + jnp.arange(again + steps, dtype=jnp.int32)
-    inputs = trees.row(problem.steps.u, jnp.maximum(times[:again] - 1, 0))
+    """An observation of each state of the path, and of `steps` that the model adds to it."""
+    path, shown = _run_on(key, problem, path, again) if again else path, reporting.at_times(problem)
+    count, observe = shown.num_steps, problem.model.sample_observation
+    states, inputs = trees.row(path, slice(1, None)), shown.steps.u
     if steps:
-        inputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), inputs, ahead.inputs)
-    later = lax.scan(advance, state_at(kept), (times, inputs))[1]
+        times = ahead.length + 1 + jnp.arange(steps, dtype=jnp.int32)
+        rows = Step(times, None, ahead.inputs, None)
+        later = _moved(key, problem, trees.row(path, ahead.length), rows, ahead.length), rows.u
+        states, inputs = jax.tree.map(lambda *x: jnp.concatenate(x), (states, inputs), later)
+    keys = streams.particle_keys(streams.branch(key, 0), count + steps, DEFAULT_GENERATOR)
+    drawn = jax.vmap(observe, (0, 0, None, 0))(keys, states, problem.params, inputs)  # type: ignore[arg-type]
     # A shorter series of a panel is padded with its last row.
-    rows = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
-    rows = jnp.where(rows < kept, rows, rows - kept + count)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b])[rows], past, later)
+    places = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
+    places = jnp.where(places < ahead.length, places, places - ahead.length + count)
+    return jax.tree.map(lambda y: jnp.asarray(y, trees.real_dtype())[places], drawn)
 
 
 def _run_on(key: Array, problem: Problem, path: Tree, again: int) -> Tree:
-    """At the user's times. The states after all the data are drawn, in so many last steps."""
-    if not again:
-        return path
-    shown, last = reporting.places(problem.steps), problem.informative().sum()
+    """The path, with its states after all the data drawn `again`, in so many last steps."""
+    shown = reporting.points(problem, jnp.arange(problem.num_steps + 1))
+    last, steps = problem.informative().sum(), trees.row(problem.steps, slice(-again, None))
     known = trees.row(path, jnp.minimum(jnp.arange(len(shown)), (shown <= last).sum() - 1))
+    later = _moved(key, problem, trees.row(known, -1), steps, last)
+    return trees.select(
+        shown > last, trees.row(later, jnp.maximum(shown - steps.time[0], 0)), known
+    )
+
+
+def _moved(key: Array, problem: Problem, x: Tree, steps: Step, time: Any) -> Tree:
+    """The state after each of these steps, from `x` at this time."""
 
     def advance(x: Tree, step: Step) -> tuple[Tree, Tree]:
         own = streams.particle_keys(streams.branch(key, 1, step.time), 1, DEFAULT_GENERATOR)[0]
-        x = trees.select(step.time > last, problem.sample_transition(own, x, step), x)
+        x = trees.select(step.time > time, problem.sample_transition(own, x, step), x)
         return x, x
 
-    steps = trees.row(problem.steps, slice(-again, None))
-    later = lax.scan(advance, trees.row(known, -1), steps)[1]
-    drawn = trees.row(later, jnp.maximum(shown - steps.time[0], 0))
-    return trees.select(shown > last, drawn, known)
+    return lax.scan(advance, x, steps)[1]
 
 
 def _weighted_mean(weights: Any, draws: Any) -> Any:
