@@ -19,6 +19,7 @@ from jaxsmooth.mcmc.weights import Schedule
 from jaxsmooth.model.problem import Target
 from jaxsmooth.runtime.pool import Program, run_block
 from jaxsmooth.runtime.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
+from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_short_vectors, of_small_arrays
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
@@ -60,10 +61,8 @@ def run_blocks(
         kept = jax.tree.map(np.copy, trees.row(results, slice(len(block))))
         return block, kept, time.perf_counter() - start
 
-    work(indices[:0])  # Compile once, here, so that errors and Ctrl-C reach the caller.
-    if (others := len(set(workers)) - 1) > 0:  # Each device has a program of its own.
-        with ThreadPoolExecutor(others) as threads:
-            list(threads.map(work, [indices[:0]] * others))
+    # Compile for each device here, so that errors and Ctrl-C reach the caller.
+    list(on_threads(work, [indices[:0]] * len(set(workers)), len(workers)))
     return _in_order(work, program, len(workers), indices, watch)
 
 
