@@ -66,34 +66,24 @@ def are_all(problem: Problem) -> bool:
 
 
 @Jitted
-def start(problem: Problem, number: Array, z: Array) -> Branch:
-    return _branch(form.starting(problem), number, z)
+def start(problem: Problem, number: Array, z: Array, strict: Any = True) -> Branch:
+    """Unless it is `strict`, digits that are left over do no harm."""
+    return _branch(form.starting(problem), number, z, strict)
 
 
 @Jitted
-def move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Branch:
-    """`z` has an entry for each draw, which a choice ignores."""
-    return _branch(form.moving(problem, form.as_state(problem, x), step), number, z)
+def move(
+    problem: Problem, x: Array, number: Array, z: Array, step: Step, strict: Any = True
+) -> Branch:
+    """Likewise. `z` has an entry for each draw, which a choice ignores."""
+    return _branch(form.moving(problem, form.as_state(problem, x), step), number, z, strict)
 
 
-@Jitted
-def any_move(problem: Problem, x: Array, number: Array, z: Array, step: Step) -> Branch:
-    """The same, but digits that are left over do no harm."""
-    return _branch(form.moving(problem, form.as_state(problem, x), step), number, z, strict=False)
-
-
-@Jitted
-def any_start(problem: Problem, number: Array, z: Array) -> Branch:
-    return _branch(form.starting(problem), number, z, strict=False)
-
-
-def _branch(program: form.Program, number: Array, z: Array, strict: bool = True) -> Branch:
+def _branch(program: form.Program, number: Array, z: Array, strict: Any) -> Branch:
     digits = _Digits(number.astype(jnp.int32), jnp.zeros(()), jnp.ones(()))
     outputs, digits, _ = _Chooser(_choose, _compared(program.flow))(*program, z, digits)
-    spare = strict & (digits.left > 0)
-    return Branch(
-        form.as_vector(outputs), jnp.where(spare, -jnp.inf, digits.log_chance), digits.num_branches
-    )
+    log_chance = jnp.where(strict & (digits.left > 0), -jnp.inf, digits.log_chance)
+    return Branch(form.as_vector(outputs), log_chance, digits.num_branches)
 
 
 def _choose(site: Site, digits: _Digits, z: Array) -> tuple[Array, _Digits, None]:

@@ -103,11 +103,11 @@ def _wander(problem: Problem) -> tuple[Branch, Branch]:
     normals = jax.random.normal(normal_key, (_ROWS + 1, _WANDERERS, max(for_start, for_move)))
 
     def onward(x: Array, given: tuple[Array, Array, Step]) -> tuple[Array, Branch]:
-        branch = jax.vmap(choices.any_move, (None, 0, 0, 0, None))(problem, x, *given)
+        branch = jax.vmap(choices.move, (None, 0, 0, 0, None, None))(problem, x, *given, False)
         return trees.select(jnp.isfinite(branch.log_chance), branch.x, x), branch
 
-    each_start = jax.vmap(choices.any_start, (None, 0, 0))
-    first = each_start(problem, numbers[0], normals[0, :, :for_start])
+    each_start = jax.vmap(choices.start, (None, 0, 0, None))
+    first = each_start(problem, numbers[0], normals[0, :, :for_start], False)
     likeliest = first.x[first.log_chance.argmax()]
     x = trees.select(jnp.isfinite(first.log_chance), first.x, likeliest[None])
     # Rows that only pad the series would show nothing.
