@@ -252,6 +252,7 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, s
     """An observation of each state of the path, and of `steps` that the model adds to it."""
     path, shown = _run_on(key, problem, path, again) if again else path, reporting.at_times(problem)
     count, observe = shown.num_steps, problem.model.sample_observation
+    assert observe is not None
     states, inputs = trees.row(path, slice(1, None)), shown.steps.u
     if steps:
         times = ahead.length + 1 + jnp.arange(steps, dtype=jnp.int32)
@@ -259,7 +260,7 @@ def _rows(key: Array, problem: Problem, path: Tree, ahead: _Ahead, again: int, s
         later = _moved(key, problem, trees.row(path, ahead.length), rows, ahead.length), rows.u
         states, inputs = jax.tree.map(lambda *x: jnp.concatenate(x), (states, inputs), later)
     keys = streams.particle_keys(streams.branch(key, 0), count + steps, DEFAULT_GENERATOR)
-    drawn = jax.vmap(observe, (0, 0, None, 0))(keys, states, problem.params, inputs)  # type: ignore[arg-type]
+    drawn = jax.vmap(observe, (0, 0, None, 0))(keys, states, problem.params, inputs)
     # A shorter series of a panel is padded with its last row.
     places = jnp.minimum(jnp.arange(count + steps), ahead.length + steps - 1)
     places = jnp.where(places < ahead.length, places, places - ahead.length + count)

@@ -13,8 +13,8 @@ from jaxsmooth.filtering.pooling import ByRow, Law
 from jaxsmooth.model import failures
 from jaxsmooth.model.parameters import HoldsNoParams
 from jaxsmooth.model.status import Caveat, Status
-from jaxsmooth.results import files, places, signed_paths
-from jaxsmooth.results.labels import Labels, frame
+from jaxsmooth.results import files, places, signed_paths, summaries
+from jaxsmooth.results.labels import Labels, frame, summary_columns
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.smc.rows import Boosted, Weighted
 from jaxsmooth.toolbox import arguments, staging, trees
@@ -125,10 +125,9 @@ class Filtered(HoldsNoParams):
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: a Monte Carlo confidence interval for `mean`."""
         count = self.memory.ends.weights.shape[-2]
-        factor = float(stats.t.isf((1 - arguments.between("level", level, 0, 1)) / 2, count - 1))
-        lower = jax.tree.map(lambda mean, error: mean - factor * error, self.mean, self.stderr)
-        upper = jax.tree.map(lambda mean, error: mean + factor * error, self.mean, self.stderr)
-        return lower, upper
+        factor = float(stats.t.isf(arguments.tail(level), count - 1))
+        mean, stderr = trees.on_host((self.mean, self.stderr))
+        return summaries.interval(mean, stderr, factor)
 
     def posterior_sd(self) -> Tree:
         """The standard deviation of each state, given the rows up to it."""
@@ -161,14 +160,7 @@ class Filtered(HoldsNoParams):
             if part == "predicted":
                 columns["band_lower"], columns["band_upper"] = self.predicted_band(level)
             return frame(columns, self.labels, True, names, "y")
-        (lower, upper), band = self.interval(level), self.posterior_band(level)
-        columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
-        columns |= {
-            "posterior_sd": self.posterior_sd(),
-            "band_lower": band[0],
-            "band_upper": band[1],
-        }
-        return frame(columns, self.labels, True, names)
+        return frame(summary_columns(self, level), self.labels, True, names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, atomically. `js.load` reads it, and it can then resume."""
@@ -223,7 +215,7 @@ class Filtered(HoldsNoParams):
         return SignedPaths(paths, xp.full(shape, 1 / shape[1], trees.real_dtype()))
 
     def _at_tails(self, function: Any, law: Law, level: float) -> tuple[Tree, Tree]:
-        tail = (1 - arguments.between("level", level, 0, 1)) / 2
+        tail = arguments.tail(level)
         found = function(self._draws(law), (tail, 1 - tail))
         return trees.row(found, 0), trees.row(found, 1)
 

@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
 def signed_root(level: float) -> float:
     """The root of twice the fall in the log-likelihood, at the ends of an interval."""
-    return float(stats.norm.isf((1 - arguments.between("level", level, 0, 1)) / 2))
+    return float(stats.norm.isf(arguments.tail(level)))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

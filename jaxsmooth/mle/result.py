@@ -206,7 +206,7 @@ class Fit(HoldsParams):
         )
 
     def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        factor = stats.norm.isf((1 - arguments.between("level", level, 0, 1)) / 2)
+        factor = stats.norm.isf(arguments.tail(level))
         margin = factor * self.space.ravel(self.stderr) / self.space.derivatives(self.z)[0]
         return self.space.values(self.z - margin), self.space.values(self.z + margin)
 

@@ -17,10 +17,9 @@ from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.model import failures
 from jaxsmooth.model.parameters import HoldsNoParams, Parameters
 from jaxsmooth.model.status import Caveat, Status
-from jaxsmooth.results import files, signed_paths, to_arviz, unseen
-from jaxsmooth.results.labels import Labels, frame, table
+from jaxsmooth.results import files, signed_paths, summaries, to_arviz, unseen
+from jaxsmooth.results.labels import Labels, frame, summary_columns, table
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.results.summaries import reach, summarise
 from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import archive, arguments, staging, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
@@ -147,9 +146,7 @@ class Estimate(HoldsNoParams):
             rare = unseen.one_draw(signed, mean, stderr, self.m - self.k + 1)
             xp = staging.namespace(stderr, rare)
             stderr = jax.tree.map(lambda error, one: xp.hypot(error, factor * one), stderr, rare)
-        lower = jax.tree.map(lambda centre, error: reach(centre, -factor * error), mean, stderr)
-        upper = jax.tree.map(lambda centre, error: reach(centre, factor * error), mean, stderr)
-        return trees.to_device((lower, upper))
+        return trees.to_device(summaries.interval(mean, stderr, factor))
 
     def expectation(self, h: Callable[..., Tree], *, each_series: bool = True) -> "Estimate":
         """An unbiased estimate of a new function of the path, from the signed paths.
@@ -180,7 +177,7 @@ class Estimate(HoldsNoParams):
         """The standard deviation given the data, of each entry of `mean`: a state, or of `h`."""
         signed, mean = self._for_bands(), self.mean
         if signed_draws(self) is None:
-            mean = summarise(signed_paths.evaluate(signed, lambda point: point))[0]
+            mean = summaries.summarise(signed_paths.evaluate(signed, lambda point: point))[0]
         return self._or_nan(signed_paths.standard_deviation(signed, mean))
 
     def posterior_quantile(self, level: float) -> Tree:
@@ -189,13 +186,13 @@ class Estimate(HoldsNoParams):
 
     def posterior_band(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: the central interval that holds each entry with this probability."""
-        tail = (1 - arguments.between("level", level, 0, 1)) / 2
+        tail = arguments.tail(level)
         lower, upper = self._quantiles(tail, 1 - tail)
         return lower, upper
 
     def posterior_band_stderr(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The Monte Carlo standard errors of the two ends of `posterior_band(level)`."""
-        tail = (1 - arguments.between("level", level, 0, 1)) / 2
+        tail = arguments.tail(level)
         found = signed_paths.quantile_errors(self._for_bands(), (tail, 1 - tail))
         return self._or_nan(trees.row(found, 0)), self._or_nan(trees.row(found, 1))
 
@@ -219,15 +216,7 @@ class Estimate(HoldsNoParams):
         `(series, time)` index. After `js.posterior`, `part` is `"path"` (the default) or
         `"params"`.
         """
-        lower, upper = self.interval(level)
-        columns = {"mean": self.mean, "stderr": self.stderr, "lower": lower, "upper": upper}
-        if signed_draws(self) is not None:
-            lower, upper = self.posterior_band(level)
-            columns |= {
-                "posterior_sd": self.posterior_sd(),
-                "band_lower": lower,
-                "band_upper": upper,
-            }
+        columns = summary_columns(self, level, has_draws=signed_draws(self) is not None)
         arguments.one_of("part", part, (None, "path", "params") if self.is_joint else (None,))
         if self.is_joint:
             columns = {name: column[part or "path"] for name, column in columns.items()}
@@ -339,7 +328,7 @@ class Estimate(HoldsNoParams):
 
     def with_estimates(self, estimates: Tree) -> "Estimate":
         """The same run with other replicates, such as a linear function of its own."""
-        mean, stderr = summarise(estimates)
+        mean, stderr = summaries.summarise(estimates)
         return dataclasses.replace(
             self,
             mean=self._or_nan(mean),

@@ -121,6 +121,16 @@ def labels_from(index: Any) -> Labels:
     return Labels(len(index), tuple(map(_from_index, levels)))
 
 
+def summary_columns(result: Any, level: float, has_draws: bool = True) -> dict[str, Tree]:
+    """A smoothed or filtered mean with its error, and then what the data leave unknown."""
+    columns = {"mean": result.mean, "stderr": result.stderr}
+    columns["lower"], columns["upper"] = result.interval(level)
+    if has_draws:
+        columns["posterior_sd"] = result.posterior_sd()
+        columns["band_lower"], columns["band_upper"] = result.posterior_band(level)
+    return columns
+
+
 def frame(
     columns: dict[str, Tree], labels: Labels, over_time: bool, names: Any, root: str = "x"
 ) -> Any:

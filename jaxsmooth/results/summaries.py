@@ -25,8 +25,13 @@ def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray
     return rounded, np.asarray(np.hypot(stderr, rounded - mean)).astype(dtype)
 
 
-def reach(centre: Any, offset: Any) -> Any:
-    """`centre + offset`, rounded outward, so that an interval far from zero keeps its width."""
+def interval(mean: Tree, stderr: Tree, factor: float) -> tuple[Tree, Tree]:
+    """So many errors to each side, rounded outward so that it keeps its width far from zero."""
+    lower = jax.tree.map(lambda centre, error: _reach(centre, -factor * error), mean, stderr)
+    return lower, jax.tree.map(lambda centre, error: _reach(centre, factor * error), mean, stderr)
+
+
+def _reach(centre: Any, offset: Any) -> Any:
     xp = staging.namespace(centre, offset)
     end = centre + offset
     beyond = xp.nextafter(end, xp.copysign(xp.full_like(end, xp.inf), offset))

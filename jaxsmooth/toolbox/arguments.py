@@ -35,6 +35,11 @@ def between(name: str, value: Any, low: float = 0, high: float = np.inf) -> floa
     return float(number)
 
 
+def tail(level: Any) -> float:
+    """The chance on each side of a central interval at this `level`."""
+    return (1 - between("level", level, 0, 1)) / 2
+
+
 def one_of(name: str, value: Any, allowed: Collection[Any]) -> None:
     """Refuse a value that is not among the allowed ones."""
     if not any(value == option for option in allowed):
