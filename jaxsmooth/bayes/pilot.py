@@ -201,7 +201,7 @@ class Pilot:
     def _kurtosis(self, sample: Sample) -> Any:
         weights = sample.weights()
         weights, values = weights[weights > 0], self.space.values(sample.z[weights > 0])
-        squares = (values - weights @ values) ** 2
+        squares = (values - weights @ values)[:, self.space.lower < self.space.upper] ** 2
         return np.float32(np.max(weights @ squares**2 / (weights @ squares) ** 2))
 
     def _check(self, sample: Sample, index: int, settled: bool) -> None:
