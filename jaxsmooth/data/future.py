@@ -123,7 +123,7 @@ def _later_periods(index: Any, steps: int, inputs: Tree) -> Any:
 
 def _later_dates(dates: Any, steps: int, inputs: Tree) -> Any:
     pandas = import_pandas()
-    frequency = dates.freq or _inferred(dates)
+    frequency = dates.freq or frequency_of(dates)
     if not frequency:
         # Only the inputs can know the holidays to come.
         if (later := _of_inputs(dates, steps, inputs)) is not None:
@@ -132,7 +132,7 @@ def _later_dates(dates: Any, steps: int, inputs: Tree) -> Any:
             return None
         if (later := _in_opening_hours(dates, steps)) is not None:
             return later
-        frequency = _inferred(dates[-_RECENT:])
+        frequency = frequency_of(dates[-_RECENT:])
     if not frequency:
         raise ValueError(_NO_FREQUENCY.format(dates[-1]))
     return pandas.date_range(dates[-1], periods=steps + 1, freq=frequency, unit=dates.unit)[1:]
@@ -192,7 +192,7 @@ def _is_driven_by_gaps(values: np.ndarray, inputs: Tree) -> bool:
     return timeline.tells_the_time(past, (values - values[0]).astype(float))
 
 
-def _inferred(dates: Any) -> Any:
+def frequency_of(dates: Any) -> Any:
     with warnings.catch_warnings(action="ignore"):  # Text or an offset: either will do.
         found = dates.inferred_freq
     # pandas takes any eight hours a day for its business hours, which begin at nine.

@@ -197,7 +197,7 @@ def with_later_times(clock: Clock, timing: Timing, ys: Tree, steps: int) -> Timi
             at=Panel(tuple(with_later_times(clock, *own, steps).at for own in each), None)
         )
     labels, later = schedule(clock, timing, tables.labelled(ys), None).labels, None
-    if _are_dates(labels) and len(labels) > 2 and labels.inferred_freq:
+    if _are_dates(labels) and len(labels) > 2 and future.frequency_of(labels):
         later = future.extended(labels, steps, None)[-steps:]
     elif not _are_dates(labels) and len(labels) > 1 and future.is_even(labels):
         later = labels[-1] + np.diff(labels).mean() * np.arange(1, steps + 1)
