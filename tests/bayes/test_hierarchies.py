@@ -257,6 +257,43 @@ def test_blocked_steps_are_unbiased_for_a_simulator_where_their_chain_is_not(len
     assert js.load(tmp_path / "run.npz").kernel == result.kernel
 
 
+@pytest.mark.wide
+@pytest.mark.parametrize("kernel", [None, js.guided(8)], ids=["hamiltonian", "guided blocks"])
+def test_each_series_may_have_a_vector_and_h_is_averaged(kernel):
+    """A level and a trend for each series. Their prior is standard, so the posterior is normal."""
+    model = cases.autoregressive(lambda y, x, p, u: norm.logpdf(y, p["b"][0] + p["b"][1] * u + x))
+    result = js.posterior(
+        key(0),
+        model,
+        {"sigma": 0.6, "b": js.per_series(np.zeros((1, 2)))},
+        SITES,
+        inputs=np.arange(6.0),
+        log_prior=lambda p: norm.logpdf(p["b"]).sum(),
+        constraints={"sigma": js.fixed},
+        h=lambda p, x: jnp.append(p["b"], x[1]),
+        kernel=kernel,
+    )
+
+    def exact(ys):
+        rows = np.arange(len(ys))
+        states = 0.6**2 / (1 - cases.PHI**2) * cases.PHI ** np.abs(rows[:, None] - rows)
+        design = np.stack([rows**0, rows])
+        covariance = design.T @ design + states + np.eye(len(ys))
+        return np.vstack([design, states[0]]) @ np.linalg.solve(covariance, ys)
+
+    assert result.kernel.uses_guide == (kernel is not None)
+    assert_unbiased(result, np.stack([exact(ys) for ys in SITES.series]))
+
+
+@pytest.mark.wide
+def test_a_blocked_pilot_whose_filters_all_fail_says_why():
+    model = LEVELS._replace(log_observation=lambda y, x, p, u: jnp.log(-(p["level"] ** 2) - x**2))
+    options = {"log_prior": lambda p: norm.logpdf(p["level"]).sum(), "kernel": js.pimh(8)}
+    start, fixed = KNOWN | {"level": js.per_series(0.0)}, dict.fromkeys(KNOWN, js.fixed)
+    with pytest.raises(js.SmoothingError, match=r"failed\. In series .north.: model\.log_obs"):
+        js.posterior(key(0), model, start, SITES, constraints=fixed, **options)
+
+
 def regression(log_prior, slopes, limits=None, **start):
     """Twelve coefficients in a linear Gaussian model, with gaps."""
     rng = np.random.default_rng(0)

@@ -129,3 +129,21 @@ def test_it_works_under_jit_and_vmap_and_a_failed_draw_is_a_status():
     assert (
         worst_z(first.posterior_band(0.9), first.posterior_band_stderr(0.9), truth) < TOLERANCE + 1
     )
+
+
+@pytest.mark.wide
+def test_after_a_posterior_the_states_beyond_the_data_follow_the_inputs_of_the_call():
+    """Each state is its input plus noise, so the data tell nothing of the later ones."""
+    model = js.Model(
+        lambda k, p: jax.random.normal(k),
+        lambda k, x, p, u: u + p * jax.random.normal(k),
+        lambda y, x, p, u: norm.logpdf(y, x),
+        sample_observation=lambda k, x, p, u: x + jax.random.normal(k),
+    )
+    ys = js.panel({"a": [0.0, 0, 0, np.nan], "b": [0.0, np.nan]})
+    before = js.panel({"a": np.zeros(4), "b": np.zeros(2)})
+    after = js.panel({"a": [0.0, 0, 0, 5, 6, 7], "b": [0.0, -3, -4, -5]})
+    options = {"log_prior": lambda p: -p, "constraints": js.positive, "kernel": js.pimh(16)}
+    result = js.posterior(key(0), model, 1.0, ys, inputs=before, **options)
+    ahead = js.predict(key(1), model, result, ys, inputs=after, steps=2)
+    assert_unbiased(ahead, np.array([[0, 0, 0, 5, 6, 7], [0, -3, -4, -5, -5, -5]]))

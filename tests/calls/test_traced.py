@@ -16,6 +16,7 @@ from support import (
     assert_unbiased,
     forward_backward,
     kalman_ar1,
+    sample_z,
     unreliable,
 )
 
@@ -127,3 +128,13 @@ def test_a_gradient_with_no_settings_falls_back_too():
         found = jax.jit(lambda p: js.score(key(0), model, p, ys))(jnp.float32(0.1))
     assert js.Caveat.FELL_BACK in js.Caveat(found.caveats)
     assert_unbiased(found, (mean - 0.1) / 0.4**2)
+
+
+@pytest.mark.wide
+def test_a_likelihood_and_meeting_times_need_no_kernel():
+    values = jax.jit(jax.vmap(lambda k: js.log_likelihood(k, AR1, AR1_PARAMS, SHORT)))
+    ratios = np.exp(values(jax.random.split(key(0), 200)) - kalman_ar1(SHORT).log_likelihood)
+    assert abs(sample_z(ratios, 1)) < TOLERANCE and ratios.std() < 0.05
+    given = {"kernel": js.pimh(16), "num_replicates": 20}
+    waits = jax.jit(lambda k: js.meeting_times(k, AR1, AR1_PARAMS, SHORT, **given))(key(0))
+    np.testing.assert_array_equal(waits, js.meeting_times(key(0), AR1, AR1_PARAMS, SHORT, **given))

@@ -11,6 +11,7 @@ from jax.random import key
 from scipy import special, stats
 from support import (
     AR1,
+    AR1_DATA,
     AR1_PARAMS,
     SHORT,
     TOLERANCE,
@@ -72,6 +73,11 @@ def test_it_agrees_with_the_kalman_filter_and_not_with_the_smoother(run):
     system = js.models.ar1_system(AR1_PARAMS)
     assert_like_kalman(run, system, GAPPY)
     assert worst_z(run.mean, run.stderr, js.kalman.smooth(system, GAPPY).means) > 10 * TOLERANCE
+
+
+def test_an_interval_far_from_zero_keeps_its_width(run):
+    lower, upper = dataclasses.replace(run, mean=run.mean + 1e6, stderr=run.stderr / 1e9).interval()
+    assert (upper > lower).all()
 
 
 def test_frames_and_plots_keep_the_dates(run):
@@ -249,3 +255,12 @@ def test_under_jit_a_panel_uses_its_guides_and_falls_back_from_one_in_doubt():
     assert good.caveats == 0 and js.Caveat.FELL_BACK in js.Caveat(bootstrap.caveats)
     assert bootstrap.log_likelihood_stderr > 10 * good.log_likelihood_stderr
     assert np.isnan(good.predicted[1, 4:]).all() and np.isfinite(good.predicted[0]).all()
+
+
+@pytest.mark.wide
+def test_rows_that_look_back_only_part_of_the_way_are_exact():
+    params, ys = AR1_PARAMS | {"r": 0.1}, np.where(np.arange(44) == 36, np.nan, AR1_DATA[:44])
+    guide = js.build_guide(AR1, params, ys, check=False)
+    found = js.filter(key(0), AR1, params, ys, num_particles=512, guide=guide)
+    assert "look back 32 rows" in found.method
+    assert_like_kalman(found, js.models.ar1_system(params), ys)

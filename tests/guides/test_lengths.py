@@ -7,7 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.random import key
 from jax.scipy.stats import norm
-from support import AR1, AR1_DATA, AR1_PARAMS, assert_same, assert_unbiased, kalman_ar1
+from support import (
+    AR1,
+    AR1_DATA,
+    AR1_PARAMS,
+    assert_biased_without_correction,
+    assert_same,
+    assert_unbiased,
+    kalman_ar1,
+    unreliable,
+)
 
 import jaxsmooth as js
 from jaxsmooth.mcmc.statistics.averages import path_mean
@@ -70,3 +79,12 @@ def test_a_model_that_would_overflow_in_the_padding_does_not():
     result = js.smooth(key(0), model, {}, ys, inputs=inputs)
     assert result.kernel.uses_guide and np.isfinite(result.mean).all()
     assert_same(result, js.smooth(key(0), model, {}, ys, inputs=inputs, **result.settings))
+
+
+@pytest.mark.wide
+def test_blocks_leave_the_padding_out():
+    ys, settings = AR1_DATA[:35], {"k": 0, "m": 0, "num_replicates": 2000}
+    with unreliable():
+        result = js.smooth(key(0), AR1, AR1_PARAMS, ys, kernel=js.guided(4, block=6), **settings)
+    assert_unbiased(result, kalman_ar1(ys).means)
+    assert_biased_without_correction(result, kalman_ar1(ys).means)

@@ -3,11 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from support import flat
+from support import AR1, AR1_PARAMS, SHORT, flat
 
 import jaxsmooth as js
 from jaxsmooth.mcmc import atoms
+from jaxsmooth.mcmc.statistics import averages
 from jaxsmooth.mcmc.weights import Schedule, average_weight, correction_weight
+from jaxsmooth.model.bind import bind
 from jaxsmooth.toolbox.backend.generator import UNROLLED
 
 TIMES = np.arange(120)
@@ -50,3 +52,12 @@ def test_the_unrolled_generator_gives_the_numbers_of_jaxs_own(seed):
         return jax.random.bits(jax.random.fold_in(first, seed), (2, 3)), jax.random.normal(second)
 
     assert np.array_equal(*(flat(numbers(g)) for g in (UNROLLED, "threefry2x32")))
+
+
+def test_a_function_too_large_for_all_paths_at_once_is_averaged_in_chunks(monkeypatch):
+    rng = np.random.default_rng(0)
+    paths, weights = 100 + rng.normal(size=(7, 11)), rng.dirichlet(np.ones(11))
+    monkeypatch.setattr(averages, "CHUNK_VALUES", 4 * 7)
+    draws = js.Draws(jnp.asarray(paths), jnp.asarray(weights), None)
+    found = averages.statistic_of(jnp.cumsum)(bind(AR1, AR1_PARAMS, SHORT), draws)
+    np.testing.assert_allclose(found, paths.cumsum(0) @ weights, rtol=1e-6)

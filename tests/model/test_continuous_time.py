@@ -13,7 +13,7 @@ from scipy import stats
 from support import assert_biased_without_correction, assert_unbiased, unreliable, worst_z
 
 import jaxsmooth as js
-from jaxsmooth.data.schedule import Clock, Timing, schedule
+from jaxsmooth.data.schedule import Clock, Timing, schedule, with_later_times
 from jaxsmooth.model.bind import bind
 
 DT, PARAMS = 0.25, {"rate": 0.8, "sd": 1.1}
@@ -195,6 +195,17 @@ def test_forecasts_at_chosen_times():
     means, variances, _ = exact(at=AT)
     assert_unbiased(ahead, means[1:])
     np.testing.assert_allclose(ahead.posterior_sd(), np.sqrt(variances[1:] + 0.49), rtol=0.1)
+
+
+def test_steps_ahead_go_on_by_the_spacing_of_each_series():
+    clock, days = Clock.of(DT, "day", None), pd.date_range("2025-01-01", periods=7, freq="2D")
+    dated = with_later_times(clock, Timing(), pd.Series(YS, days[:5]), 2)
+    assert list(dated.at) == list(days[5:])
+    times = {"a": [0, 0.5], "b": [1, 3, 5]}
+    each = with_later_times(clock, Timing(times), js.panel({"a": YS[:2], "b": YS[:3]}), 2)
+    assert [list(own) for own in each.at.series] == [[1, 1.5], [7, 9]]
+    with pytest.raises(ValueError, match="evenly spaced"):
+        js.predict(key(0), OU, PARAMS, YS, times=TIMES, steps=1)
 
 
 def test_compartments_in_continuous_time_with_a_law_of_ones_own(lenient):
