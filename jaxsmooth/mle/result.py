@@ -306,6 +306,8 @@ def fit_on_ridge(space: Space, progress: Progress, quadratic: Quadratic, ridge: 
     along a ridge says more of its design than of the likelihood.
     """
     fitted, name = make_fit(space, progress, quadratic, True), space.names[ridge.entry]
+    if quadratic.flat[ridge.entry] and not (ridge.gain or quadratic.definite):
+        return fitted  # It has named that entry as not identified.
     values = space.values(ridge.within())[:, ridge.entry]
     note = (
         f"The likelihood is not quadratic: it has a ridge, mostly in {name}, and falls by "

@@ -174,10 +174,11 @@ class _Walk:
 
     def _crossed(self, z: np.ndarray, error: float) -> np.ndarray:
         """Newton steps along each of the other axes, at a cost linear in their number."""
+        constrained = self.estimator.space.constrained
         for _ in range(FEW_ROUNDS):
             slopes, curvatures = self._differences(z, self.across, error)
             steps = np.clip(slopes / np.maximum(curvatures, 1 / 2), -GROWTH, GROWTH)
-            z = z + steps @ self.across
+            z = z + trust_region.within_region(steps @ self.across, constrained)
             if slopes @ steps / 2 < error:
                 break
         return z
