@@ -47,7 +47,9 @@ READY_MADE = {
 @pytest.mark.parametrize(
     "name", [n if n == "binomial" else pytest.param(n, marks=pytest.mark.slow) for n in READY_MADE]
 )
-def test_samplers_densities_and_gradients_are_sound_across_gaps(name):
+def test_samplers_densities_and_gradients_are_sound_across_gaps(name, request):
+    if name in ("sir", "seir"):  # Under vmap, JAX's binomial trips its own check for reused keys.
+        request.getfixturevalue("lenient")
     (model, params), inputs = READY_MADE[name], np.arange(1, 9)
     ys = np.array(js.simulate(key(0), model, params, 8, inputs=inputs)[1], float)
     ys[[0, 4]] = np.nan
