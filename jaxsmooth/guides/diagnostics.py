@@ -8,7 +8,7 @@ from jaxsmooth.guides import laplace, trials
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, Trial
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, REMOTE, SPARE
+from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, REMOTE
 from jaxsmooth.tracing.costs import TILTING_COST
 
 # Two searches for one mode may end this squared distance apart at each step.
@@ -21,6 +21,8 @@ MILD = 2.5
 # A guide that leaves over this share of a bootstrap filter's scaled variance has missed the shape
 # of the law. Its chains may still meet soon, and so hide that.
 _MOST_LEFT = 0.2
+# A larger defensive weight is worth this factor in the scaled variance.
+_WEIGHT_PRICE = 1.3
 # One log-likelihood, or a mean of them, is too high beyond its margin plus what chance gives.
 # The weights may understate a variance threefold.
 _RUN_MARGIN, _MEAN_MARGIN, _UNDERSTATED = 0.5, 0.1, 3.0
@@ -145,8 +147,8 @@ def _best_weight(xp: Any, each: Outcome) -> Any:
     """
     spreads = xp.where(xp.isfinite(each.log_weight), each.scaled_variance, xp.inf)
     least = spreads.min()
-    generous = (spreads[0] > SPARE * least) | (spreads < MILD)
-    affordable = spreads <= xp.where(generous, GROWTH, SPARE) * least
+    generous = (spreads[0] > _WEIGHT_PRICE * least) | (spreads < MILD)
+    affordable = spreads <= xp.where(generous, GROWTH, _WEIGHT_PRICE) * least
     return len(DEFENSIVE_WEIGHTS) - 1 - affordable[::-1].argmax()
 
 
