@@ -30,7 +30,7 @@ from jaxsmooth.tuning.work import work_of
 
 # The chains that fit the law, and those that judge it.
 _CHAINS = 4, 6
-# The most work for the filters of one sweep, which has two turns.
+# The most work for the filters of one sweep.
 _LARGEST_SWEEP = 2 * budgets.COSTLY_FILTER
 
 
