@@ -4,7 +4,6 @@ from jaxsmooth import compare, datasets, kalman, models, plot
 from jaxsmooth.bayes.posterior import posterior
 from jaxsmooth.calls.checking import check_model
 from jaxsmooth.calls.guiding import build_guide, update_guide
-from jaxsmooth.calls.likelihood import log_likelihood
 from jaxsmooth.calls.prediction import predict
 from jaxsmooth.calls.scoring import information, score
 from jaxsmooth.calls.simulation import simulate
@@ -12,6 +11,7 @@ from jaxsmooth.calls.smoothing import meeting_times, smooth, tune, tv_bound
 from jaxsmooth.data.panels import panel
 from jaxsmooth.filtering.filter import filter
 from jaxsmooth.filtering.filtered import Filtered
+from jaxsmooth.filtering.likelihood import log_likelihood
 from jaxsmooth.guides.held import Guide
 from jaxsmooth.loading import load
 from jaxsmooth.mcmc.kernels.cpf import cpf

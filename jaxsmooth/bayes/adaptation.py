@@ -73,7 +73,8 @@ def temper(sample: Sample) -> float:
 
     if excess(0) >= 0:
         return 1.0
-    least = np.log(np.finfo(np.float32).tiny)  # It evens out any weights that a filter can give.
+    # This power evens out any weights that a filter can give.
+    least = float(np.log(np.finfo(np.float32).tiny))
     return float(np.exp(optimize.brentq(excess, least, 0) if excess(least) > 0 else least))
 
 

@@ -1,4 +1,4 @@
-"""Reasons not to trust the intervals of a posterior."""
+"""Reasons to refuse a posterior, and notes on one."""
 
 from typing import Any
 
@@ -6,7 +6,10 @@ import numpy as np
 
 from jaxsmooth.bayes.adaptation import Sample
 from jaxsmooth.bayes.many.walks import Walk
+from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.model.failures import SmoothingError
+from jaxsmooth.model.status import Status
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
@@ -36,21 +39,22 @@ _FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
 _FEWEST_DRAWS = 1.3
 
 
-def check_size(count: int, kind: str) -> None:
-    if count > MOST_PARAMETERS:
-        warn(
-            f"There are {count} {kind} parameters, and with no gradient to follow this method "
-            f"suits up to about {MOST_PARAMETERS}: with too many, the chains meet slowly and the "
-            "intervals cannot be trusted. Hold some with js.fixed, or use js.fit."
-        )
+def of_size(count: int, kind: str) -> str | None:
+    """A note on so many parameters. If they do prove too many, `check_tails` refuses the run."""
+    note = (
+        f"There are {count} {kind} parameters, and with no gradient to follow this method suits "
+        f"up to about {MOST_PARAMETERS}. It may be slow, or fail: hold some with js.fixed, or use "
+        "js.fit."
+    )
+    return note if count > MOST_PARAMETERS else None
 
 
-def check_identified(sample: Sample, names: list[str], moves: Any = slice(None)) -> None:
+def of_unidentified(sample: Sample, names: list[str], moves: Any = slice(None)) -> str | None:
     """Fit a quadratic to the log-likelihood over the posterior, and look for a flat direction."""
     alive, size = sample.status == 0, len(names)
     z, weights = sample.z[alive][:, moves], sample.weights()[alive]
     if sample.effective_size() < 3 * num_terms(size):
-        return
+        return None
     gaps = z - weights @ z
     root = np.linalg.cholesky((weights[:, None] * gaps).T @ gaps)
     white = np.linalg.solve(root, gaps.T).T
@@ -69,36 +73,37 @@ def check_identified(sample: Sample, names: list[str], moves: Any = slice(None))
             if loading >= loadings.max() / GROWTH
         ]
         what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
-        warn(
+        return (
             f"The data do not identify {what}: along it the posterior is the prior, so its spread "
             "says nothing of the data. Hold a parameter with js.fixed, or reparameterise."
         )
+    return None
 
 
-def check_tails(sample: Sample, result: Estimate) -> None:
-    """Heavy-tailed weights give heavy-tailed meeting times. Both are looked at."""
+def check_tails(sample: Sample, kernel: Kernel) -> None:
+    """Refuse a law of proposals whose weights have too heavy a tail for any run to show."""
     logs = np.sort(sample.log_weights[sample.status == 0])
     tail = logs[-max(2, int(_TAIL_SHARE * len(logs))) :]
     index = (tail[1:] - tail[0]).mean()  # Hill's estimate.
     share = sample.effective_size() / len(sample.z)
-    waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
-    if index > _HEAVY_INDEX or share < _LEAST_EFFECTIVE or _has_late_meeting(waits):
-        warn(
-            "The meeting times have a heavy tail, so the intervals cannot be trusted: the "
-            f"weights' tail index is {index:.2f}, {share:.0%} of the draws count, and one pair "
-            f"took {waits.max()} sweeps. The posterior may have a ridge, a funnel or several "
-            "modes: reparameterise, or tighten the prior. If the filter is noisy, give more "
-            f"particles than {result.kernel} has."
+    if index > _HEAVY_INDEX or share < _LEAST_EFFECTIVE:
+        raise SmoothingError(
+            "The proposals miss part of the posterior, so the intervals would not hold: the "
+            f"weights' tail index is {index:.2f}, and {share:.0%} of the draws count. The "
+            "posterior may have a ridge, a funnel, several modes or too many parameters: "
+            "reparameterise, or tighten the prior. If the filter is noisy, give a kernel with "
+            f"more particles than {kernel}.",
+            Status.POOR_MIXING,
         )
 
 
-def check_meetings(result: Estimate) -> None:
+def warn_of_late_meeting(result: Estimate) -> None:
     waits = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
     if _has_late_meeting(waits):
         warn(
-            "The meeting times have a heavy tail, so the intervals cannot be trusted: half the "
-            f"pairs met within {np.median(waits):.0f} sweeps, and one took {waits.max()}. The "
-            "posterior may have a funnel or several modes: reparameterise, or tighten the prior."
+            "The meeting times have a heavy tail, which adds to the standard errors: half the "
+            f"pairs met within {np.median(waits):.0f} sweeps, and one took {waits.max()}. Use more "
+            "replicates, reparameterise, or tighten the prior."
         )
 
 
@@ -114,8 +119,8 @@ def diverges(walk: Walk) -> bool:
 def of_walk(
     walk: Walk, autocorrelation_times: np.ndarray, names: list[str], layout: Layout
 ) -> list[str]:
-    """Warnings of divergent steps, of a funnel, and of chains that hardly move."""
-    warnings, diverged = [], walk.notes.diverged
+    """Reasons to refuse the run: divergent steps, a funnel, and chains that hardly move."""
+    reasons, diverged = [], walk.notes.diverged
     if diverges(walk):
         z = walk.notes.z[..., layout.shared].astype(np.float64)
         sides = (z[diverged].mean(0) - z.mean((0, 1))) / (z.std((0, 1)) + 1e-300)
@@ -125,25 +130,25 @@ def of_walk(
             side = "small" if sides[index] < 0 else "large"
             name = names[layout.shared[index]]
             cause = f"They do so where {name} is {side}, as in a funnel: keep it from there"
-        warnings.append(
+        reasons.append(
             f"{diverged.mean():.1%} of the pilot's Hamiltonian steps were divergent, so part of "
-            f"the posterior may be missed, and the intervals cannot be trusted. {cause}, or "
+            f"the posterior may be missed, and the intervals would not hold. {cause}, or "
             "reparameterise."
         )
     if (index := _neck(walk.notes.z[..., layout.shared])) is not None:
         name = names[layout.shared[index]]
-        warnings.append(
+        reasons.append(
             f"The posterior is a funnel: other parameters narrow with {name}, and the chains may "
-            "miss its neck, so the intervals cannot be trusted. Let those be standard, and "
+            "miss its neck, so the intervals would not hold. Let those be standard, and "
             f"multiply them by {name} in the model."
         )
     if (slow := np.flatnonzero(autocorrelation_times > walk.notes.z.shape[1] / _FEWEST_DRAWS)).size:
-        warnings.append(
+        reasons.append(
             f"The chains hardly move in {listed([names[index] for index in slow])}, so the "
-            "intervals cannot be trusted. The posterior may have a funnel, a curved ridge or "
+            "intervals would not hold. The posterior may have a funnel, a curved ridge or "
             "several modes: reparameterise, or tighten the prior."
         )
-    return warnings
+    return reasons
 
 
 def _neck(draws: np.ndarray) -> int | None:
@@ -160,5 +165,6 @@ def _neck(draws: np.ndarray) -> int | None:
 def of_multimodal_paths(diagnosis: Diagnosis) -> str:
     return (
         f"The states may have several modes: {diagnosis.reason}. Hamiltonian "
-        "steps stay about one, so the result may describe that one alone."
+        "steps stay about one, so the result would describe that one alone. Give a "
+        "kernel such as js.pimh(1024)."
     )

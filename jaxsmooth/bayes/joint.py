@@ -60,12 +60,21 @@ class JointProblem(Target):
         values = self.parameters.structure.flatten_up_to(point["params"])
         return self.given_parameters.at(values), point["path"]
 
+    @property
+    def prior_functions(self) -> tuple[Any, ...]:
+        return (self.log_prior,)
+
     def identifying(self) -> Tree:
         *data, padding = super().identifying()
         return [*data, self.bounds, padding]
 
     def with_guide(self, guide: Any) -> Self:
         return dataclasses.replace(self, given_parameters=self.given_parameters.with_guide(guide))
+
+    def within(self, memory_limit: float) -> Self:
+        return dataclasses.replace(
+            self, given_parameters=self.given_parameters.within(memory_limit)
+        )
 
     def with_rows(self, steps: Step, length: Any) -> Self:
         given = self.given_parameters.with_rows(steps, length)

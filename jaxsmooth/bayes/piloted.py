@@ -13,14 +13,17 @@ from jaxsmooth.tuning.diagnosis import Diagnosis
 
 
 class Piloted(NamedTuple):
-    """`sample` has the last draws, where proposals of all the parameters are independent."""
+    """`sample` has the last draws, where proposals of all the parameters are independent.
+
+    `doubts` are reasons to think that the chains would miss part of the posterior.
+    """
 
     joint: JointProblem
     kernel: Kernel
     diagnosis: Diagnosis | None
     evidence: Total
     summary: str
-    warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     sample: Sample | None = None
 
 

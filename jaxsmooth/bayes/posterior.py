@@ -30,13 +30,16 @@ from jaxsmooth.mcmc.kernels.many_parameters import Blockwise, Hamiltonian
 from jaxsmooth.mcmc.statistics.averages import statistic_of
 from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.shapes import check_function, describe
+from jaxsmooth.model.status import Status
 from jaxsmooth.results.estimate import Estimate, Evidence
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
+from jaxsmooth.toolbox.backend.snapshots import Snapshot
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import conflicts, guide_search
 from jaxsmooth.tuning.options import parse
 from jaxsmooth.tuning.plan import Request, may_tabulate, plan
@@ -118,12 +121,12 @@ def posterior(
             prior, log_prior, target.parameters, constraints
         )
     assert log_prior is not None
-    statistic = statistic_of(h, takes_params=True)
+    log_prior = Snapshot(log_prior, target.params)
+    statistic = statistic_of(h, target, takes_params=True)
     space = Space(target.parameters, constraints, dummies=True)
-    prior_signature = _check_prior(log_prior, space)
     bounds = tuple(np.asarray(bound, trees.real_dtype()) for bound in (space.lower, space.upper))
     joint = JointProblem(target, bounds, None, log_prior, space.free)  # type: ignore[arg-type]
-    few = not _are_many(joint)
+    prior_signature, few = _check_prior(joint, space), not _are_many(joint)
     request = Request(tabulates=few, hierarchical=hierarchical)
     first = None if parsed.guide is None else attach(target, parsed.guide).guide
     parsed = dataclasses.replace(parsed, guide=None)
@@ -140,17 +143,18 @@ def posterior(
         facts=call.facts._replace(signature=np.append(call.facts.signature, prior_signature)),
         request=request._replace(kernel=piloted.kernel) if piloted.sample is None else request,
         diagnosis=piloted.diagnosis and piloted.diagnosis._replace(scaled_variance=0),
-    ).announced(call.plan.warnings)
+    ).announced(call.plan.notes)
     why = f"; no guide, since {call.plan.no_guide}" if call.plan.no_guide else ""
     parsed.reporter.say(f"  {piloted.summary}{why}")
-    for warning in piloted.warnings:
-        warn(warning)
+    if piloted.doubts:
+        raise SmoothingError(" ".join(piloted.doubts), Status.POOR_MIXING)
     if piloted.sample is not None:
+        diagnostics.check_tails(piloted.sample, piloted.kernel)
         moves = space.lower < space.upper
         names = list(itertools.compress(space.names, moves))
-        diagnostics.check_identified(piloted.sample, names, moves)
+        parsed.reporter.say(diagnostics.of_unidentified(piloted.sample, names, moves))
     if piloted.kernel.uses_guide:
-        conflicts.warn_of_start(piloted.joint.given_parameters)
+        parsed.reporter.say(conflicts.of_start(piloted.joint.given_parameters))
     labels = labels._replace(joint=True, own=target.parameters.row_labels)
     result = estimate(call, labels, started)
     pairs = zip(jax.tree.leaves(target.params), target.parameters.reals(), strict=True)
@@ -160,10 +164,7 @@ def posterior(
     result = dataclasses.replace(result, evidence=evidence)
     if path := checkpoint_path(parsed):
         eager.save(result, path)
-    if piloted.sample is None:
-        diagnostics.check_meetings(result)
-    else:
-        diagnostics.check_tails(piloted.sample, result)
+    diagnostics.warn_of_late_meeting(result)
     return result
 
 
@@ -193,7 +194,7 @@ def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None)
     # A run and its repeat share one law, so a bootstrap kernel counts only if the user named it.
     named = kernel if call.plan.awaits_search or call.asked.kernel else None
     seeks = plan(call.facts, call.request._replace(kernel=named)).awaits_search
-    diagnostics.check_size(len(layout.shared), "shared" if layout.own.size else "free")
+    reporter.say(diagnostics.of_size(len(layout.shared), "shared" if layout.own.size else "free"))
     if layout.own.size:
         return blockwise_pilot.pilot(search, kernel, seeks)
 
@@ -221,12 +222,17 @@ def _are_many(joint: JointProblem) -> bool:
     return bool(layout.own.size) or layout.size > diagnostics.MOST_PARAMETERS
 
 
-def _check_prior(log_prior: Callable[[Tree], Any], space: Space) -> np.ndarray:
+@run_once
+def _prior_at(joint: JointProblem) -> Any:
+    return joint.log_prior(joint.given_parameters.params)
+
+
+def _check_prior(joint: JointProblem, space: Space) -> np.ndarray:
     """Refuse a prior that fails at the start, and return a few numbers that stand for it."""
-    start, compiled = space.start(), jax.jit(lambda parameters: log_prior(parameters.whole()))
+    start = space.start()
     values = [
-        compiled(space.parameters.updated(space.leaves_at(start + offset)))
-        for offset in _PRIOR_OFFSETS
+        _prior_at(dataclasses.replace(joint, given_parameters=joint.given_parameters.at(leaves)))
+        for leaves in (space.leaves_at(start + offset) for offset in _PRIOR_OFFSETS)
     ]
     if not jax.tree_util.all_leaves(values[:1]) or jnp.ndim(values[0]) != 0:
         raise TypeError(

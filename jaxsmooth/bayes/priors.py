@@ -22,12 +22,11 @@ _BOUNDED = {"Gamma": (0, np.inf), "Beta": (0, 1)}
 _FAR = 1e30
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Prior:
-    """A log density of `params`. The same distributions give an equal one, which compiles once."""
+    """A log density of `params`, from a distribution for each leaf and any `extra` term."""
 
-    laws: tuple[Any, ...] = dataclasses.field(compare=False)
-    identities: tuple[int, ...]
+    laws: tuple[Any, ...]
     extra: Callable[[Tree], Any] | None
 
     def __call__(self, params: Tree) -> Array:
@@ -59,7 +58,7 @@ def read(
             np.maximum(own.lower, lower), np.minimum(own.upper, upper), own.free
         )
         kept.append(law)
-    found = Prior(tuple(kept), tuple(map(id, kept)), extra)
+    found = Prior(tuple(kept), extra)
     return found, parameters.structure.unflatten(given), normalised
 
 

@@ -70,7 +70,8 @@ def check_model(
     key = streams.from_user(key)
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
-    usage.warn_of_unread(problem)
+    if unread := usage.check_unread(problem):
+        warn(unread)
     checked, problems = ["shapes and dtypes", "finite densities"], []
     fault = _on_data(streams.branch(key, 0), problem)
     free = tuple(leaf is not None for leaf in problem.parameters.reals())

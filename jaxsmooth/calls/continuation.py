@@ -12,11 +12,12 @@ import numpy as np
 from jaxsmooth.data.columns import arranged, columns_of
 from jaxsmooth.data.panels import Panel, plain_label
 from jaxsmooth.data.schedule import Timing
+from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model.bind import bind_on_clock, columns_in
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.parameters import HoldsParams
 from jaxsmooth.model.per_series import by_name
-from jaxsmooth.model.problem import Conditional
+from jaxsmooth.model.problem import Conditional, Target
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
 from jaxsmooth.results.labels import Labels, labels_of, labels_on_clock, panel_labels
@@ -25,7 +26,8 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tracing import usage
+from jaxsmooth.tracing import fingerprint, probe, usage
+from jaxsmooth.tracing.facts import Facts
 from jaxsmooth.tuning.options import Options
 
 
@@ -102,15 +104,28 @@ def is_of_data(stored: np.ndarray, target: Conditional) -> bool:
     return bool((stored == data_digest(target)[: len(stored)]).all())
 
 
-def identity_of(replicator: Replicator, signature: Any) -> Identity:
-    """Equal values give equal digests, in whatever container or dtype they came."""
+def identity_of(replicator: Replicator, given: Target, facts: Facts) -> Identity:
+    """Equal values give equal digests, in whatever container or dtype they came.
+
+    The replicator's target may hold the keys in its state, unlike the one that was `given`.
+    """
+    statistic, signature = replicator.statistic, facts.signature
+    if at_keys := getattr(statistic, "route", None) == Route.KEYS:
+        signature = np.asarray(probe.probe(replicator.problem.one_series(), statistic)[1])
     digest = hashlib.sha256(str(trees.real_dtype()).encode())
     for leaf in jax.tree.leaves(replicator.unpadded.identifying()):
         if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             values = np.asarray(leaf, "<f8")
             digest.update(str(values.shape).encode() + np.nan_to_num(values, nan=1e300).tobytes())
     digest.update(str([leaf.shape for leaf in jax.tree.leaves(replicator.value_shape())]).encode())
-    return Identity(np.frombuffer(digest.digest(), np.uint8), signature)
+    kind = type(statistic).__name__, at_keys, given.model.observes_initial
+    functions = *fingerprint.defining(given.model), *given.prior_functions
+    return Identity(
+        np.frombuffer(digest.digest(), np.uint8),
+        signature,
+        fingerprint.of([*functions, *statistic.functions], kind),
+        probe.are_whole(facts.moves),
+    )
 
 
 def continued(

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsmooth.calls import continuation
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model import failures, reporting
 from jaxsmooth.model.status import Status
 from jaxsmooth.results import refinement
@@ -22,7 +21,6 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.progress import PATIENT_SECONDS
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.tracing import probe
 from jaxsmooth.tuning import settings
 from jaxsmooth.tuning.options import Options
 
@@ -32,12 +30,7 @@ def run(call: Call, labels: Labels, started: float) -> Estimate:
     replicator = call.replicator
     options = call.options
     earlier = call.earlier
-    signature = call.facts.signature
-    if call.plan.route == Route.KEYS:  # Its state holds the keys, so it is another problem.
-        signature = np.asarray(
-            probe.probe(replicator.problem.one_series(), replicator.statistic)[1]
-        )
-    identity = continuation.identity_of(replicator, signature)
+    identity = continuation.identity_of(replicator, call.bound.problem, call.facts)
     with Hosts(options.mesh) as hosts:
         replicator, first = replicator.replace(watch=hosts.check), options.first_replicate or 0
         try:
@@ -149,6 +142,7 @@ def _blank(
         [*np.asarray(to_words(replicator.key)), first, chosen.num_replicates], np.uint32
     )
     moments = Ledger(trees.size(replicator.value_shape()), False).moments
+    is_exact = replicator.is_exact(chosen.kernel)
     none = trees.to_device(np.zeros(0, np.int32))
     return Estimate(
         mean=None,
@@ -162,13 +156,13 @@ def _blank(
         k=chosen.k,
         m=chosen.m,
         lag=chosen.lag,
-        record=Record(identity, request, np.zeros((0, 3), np.uint32), moments),
+        record=Record(identity, request, np.zeros((0, 3), np.uint32), moments, is_exact),
         labels=labels,
         holds_states=replicator.statistic.holds_states,
     )
 
 
-def save(result: Estimate, path: pathlib.Path) -> None:
+def save(result: Any, path: pathlib.Path) -> None:
     try:
         result.save(path)
     except OSError as error:

@@ -7,8 +7,7 @@ import jax
 from jaxsmooth.calls.preparation import examine
 from jaxsmooth.data.schedule import Timing
 from jaxsmooth.guides import search
-from jaxsmooth.guides.held import Guide, attach, hold
-from jaxsmooth.guides.proposals import follow
+from jaxsmooth.guides.held import Guide, attach, followed, hold
 from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model.bind import bind_target
@@ -18,9 +17,7 @@ from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
-from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import form
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import SMOOTHING
@@ -41,9 +38,9 @@ def build_guide(
     """The guide that a call would find for itself, as a value to pass as `guide=`.
 
     It is a Laplace approximation of the smoothing law, from which a twisted particle filter
-    proposes (Vihola, Helske and Franks, 2020). The weights correct for it, so one that is stale, or
-    was built for other data of the same shape, costs variance and never bias. It works under `jit`
-    and `vmap`, and depends on no key.
+    proposes (Vihola, Helske and Franks, 2020). The weights correct for it. A call that is given one
+    for other parameters, or other data of the same shape, first moves it to its own. This works
+    under `jit` and `vmap`, and depends on no key.
 
     Args:
         model: a `js.Model`.
@@ -63,10 +60,7 @@ def build_guide(
     target = _constant(bind_target(model, params, ys, inputs, Timing(times, at, start_time)))
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
-    found = hold(_checked(target) if check else _unchecked(target))
-    if not trees.is_traced(found) and found.status.any():
-        warn(f"No call will use this {found}. Leave guide out, and another kernel is tuned.")
-    return found
+    return hold(_checked(target) if check else _unchecked(target))
 
 
 @apart_from_meshes
@@ -92,16 +86,14 @@ def update_guide(
         >>> js.update_guide(guide, model, params | {"a": 0.5}, ys)
         Guide(mode with shape (4,))
     """
-    return _updated(
-        _constant(
-            attach(bind_target(model, params, ys, inputs, Timing(times, at, start_time)), guide)
-        )
-    )
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
+    target = attach(*_constant((target, guide)))
+    return hold(target.with_guide(followed(target)))
 
 
-def _constant(target: Conditional) -> Conditional:
+def _constant(tree: Tree) -> Tree:
     """A guide only proposes, so nothing that is estimated has a derivative through it."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if trees.is_traced(x) else x, target)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if trees.is_traced(x) else x, tree)
 
 
 def _unchecked(target: Conditional) -> Conditional:
@@ -114,14 +106,3 @@ def _checked(target: Conditional) -> Conditional:
     if call.bound.problem.guide is None:
         raise ValueError(f"This model has no guide: {call.plan.no_guide}. Use js.cpf or js.pimh.")
     return call.bound.problem.typical()
-
-
-@Jitted
-def _updated(target: Conditional) -> Guide:
-    old = target.guide._replace(defensive_floors=None)
-    new = loops.apart(
-        lambda: target.with_guide(old).each_series(lambda one: follow(one, roughly=True))
-    )
-    lost = (new.log_scale == 0) | ~jax.numpy.isfinite(new.log_scale)  # Zero is a bootstrap guide's.
-    kept = trees.select(lost, old, new)._replace(defensive_floors=target.guide.defensive_floors)
-    return hold(target.with_guide(kept))

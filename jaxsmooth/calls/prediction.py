@@ -30,17 +30,21 @@ from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, labels_from, labels_of, panel_labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.toolbox import arguments, budgets, staging, streams, trees
+from jaxsmooth.runtime import resources
+from jaxsmooth.toolbox import arguments, budgets, limits, staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.tolerances import MANY_RUNS
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tuning.options import ALL, parse
+from jaxsmooth.tuning.options import ALL, Options, parse
 from jaxsmooth.tuning.plan import SMOOTHING
 
 # Each path is observed often enough to give so many draws of a row, as far as there is room.
 _DRAWS = 2**14
+# The draws are held about so many times while they are summed up.
+_COPIES = 6
 
 
 class _Ahead(NamedTuple):
@@ -90,7 +94,7 @@ def predict(
         >>> ahead.mean.shape
         (5,)
     """
-    started, steps = time.monotonic(), arguments.count("steps", steps)
+    started, steps = time.monotonic(), arguments.count("steps", steps, 0, limits.ROWS)
     parsed = parse(options, [name for name in ALL if name not in ("resume", "keep_estimates")])
     shapes.check_fields(model)
     alternative = "use js.smooth for the states; it takes (key, x, params, u) and returns y"
@@ -108,7 +112,10 @@ def predict(
         own = labels_of(ys, target.num_steps)
     shapes.check_observation_sampler(target.one_series(), "Predictions")
     if given is None:
-        call = prepare(examine(key, target, path_mean, parsed, SMOOTHING))
+        call = examine(key, target, path_mean, parsed, SMOOTHING)
+        paths = call.replicator.paths_kept(call.plan.kernels[0])
+        _check_fits(target, steps, (parsed.num_replicates or MANY_RUNS) * paths, parsed)
+        call = prepare(call)
         if call.facts.traced and parsed.num_paths is None:
             usual = call.replicator.replace(num_paths=None).paths_kept(call.plan.kernels[0])
             call = dataclasses.replace(call, bound=call.bound.replace(num_paths=usual))
@@ -116,6 +123,7 @@ def predict(
     else:
         root = streams.from_user(key)
         _check_same_data(given, target, labels)
+        _check_fits(target, steps, given.signed_paths.weights.size, parsed)  # type: ignore[union-attr]
     if given.signed_paths is None:
         raise ValueError("Predictions need paths, and none were kept. Run again with num_paths=8.")
     stream = streams.branch(root, streams.Purpose.PREDICTION)
@@ -133,6 +141,17 @@ def predict(
         holds_states=True,
         observations=_padded_data(target, steps),
         evidence=None,
+    )
+
+
+def _check_fits(target: Conditional, steps: int, paths: int, options: Options) -> None:
+    """Refuse at once rows ahead whose draws would not fit the memory."""
+    row = trees.num_bytes(shapes.first_step(target.one_series()).y)
+    resources.check_fits(
+        _COPIES * paths * steps * row * target.num_series,
+        resources.memory_limit(options.resources),
+        f"Predicting {steps:,} steps from {paths:,} paths",
+        "Lower steps or num_paths",
     )
 
 

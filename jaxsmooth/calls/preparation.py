@@ -10,21 +10,21 @@ from jax import Array
 
 from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.guides.guide import Diagnostic, bootstrap_guides
-from jaxsmooth.guides.held import Guide, attach
+from jaxsmooth.guides.held import Guide, with_current_guide
 from jaxsmooth.mcmc.kernels.kernel import check_suits
 from jaxsmooth.mcmc.statistics.averages import Statistic
 from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.mcmc.statistics.pathwise import over_noise
 from jaxsmooth.model import padding
 from jaxsmooth.model.constraints import Space
+from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Problem, Target
 from jaxsmooth.results.estimate import Estimate
-from jaxsmooth.runtime import hosts
+from jaxsmooth.runtime import hosts, resources
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import arguments, derivatives, staging, streams, trees
 from jaxsmooth.toolbox.progress import SILENT
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import impossible, rare, usage
 from jaxsmooth.tracing.facts import Facts, learn
 from jaxsmooth.tuning import collapse, conflicts, guide_search, jumps
@@ -148,9 +148,12 @@ class Call:
         return self.sought(target) if seeks else self.on(target)
 
     def announced(self, already: tuple[str, ...] = ()) -> "Call":
-        for warning in self.plan.warnings:
-            if warning not in already:
-                warn(warning)
+        """Raise the plan's refusal, or else give those of its notes that are new."""
+        if self.plan.refusal:
+            raise SmoothingError(*self.plan.refusal[::-1])
+        for note in self.plan.notes:
+            if note not in already:
+                self.asked.reporter.say(note)
         return self
 
 
@@ -160,7 +163,7 @@ def refuse_derivatives(tree: Tree) -> Tree:
 
 
 def prepare(call: Call, final: bool = True) -> Call:
-    """Seek a guide if the plan wants one, and give the plan's warnings.
+    """Seek a guide if the plan wants one, and announce the plan.
 
     The parameters are not `final` at the start of a fit, and may then conflict with the data.
     """
@@ -172,8 +175,8 @@ def prepare(call: Call, final: bool = True) -> Call:
     call = _with_reason(call.sought(call.bound.problem).announced())
     if call.plan.guided and (line := conflicts.outlier(call.bound.problem.typical())):
         call.asked.reporter.say(line)
-    if call.plan.guided and final:
-        conflicts.warn_of_start(call.bound.problem.typical())
+    if call.plan.guided and final and (line := conflicts.of_start(call.bound.problem.typical())):
+        call.asked.reporter.say(line)
     if final and call.diagnosis and call.diagnosis.diagnostic == Diagnostic.TOO_LARGE:
         collapse.refuse_if_hopeless(call.bound.problem, Diagnostic.TOO_LARGE.reason)
     return call
@@ -217,15 +220,25 @@ def examine(
             impossible.refuse(target.typical())
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
+    target = target.within(resources.memory_limit(options.resources))
     pads &= options.guide is None
     if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
         target = padding.padded(target)
     series = target.one_series()
     if options.kernel is not None:
         options.kernel.check(series)
-    if not request.hierarchical:
-        usage.warn_of_unread(
+    if not request.hierarchical and (
+        line := usage.check_unread(
             series, lambda one, _: statistic.is_users and _on_blank(statistic, one)
+        )
+    ):
+        options.reporter.say(line)
+    if options.num_replicates and options.keep_estimates:
+        resources.check_fits(
+            2 * options.num_replicates * resources.replicate_bytes(statistic, target, 0),
+            resources.memory_limit(options.resources),
+            f"Keeping {options.num_replicates} replicates",
+            "Pass keep_estimates=False and num_paths=0",
         )
     earlier = earlier_work(options)
     kernel = options.kernel or (earlier.kernel if earlier else None)
@@ -233,7 +246,11 @@ def examine(
     reads = kernel is None or kernel.uses_guide or (target.draws_parameters and not options.kernel)
     long = request.long or bool(options.target_stderr or options.time_budget)
     request = request._replace(
-        kernel=kernel, resumed=bool(earlier), for_mean=statistic.holds_states, long=long
+        kernel=kernel,
+        resumed=bool(earlier),
+        for_mean=statistic.holds_states,
+        long=long,
+        free=getattr(statistic, "free", None),
     )
 
     def is_traced(found: Tree) -> bool:
@@ -258,6 +275,6 @@ def _holding(call: Call, guide: Guide) -> Call:
     """The call with the user's guide, judged by what its search showed."""
     if call.request.kernel is not None:
         check_suits(call.request.kernel, guide)
-    target = attach(call.bound.problem.typical(), guide)
+    target = with_current_guide(call.bound.problem.typical(), guide)
     call = call.asking(holds_guide=True, tabulates=guide.proposal.switches)
     return call.on(target, diagnosis=guide_search.diagnose(target, target.guide))

@@ -1,4 +1,4 @@
-"""Reasons why an interval may not have its stated coverage: as caveats, and as warnings."""
+"""Reasons why an unbiased result is imprecise: as caveats, and as warnings."""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +6,17 @@ import jax
 import numpy as np
 
 from jaxsmooth.calls.preparation import Call
-from jaxsmooth.data import precision
-from jaxsmooth.mcmc.kernels.kernel import Kernel
-from jaxsmooth.mcmc.kernels.pimh import follows_rare_outcomes
 from jaxsmooth.mcmc.weights import sweeps_to_meet
-from jaxsmooth.model.problem import Target
 from jaxsmooth.model.status import Caveat
 from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate, signed_draws
-from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.tolerances import DISTINCT, FEW_RUNS
+from jaxsmooth.toolbox.tolerances import DISTINCT
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import probe
-from jaxsmooth.tuning import collapse, conflicts, run_length
+from jaxsmooth.tuning import conflicts, run_length
 from jaxsmooth.tuning.options import Options
-from jaxsmooth.tuning.plan import faults_of_density
 
 # Replicates that differ by less than this many roundings are taken to be constant.
 _ROUNDINGS = 2
@@ -49,22 +43,17 @@ class _Entries(NamedTuple):
         return Caveat.HEAVY_TAILS.where(heavy) | Caveat.STUCK.where(self.stuck.any())
 
 
-def warn_if_unreliable(result: Estimate, options: Options, target: Target | None = None) -> Any:
-    """Give the gravest doubt, with its rows and parameters, and return the caveats."""
-    target_stderr, caveats = options.target_stderr, 0
-    if rounding := _rounding(result):
-        rounding.warn()
-        caveats = Caveat.ROUNDING.where(rounding.is_coarse.any())
+def warn_if_imprecise(result: Estimate, options: Options) -> Any:
+    """Give the chief reason, with its rows and parameters, and return the caveats."""
+    target_stderr, record, caveats = options.target_stderr, open_record(result), 0
     if result.num_replicates < FEW_REPLICATES:
         caveats |= Caveat.FEW_REPLICATES
         warn(
-            f"With num_replicates={result.num_replicates} the standard errors and intervals are "
-            "unreliable. Use 30 replicates or more."
+            f"With num_replicates={result.num_replicates} the standard errors are noisy, and the "
+            "intervals wide. Use 30 replicates or more."
         )
-    elif target is not None and (found := warn_of_collapse(target, result.kernel, result.labels)):
-        caveats |= found
-    else:
-        _, (mean, _), squares = open_record(result).moments
+    elif not record.is_exact:
+        _, (mean, _), squares = record.moments
         entries = _entries(result, mean, *squares)
         _warn_of_entries(result, entries, tuned=options.k is None and options.resume is None)
         caveats |= entries.caveats
@@ -76,54 +65,24 @@ def warn_if_unreliable(result: Estimate, options: Options, target: Target | None
     return caveats
 
 
-def of_replicates(result: Estimate, uncorrected: Any) -> Any:
-    """The same caveats of a traced result, but those `of_method`."""
-    rounding, count = _rounding(result), result.num_replicates
-    caveats = Caveat.ROUNDING.where(rounding.is_coarse.any()) if rounding else 0
-    if count < FEW_REPLICATES or not trees.size(result.mean):
-        return caveats | Caveat.FEW_REPLICATES.where(count < FEW_REPLICATES)
+def of_replicates(result: Estimate, uncorrected: Any, is_exact: Any) -> Any:
+    """The same caveats of a traced result."""
+    if (count := result.num_replicates) < FEW_REPLICATES or not trees.size(result.mean):
+        return Caveat.FEW_REPLICATES.where(count < FEW_REPLICATES)
     both = trees.ravel_rows(result.estimates, 1), uncorrected
     squares = (count * trees.variance(values) for values in both)
-    return caveats | _entries(result, trees.ravel(result.mean), *squares).caveats
-
-
-def of_moves(call: Call) -> Any:
-    return Caveat.ROUNDING.where(precision.of_moves(call.facts.moves.children).is_coarse.any())
+    return _entries(result, trees.ravel(result.mean), *squares).caveats * ~is_exact
 
 
 def of_model(call: Call) -> Any:
-    """The caveats that an eager call warns of before it runs."""
+    """The caveats that an eager call prints as notes before it runs."""
     facts, plan, target = call.facts, call.plan, call.replicator.problem
-    caveats = of_moves(call)
     density = probe.examine(facts.moves, facts.density.mixed) if facts.traced else facts.density
-    for holds in faults_of_density(density, plan.kernels[0], plan.route).values():
-        caveats |= Caveat.DENSITY.where(holds)
+    caveats = Caveat.DENSITY.where(density.disagrees)
+    caveats |= Caveat.FELL_BACK.where(call.asked.kernel is not None and bool(plan.no_guide))
     if plan.guided and not target.draws_parameters:
         caveats |= Caveat.START.where(conflicts.start_conflicts(target.typical()))
     return caveats
-
-
-def of_method(call: Call, ran: Any) -> Any:
-    """Of a traced call's model and kernel. Its filter runs only if the kernel `ran`."""
-    target, kernel = call.replicator.problem, call.plan.kernels[0]
-    runs = (kernel.offers.is_bootstrap or kernel.uses_guide) and not call.plan.guided and ran
-    return of_model(call) | staging.only_if(
-        runs, lambda: _pilot(target, kernel).caveats, np.int32(0)
-    )
-
-
-def warn_of_collapse(target: Target, kernel: Kernel, labels: Labels) -> Caveat:
-    """Chains that never reach a row's states can agree with each other, and look precise."""
-    if not (kernel.offers.is_bootstrap or (target.guide is not None and target.guide.is_bootstrap)):
-        return Caveat(0)
-    found = _pilot(target, kernel)
-    found.warn(labels, "the result near there may be wrong by many standard errors")
-    return Caveat(found.caveats)
-
-
-def _pilot(target: Target, kernel: Kernel) -> collapse.Weights:
-    found = collapse.pilot(target, max(kernel.num_particles, collapse.PARTICLES))
-    return found._replace(needs_rare=found.needs_rare & (not follows_rare_outcomes(kernel)))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -169,17 +128,17 @@ def _warn_of_entries(result: Estimate, entries: _Entries, tuned: bool) -> None:
             * (not tuned)
             + f"At {where(flagged)}, the bias correction makes "
             f"{np.median(entries.from_correction[flagged]):.0%} of the variance. The mean is "
-            f"unbiased, but its tails are heavy and the intervals unreliable. {advice}"
+            f"unbiased, but its error is large. {advice}"
         )
     elif (flagged := entries.by_one).any():
         warn(
             f"The estimates have heavy tails at {where(flagged)}: one replicate makes over half of "
-            f"the variance, so the intervals are unreliable. Use more replicates. {advice}"
+            f"the variance, so the error is large. Use more replicates. {advice}"
         )
     elif (flagged := entries.stuck).any():
         warn(
-            f"The chains hardly move at {where(flagged)}, so they may have missed part of the "
-            f"smoothing law there, and the intervals are unreliable. {advice}"
+            f"The chains hardly move at {where(flagged)}, so each replicate is worth about one "
+            f"draw there, and the error is large. {advice}"
         )
 
 
@@ -205,18 +164,3 @@ def _by_leaf(result: Estimate, values: Any) -> Any:
     """For each entry, the mean of these values over its array."""
     xp, leaves = staging.namespace(values), trees.unravel(values, result.mean)
     return trees.ravel_rows(jax.tree.map(lambda x: xp.full(x.shape, x.mean()), leaves), 0)
-
-
-def _rounding(result: Estimate) -> precision.Rounding | None:
-    if result.signed_paths is None:
-        return None
-    paths, weights = result.signed_paths
-    paths = paths["path"] if result.labels.joint else paths
-    # The first paths of a replicate are plain draws, and the last are corrections.
-    paths = trees.row(trees.on_host(paths), (slice(FEW_RUNS), slice(weights.shape[1] // 2)))
-    draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), paths)
-    if result.labels.series:
-        draws = trees.row(
-            draws, (slice(None), np.argmax([series[1] for series in result.labels.series]))
-        )
-    return precision.of_paths(draws)

@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,12 +16,16 @@ from jaxsmooth.model.bind import columns_in, refuse_times, to_inputs, to_paramet
 from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.problem import Problem, Step
-from jaxsmooth.toolbox import arguments, streams, trees
+from jaxsmooth.runtime import resources
+from jaxsmooth.toolbox import arguments, limits, streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import usage
+
+# A simulation holds about this many arrays of the size of its path.
+_COPIES = 3
 
 
 @apart_from_meshes
@@ -57,8 +62,11 @@ def simulate(
     problem = Problem(
         model, to_parameters(params, (), columns_of(None, inputs)), jax.tree.map(jnp.asarray, steps)
     )
-    shapes.check_outputs(problem)
-    usage.warn_of_unread(problem)
+    problem = dataclasses.replace(problem, model=shapes.traced_model(problem))
+    usage.check_unread(problem)
+    needed = trees.num_bytes(problem.path_shape()) * _COPIES
+    limit = resources.memory_limit(resources.Resources())
+    resources.check_fits(needed, limit, "The simulation", "Simulate fewer rows", has_option=False)
     path, ys = _simulate(streams.from_user(key), problem)
     if plan is None:
         return path, ys
@@ -68,7 +76,7 @@ def simulate(
 
 def _counted(num_steps: Any, inputs: Tree, timing: Timing) -> Step:
     refuse_times(timing)
-    length = arguments.count("num_steps", num_steps, 1)
+    length = arguments.count("num_steps", num_steps, 1, limits.ROWS)
     inputs = to_inputs(timeline.in_time_order(inputs, None, "inputs")[0], length, "num_steps is")
     return Step(np.arange(1, length + 1, dtype=np.int32), None, inputs, np.zeros(length, bool))
 

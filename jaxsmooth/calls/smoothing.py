@@ -1,24 +1,27 @@
 """`smooth`, `meeting_times` and `tune`."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxsmooth.calls import eager, traced
+from jaxsmooth.calls import eager, faults, traced
 from jaxsmooth.calls.causes import explained
-from jaxsmooth.calls.continuation import bind_like
+from jaxsmooth.calls.continuation import bind_like, checkpoint_path
 from jaxsmooth.calls.precompilation import expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
-from jaxsmooth.calls.reliability import of_model, warn_if_unreliable
+from jaxsmooth.calls.reliability import of_model, warn_if_imprecise
 from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.statistics.averages import nothing, statistic_of
+from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model import reporting
 from jaxsmooth.model.bind import bind_target
+from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.model import Model
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
@@ -28,7 +31,7 @@ from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import tuner
-from jaxsmooth.tuning.options import BASIC, parse
+from jaxsmooth.tuning.options import BASIC, Options, parse
 from jaxsmooth.tuning.plan import SMOOTHING
 from jaxsmooth.tuning.report import Tuning
 
@@ -37,10 +40,31 @@ def estimate(call: Call, labels: Labels, started: float) -> Estimate:
     """The unbiased estimate of any statistic, eager or traced."""
     if call.facts.traced:
         return _with_values(traced.run(call, labels), call.replicator)
+    if call.plan.route not in (None, Route.GUIDE):
+        # The tuner's choice cannot mend these, so they need not wait for the run.
+        faults.refuse(faults.of_model(call, call.plan.kernels[0]))
     with explained(call.replicator):
         result = _with_values(eager.run(call, labels, started), call.replicator)
-    caveats = warn_if_unreliable(result, call.options, call.replicator.problem)
-    return dataclasses.replace(result, caveats=int(caveats | of_model(call)))
+    with keeping(result, call.options):
+        target, kernel = call.replicator.problem, result.kernel
+        if call.plan.route in (None, Route.GUIDE):
+            faults.refuse(faults.of_model(call, kernel))
+        faults.refuse(faults.of_particles(target, kernel, result.num_replicates, labels))
+        faults.refuse(faults.of_rounding(result, call.facts.moves))
+    caveats = warn_if_imprecise(result, call.options) | of_model(call)
+    return dataclasses.replace(result, caveats=int(caveats))
+
+
+@contextlib.contextmanager
+def keeping(result: Estimate, options: Options) -> Iterator[None]:
+    """Give a refusal of this result its replicates, and mark any checkpoint as refused too."""
+    try:
+        yield
+    except SmoothingError as error:
+        error.partial = result.failed(error.status)
+        if path := checkpoint_path(options):
+            eager.save(error.partial, path)
+        raise
 
 
 def _with_values(result: Estimate, replicator: Replicator) -> Estimate:
@@ -107,7 +131,7 @@ def smooth(
     target, labels = bind_like(
         parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
     )
-    call = prepare(expecting(examine(key, target, statistic_of(h), parsed, SMOOTHING)))
+    call = prepare(expecting(examine(key, target, statistic_of(h, target), parsed, SMOOTHING)))
     return estimate(call, labels, started)
 
 
@@ -172,7 +196,7 @@ def tune(
     """
     target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
     parsed = parse(options, BASIC)
-    call = examine(key, target, statistic_of(h), parsed, SMOOTHING._replace(long=True))
+    call = examine(key, target, statistic_of(h, target), parsed, SMOOTHING._replace(long=True))
     if call.facts.traced:
         raise TypeError("js.tune cannot run under jit or vmap. Tune first, and pass its settings.")
     call = prepare(call)

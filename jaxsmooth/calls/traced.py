@@ -5,13 +5,15 @@ might choose is in the program, and those that are not needed run no sweep.
 """
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.calls import reliability
+from jaxsmooth.calls import faults, reliability
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.diagnostics import MILD
 from jaxsmooth.mcmc.unbiased import Replicate
@@ -21,7 +23,7 @@ from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.results.summaries import summarise
+from jaxsmooth.results.summaries import covering_round_off, summarise
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import loops
@@ -37,6 +39,7 @@ from jaxsmooth.tuning.work import work_of
 _OWN_PATHS = 4
 # With even weights a sweep is worth about its particles, and so many reach the wanted error.
 _EVEN_SPAN = 4
+_REPLICATES_OF_A_LOOP = 256
 
 
 class _Outcome(NamedTuple):
@@ -45,6 +48,14 @@ class _Outcome(NamedTuple):
     replicates: Replicate
     schedule: Schedule
     served: Any
+
+
+class _Verdict(NamedTuple):
+    """Of the kernel that served: a fault of its method, its caveats, and whether it is exact."""
+
+    status: Any
+    caveats: Any
+    is_exact: Any
 
 
 def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
@@ -59,7 +70,7 @@ def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
         count = options.num_replicates or MANY_RUNS
         paths = paths or _OWN_PATHS * replicator.statistic.holds_states
 
-    outcome, caveats = loops.apart(lambda: _first_that_serves(call, count, paths, judges))
+    outcome, verdict = loops.apart(lambda: _first_that_serves(call, count, paths, judges))
     results, (k, m, lag, _) = outcome.replicates, outcome.schedule
     k, m, lag = options.settings[1:4] if is_sized else (k, m, lag)
     fault = status.earliest(results.fault)
@@ -68,7 +79,8 @@ def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
     sensible = (k >= 0) & (k <= m) & (lag >= 1)
     code = jnp.where(sensible, fault.status, jnp.int32(Status.BAD_SETTINGS))
     estimates = trees.unravel(results.estimate, replicator.value_shape())
-    mean, stderr = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.nan), summarise(estimates))
+    mean, stderr = summarise(estimates)
+    stderr = trees.select(verdict.is_exact, covering_round_off(mean, stderr), stderr)
     result = Estimate(
         mean=mean,
         stderr=stderr,
@@ -85,19 +97,27 @@ def run(call: Call, labels: Labels, judges: bool = True) -> Estimate:
         labels=labels,
         holds_states=replicator.statistic.holds_states,
     )
+    code = jnp.where(code == 0, verdict.status, code)
+    if judges:
+        code = jnp.where(
+            code == 0, faults.status_of(faults.of_rounding(result, call.facts.moves)), code
+        )
+        caveats = reliability.of_replicates(result, results.uncorrected, verdict.is_exact)
+        result = dataclasses.replace(result, caveats=verdict.caveats | caveats)
+    failures.raise_if_known(status.Fault(code, fault.time), replicator.problem)
     return dataclasses.replace(
-        result,
+        result.failed(code),
         estimates=estimates if options.keep_estimates else None,
         signed_paths=result.signed_paths if replicator.num_paths else None,
-        caveats=judges and caveats | reliability.of_replicates(result, results.uncorrected),
     )
 
 
 def _first_that_serves(
     call: Call, count: int, paths: int | None, judges: bool
-) -> tuple[_Outcome, Array]:
-    """And the caveats of its method."""
-    choices, outcome, caveats = call.choices(), None, jnp.int32(0)
+) -> tuple[_Outcome, _Verdict]:
+    """Run each of the call's choices that is wanted, and judge the one that served."""
+    choices, outcome = call.choices(), None
+    verdict = _Verdict(jnp.int32(0), jnp.int32(0), jnp.array(False))
     if light := _with_even_weights(call):
         choices.insert(0, light)
     for index, (choice, suits) in enumerate(choices):
@@ -105,13 +125,25 @@ def _first_that_serves(
         own = choice.replicator.replace(expected_replicates=count, num_paths=paths)
         found = _attempt(choice, own, wanted, may_give_way=index + 1 < len(choices))
         outcome = found if outcome is None else trees.select(outcome.served, outcome, found)
-        if not judges:
-            continue
-        fell_back = call.plan.guided and not choice.plan.guided
-        own_caveats = reliability.of_method(choice, found.served) | fell_back * Caveat.FELL_BACK
-        caveats = jnp.where(found.served, own_caveats, caveats)
+        own_verdict = _verdict(choice, count, found.served, judges)
+        if call.plan.guided and not choice.plan.guided:
+            own_verdict = own_verdict._replace(caveats=own_verdict.caveats | Caveat.FELL_BACK)
+        verdict = trees.select(found.served, own_verdict, verdict)
     assert outcome is not None
-    return outcome, caveats
+    return outcome, verdict
+
+
+def _verdict(call: Call, count: int, ran: Any, judges: bool) -> _Verdict:
+    """Filters that test the kernel run only if it `ran`."""
+    target, kernel = call.replicator.problem, call.plan.kernels[0]
+    findings = faults.of_model(call, kernel)
+    if not call.plan.guided:
+        # A score that only feeds an optimiser is one of many, which reach further together.
+        replicates = count if judges else max(count, _REPLICATES_OF_A_LOOP)
+        reach = faults.of_particles(target, kernel, replicates, Labels(target.num_steps), ran)
+        findings = itertools.chain(findings, reach)
+    caveats = reliability.of_model(call) if judges else np.int32(0)
+    return _Verdict(faults.status_of(findings), caveats, call.replicator.is_exact(kernel))
 
 
 def _with_even_weights(call: Call) -> tuple[Call, Any] | None:

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxsmooth.calls import faults
 from jaxsmooth.calls.preparation import refuse_derivatives
-from jaxsmooth.calls.reliability import warn_of_collapse
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
 from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.kernels.cpf import cpf
 from jaxsmooth.mcmc.kernels.kernel import Kernel
+from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mcmc.statistics.averages import statistic_of
 from jaxsmooth.model import failures
 from jaxsmooth.model.bind import bind
@@ -25,7 +27,11 @@ from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import arguments, streams, trees
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing import rare
 from jaxsmooth.tuning import collapse
+
+# About the particles of all the runs of a study of bias.
+_PARTICLES_OF_A_STUDY = 2**17
 
 
 @apart_from_meshes
@@ -79,7 +85,7 @@ def genealogy_smoother(
     problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
     options = _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
-    return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h), 0)
+    return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h, problem), 0)
 
 
 @apart_from_meshes
@@ -105,7 +111,13 @@ def ffbs(
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
     _check_fits(kernel, problem)
     return _run(
-        passes.run_smoother, key, ys, problem, options, statistic_of(h), kernel.paths_per_sweep()
+        passes.run_smoother,
+        key,
+        ys,
+        problem,
+        options,
+        statistic_of(h, problem),
+        kernel.paths_per_sweep(),
     )
 
 
@@ -157,7 +169,7 @@ def cpf_chain(
         ys,
         kernel.prepare(refuse_derivatives(problem)),
         kernel,
-        statistic_of(h),
+        statistic_of(h, problem),
         count,
     )
 
@@ -169,24 +181,26 @@ def _options(num_particles: int, scheme: Scheme) -> Detail:
 
 
 def _check_fits(kernel: Kernel, problem: Problem) -> None:
-    needed = resources.lane_bytes(kernel, statistic_of(None), problem) / 3
+    needed = resources.lane_bytes(kernel, statistic_of(None, problem), problem) / 3
     what = f"A filter of {kernel.num_particles} particles over {problem.num_steps} steps"
     resources.check_fits(needed, resources.memory_limit(resources.Resources()), what)
 
 
 def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *static: Any) -> Tree:
     """The first of the `static` arguments is the filter or the kernel."""
-    result, fault, ess = passes.compiled(
-        method, streams.from_user(key), refuse_derivatives(problem), static
-    )
+    problem = refuse_derivatives(problem)
+    result, fault, ess = passes.compiled(method, streams.from_user(key), problem, static)
     failures.raise_if_known(fault, problem)
-    if trees.is_traced(fault):
-        return result
+    # These methods are biased by design. They are refused only where no number of runs would reach
+    # the states that the data ask for.
+    kernel = static[0] if ess is None else pimh(static[0].particles)
+    is_suspect = ess is None or rare.are_possible(problem) or (ess < collapse.LONE).any()
     labels = unlabelled(problem) if problem.is_continuous else labels_of(ys, problem.num_steps)
-    if ess is None:
-        warn_of_collapse(problem, static[0], labels)
-    else:
-        effect = "its states and its log-likelihood may be far off"
-        found = collapse.Weights(static[0].particles, np.asarray(ess), collapse.needs_rare(problem))
-        found.warn(labels, effect)
+    runs = _PARTICLES_OF_A_STUDY // kernel.num_particles + 1
+    findings = faults.of_particles(problem, kernel, runs, labels, is_suspect)
+    if trees.is_traced(fault):
+        is_sound = faults.status_of(findings) == 0
+        return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result)
+    if is_suspect:
+        faults.refuse(findings)
     return result

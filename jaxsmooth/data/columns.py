@@ -10,7 +10,6 @@ from jaxsmooth.data import tables
 from jaxsmooth.data.panels import Panel, plain_label
 from jaxsmooth.data.series import import_pandas, is_pandas, is_rows
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 #: The place of each table, such as `inputs['regressors']`, and the names of its columns.
 Columns: TypeAlias = tuple[tuple[str, tuple[Any, ...]], ...]
@@ -79,9 +78,9 @@ def _order(place: str, names: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[
         return None if names == wanted else [names.index(name) for name in wanted]
     moved = [name for name in wanted if name in names and names.index(name) != wanted.index(name)]
     if moved:
-        warn(
-            f"{place} has the labels {list(names)} where {list(wanted)} were expected. They were "
-            f"paired by position, though {moved[0]!r} has another place. Rename them, or pass "
-            "to_numpy() if that pairing is meant."
+        raise ValueError(
+            f"{place} has the labels {list(names)} where {list(wanted)} were expected, and "
+            f"{moved[0]!r} has another place. Rename them, or pass to_numpy() to pair them by "
+            "position."
         )
     return None

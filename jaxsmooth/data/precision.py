@@ -7,13 +7,16 @@ import numpy as np
 
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 REMEDY = "Rescale or centre it, or enable float64: jax.config.update('jax_enable_x64', True)."
 # Rounding of this share of a standard deviation is as large as the default Monte Carlo error.
 _HARMLESS = 0.03
 # A typical step overstates the noise, since part of it is drift.
 _HARMLESS_BESIDE_STEP = 0.01
+# An input, such as the time in years, need only keep its steps apart.
+_HARMLESS_FOR_INPUTS = 0.1
+# Replicates that all but agree are held in place by rounding if that is this share of the noise.
+_HOLDING = 0.25
 # Values are far from zero if they are this many times their own range away.
 _FAR = 10
 
@@ -24,13 +27,14 @@ def loses_detail(array: np.ndarray, noisy: bool) -> bool:
         exact = column[~np.isnan(column)].astype(np.float64)
         whole, rounded = (exact % 1 == 0).all(), exact.astype(np.float32)
         error = np.abs(rounded - exact).max(initial=0)
-        if error and (whole or (np.ptp(exact) > 0 and exact.std() < 100 * error)):
+        if error and np.ptp(exact) > 0 and exact.std() < 100 * error:
             return True
-        if whole or np.abs(exact).max() < _FAR * np.ptp(exact):
+        if (whole and not error) or np.abs(exact).max() < _FAR * np.ptp(exact):
             continue
         if array.dtype == np.float32:  # It was rounded before it came here.
             error = np.spacing(np.abs(rounded).max()) / 2
-        if error > _HARMLESS_BESIDE_STEP * _typical(np.diff(exact), error):
+        harmless = _HARMLESS_BESIDE_STEP if noisy else _HARMLESS_FOR_INPUTS
+        if error > harmless * _typical(np.diff(exact), error):
             return True
         if noisy and error > _HARMLESS * _typical(np.diff(exact, 2), error):
             return True
@@ -45,15 +49,14 @@ class Rounding(NamedTuple):
     spacing: Any
     noise: Any
 
-    def warn(self) -> None:
-        if self.is_coarse.any():
-            i = self.is_coarse.argmax()
-            remedy = REMEDY if trees.real_dtype() == np.float32 else "Rescale or centre it."
-            warn(
-                f"The state {self.names[i]} is rounded to {self.spacing[i]:.2g} beside noise of "
-                f"{self.noise[i]:.2g}, which can bias the result by more than its standard error. "
-                f"{remedy}"
-            )
+    def message(self) -> str:
+        i = self.is_coarse.argmax()
+        remedy = REMEDY if trees.real_dtype() == np.float32 else "Rescale or centre it."
+        return (
+            f"The state {self.names[i]} is rounded to {self.spacing[i]:.2g} beside noise of "
+            f"{self.noise[i]:.2g}, which can bias the result by more than its standard error. "
+            f"{remedy}"
+        )
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -67,6 +70,21 @@ def of_moves(children: Tree) -> Rounding:
     far = (level > _FAR * xp.ptp(flat, axis=0)) & _inexact(flat, spacing) & xp.isfinite(flat).all()
     coarse = far & (noise > 1e-3 * spacing) & (spacing > _HARMLESS * noise)
     return Rounding(coarse, names, spacing, noise)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def of_means(mean: Tree, stderr: Tree, children: Tree) -> Rounding:
+    """The same for estimated states, which may be rounded so coarsely that no path varies."""
+    moved, names = trees.widened(trees.ravel_rows(children, 3)), _names(children, 3)
+    state = trees.row(children, (0, 0, 0))
+    axes = jax.tree.leaves(mean)[0].ndim - jax.tree.leaves(state)[0].ndim
+    mean, stderr = (trees.ravel_rows(x, axes).reshape(-1, len(names)) for x in (mean, stderr))
+    xp = staging.namespace(mean, moved)
+    noise = (moved - moved[:, :, :1]).std(2).mean((0, 1))
+    spacing = _spacing(state, xp.abs(trees.widened(mean)))
+    is_held = (spacing > _HOLDING * noise[None]) & (noise > 0)[None] & (stderr < spacing)
+    inexact = _inexact(moved.reshape(-1, len(names)), spacing.max(0))
+    return Rounding((is_held.mean(0) > 0.25) & inexact, names, spacing.max(0), noise)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -11,7 +11,6 @@ import numpy as np
 from jaxsmooth.data import precision
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 _MISSING = np.array(None)
 
@@ -120,7 +119,7 @@ def _number(label: str, array: np.ndarray, index: tuple[int, ...]) -> Any:
 
 
 def _narrow(label: str, array: np.ndarray) -> np.ndarray:
-    """Cast to what JAX will compute in, saying so if that loses anything that matters."""
+    """Cast to what JAX will compute in, unless that loses anything that matters."""
     if array.dtype.kind == "b":
         return array
     whole = array.dtype.kind in "iu"
@@ -128,7 +127,7 @@ def _narrow(label: str, array: np.ndarray) -> np.ndarray:
         narrow = array.astype(jnp.result_type(int if whole else float))
     lost = narrow != array if whole else np.isinf(narrow)
     if lost.any():
-        index = tuple(np.argwhere(lost)[0])
+        index = tuple(np.argwhere(lost)[0].tolist())
         if np.isinf(array[index]):
             raise ValueError(
                 f"{label} is infinite at {_place(index)}. Mark missing values with NaN."
@@ -141,7 +140,7 @@ def _narrow(label: str, array: np.ndarray) -> np.ndarray:
         and array.ndim
         and precision.loses_detail(array, label.startswith("ys"))
     ):
-        warn(f"{label} loses its variation, or its exact counts, in float32. {precision.REMEDY}")
+        raise ValueError(f"{label} loses its variation in float32. {precision.REMEDY}")
     return narrow
 
 

@@ -67,7 +67,8 @@ class Method(str):
 class Outcome(NamedTuple):
     """The filters that gave the rows, if any did, and the states that the best ones ended in.
 
-    It `fell_back` if it was to use a guide that failed, and used bootstrap filters.
+    It `fell_back` if it was to use a guide that failed, and used bootstrap filters. The total
+    is `by_rows` if it comes from the same filters as they do.
     """
 
     total: Total
@@ -75,6 +76,7 @@ class Outcome(NamedTuple):
     ends: Tree
     method: str
     fell_back: Any = False
+    by_rows: Any = np.False_
 
 
 class _Bootstrap(NamedTuple):
@@ -85,7 +87,19 @@ class _Bootstrap(NamedTuple):
 
     def outcome(self) -> Outcome:
         method = f"{len(self.passes.inverse_ess)} filters of {self.size} particles"
-        return Outcome(self.total, self.passes, _ends(self.passes), Method(method))
+        return Outcome(self.total, self.passes, _ends(self.passes), Method(method), False, np.True_)
+
+
+def is_lost(outcome: Outcome, count: int) -> Any:
+    """Whether the total of so many filters may be far too low, beyond what its error shows.
+
+    The mean of lognormal values is carried by those that lie a variance above their median. A few
+    filters include none of those once that variance passes twice the log of their number.
+    """
+    is_noisy = outcome.total.variance > 2 * math.log(max(count, FEW_RUNS))
+    if outcome.rows is None:
+        return is_noisy
+    return is_noisy | (outcome.by_rows & pooling.unreached(outcome.rows).any())
 
 
 def is_costly(problem: Problem) -> bool:

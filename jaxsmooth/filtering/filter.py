@@ -1,39 +1,56 @@
 """`filter`."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsmooth.calls import faults
 from jaxsmooth.calls.continuation import bind_like
-from jaxsmooth.calls.preparation import examine
-from jaxsmooth.calls.reliability import of_moves
+from jaxsmooth.calls.preparation import Call, examine
+from jaxsmooth.data import precision
 from jaxsmooth.data.schedule import Timing
 from jaxsmooth.filtering import effort, later_rows, pooling
 from jaxsmooth.filtering.effort import Effort, Goal, Outcome
 from jaxsmooth.filtering.filtered import Filtered, Memory, Origin
-from jaxsmooth.filtering.pooling import ByRow, Total
-from jaxsmooth.filtering.series import is_noisy, launcher_of, noise_of_total, outcomes_of, summed
+from jaxsmooth.filtering.pooling import ByRow, Law, Total
+from jaxsmooth.filtering.series import (
+    LOST,
+    REMEDY,
+    is_noisy,
+    launcher_of,
+    noise_of_total,
+    outcomes_of,
+    summed,
+)
+from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model import reporting, shapes
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.continuous import clock_of
+from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.per_series import marked
 from jaxsmooth.model.problem import Conditional, Problem
-from jaxsmooth.model.status import Caveat, Fault
+from jaxsmooth.model.status import Caveat, Fault, Status
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels
+from jaxsmooth.runtime import resources
+from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
 from jaxsmooth.smc.rows import END_STATES, Weighted
-from jaxsmooth.toolbox import arguments, budgets, staging, streams, trees
+from jaxsmooth.toolbox import arguments, budgets, limits, staging, streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.tolerances import ALIKE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing import fingerprint
 from jaxsmooth.tracing.costs import filter_cost
+from jaxsmooth.tuning import collapse
 from jaxsmooth.tuning.candidates import power_below
 from jaxsmooth.tuning.options import Options, parse
 from jaxsmooth.tuning.plan import Request
@@ -41,10 +58,15 @@ from jaxsmooth.tuning.plan import Request
 # For each filter and row: the states that are kept, as far as there is room, and the observations
 # that are drawn, as far as that is brief.
 _KEPT, _PREDICTIONS = (4, 256), (128, 1024)
+# One step of a filter holds about so many arrays of its particles.
+_COPIES_OF_A_PARTICLE = 16
 
 
 class _Series(NamedTuple):
-    """What the filters show of one series, or of each along a leading axis."""
+    """What the filters show of one series, or of each along a leading axis.
+
+    `unreached` marks the rows at which the weights collapse, and `is_lost` a total that is unknown.
+    """
 
     total: Total
     rows: ByRow
@@ -52,6 +74,8 @@ class _Series(NamedTuple):
     roughness: Any
     fault: Fault
     fell_back: Any
+    unreached: Any
+    is_lost: Any
 
 
 @apart_from_meshes
@@ -74,7 +98,7 @@ def filter(
     Independent filters are sized for an error of about 0.1 in the log-likelihood, or up to 0.25 on
     a costly model, and their spread gives every error. They use the guide unless bootstrap
     particles finish sooner. Unlike `js.smooth` they have a bias, of the order of the square of that
-    error.
+    error. A row at which the weights collapse is NaN, and the call fails if the total rests on it.
 
     Args:
         key: a JAX random key.
@@ -97,7 +121,11 @@ def filter(
         ((4,), (3,))
     """
     parsed = parse(options, ("num_replicates", "guide", "progress", "workers", "memory_limit"))
-    size = None if num_particles is None else arguments.count("num_particles", num_particles, 2)
+    size = (
+        None
+        if num_particles is None
+        else arguments.count("num_particles", num_particles, 2, limits.PARTICLES)
+    )
     if not isinstance(resume, Filtered | None):
         raise TypeError(f"resume must be a result of js.filter, not a {type(resume).__name__}.")
     timing = Timing(times, at, start_time)
@@ -105,13 +133,13 @@ def filter(
         timing = later_rows.from_last_time(timing, resume)
     target, labels = bind_like(resume, model, params, ys, inputs, timing)
     if resume is None:
-        return _judged(*_run(key, target, labels, parsed, size, None), labels)
+        return _judged(*_run(key, target, labels, parsed, size, None), labels, parsed)
 
     whole = later_rows.joined_labels(resume, labels)._replace(columns=resume.labels.columns)
     resume, root = later_rows.going_on(target, resume), streams.from_user(key)
     if parsed.guide is not None and parsed.guide.proposal.switches:
         parsed = dataclasses.replace(parsed, guide=None)
-    later = dataclasses.replace(target, model=model._replace(observes_initial=False))
+    later = dataclasses.replace(target, model=target.model._replace(observes_initial=False))
     new, found = _run(streams.branch(root, 0), later, labels, parsed, size, resume)
     roughness = new.memory.origin.roughness
     # Stored particles are stale once new rows are plainly rougher than the first run's worst.
@@ -125,12 +153,12 @@ def filter(
             status=staging.select(resume.status != 0, resume.status, new.status),
             caveats=resume.caveats | new.caveats | Caveat.COLLAPSE.where(is_stale),
         )
-        return _judged(both, found, labels)
+        return _judged(both, found, labels, parsed)
     parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
     params = marked(target.params, target.parameters.row_labels)
     target = bind_target(model, params, later_rows.all_rows(memory, whole))
     parsed = dataclasses.replace(parsed, guide=None)
-    return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole)
+    return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole, parsed)
 
 
 def _run(
@@ -142,12 +170,14 @@ def _run(
     resume: Filtered | None,
 ) -> tuple[Filtered, _Series]:
     """The filters of each series, on the target's own rows."""
+    goal, count = _goal(target, options.num_replicates, resume)
+    _check_fits(target, goal._replace(particles=size), count, options)
+    options = dataclasses.replace(options, keep_estimates=False)
     request = Request(long=True, tabulates=resume is None, stays=True)
     call = examine(key, target, nothing, options, request, pads=False)
     if call.facts.traced and size is None:
         raise TypeError("Under jit or vmap, js.filter cannot size itself. Give num_particles.")
     shapes.check_observation_sampler(target.one_series(), "Residuals")
-    goal, count = _goal(target, options.num_replicates, resume)
     stream = labels.num_steps + (resume.labels.num_steps if resume else 0)
     call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(stream))
     goal, ends = goal._replace(particles=size), resume and resume.memory.ends
@@ -175,21 +205,49 @@ def _run(
 
     longest = int(labels.moves.argmax())
     identity = jax.tree.leaves(target.parameters.reals()), call.facts.signature, longest
-    origin = Origin(*identity, target.num_steps, found.roughness.max())
+    origin = Origin(
+        *identity, target.num_steps, found.roughness.max(), fingerprint.of_model(target.model)
+    )
     memory = Memory(found.rows, *later_rows.stored(target.steps), found.ends, origin)
     result = Filtered.of(*summed(found.total)[:2], str(method), labels, memory)  # type: ignore[call-arg]
-    status = target.first_fault(found.fault).status if call.facts.traced else 0
-    caveats = of_moves(call) | Caveat.FELL_BACK.where(found.fell_back.any())
+    findings = itertools.chain(
+        faults.of_model(call, pimh(size or PILOT_PARTICLES)), _of_rounding(found, call)
+    )
+    status: Any = 0
+    if call.facts.traced:
+        status = target.first_fault(found.fault).status
+        status = staging.select(status == 0, faults.status_of(findings), status)
+    else:
+        faults.refuse(findings)
+    caveats = Caveat.FELL_BACK.where(found.fell_back.any())
     return dataclasses.replace(result, status=status, caveats=caveats), found
 
 
-def _judged(result: Filtered, found: _Series, new: Labels) -> Filtered:
-    """With the caveats of the new rows, and NaN where nothing is known."""
-    rough, noise = found.roughness > effort.UNRELIABLE, summed(found.total).stderr
+def _of_rounding(found: _Series, call: Call) -> Iterator[faults.Finding]:
+    rounding = precision.of_means(*found.rows.states[:2], call.facts.moves.children)
+    yield faults.Finding(Status.ROUNDING, rounding.is_coarse.any(), rounding.message)
+
+
+def _check_fits(target: Conditional, goal: Goal, count: int, options: Options) -> None:
+    """Refuse at once a number of particles or of filters that would not fit the memory."""
+    state = trees.num_bytes(target.one_series().state_shape())
+    kept = count * target.num_series * (target.num_steps * goal.kept + END_STATES) * state
+    particles = (
+        (goal.particles or 0) * _COPIES_OF_A_PARTICLE * (state + trees.real_dtype().itemsize)
+    )
+    limit = resources.memory_limit(options.resources)
+    resources.check_fits(kept + particles, limit, "js.filter", "Use fewer particles or filters")
+
+
+def _judged(result: Filtered, found: _Series, new: Labels, options: Options) -> Filtered:
+    """With the status and the caveats of the new rows, and NaN where nothing is known."""
+    rough, noise = _are_unknown(found.roughness, found.unreached), summed(found.total).stderr
     caveats = Caveat.COLLAPSE.where(rough.any()) | Caveat.NOISY_LIKELIHOOD.where(is_noisy(noise))
-    caveats, status, labels = caveats | result.caveats, result.status, result.labels
+    status, labels = result.status, result.labels
+    status = status + (status == 0) * found.is_lost.any() * np.int32(Status.COLLAPSE)
+    caveats = caveats | result.caveats | Caveat.of_status(status)
     if not trees.is_traced(caveats):
-        _warn_if_rough(rough, noise, new)
+        _report(found, rough, noise, new, options)
         caveats, status = int(caveats), int(status)
 
     def blanked(leaf: Any) -> Any:
@@ -249,25 +307,60 @@ def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties
     ends = staging.select(
         length < problem.num_steps, own.unboosted() if ends.boosted else own, ends
     )
+    roughness, unreached = pooling.roughness(passes), pooling.unreached(passes)
+    rows = _blanked(rows, _are_unknown(roughness, unreached))
     if problem.is_continuous:
         shown = reporting.places(problem.steps)
         rows = ByRow(reporting.taken(rows.states, shown), *reporting.taken(rows[1:], shown[1:] - 1))
-    fault, roughness = pooling.fault(passes), pooling.roughness(passes)
-    return _Series(outcome.total, rows, ends, roughness, fault, xp.asarray(outcome.fell_back))
-
-
-def _warn_if_rough(rough: np.ndarray, stderr: float, labels: Labels) -> None:
-    remedy = (
-        "Look for an outlier, a shift or poor parameters, or give the model a proposal. If you "
-        "gave num_particles, raise it, or pass a guide."
+    fell_back, is_lost = (
+        xp.asarray(outcome.fell_back),
+        effort.is_lost(outcome, len(passes.inverse_ess)),
     )
+    fault = pooling.fault(passes)
+    return _Series(outcome.total, rows, ends, roughness, fault, fell_back, unreached, is_lost)
+
+
+def _are_unknown(roughness: Any, unreached: Any) -> Any:
+    """The rows that are too rough, and all that follow one whose states were not reached."""
+    return (roughness > effort.UNRELIABLE) | (unreached.cumsum(-1) > 0)
+
+
+def _blanked(rows: ByRow, unknown: Any) -> ByRow:
+    """With NaN for the estimates of these rows. Draws stay, since they may be whole numbers."""
+    xp = staging.namespace(rows, unknown)
+
+    def blank(tree: Tree, mask: Any = unknown) -> Tree:
+        return jax.tree.map(lambda x: xp.where(trees.align(mask, x), np.nan, x), tree)
+
+    def of_law(law: Law, mask: Any) -> Law:
+        return Law(blank(law.mean, mask), blank(law.stderr, mask), law.draws)
+
+    return ByRow(
+        of_law(rows.states, xp.pad(unknown, (1, 0))),
+        blank(rows.log_likelihoods),
+        blank(rows.log_likelihoods_stderr),
+        rows.predicted and of_law(rows.predicted, unknown),
+        blank(rows.residuals),
+        blank(rows.residuals_stderr),
+    )
+
+
+def _report(found: _Series, rough: Any, stderr: float, labels: Labels, options: Options) -> None:
+    """Refuse a total that is lost, and else tell of rows that are NaN and of a large error."""
+
+    def from_start(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 0)])
+
+    if found.is_lost.any():
+        message = f"{LOST.format('')} {REMEDY}"
+        if found.unreached.any():
+            message = collapse.of_unreached(from_start(found.unreached), labels)
+        raise SmoothingError(message, Status.COLLAPSE)
     if rough.any():
-        where = places.rows(
-            labels.by_row(np.pad(rough, [(0, 0)] * (rough.ndim - 1) + [(1, 0)])), labels
-        )
-        warn(
-            f"The effective sample size is under 2 at {where}, so the states, residuals and "
-            f"likelihoods of those rows may be wrong by more than their errors. {remedy}"
+        where = places.rows(labels.by_row(from_start(rough)), labels)
+        options.reporter.say(
+            f"The effective sample size is under 2 at {where}, so the results of those rows are "
+            f"NaN. The total log-likelihood holds. {REMEDY}"
         )
     if noise := noise_of_total(stderr):
-        warn(f"{noise} {remedy}")
+        warn(f"{noise} {REMEDY}")

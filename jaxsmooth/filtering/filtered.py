@@ -19,8 +19,9 @@ from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.smc.rows import Boosted, Weighted
 from jaxsmooth.toolbox import arguments, staging, trees
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tracing.fingerprint import Fingerprint
 
-FORMAT, VERSION = "jaxsmooth.Filtered", 1
+FORMAT, VERSION = "jaxsmooth.Filtered", 2
 _STATIC = {"static": True}
 _STORED = "log_likelihood", "log_likelihood_stderr", "method", "status", "caveats"
 
@@ -32,6 +33,7 @@ class Origin(NamedTuple):
         parameters: their real leaves.
         signature: what the model gave on fixed input, with the first `rows` of one `series`.
         roughness: that of the worst row.
+        fingerprint: the model's; `None` in a file of version 1.
     """
 
     parameters: list[Any]
@@ -39,6 +41,7 @@ class Origin(NamedTuple):
     series: Any
     rows: Any
     roughness: Any
+    fingerprint: Fingerprint | None = None
 
 
 class Memory(NamedTuple):
@@ -217,7 +220,13 @@ class Filtered(HoldsNoParams):
     def _at_tails(self, function: Any, law: Law, level: float) -> tuple[Tree, Tree]:
         tail = arguments.tail(level)
         found = function(self._draws(law), (tail, 1 - tail))
-        return trees.row(found, 0), trees.row(found, 1)
+
+        def where_known(end: Any, mean: Any) -> Any:
+            xp = staging.namespace(end, mean)
+            return xp.where(xp.isnan(mean), np.nan, end)
+
+        lower, upper = (jax.tree.map(where_known, trees.row(found, i), law.mean) for i in (0, 1))
+        return lower, upper
 
 
 def filtered_from(content: dict[str, Any]) -> Filtered:
@@ -225,6 +234,7 @@ def filtered_from(content: dict[str, Any]) -> Filtered:
     rows, ys, inputs, ends, origin = content["memory"].values()
     laws = {name: rows[name] and Law(**rows[name]) for name in ("states", "predicted")}
     ends = Weighted(**ends | {"boosted": ends["boosted"] and Boosted(**ends["boosted"])})
+    origin |= {"fingerprint": origin.get("fingerprint") and Fingerprint(**origin["fingerprint"])}
     memory = Memory(ByRow(**rows | laws), ys, inputs, ends, Origin(**origin))
     value, stderr, method, status, caveats = (content[name] for name in _STORED)
     found = Filtered.of(value, stderr, method, Labels(*content["labels"]), memory)

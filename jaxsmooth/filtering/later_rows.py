@@ -21,7 +21,7 @@ from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.tolerances import TELLING_ROWS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing import probe
+from jaxsmooth.tracing import fingerprint, probe
 
 _KEPT_OF_TICKS = "before", "after", "length", "moves", "empties", "reported"
 _OTHER_MODEL = "Cannot resume with another model. Filter all the rows again."
@@ -92,7 +92,10 @@ def _check_values(target: Conditional, earlier: Filtered) -> None:
         raise ValueError(f"ys begins with the rows that were filtered already. {_ONLY_NEW}")
     # A model may have been built again, as in another process, so it is told by what it gives.
     first = target.series(index).with_steps(trees.row(steps, slice(int(origin.rows))))
-    if not np.allclose(probe.probe(first, nothing)[1], origin.signature, 1e-5, 1e-5):
+    (moves, signature), own = probe.probe(first, nothing), fingerprint.of_model(target.model)
+    if not fingerprint.are_of_one_model(
+        (origin.fingerprint, own), (origin.signature, signature), probe.are_whole(moves)
+    ):
         raise ValueError(_OTHER_MODEL)
 
 

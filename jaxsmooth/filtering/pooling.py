@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxsmooth.model.status import Fault, Status
 from jaxsmooth.results.summaries import summarise
+from jaxsmooth.smc.bootstrap_filter import REACHED, pooled_sizes
 from jaxsmooth.smc.rows import Pass, Ranks
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.tolerances import ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree, ravel_rows, widened
+from jaxsmooth.tuning import collapse
 from jaxsmooth.tuning.candidates import measured_variance
 
 # A log-likelihood is a difference of terms that may be this large, however small it is itself.
@@ -100,6 +102,13 @@ def roughness(passes: Pass) -> Any:
     least = (ROUNDINGS * limits.eps * means.mean(0)) ** 2 + limits.tiny
     shares = between / (between + within.mean(0) + least)
     return xp.stack([found, shares.max(1), passes.log_likelihoods.var(0)]).max(0)
+
+
+def unreached(passes: Pass) -> Any:
+    """The rows at which each filter's weights collapse, and so do those of all taken together."""
+    logs, inverse_ess = widened(passes.log_likelihoods), widened(passes.inverse_ess)
+    is_lone = inverse_ess.mean(0) > 1 / collapse.LONE
+    return is_lone & (pooled_sizes(logs, inverse_ess) < REACHED)
 
 
 def by_row(passes: Pass, overall: Total, predictions: int, ys: Tree, ties: Any) -> ByRow:

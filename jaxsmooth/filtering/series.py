@@ -15,17 +15,29 @@ from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.status import Status
 from jaxsmooth.smc.rows import Weighted
 from jaxsmooth.toolbox import staging, streams, trees
 from jaxsmooth.toolbox.tolerances import ALIKE
 from jaxsmooth.toolbox.trees import Tree
+
+LOST = "The log-likelihood{} cannot be measured: a few lucky particles carry all of it."
+REMEDY = (
+    "Look for an outlier, a shift or poor parameters, or give the model a proposal. If you gave "
+    "num_particles, leave it out or raise it."
+)
 
 
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
     """Of the call's target. A guide that the call has found is used; any other is sought anew."""
     target = call.bound.problem.typical()
     goal = Goal(1 / target.num_series, error=error)
-    outcomes = outcomes_of(call, goal, effort.filter_count(target.one_series()), None)
+    count = effort.filter_count(target.one_series())
+    outcomes = outcomes_of(call, goal, count, None)
+    for index, outcome in enumerate(outcomes):
+        if effort.is_lost(outcome, count):
+            message = f"{LOST.format(target.where(index))} {REMEDY}"
+            raise failures.SmoothingError(message, Status.COLLAPSE)
     return summed(Total(*np.transpose([outcome.total for outcome in outcomes])))
 
 
@@ -85,10 +97,7 @@ def summed(each: Total) -> Total:
 
 def noise_of_total(stderr: float) -> str | None:
     """A warning, if this error is too large."""
-    warning = (
-        f"The log-likelihood has a Monte Carlo error of {stderr:.2g} or more, and may be far too "
-        "low. Do not compare close models by it."
-    )
+    warning = f"The log-likelihood has an error of {stderr:.2g}, too large to compare close models."
     return warning if is_noisy(stderr) else None
 
 

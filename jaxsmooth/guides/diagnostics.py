@@ -156,7 +156,7 @@ def _misses_rare_outcome(evidence: Evidence, usual: Any, scaled_variance: Any) -
     """Whether a filter that took one found more likelihood than the guide's `usual`."""
     if evidence.rare is None:
         return False
-    sizes, needs_rare, log_likelihood = evidence.rare
+    sizes, needs_rare, log_likelihood, _ = evidence.rare
     gap = log_likelihood - evidence.log_scale - usual
     more = _too_high(gap, scaled_variance + (PARTICLES / sizes).sum(), _RUN_MARGIN)
     return needs_rare.any() & (more | (gap > NEGLIGIBLE))

@@ -286,9 +286,9 @@ class Guide(NamedTuple):
 
     def unjudged(self) -> "Guide":
         """This guide with no doubt, for a caller who tests it elsewhere."""
+        mild: Any = np.minimum(np.asarray(self.scaled_variance), 1)
         return self._replace(
-            diagnostic=np.zeros(self.diagnostic.shape, np.int32),
-            scaled_variance=np.minimum(np.asarray(self.scaled_variance), 1),
+            diagnostic=np.zeros(self.diagnostic.shape, np.int32), scaled_variance=mild
         )
 
     def over_time(self, field: str) -> Array:

@@ -10,7 +10,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,7 +45,7 @@ def find_guide(target: Conditional, wish: Wish) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
     switches = wish.defends_locally and form.tilts(series) and choices.are_read(series)
-    tables = switches and find_tables(target, usable_memory(jax.local_devices()[0]), wish.stays)
+    tables = switches and find_tables(target, usable_memory(), wish.stays)
     return tables or search.find_guide(target, wish)
 
 

@@ -17,6 +17,8 @@ from jaxsmooth.tracing import form
 _MANY_DRAWS = 3
 # With a larger state one step fills an accelerator, and doing all at once only adds work.
 _WIDEST_AT_ONCE = 32
+# The root of a curvature that changes nothing, in units of the inverse of the noise.
+_FAINT = 1e-9
 
 
 class Local(NamedTuple):
@@ -81,11 +83,19 @@ def _later_values(uses_logs: bool, tilts: bool, steps: Local) -> tuple[Array, Ar
     eye, zero = jnp.eye(size), jnp.zeros(size)
     nothing = _Span(eye, zero, 0 * eye, (0 * eye, zero))
 
-    def of_step(local: Local) -> _Span:
+    # Where the moves are unstable and nothing is seen, the slope of a long span would overflow. A
+    # faint curvature bounds it. After the last curvature no slope matters, so there it is cut off.
+    noise = jnp.linalg.norm(steps.by_draw, axis=2).max(0)
+    faint = jnp.diag(jnp.where(noise > 0, _FAINT / noise, 0))
+    is_seen = steps.curvature_root.any((1, 2)) | steps.slope.any(1)
+    matters = lax.cummax(is_seen.astype(jnp.int32), reverse=True) > 0
+
+    def of_step(local: Local, matters: Array) -> _Span:
         by_z = local.by_draw * local.response.slope[None] if tilts else local.by_draw
         gap = local.gap if tilts or uses_logs else zero
         seen = nothing._replace(value=(local.curvature_root, local.slope))
-        return _joined(_Span(local.by_x, gap, by_z, nothing.value), seen, local.z)
+        span = _joined(_Span(local.by_x, gap, by_z, (faint, zero)), seen, local.z)
+        return trees.select(matters, span, nothing)
 
     def following(spans: _Span, distance: Any) -> _Span:
         rows = jnp.arange(count) + distance
@@ -96,7 +106,7 @@ def _later_values(uses_logs: bool, tilts: bool, steps: Local) -> tuple[Array, Ar
         return jax.vmap(_joined, (0, 0, None))(spans, following(spans, distance), zero), None
 
     distances = 2 ** jnp.arange((count - 1).bit_length())
-    return following(lax.scan(doubled, jax.vmap(of_step)(steps), distances)[0], 1).value
+    return following(lax.scan(doubled, jax.vmap(of_step)(steps, matters), distances)[0], 1).value
 
 
 def _joined(first: _Span, second: _Span, noise: Array) -> _Span:

@@ -167,7 +167,8 @@ class _Searcher:
         problem, steps, tilts = self.problem, self.problem.num_steps, self.unguided.rest.tilts
         # The libraries' rejection loops run too slowly if they are not optimised.
         finds_rare = tilts and rare.are_possible(problem)
-        pilot = bootstrap_filter.pilot.optimised(problem, PILOT_PARTICLES) if finds_rare else None
+        run_pilot = bootstrap_filter.pilot.optimised
+        pilot = run_pilot(problem, PILOT_PARTICLES, np.int32(1)) if finds_rare else None
         tests = trees.on_host({"faithful": each_is_faithful(problem), "rare": pilot})
 
         def one_round(state: tuple[Round, _Search, Evidence, Judgement]) -> Any:

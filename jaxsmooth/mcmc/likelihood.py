@@ -20,13 +20,15 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 class Likelihood(NamedTuple):
     """Of each series. Its log is `log_scale + log_weight`; the first is any guide's, and is exact.
 
-    `variance` is that of the log, as far as the filter's own weights show it.
+    `variance` is that of the log, as far as the filter's own weights show it. `worst_row` is
+    the largest of a bootstrap filter's terms in it.
     """
 
     log_scale: Array
     log_weight: Array
     variance: Array
     fault: Fault
+    worst_row: Array
 
 
 @functools.partial(Jitted, static_argnums=0)
@@ -41,9 +43,13 @@ def estimate(kernel: Kernel, key: Array, target: Conditional) -> Likelihood:
             pairs = kernel.pairs * (guide.switches or not guide.rest.tilts)
             found = proposals.draw(own, problem, size, kernel.stride, pairs)
             variance = found.scaled_variance / size
-            return Likelihood(guide.log_scale, found.log_weight, variance, found.fault)
+            return Likelihood(
+                guide.log_scale, found.log_weight, variance, found.fault, jnp.zeros(())
+            )
         run = bootstrap_filter.run(own, problem, Detail(size, boosts=follows_rare_outcomes(kernel)))
-        variance = (run.inverse_ess - 1 / size).sum()
-        return Likelihood(jnp.zeros(()), run.log_likelihoods.sum(), variance, run.fault)
+        terms = run.inverse_ess - 1 / size
+        return Likelihood(
+            jnp.zeros(()), run.log_likelihoods.sum(), terms.sum(), run.fault, terms.max()
+        )
 
     return target.each_series(of_series, target.series_indices())

@@ -19,9 +19,9 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Curvature, Score
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import sweeps_to_meet
+from jaxsmooth.mle import optimizers
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.model.shapes import describe
 from jaxsmooth.model.status import Status
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
@@ -63,6 +63,10 @@ class Progress(NamedTuple):
     quantile: int | None = None
     visits: tuple[Visit, ...] = ()
     guide: Any = None
+
+    def jumped_to(self, z: np.ndarray) -> "Progress":
+        """At another point. The step there counts as biased, so no earlier one is averaged."""
+        return self._replace(z=z, visits=(*self.visits, Visit(z, 0 * z, np.nan, unbiased=False)))
 
     def window(self) -> tuple[Visit, ...]:
         """The steps that are averaged: the last third, and none before a biased one."""
@@ -239,13 +243,9 @@ def optimizer_step(
 
 
 def with_state_of(fresh: Progress, earlier: Progress) -> Progress:
-    """The earlier progress, with the fresh optimiser's state unless its own has those shapes.
-
-    A file holds only the leaves of that state.
-    """
-    state, leaves = fresh.optimizer_state, jax.tree.leaves(earlier.optimizer_state)
-    same = describe(jax.tree.leaves(state)) == describe(leaves)
-    return earlier._replace(optimizer_state=trees.like(state, leaves) if same else state)
+    """The earlier progress, with the fresh optimiser's state unless its own is of that kind."""
+    state = optimizers.continued(fresh.optimizer_state, earlier.optimizer_state)
+    return earlier._replace(optimizer_state=state)
 
 
 def with_curvature(replicator: Replicator) -> Replicator:
@@ -263,23 +263,6 @@ def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator
         else find_guide(target, Wish(stays=False))
     )
     return replicator.replace(problem=target.with_guide(guide.unjudged()))
-
-
-def check_optimizer(optimizer: Any, z: Any) -> None:
-    """Refuse at once an optimiser that needs more than gradients."""
-    if not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be like optax.adam(0.02), but is {optimizer!r}.")
-    try:
-        jax.eval_shape(
-            lambda z: optax.apply_updates(z, optimizer.update(z, optimizer.init(z), z)[0]), z
-        )
-    except (TypeError, AttributeError, ValueError) as error:
-        raise TypeError(
-            "This optimizer needs more than the gradient and plain parameters, such as the value "
-            "of the loss. js.fit has only noisy scores, so line searches, Polyak steps, plateaus "
-            "and lookahead cannot work. Leave optimizer out, or use one like optax.adam(0.02). "
-            f"It said: {error}"
-        ) from None
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -27,8 +27,6 @@ from jaxsmooth.toolbox.tolerances import FEW_RUNS
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.work import work_of
 
-#: The Monte Carlo error of the values that are compared along a profile or a ridge.
-FINE_ERROR = 0.04
 # Of the first bootstrap filters.
 _FIRST_PARTICLES = 512
 # A guide that only misses part of the law still leads uphill, where it may prove sound.
@@ -95,12 +93,16 @@ class LikelihoodEstimator:
     def measure(self, points: np.ndarray, *stream: int, filters: bool = True) -> Values:
         """Of the whole panel. With no `filters`, a guide's smooth part alone."""
         smooth, errors = self.by_series(points, *stream, filters=filters)
-        if self.kernel.uses_guide:  # A guide that was lost has no scale.
-            smooth[(smooth == 0) & np.asarray(self.target.steps.observed).any(-1)] = np.nan
         return Values(points, smooth.sum(1), errors.sum(1))
 
-    def by_series(self, points: np.ndarray, *stream: int, filters: bool = True) -> np.ndarray:
-        """Any guide's scale, and what a filter adds or else NaN, each as `[point, series]`."""
+    def by_series(
+        self, points: np.ndarray, *stream: int, filters: bool = True, unbiased: bool = False
+    ) -> np.ndarray:
+        """Any guide's scale, and what a filter adds or else NaN, each as `[point, series]`.
+
+        A guided filter's is corrected for the bias of its log, unless its exponential is to be
+        `unbiased`.
+        """
         workers = len(resources.devices(self.call.asked.resources))
         # Neighbours that repeat a point share its guide.
         at = functools.lru_cache(2 * workers)(lambda *point: self._at(np.array(point)))
@@ -112,7 +114,8 @@ class LikelihoodEstimator:
             if filters or not target.guide:
                 found = self._filter(target, *stream, index)
                 # Half the variance makes up for the bias of the log.
-                error = found.log_weight + self.kernel.uses_guide * found.variance / 2
+                corrects = self.kernel.uses_guide and not unbiased
+                error = found.log_weight + corrects * found.variance / 2
                 parts[1] = np.where(found.fault.status, np.nan, error)
             return parts
 
@@ -120,7 +123,10 @@ class LikelihoodEstimator:
         for parts in on_threads(of_point, range(len(points)), workers):
             each.append(parts)
             self.report(1)
-        return np.stack(each, 1)
+        found = np.stack(each, 1)
+        if self.kernel.uses_guide:  # A guide that was lost has no scale.
+            found[0, (found[0] == 0) & np.asarray(self.target.steps.observed).any(-1)] = np.nan
+        return found
 
     def raise_fault(self, point: np.ndarray) -> None:
         """Of a filter at this point, if it has one."""

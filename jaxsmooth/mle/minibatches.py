@@ -5,19 +5,21 @@ between series is far larger than that of a filter, so each gets one short repli
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 from jax import Array
 
+from jaxsmooth.calls import faults
 from jaxsmooth.calls.continuation import data_digest, is_of_data
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.guides import search
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.kernels.guided import guided
-from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.mcmc.weights import Schedule
 from jaxsmooth.mle.ascent import Progress, Visit, optimizer_step, with_state_of
 from jaxsmooth.mle.minibatch_score import MinibatchScore, Scores
@@ -41,6 +43,11 @@ _AVERAGED = 1 / 20
 _LONGEST_TRACE = 128
 # Fewer would save little beside the cost of moving the guide.
 _FEWEST_PARTICLES = 16
+# A series may fail at so many visits running, as poor parameters can make it do for a while.
+_MOST_FAILED_VISITS = 5
+# The largest share of the recent scores that may lack their correction. Each of those is only a
+# little biased.
+_MOST_BIASED = 0.05
 
 
 def planned(key: Array, panel: Conditional, space: Space, options: Options, pathwise: bool) -> Call:
@@ -94,20 +101,30 @@ class Learner:
         self.seed = np.asarray(to_words(call.bound.key)).tolist()
         self.rows = self.scores.steps.observed.sum(1)
         self.faults = np.zeros((2, panel.num_series), np.int32)
+        self.failed_visits = np.zeros(panel.num_series, int)
         self.sound, self.failures, self.biased_share = self.state.progress.z, 0, 0.0
 
-    def run(self, num_steps: int) -> Fit:
+    @property
+    def num_steps(self) -> int:
+        return self.state.record.num_steps
+
+    def run(self, num_steps: int, counting: Callable[[Any], Callable[[], Any]]) -> Fit:
+        """Take steps up to this total. `counting` turns a progress bar into a report."""
         reporter, kernel = self.call.asked.reporter, self.state.progress.kernel
+        faults.refuse(faults.of_model(self.call, kernel) if self._uses_densities else iter(()))
         reporter.say(f"Gradient ascent on {self.batch_size} series a step, with {kernel}.")
-        try:
-            with reporter.counter("steps", num_steps, self.state.record.num_steps) as bar:
-                while self.state.record.num_steps < num_steps:
-                    self._step()
-                    bar.set_postfix_str(self.state.record.summary(), refresh=False)
-                    bar.update()
-        except KeyboardInterrupt:
-            raise failures.Interrupted(self._result()) from None
-        return self._result(*self._notes())
+        with reporter.counter("steps", num_steps, self.num_steps) as bar:
+            report = counting(bar)
+            while self.num_steps < num_steps:
+                self._step()
+                bar.set_postfix_str(self.state.record.summary(), refresh=False)
+                report()
+        self._check_end()
+        return self.result()
+
+    @property
+    def _uses_densities(self) -> bool:
+        return self.call.plan.route == Route.DENSITIES
 
     def _step(self) -> None:
         progress, mean, record = self.state
@@ -116,6 +133,7 @@ class Learner:
         chosen = rng.choice(count, self.batch_size, replace=False).astype(np.int32)
         found = self.scores.of(step, progress.z, chosen, self._schedule(progress.quantile or 1))
         self.faults[:, chosen], biased = found.fault, found.fault.status != Status.OK
+        self._count_faults(chosen, found.fault.status > Status.NOT_MET)
         usable, share = found.fault.status <= Status.NOT_MET, min(1, 1 / _AVERAGED / (step + 1))
         gradient = self.scores.scaled(found, chosen) * self.space.derivatives(progress.z)[0]
         waits = found.sweeps_to_meet[~biased]
@@ -124,7 +142,9 @@ class Learner:
         )
         # So small a share shows only among many scores, however few steps are averaged.
         slower = min(share, max(1 / (step + 1), SELDOM * self.batch_size))
-        self.biased_share += slower * (float(biased.mean()) - self.biased_share)
+        self.biased_share += slower * (
+            float(np.mean(found.fault.status == Status.NOT_MET)) - self.biased_share
+        )
         if usable.any():
             self.sound, self.failures = progress.z, 0
             z, state = optimizer_step(self.optimizer, self.space, visit, progress.optimizer_state)
@@ -167,38 +187,59 @@ class Learner:
         if self.failures == MOST_ROUNDS:
             raise failures.SmoothingError(
                 f"Every series failed in {MOST_ROUNDS} steps running. {self._cause(series)} If a "
-                "parameter left its range, declare it in constraints=. The work so far is in this "
-                "error's .partial.",
-                Status(self.faults[0, series]),
-                self._result(),
+                "parameter left its range, declare it in constraints=.",
+                Status(int(self.faults[0, series])),
             )
 
     def _cause(self, series: int) -> str:
         (code, time), panel = self.faults[:, series].tolist(), self.scores.panel
         return failures.explain(code, series * (panel.num_steps + 1) + time, panel)
 
-    def _notes(self) -> list[str]:
-        if len(failed := np.flatnonzero(self.faults[0] > Status.NOT_MET)):
-            names = listed([self.scores.panel.where(index, "{}") for index in failed.tolist()])
-            return [
-                f"The estimates leave out series {names}, which failed when last visited. "
-                + self._cause(int(failed[0]))
-            ]
-        if self.biased_share > SELDOM:
-            return [
-                f"The estimates may be biased: {self.biased_share:.0%} of the recent scores were, "
-                "since their chains did not meet in time. Go on with resume= and a kernel with "
-                f"more particles than {self.state.progress.kernel}."
-            ]
-        return []
+    def _count_faults(self, chosen: np.ndarray, failed: Any) -> None:
+        """A series that keeps failing beside others that do not would be left out of the fit."""
+        if failed.all():
+            return
+        self.failed_visits[chosen] = (self.failed_visits[chosen] + 1) * failed
+        if self.failed_visits.max() >= _MOST_FAILED_VISITS:
+            self._refuse(np.flatnonzero(self.failed_visits >= _MOST_FAILED_VISITS))
 
-    def _result(self, *notes: str) -> Fit:
+    def _refuse(self, failed: np.ndarray) -> None:
+        names = listed([self.scores.panel.where(index, "{}") for index in failed.tolist()])
+        raise failures.SmoothingError(
+            f"The fit would leave out series {names}. {self._cause(int(failed[0]))}",
+            Status(int(self.faults[0, failed[0]])),
+        )
+
+    def _check_end(self) -> None:
+        """Visit again, at the estimates, each series that failed when it was last visited."""
+        progress, z, _ = self.state
+        failed = np.flatnonzero(self.faults[0] > Status.NOT_MET).astype(np.int32)
+        for first in range(0, len(failed), self.batch_size):
+            chosen = np.resize(failed[first:], self.batch_size)
+            found = self.scores.of(
+                self.num_steps, z, chosen, self._schedule(progress.quantile or 1)
+            )
+            self.faults[:, chosen] = found.fault
+            if (still := found.fault.status > Status.NOT_MET).any():
+                self._refuse(np.unique(chosen[still]))
+        if self.biased_share > _MOST_BIASED:
+            raise failures.SmoothingError(
+                f"The estimates would be biased, since the chains of {self.biased_share:.0%} of "
+                "the recent scores did not meet in time. Go on with resume= and a kernel with more "
+                f"particles than {progress.kernel}.",
+                Status.NOT_MET,
+            )
+        series = self.call.at(self.space, z) if not self.space.parameters.own else self.call
+        if self.call.plan.route in (Route.GUIDE, Route.KEYS):
+            faults.refuse(faults.of_smoothness(series))
+
+    def result(self) -> Fit:
         progress, mean, record = self.state
         fitted = fit_on_minibatches(
             self.space, progress._replace(guide=self.scores.guides), mean, record
         )
         data, rows = data_digest(self.scores.panel), int(self.rows.sum())
-        return dataclasses.replace(fitted, notes=notes, num_observations=rows, data=data)
+        return dataclasses.replace(fitted, num_observations=rows, data=data)
 
 
 def _noted(progress: Progress, record: Minibatches, visit: Visit) -> tuple[Progress, Minibatches]:

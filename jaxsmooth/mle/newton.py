@@ -64,10 +64,10 @@ class Quadratic(NamedTuple):
         white, scales = self.step / self.stderr, np.outer(self.stderr, self.stderr)
         return float(white @ np.linalg.solve(self.covariance / scales, white) / 2)
 
-    def shortfall(self, precision: float = PRECISION) -> float:
+    def shortfall(self) -> float:
         """How many times more replicates or values it takes."""
         noise = np.append(self.step_noise / self.stderr, self.relative_stderr_noise)
-        return float(noise.max() / precision) ** 2
+        return float(noise.max() / PRECISION) ** 2
 
     def significant_distance(self) -> float:
         """The part of `distance` that noise cannot explain."""

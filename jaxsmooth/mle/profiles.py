@@ -15,12 +15,13 @@ _COPIES = 200
 
 
 class Point(NamedTuple):
-    """One value of the parameter. `others` is the unconstrained vector of the rest."""
+    """One value of the parameter. `z` has all of them, and `axes` suit a climb over the others."""
 
     value: float
     log_likelihood: float
     stderr: float
-    others: np.ndarray
+    z: np.ndarray
+    axes: np.ndarray
 
 
 def signed_root(level: float) -> float:
@@ -57,6 +58,15 @@ class Profile(HoldsNoParams):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """`(lower, upper)`: the values that a likelihood ratio test does not reject."""
+        if np.isnan(ends := self.ends(level)).any():
+            raise ValueError(
+                f"The profile does not go far enough for level={level}. Call js.profile with that "
+                "level."
+            )
+        return ends
+
+    def ends(self, level: float) -> tuple[float, float]:
+        """The same, with NaN for an end that the profile did not reach."""
         return self._interval(self.log_likelihoods, level)
 
     def interval_stderr(self, level: float = 0.95) -> tuple[float, float]:
@@ -100,10 +110,7 @@ class Profile(HoldsNoParams):
             elif bound is not None or not strict:
                 ends.append(float(values[-1] if bound is None else bound))
             else:
-                raise ValueError(
-                    f"The profile does not go far enough for level={level}. Call js.profile with "
-                    "that level."
-                )
+                ends.append(np.nan)
         return ends[0], ends[1]
 
 

@@ -46,6 +46,8 @@ _PROBES, _RESCALINGS = 3, 2
 _ENDS = (-3, 3)
 # L-BFGS keeps so many steps.
 _MEMORY = 100
+# Where the approximation is convex, steps grow up to this many times Newton's.
+_LONGEST_STRETCH = 1e3
 
 
 @dataclasses.dataclass
@@ -164,7 +166,7 @@ class QuasiNewton:
     def _maximise(self, tilt: np.ndarray, reach: Any) -> float:
         """The gain on the way to the top of the approximation plus `tilt . z`, within `reach`."""
         start, constrained = self.progress.z, self.ascent.space.constrained
-        gains, stretch = [0.0], 1
+        gains, stretch = [0.0], 1.0
         (value, slope), is_tilted = self._laplace(start), tilt.any()
         while len(self.progress.visits) < self.last:
             z, pull = self.progress.z, slope + tilt
@@ -178,7 +180,10 @@ class QuasiNewton:
             step, value, change = found[0], found[1], slope - found[2]
             if step @ change > 0:
                 self.pairs.append((step, change))
-            stretch, slope = stretch * GROWTH if step @ change <= 0 else 1, found[2]
+            stretch, slope = (
+                min(stretch * GROWTH, _LONGEST_STRETCH) if step @ change <= 0 else 1.0,
+                found[2],
+            )
             gains.append(gains[-1] + step @ (pull - change / 2))
             visits = (*self.progress.visits, Visit(z, pull, np.nan, unbiased=False))
             self.progress = self.progress._replace(z=z + step, visits=visits, guide=self.guide)

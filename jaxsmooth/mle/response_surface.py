@@ -16,7 +16,7 @@ from jaxsmooth.calls.preparation import Call
 from jaxsmooth.mle import surface
 from jaxsmooth.mle.ascent import Progress, Visit
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
-from jaxsmooth.mle.newton import AT_BOUND, FIRST_SPREAD, PRECISION, Quadratic
+from jaxsmooth.mle.newton import AT_BOUND, FIRST_SPREAD, Quadratic
 from jaxsmooth.mle.reparameterisation import WIDEST, Reparameterisation
 from jaxsmooth.mle.surface import Local, Values
 from jaxsmooth.model import failures
@@ -49,7 +49,7 @@ _MOST_FAILED = 0.15
 class SurfaceSearch:
     """The fit as it stands: a centre `w` in `coordinates`. `root` has the design's axes.
 
-    It stops at this `precision`, which unless it `needs_stderr` is that of the estimates alone.
+    Unless it `needs_stderr`, only its estimates have to be precise.
     """
 
     def __init__(
@@ -59,10 +59,9 @@ class SurfaceSearch:
         z: np.ndarray,
         report: Callable[[int], Any],
         visits: tuple[Visit, ...] = (),
-        precision: float = PRECISION,
         needs_stderr: bool = True,
     ):
-        self.precision, self.needs_stderr = precision, needs_stderr
+        self.needs_stderr = needs_stderr
         self.call, self.space, self.w, self.visits = call, space, z, visits
         self.estimator = LikelihoodEstimator.of(call, space, report, final=False)
         self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
@@ -87,12 +86,9 @@ class SurfaceSearch:
         """Of a design of precise values, whose radius would else grow with the parameters."""
         return min(1, _LONGEST_RADIUS / np.sqrt(len(self.w)))
 
-    def shape(self, covariance: np.ndarray) -> None:
-        """Begin with a design of about this covariance in `z`, where that is known."""
-        if np.isfinite(covariance).all():
-            units = self.coordinates.units(self.w, self.spreads)[:, None]
-            variances, turn = np.linalg.eigh(covariance / units / units.T)
-            self.root = units * turn * np.clip(np.sqrt(np.abs(variances)), 1e-6, WIDEST)
+    def jump_to(self, z: np.ndarray) -> None:
+        """Go on from another point, with the design that it has."""
+        self._move(self.coordinates.w(z))
 
     def run(self) -> Quadratic | None:
         """Ascend, and return the quadratic at the top if that was reached."""
@@ -166,7 +162,7 @@ class SurfaceSearch:
                 continue
             # The same points, about the new centre.
             quadratic = self._quadratic(self._fitted(pooled, filtered, noted=False))
-            shortfall = quadratic.shortfall(self.precision)
+            shortfall = quadratic.shortfall()
             if left <= 0 or (shortfall <= 1 and quadratic.distance <= NEAR):
                 break
             more = trust_region.more_runs(len((filtered or pooled).z), shortfall)

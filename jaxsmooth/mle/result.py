@@ -7,22 +7,21 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from jaxsmooth.data.series import import_pandas
 from jaxsmooth.mle import storage
 from jaxsmooth.mle.ascent import Progress
+from jaxsmooth.mle.intervals import Intervals
 from jaxsmooth.mle.newton import Quadratic
-from jaxsmooth.mle.ridge import Ridge
 from jaxsmooth.mle.starts import Starts
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.parameters import HoldsParams
 from jaxsmooth.model.per_series import marked
 from jaxsmooth.results import files
+from jaxsmooth.results.estimate import Identity
 from jaxsmooth.results.labels import shortened
 from jaxsmooth.results.places import listed
-from jaxsmooth.toolbox import arguments
-from jaxsmooth.toolbox.tolerances import NEAR, SIGNIFICANT
+from jaxsmooth.toolbox.tolerances import NEAR
 from jaxsmooth.toolbox.trees import Tree
 
 # Standard errors with a larger relative Monte Carlo error get a note.
@@ -36,7 +35,6 @@ _STORED = (
     "z",
     "covariance",
     "converged",
-    "notes",
     "log_likelihood",
     "log_likelihood_stderr",
     "num_observations",
@@ -45,8 +43,17 @@ _STORED = (
     "minibatches",
     "likelihood_left",
     "starts",
+    "identity",
 )
 _STORED_TREES = ("stderr", "mc_stderr")
+
+
+class Imprecision(str):
+    """A note that is also a warning."""
+
+
+class _Shortfall(Imprecision):
+    """A note on why a fit has not converged."""
 
 
 class Trace(NamedTuple):
@@ -102,7 +109,7 @@ class Fit(HoldsParams):
         mc_stderr: how far `params` may be from the exact maximum through Monte Carlo error alone.
         covariance: the inverse information, over the free entries in the order of `to_frame`.
         converged: whether the fit reached the maximum.
-        notes: why not, and any reason to doubt the standard errors.
+        notes: why not, and why any standard error or interval is missing.
         trace: the course of the ascent.
         log_likelihood: at the estimates, as `js.filter` gives it; NaN if the fit was cut short.
         log_likelihood_stderr: its Monte Carlo error. Those of `aic` and `bic` are twice this.
@@ -134,6 +141,9 @@ class Fit(HoldsParams):
     minibatches: Minibatches | None = None
     likelihood_left: float = np.nan
     starts: Starts | None = None
+    intervals: Intervals = dataclasses.field(kw_only=True)
+    is_unidentified: bool = False
+    identity: Identity | None = None
 
     @property
     def columns(self) -> Any:  # type: ignore[override]
@@ -162,12 +172,16 @@ class Fit(HoldsParams):
         content |= {name: self.space.ravel(getattr(self, name)) for name in _STORED_TREES}
         if np.isnan(np.diag(self.covariance)).all():  # It may be far too large to write out.
             content["covariance"] = None
+        content |= {"notes": tuple(map(str, self.notes)), "intervals": self.intervals.stored()}
         content |= {"format": storage.FORMAT, "version": storage.VERSION}
         files.write(path, content | storage.of_search(self.space, self.progress))
 
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
-        """`(lower, upper)`: Wald intervals, made on the unconstrained scale to respect bounds."""
-        lower, upper = self._bounds(level)
+        """`(lower, upper)`: the values that a likelihood ratio test does not reject.
+
+        An end is NaN where the fit could not measure the profile that far. `js.profile` then can.
+        """
+        lower, upper = self.ends(level)
         return self.space.tree(lower), self.space.tree(upper)
 
     def to_frame(self, level: float = 0.95) -> Any:
@@ -205,13 +219,37 @@ class Fit(HoldsParams):
             ]
         )
 
-    def _bounds(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        factor = stats.norm.isf(arguments.tail(level))
-        margin = factor * self.space.ravel(self.stderr) / self.space.derivatives(self.z)[0]
-        return self.space.values(self.z - margin), self.space.values(self.z + margin)
+    def ends(self, level: float) -> np.ndarray:
+        """Those of the intervals, as `[side, entry]`."""
+        stderr = self.space.ravel(self.stderr) / self.space.derivatives(self.z)[0]
+        return self.intervals.ends(self.space, self.z, stderr, level)
+
+    def shown_to_be_top(self, left: float = np.nan) -> "Fit":
+        """This fit, once its likelihood has shown what its scores could not."""
+        notes = tuple(note for note in self.notes if not isinstance(note, _Shortfall))
+        left = self.likelihood_left if np.isnan(left) else left
+        converged = not self.is_unidentified
+        return dataclasses.replace(self, converged=converged, notes=notes, likelihood_left=left)
+
+    def short_of_the_top(self, why: str, left: float) -> "Fit":
+        """This fit, once a higher point has been found."""
+        fitted = self.shown_to_be_top(left).without_stderr()
+        unknown = self.space.tree_of_changes(np.nan * self.z)
+        notes = (_Shortfall(why), *fitted.notes)
+        return dataclasses.replace(
+            fitted, converged=False, is_unidentified=False, notes=notes, mc_stderr=unknown
+        )
+
+    def without_stderr(self) -> "Fit":
+        return dataclasses.replace(
+            self,
+            stderr=self.space.tree_of_changes(np.nan * self.z),
+            covariance=np.nan * self.covariance,
+            intervals=Intervals.unknown(len(self.z)),
+        )
 
     def _columns(self, level: float) -> dict[str, np.ndarray]:
-        lower, upper = self._bounds(level)
+        lower, upper = self.ends(level)
         return {
             "estimate": self.space.values(self.z),
             "stderr": self.space.ravel(self.stderr),
@@ -225,12 +263,12 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
     """Judge the work so far. `moved` says that the quadratic's own step may be taken."""
     z, size = progress.average(), len(progress.z)
     stderr, noise = np.full(size, np.nan), np.full(size, np.nan)
-    covariance, notes = np.broadcast_to(np.nan, (size, size)), []
-    converged = progress.arrived(space.constrained)
+    covariance = np.broadcast_to(np.nan, (size, size))
+    notes: list[str] = []
+    converged = is_unidentified = False
     go_on = "Go on with resume=, and leave num_steps and optimizer out if you gave them."
     if quadratic is None:
-        if not converged:
-            notes.append(f"Not converged: the score has not settled at zero. {go_on}")
+        notes.append(_Shortfall(f"Not converged: the likelihood may still be rising. {go_on}"))
     elif (edge := quadratic.on_boundary).any():
         z, converged = quadratic.z, quadratic.distance <= 2 * NEAR
         slope = np.where(edge, np.nan, space.derivatives(z)[0])
@@ -239,12 +277,12 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         bounds = np.where(values - space.lower < space.upper - values, space.lower, space.upper)
         notes += [
             f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at "
-            f"or next to {bounds[i]:g}, so it has no standard error. Hold it there with js.fixed, "
-            "or use js.profile or js.posterior."
+            f"or next to {bounds[i]:g}, so it has no standard error."
             for i in np.flatnonzero(edge)
         ]
+        notes += [] if converged else [_Shortfall(_distance(quadratic) + go_on)]
     elif not quadratic.definite and np.any(quadratic.flat):
-        z, converged = quadratic.z, False
+        z, is_unidentified = quadratic.z, True
         if quadratic.is_regressed:
             slope = np.where(quadratic.flat, np.nan, space.derivatives(z)[0])
             covariance = quadratic.covariance * np.outer(slope, slope)
@@ -257,12 +295,14 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
             f'tell. Hold an entry with constraints={{"{flat[-1]}": js.fixed}}.'
         )
     elif not quadratic.definite:
-        z, converged = quadratic.z, False
-        notes.append(
-            "Not converged, and no standard errors: the information is not positive definite. "
-            "Either this is no maximum, or a parameter is not identified (fix it with js.fixed), "
-            "or the estimate is too noisy (use more particles)."
-        )
+        z = quadratic.z
+        notes += [
+            _Shortfall(
+                "Not converged: either this is no maximum, or a parameter is not identified (fix "
+                "it with js.fixed), or the scores are too noisy (use more particles)."
+            ),
+            "There are no standard errors, since the information is not positive definite.",
+        ]
     else:
         relative_noise = quadratic.step_noise / quadratic.stderr
         converged = (
@@ -275,14 +315,13 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         left = 0 if moved and converged else quadratic.step
         noise = np.hypot(quadratic.step_noise, left) * slope
         if not converged:
-            notes.append(
-                f"Not converged: the maximum is about {quadratic.distance:.2g} standard errors "
-                f"away, give or take {relative_noise.max():.2g}. {go_on}"
-            )
+            notes.append(_Shortfall(_distance(quadratic) + go_on))
         if (worst := quadratic.relative_stderr_noise.max()) > _TOO_NOISY:
             notes.append(
-                f"The information is noisy: the standard errors may be off by {worst:.0%}. Use "
-                "more particles, or js.information with more replicates."
+                Imprecision(
+                    f"The information is noisy: the standard errors may be off by {worst:.0%}. Use "
+                    "more particles, or js.information with more replicates."
+                )
             )
     return Fit(
         params=space.params(z),
@@ -296,39 +335,16 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         space=space,
         progress=progress,
         likelihood_left=quadratic.gain if quadratic and quadratic.definite else np.nan,
+        intervals=Intervals.unknown(size),
+        is_unidentified=is_unidentified,
     )
 
 
-def fit_on_ridge(space: Space, progress: Progress, quadratic: Quadratic, ridge: Ridge) -> Fit:
-    """At the ridge's highest point, with errors that reach along the ridge.
-
-    Only the observed information at the fit's own point keeps its errors. A regression's curvature
-    along a ridge says more of its design than of the likelihood.
-    """
-    fitted, name = make_fit(space, progress, quadratic, True), space.names[ridge.entry]
-    if quadratic.flat[ridge.entry] and not (ridge.gain or quadratic.definite):
-        return fitted  # It has named that entry as not identified.
-    values = space.values(ridge.within())[:, ridge.entry]
-    note = (
-        f"The likelihood is not quadratic: it has a ridge, mostly in {name}, and falls by "
-        f"{max(ridge.fall, 0):.2g} where a quadratic falls by 2. It stays within 2 of its top "
-        f"at least from {name}={values.min():.3g} to {values.max():.3g}. "
-    )
-    remedy = "The intervals may be too short: use js.profile."
-    if not (ridge.gain or quadratic.is_regressed):
-        return dataclasses.replace(fitted, notes=(*fitted.notes, note + remedy))
-    top, none = ridge.top, 0 * quadratic.step
-    there = quadratic._replace(z=top.z, step=none, step_noise=none, covariance=ridge.covariance)
-    fitted = make_fit(space, progress._replace(z=top.z), there, True)
-    doubt = np.abs(ridge.within(SIGNIFICANT * top.error) - top.z).max(0) + quadratic.step_noise
-    note += f"The fit went on along it, and gained {ridge.gain:.2g}. " * bool(ridge.gain) + remedy
-    rises = ["Not converged: the ridge still rises where the fit left it. Go on with resume=."]
-    return dataclasses.replace(
-        fitted,
-        mc_stderr=space.tree_of_changes(doubt * space.derivatives(top.z)[0]),
-        converged=fitted.converged and ridge.is_closed,
-        notes=(*fitted.notes, note, *rises * (not ridge.is_closed)),
-        likelihood_left=SIGNIFICANT * top.error if ridge.is_closed else np.nan,
+def _distance(quadratic: Quadratic) -> str:
+    noise = (quadratic.step_noise / quadratic.stderr).max()
+    return (
+        f"Not converged: the maximum is about {quadratic.distance:.2g} standard errors away, give "
+        f"or take {noise:.2g}. "
     )
 
 
@@ -348,7 +364,11 @@ def fit_from(content: dict[str, Any], like: Tree) -> Fit:
         content = content | {"minibatches": Minibatches(**own)}
     if own := content.get("starts"):
         content = content | {"starts": Starts(**own)}
+    if own := content.get("identity"):
+        content = content | {"identity": Identity.from_stored(own)}
     return Fit(
+        notes=content["notes"],
+        intervals=_intervals_from(content),
         **{name: content[name] for name in _STORED if name in content},
         **{name: space.tree_of_changes(content[name]) for name in _STORED_TREES},
         params=space.params(content["z"]),
@@ -356,6 +376,14 @@ def fit_from(content: dict[str, Any], like: Tree) -> Fit:
         space=space,
         progress=progress,
     )
+
+
+def _intervals_from(content: dict[str, Any]) -> Intervals:
+    """Before version 3 they were Wald's. Those that a note of that time doubted are left out."""
+    if "intervals" in content:
+        return Intervals.from_stored(content["intervals"])
+    is_doubted = any("js.profile" in note for note in content["notes"]) or not content["converged"]
+    return Intervals(np.full((len(content["z"]), 2), np.nan if is_doubted else 0.0), {})
 
 
 def _trace(space: Space, progress: Progress) -> Trace:

@@ -9,15 +9,16 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxsmooth.data.series import import_pandas
-from jaxsmooth.mle.ridge import FALL
+from jaxsmooth.mle.profiles import signed_root
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.runtime.threads import on_threads
-from jaxsmooth.toolbox.tolerances import DISTINCT
 from jaxsmooth.toolbox.warn import ReliabilityWarning
 
 # Starts lie within so many units of the user's: on the log scale, a unit is a factor of `e`.
 REACH = 2.0
+# A fit ended in another mode if it lies this share of an interval's width outside it.
+_MARGIN = 0.1
 
 
 class Starts(NamedTuple):
@@ -48,17 +49,23 @@ class Starts(NamedTuple):
         ends = ("failed" if np.isnan(x) else f"{x:.2f}" for x in -np.sort(-self.log_likelihood))
         return f"{len(self.errors)} starts ended at {', '.join(ends)}; see starts.to_frame()"
 
-    def other_mode(self, space: Space, z: np.ndarray, stderr: np.ndarray) -> str | None:
-        """A note, if a fit ended about as high and far from `z`, whose errors are given."""
-        gaps = np.nan_to_num(np.abs(space.unconstrained(self.last) - z) / stderr)
-        gaps *= (self.log_likelihood > np.nanmax(self.log_likelihood) - FALL)[:, None]
-        start, entry = np.unravel_index(gaps.argmax(), gaps.shape)
-        note = (
-            f"Start {start} ended about as high, far outside the intervals: at "
-            f"{self.names[entry]}={self.last[start, entry]:.4g}. There is another mode or a ridge. "
-            "See starts.to_frame(), and use js.profile."
+    def other_mode(self, ends: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The entries whose intervals, with these ends, leave out a fit that ended about as high.
+
+        Also return a note, if there are any.
+        """
+        is_high = self.log_likelihood > np.nanmax(self.log_likelihood) - signed_root(0.95) ** 2 / 2
+        margin = _MARGIN * (ends[1] - ends[0])
+        outside = is_high[:, None] & (
+            (self.last < ends[0] - margin) | (self.last > ends[1] + margin)
         )
-        return note if gaps.max() > DISTINCT else None
+        start, entry = np.unravel_index(outside.argmax(), outside.shape)
+        note = (
+            f"Start {start} ended about as high in another mode, at {self.names[entry]}="
+            f"{self.last[start, entry]:.4g}, so no one interval holds for the parameters that "
+            "differ. See starts.to_frame(), and choose a mode with constraints=."
+        )
+        return outside.any(0), note if outside.any() else None
 
 
 def scattered(z: np.ndarray, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,16 +13,17 @@ from jaxsmooth.data.columns import Columns, arranged, columns_of, like_columns
 from jaxsmooth.data.panels import Panel, plain_label
 from jaxsmooth.data.schedule import Schedule, Timing, schedule
 from jaxsmooth.data.series import is_pandas
-from jaxsmooth.model import shapes
+from jaxsmooth.model import modules, shapes
 from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.model import Model
+from jaxsmooth.model.modules import Role
 from jaxsmooth.model.padding import with_missing_rows
 from jaxsmooth.model.panel import PanelProblem
 from jaxsmooth.model.parameters import HoldsNoParams, HoldsParams, Parameters
 from jaxsmooth.model.per_series import PerSeries
 from jaxsmooth.model.problem import Conditional, Problem, Step
 from jaxsmooth.model.reporting import users_inputs
-from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox import limits, staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
 UNTIMED = Timing()
@@ -61,8 +62,7 @@ def bind_on_clock(
         steps, plan = to_steps(model, ys, inputs, timing)
         parameters = to_parameters(params, (), columns_of(ys, inputs))
         problem = Problem(model, parameters, trees.to_device(steps))
-        shapes.check_outputs(problem)
-        return problem, [plan]
+        return dataclasses.replace(problem, model=shapes.traced_model(problem)), [plan]
     names, each, plans = tuple(map(repr, ys.labels)), [], []
     for name, own, given, when in zip(
         names, ys.series, ys.matching(inputs), timing.for_each(ys), strict=True
@@ -94,7 +94,7 @@ def bind_on_clock(
         model, parameters, trees.to_device(steps), None, names, int(np.argmax(lengths))
     )
     try:
-        shapes.check_outputs(target.one_series())
+        target = dataclasses.replace(target, model=shapes.traced_model(target.one_series()))
     except (TypeError, ValueError) as error:
         if unmarked := _as_long_as_the_panel(parameters, len(ys)):
             remedy = f"If {unmarked[0]} has one value for each series, wrap it in js.per_series."
@@ -131,6 +131,7 @@ def to_steps(
     refuse_times(timing)
     ys, inputs = timeline.in_time_order(ys, inputs, name)
     ys, length = series.to_arrays(name, ys)
+    limits.check_rows(length, name)
     if shared and inputs is not None:
         inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
     time = np.arange(1, length + 1, dtype=np.int32)
@@ -164,8 +165,13 @@ def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
     return inputs
 
 
-def to_parameters(params: Tree, series: tuple[Any, ...] = (), columns: Columns = ()) -> Parameters:
-    """Split `params` into arrays and the rest. Lone integers count as real numbers."""
+def to_parameters(
+    params: Tree, series: tuple[Any, ...] = (), columns: Columns = (), trained: Any = None
+) -> Parameters:
+    """Split `params` into arrays and the rest. Lone integers count as real numbers.
+
+    A stored fit says which leaves it `trained`, whatever their module's rule is now.
+    """
     params = params.as_given() if isinstance(params, HoldsParams) else params
     if isinstance(params, HoldsNoParams):
         raise TypeError(
@@ -174,15 +180,20 @@ def to_parameters(params: Tree, series: tuple[Any, ...] = (), columns: Columns =
         )
     found, structure = jax.tree.flatten_with_path(params, lambda x: isinstance(x, PerSeries))
     own = tuple(place for place, (_, leaf) in enumerate(found) if isinstance(leaf, PerSeries))
+    roles = modules.roles(params, lambda x: isinstance(x, PerSeries))
+    if trained is not None:
+        roles = [Role.PARAMETER if own else role for own, role in zip(trained, roles, strict=True)]
     arrays, others = [], []
-    for path, leaf in found:
+    for (path, leaf), role in zip(found, roles, strict=True):
         label = f"params{jax.tree_util.keystr(path)}"
         leaf = like_columns(label, leaf, columns) if is_pandas(leaf) else leaf
-        arrays.append(
-            _to_array(label, leaf.rows(label, series) if isinstance(leaf, PerSeries) else leaf)
-        )
+        given = leaf.rows(label, series) if isinstance(leaf, PerSeries) else leaf
+        if role == Role.BUFFER and trees.is_traced(given):
+            given = jax.lax.stop_gradient(given)
+        arrays.append(None if role == Role.SETTING else _to_array(label, given))
         others.append(leaf if arrays[-1] is None else None)
-    return Parameters(arrays, tuple(others), structure, own, series if own else ())
+    buffers = tuple(place for place, role in enumerate(roles) if role == Role.BUFFER)
+    return Parameters(arrays, tuple(others), structure, own, series if own else (), buffers)
 
 
 def _to_array(label: str, leaf: Any) -> Any:

@@ -81,6 +81,13 @@ class Space:
         less.names = self.names[:index] + self.names[index + 1 :]
         return less
 
+    def starting_at(self, z: np.ndarray) -> "Space":
+        """The same space, for a fit that starts at this point."""
+        moved = copy.copy(self)
+        moved.parameters = self.parameters.updated(self.leaves_at(z))
+        moved._given = self.widened(self.values(z), self._given)
+        return moved
+
     def has_bounds_of(self, other: "Space") -> bool:
         return np.array_equal([self.lower, self.upper], [other.lower, other.upper])
 

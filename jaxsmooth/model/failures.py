@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth.data import precision
 from jaxsmooth.data.ticks import Tick
 from jaxsmooth.model.problem import Conditional, Problem, Step, Target
 from jaxsmooth.model.status import Fault, Status
@@ -85,6 +86,26 @@ _MESSAGES = {
     Status.BAD_VALUE: (
         "The function being averaged (h, a prediction, or the gradient of the model's densities) "
         "is NaN or infinite on a path of positive weight. " + _CHECK
+    ),
+    Status.DENSITY_MISMATCH: (
+        "The method relies on log_transition or log_initial, which does not describe what its "
+        "sampler draws. " + _CHECK
+    ),
+    Status.NOT_SMOOTH: (
+        "The derivative misses a jump that paths cross. Give log_initial and log_transition."
+    ),
+    Status.COLLAPSE: (
+        "The particles do not reach the states that the data ask for. Use more of them, or leave "
+        "the settings out; a call from Python names the rows."
+    ),
+    Status.RARE_OUTCOME: (
+        "The data call for an outcome that bootstrap filters all but never draw. Leave kernel "
+        "out, or use js.pimh(1024, rare_outcomes=True)."
+    ),
+    Status.ROUNDING: f"A state is rounded coarsely beside its noise. {precision.REMEDY}",
+    Status.NOT_CONVERGED: "The fit did not reach the maximum.",
+    Status.POOR_MIXING: (
+        "The chains miss part of the posterior. Reparameterise, or tighten the prior."
     ),
 }
 _OF_NO_SERIES = (Status.NOT_MET, Status.BAD_PRIOR, Status.UNFINISHED)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Self
 
 import jax
 from jax import Array
@@ -19,6 +20,11 @@ class PanelProblem(Conditional):
 
     names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     longest: int = dataclasses.field(default=0, metadata={"static": True})
+    room: float | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def within(self, memory_limit: float) -> Self:
+        # The other half is for the paths and results of all the series.
+        return dataclasses.replace(self, room=memory_limit / 2)
 
     def series(self, index: int) -> Problem:
         steps, own = (
@@ -42,7 +48,7 @@ class PanelProblem(Conditional):
             )
 
         given = self.parameters.own_arrays(), self.steps, self.guide, rows
-        return jax.vmap(of_series)(given) if wide else loops.each(of_series, given)
+        return jax.vmap(of_series)(given) if wide else loops.each(of_series, given, self.room)
 
     def where(self, index: int, wording: str = " in series {}") -> str:
         return wording.format(self.names[index])

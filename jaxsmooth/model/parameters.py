@@ -38,7 +38,8 @@ class HoldsNoParams:
 class Parameters:
     """The user's parameters, with leaves that are not arrays (activations, names) held apart.
 
-    The leaves at the positions `own` have a row for each of the `series`.
+    The leaves at the positions `own` have a row for each of the `series`. Those at `buffers` are
+    arrays that their module does not train.
     """
 
     arrays: list[Any]
@@ -46,6 +47,7 @@ class Parameters:
     structure: Any = dataclasses.field(metadata={"static": True})
     own: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     series: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+    buffers: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def names(self) -> list[str]:
@@ -63,7 +65,7 @@ class Parameters:
     def for_one(self, rows: dict[int, Any]) -> "Parameters":
         """As the series sees them that has these rows of `own_arrays`."""
         arrays = [rows.get(position, array) for position, array in enumerate(self.arrays)]
-        return Parameters(arrays, self.others, self.structure)
+        return Parameters(arrays, self.others, self.structure, buffers=self.buffers)
 
     def layout(self, free: tuple[bool, ...], num_series: int) -> Layout:
         """Of the free entries, as one vector."""
@@ -82,10 +84,12 @@ class Parameters:
         return self.structure.unflatten([other if a is None else a for a, other in pairs])
 
     def reals(self) -> list[Any]:
-        """The floating-point leaves, with `None` in the place of every other."""
+        """The floating-point leaves that can be trained, with `None` for every other."""
         return [
-            a if a is not None and jnp.issubdtype(a.dtype, jnp.floating) else None
-            for a in self.arrays
+            a
+            if a is not None and jnp.issubdtype(a.dtype, jnp.floating) and place not in self.buffers
+            else None
+            for place, a in enumerate(self.arrays)
         ]
 
     def free_leaves(self, free: tuple[bool, ...]) -> list[Any]:

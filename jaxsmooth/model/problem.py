@@ -88,6 +88,10 @@ class Target:
         """And no guide."""
         raise NotImplementedError
 
+    def within(self, memory_limit: float) -> Self:
+        """The same target, whose series run side by side only as far as this many bytes allow."""
+        return self
+
     def one_series(self) -> "Problem":
         """A series that stands for all in checks and predictions."""
         raise NotImplementedError
@@ -103,6 +107,11 @@ class Target:
     def given(self, point: Tree) -> tuple["Conditional", Tree]:
         """The series or panel at the parameters of a draw, and that draw's path."""
         return self.typical(), point
+
+    @property
+    def prior_functions(self) -> tuple[Any, ...]:
+        """Any functions of the user's that make this law, beside the model's."""
+        return ()
 
     def identifying(self) -> Tree:
         """The arrays that tell one problem from another. Stored results depend on their order."""

@@ -1,5 +1,6 @@
-"""Checks of the shapes and dtypes that a model's functions return. They also run under `jit`."""
+"""Tracing a model's functions at each call, and checking the shapes that they return."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxsmooth.model.model import Model, Proposal, require
-from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.model.reporting import users_inputs
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import limits, trees
+from jaxsmooth.toolbox.backend import programs
 from jaxsmooth.toolbox.backend.keys import any_key
+from jaxsmooth.toolbox.backend.snapshots import Snapshot
 from jaxsmooth.toolbox.trees import Tree
 
 _ARGUMENTS = {
@@ -44,7 +47,7 @@ def check_fields(model: Any) -> None:
 
 
 def check_function(name: str, function: Any) -> None:
-    """Refuse what cannot key JAX's cache of compiled programs."""
+    """Refuse what cannot be called, or cannot be told from other functions by a hash."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, but is {function!r}.")
     try:
@@ -61,24 +64,15 @@ def describe(tree: Tree) -> str:
     return str(text).replace("'", "")
 
 
-def check_outputs(problem: Problem) -> None:
-    """Trace each function once, and refuse a wrong result."""
-    jax.eval_shape(_call_all, problem)
-
-
 def check_observation_sampler(problem: Problem, purpose: str) -> None:
     """A draw must have the shape of a row of `ys`, or be one measurement that the row repeats."""
     if (observe := problem.model.sample_observation) is None:
         return
-
-    def both(problem: Problem, x: Tree) -> Tree:
-        _, y, u, _ = trees.row(problem.steps, 0)
-        arguments = any_key(), x, problem.params, u
-        if not _accepts(observe, arguments):
-            raise TypeError(_wrong_arguments("sample_observation", observe))
-        return observe(*arguments), y
-
-    drawn, row = jax.eval_shape(both, problem, problem.state_shape())
+    _, row, u, _ = first_step(problem)
+    if not isinstance(observe, Snapshot):
+        given = _key(), problem.state_shape(), problem.params, u
+        observe = _snapshot("sample_observation", observe, given, u)
+    drawn = observe.trace.result
     pairs = zip(jax.tree.leaves(drawn), jax.tree.leaves(row), strict=True)
     structures: Any = jax.tree.structure(drawn), jax.tree.structure(row)
     if structures[0] != structures[1] or not all(
@@ -90,60 +84,89 @@ def check_observation_sampler(problem: Problem, purpose: str) -> None:
         )
 
 
-def _call_all(problem: Problem) -> None:
+def first_step(problem: Problem) -> Step:
+    """The shapes of one row of the data."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), problem.steps)
+
+
+def traced_model(problem: Problem) -> Model:
+    """The problem's model as it computes now: a snapshot of each function, whose shapes are right.
+
+    All later analysis and every program run these snapshots, and are keyed by them.
+    """
     model, params = problem.model, problem.params
-    _, y, u, _ = trees.row(problem.steps, 0)
+    _, y, u, _ = first_step(problem)
 
-    def call(name: str, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        try:
-            return function(*arguments)
-        except Exception as error:
-            if isinstance(error, TypeError) and not _accepts(function, arguments):
-                raise TypeError(_wrong_arguments(name, function)) from None
-            if (
-                users_inputs(u) is None
-                and "NoneType" in str(error)
-                and not name.endswith("initial")
-            ):
-                raise TypeError(
-                    f"model.{name} fails on None ({error}). If it reads u, pass inputs=, with a "
-                    "row for each row of ys."
-                ) from error
-            error.add_note(
-                f"Raised by model.{name}. It is traced by JAX for one particle; "
-                "help(js.Model) lists its arguments."
-            )
-            raise
-
-    def sampler(name: str, function: Callable[..., Tree], *arguments: Any) -> None:
-        found = call(name, function, any_key(), *arguments)
-        if describe(found) != describe(x):
+    def sampler(name: str, function: Callable[..., Tree], *arguments: Any) -> Snapshot:
+        found = _snapshot(name, function, (_key(), *arguments), u)
+        if describe(found.trace.result) != describe(x):
             raise TypeError(
                 f"model.{name} must keep the state's structure, shape and dtype: expected "
-                f"{describe(x)}, as from sample_initial, but found {describe(found)}."
+                f"{describe(x)}, as from sample_initial, but found {describe(found.trace.result)}."
             )
+        return found
 
-    def density(name: str, function: Callable[..., Tree] | None, *arguments: Any) -> None:
-        found = 0.0 if function is None else call(name, function, *arguments)
-        if not jax.tree_util.all_leaves([found]) or jnp.ndim(found) != 0:
+    def density(name: str, function: Callable[..., Tree] | None, *arguments: Any) -> Any:
+        if function is None or y is None:  # A simulation uses the samplers alone.
+            return None
+        found = _snapshot(name, function, arguments, u)
+        if not jax.tree_util.all_leaves([result := found.trace.result]) or result.shape:
             raise TypeError(
-                f"model.{name} must return a scalar, shape (), but returned {describe(found)}. "
+                f"model.{name} must return a scalar, shape (), but returned {describe(result)}. "
                 "Sum the log density over its components."
             )
+        return found
 
-    x = call("sample_initial", model.sample_initial, any_key(), params)
-    if trees.size(x := jax.tree.map(jnp.asarray, x)) == 0:
+    start = _snapshot("sample_initial", model.sample_initial, (_key(), params), u)
+    if trees.size(x := start.trace.result) == 0:
         raise TypeError("model.sample_initial must return a state, but returned nothing.")
-    sampler("sample_transition", model.sample_transition, x, params, u)
-    if y is None:
-        return  # A simulation uses the samplers alone.
-    density("log_observation", model.log_observation, y, x, params, u)
-    density("log_transition", model.log_transition, x, x, params, u)
-    density("log_initial", model.log_initial, x, params)
-    density("log_lookahead", model.log_lookahead, y, x, params, u)
-    if model.proposal is not None:
-        sampler("proposal.sample", model.proposal.sample, x, y, params, u)
-        density("proposal.log_density", model.proposal.log_density, x, x, y, params, u)
+    limits.check_state(trees.size(x))
+    traced = Model(
+        start,
+        sampler("sample_transition", model.sample_transition, x, params, u),
+        density("log_observation", model.log_observation, y, x, params, u),
+        density("log_transition", model.log_transition, x, x, params, u),
+        density("log_initial", model.log_initial, x, params),
+        log_lookahead=density("log_lookahead", model.log_lookahead, y, x, params, u),
+        sample_observation=model.sample_observation,
+        observes_initial=model.observes_initial,
+    )
+    if model.proposal is not None and y is not None:
+        proposal = Proposal(
+            sampler("proposal.sample", model.proposal.sample, x, y, params, u),
+            density("proposal.log_density", model.proposal.log_density, x, x, y, params, u),
+        )
+        traced = traced._replace(proposal=proposal)
+    if model.sample_observation is not None:
+        with contextlib.suppress(Exception):  # Its faults are named by the calls that need it.
+            observe = Snapshot(model.sample_observation, _key(), x, params, u)
+            traced = traced._replace(sample_observation=observe)
+    programs.keep(programs.Weakly.of(traced))
+    return traced
+
+
+def _key() -> Any:
+    return jax.eval_shape(any_key)
+
+
+def _snapshot(
+    name: str, function: Callable[..., Tree], arguments: tuple[Any, ...], u: Tree
+) -> Snapshot:
+    try:
+        return Snapshot(function, *arguments)
+    except Exception as error:
+        if isinstance(error, TypeError) and not _accepts(function, arguments):
+            raise TypeError(_wrong_arguments(name, function)) from None
+        if users_inputs(u) is None and "NoneType" in str(error) and not name.endswith("initial"):
+            raise TypeError(
+                f"model.{name} fails on None ({error}). If it reads u, pass inputs=, with a "
+                "row for each row of ys."
+            ) from error
+        error.add_note(
+            f"Raised by model.{name}. It is traced by JAX for one particle; "
+            "help(js.Model) lists its arguments."
+        )
+        raise
 
 
 def _accepts(function: Callable[..., Tree], arguments: tuple[Any, ...]) -> bool:

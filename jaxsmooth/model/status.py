@@ -26,23 +26,30 @@ class Status(enum.IntEnum):
     BAD_SETTINGS = 10
     GUIDE_IN_DOUBT = 11
     BAD_PRIOR = 12
+    DENSITY_MISMATCH = 13
+    NOT_SMOOTH = 14
+    COLLAPSE = 15
+    RARE_OUTCOME = 16
+    ROUNDING = 17
+    NOT_CONVERGED = 18
+    POOR_MIXING = 19
 
 
 class Caveat(enum.IntFlag):
-    """The bits of a result's `caveats`: what a call from Python warns of, as a value.
+    """The bits of a result's `caveats`: what else there is to know of it.
 
     Attributes:
-        FEW_REPLICATES: too few for honest errors.
+        FEW_REPLICATES: so few that the standard errors are themselves noisy.
         HEAVY_TAILS: one replicate, or the bias correction, makes most of the variance.
-        STUCK: the chains hardly move at some entry.
-        COLLAPSE: the weights of the particles collapse at some row.
-        RARE_OUTCOME: the data call for an outcome that the particles seldom draw.
-        DENSITY: `log_transition` does not match its sampler, or part of the move is noiseless.
-        START: the data conflict with `sample_initial`.
-        ROUNDING: a state is rounded coarsely beside its noise.
-        NOISY_LIKELIHOOD: the log-likelihood of `js.filter` may be far too low.
-        FELL_BACK: the guide failed its checks, and bootstrap particles ran in the place of `kernel`
-            or `method`. That is no reason to doubt the result.
+        STUCK: the chains hardly move at some entry, so its error is large.
+        COLLAPSE: the weights collapse at some row. Either the status says so, or `js.filter` leaves
+            that row NaN, or its earlier particles are thinning out.
+        RARE_OUTCOME: goes with `Status.RARE_OUTCOME`.
+        DENSITY: `log_transition` does not match its sampler. If it was used, the status says so.
+        START: the data conflict with `sample_initial`. The result is that of the model as stated.
+        ROUNDING: goes with `Status.ROUNDING`.
+        NOISY_LIKELIHOOD: the log-likelihood of `js.filter` has a larger error than was aimed at.
+        FELL_BACK: the guide failed its checks, and bootstrap particles ran in its place.
 
     Example:
         >>> js.Caveat(10)
@@ -64,6 +71,17 @@ class Caveat(enum.IntFlag):
     def _missing_(cls, value: Any) -> Any:
         """So that it takes a result's array too."""
         return super()._missing_(value) if isinstance(value, int) else cls(int(value))
+
+    @classmethod
+    def of_status(cls, code: Any) -> Any:
+        """The bit of the same meaning as this status, if there is one."""
+        pairs = {
+            Status.DENSITY_MISMATCH: cls.DENSITY,
+            Status.COLLAPSE: cls.COLLAPSE,
+            Status.RARE_OUTCOME: cls.RARE_OUTCOME,
+            Status.ROUNDING: cls.ROUNDING,
+        }
+        return sum(bit.where(code == status) for status, bit in pairs.items())
 
     def where(self, condition: Any) -> Any:
         return condition * np.int32(self)

@@ -1,7 +1,5 @@
 """An epidemic in whole people, which can only be simulated."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +11,7 @@ from jaxsmooth.toolbox import arguments
 from jaxsmooth.toolbox.trees import Tree
 
 
-def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
+def sir(population: int, *, infected: int = 1, substeps: int = 4, background: float = 0.0) -> Model:
     """The stochastic susceptible-infected-recovered model, from `infected` people at time 0.
 
     A time step is `substeps` steps of length `h`, each of which draws from the same state
@@ -22,7 +20,8 @@ def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
         recoveries ~ Binomial(I, 1 - exp(-gamma h))
 
     and `y ~ Poisson(reporting I + background)`. The state is a dict of the integers `S` and `I`.
-    `params` has `beta` and `gamma`, and may have `reporting` (1) and `background` (0.1). It has no
+    `params` has `beta` and `gamma`, and may have `reporting` (1) and `background`, which is
+    otherwise that argument. It has no
     transition density. For other flows or reports, see `compartments`.
 
     Several columns of `ys` are repeated measurements of the one state; for separate series, use
@@ -32,11 +31,10 @@ def sir(population: int, *, infected: int = 1, substeps: int = 4) -> Model:
     first = arguments.count("infected", infected, 1)
     if first > size:
         raise ValueError(f"infected must not exceed population, but they are {first} and {size}.")
-    return _sir(size, first, arguments.count("substeps", substeps, 1))
+    return _sir(size, first, arguments.count("substeps", substeps, 1), background)
 
 
-@functools.cache
-def _sir(population: int, infected: int, substeps: int) -> Model:
+def _sir(population: int, infected: int, substeps: int, background: float) -> Model:
     def sample_transition(key: Array, x: Tree, p: Tree, u: Tree) -> Tree:
         def substep(counts: Array, key: Array) -> tuple[Array, None]:
             hazards = jnp.stack([p["beta"] * counts[1] / population, p["gamma"]]) / substeps
@@ -51,7 +49,7 @@ def _sir(population: int, infected: int, substeps: int) -> Model:
         return {"S": susceptible, "I": ill}
 
     def rate(x: Tree, p: Tree) -> Array:
-        return p.get("reporting", 1.0) * x["I"] + p.get("background", 0.1)
+        return p.get("reporting", 1.0) * x["I"] + p.get("background", background)
 
     def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
         return observed_part(lambda y: log_count(y, rate(x, p)), y)

@@ -12,7 +12,7 @@ from jaxsmooth.data.schedule import Clock
 from jaxsmooth.model.continuous import on_clock
 from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_count, sample_count
-from jaxsmooth.models.parts import observed_part, remembered
+from jaxsmooth.models.parts import observed_part
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
 
@@ -44,6 +44,7 @@ def compartments(
     start_time: Any = None,
     time_unit: str = "day",
     carries_over: bool = False,
+    background: float = 0.0,
     log_observation: Callable[..., Any] | None = None,
     sample_observation: Callable[..., Any] | None = None,
 ) -> Model:
@@ -52,7 +53,7 @@ def compartments(
     In each of a time step's `substeps`, of length `h`, an individual whose rates add up to `r`
     leaves with chance `1 - exp(-r h)`, by one flow in proportion to its rate. A report has the mean
     `reporting count + background`. It is Poisson, or if `params` has `dispersion`, negative
-    binomial with the variance `mean + dispersion mean^2`. `reporting` is 1 and `background` 0.1
+    binomial with the variance `mean + dispersion mean^2`. `reporting` is 1 and `background` 0
     unless `params` has them, and each of the three may have an entry for each column of `ys`.
 
     The state is a dict of whole-valued reals: the compartments, and for each observed flow, under
@@ -72,6 +73,7 @@ def compartments(
             like one from `js.from_sde`, whose `start_time` and `time_unit` it takes. Rates are for
             one unit of time, and a flow is counted from one row of `ys` to the next.
         carries_over: with `dt`, whether a flow that a row leaves NaN goes into its next report.
+        background: the mean of false reports, if `params` does not have it.
         log_observation: your own law of reports, `(y, x, params, u) -> scalar`. The flows that
             `observes` names are in `x`.
         sample_observation: `(key, x, params, u) -> y`, to go with it.
@@ -114,10 +116,17 @@ def compartments(
         counted = {n: seen.index(n) if carries_over else None for n in seen if n not in start}
         clock = clock._replace(accumulates=tuple(counted.items()))
     reports = log_observation, sample_observation
-    return _model(tuple(start.items()), parsed, tuple(seen), clock or count, reports)
+    return _model(tuple(start.items()), parsed, tuple(seen), clock or count, reports, background)
 
 
-def seir(population: int, *, exposed: int = 0, infected: int = 1, substeps: int = 4) -> Model:
+def seir(
+    population: int,
+    *,
+    exposed: int = 0,
+    infected: int = 1,
+    substeps: int = 4,
+    background: float = 0.0,
+) -> Model:
     """An epidemic with a latent stage, seen through its new cases, `"E -> I"`.
 
     The susceptible are exposed at the rate `beta I / population`, fall ill at the rate `sigma` and
@@ -131,14 +140,13 @@ def seir(population: int, *, exposed: int = 0, infected: int = 1, substeps: int 
     }
     if sum(first.values()) > size:
         raise ValueError(f"exposed and infected must not exceed the population of {size}.")
-    flows: dict[str, Given] = {"S -> E": _mass_action(size), "E -> I": "sigma", "I ->": "gamma"}
+    flows: dict[str, Given] = {
+        "S -> E": lambda x, p, u: p["beta"] * x["I"] / size,
+        "E -> I": "sigma",
+        "I ->": "gamma",
+    }
     start = {"S": size - sum(first.values()), **first}
-    return compartments(start, flows, observes="E -> I", substeps=substeps)
-
-
-@functools.cache
-def _mass_action(population: int) -> Callable[..., Array]:
-    return lambda x, p, u: p["beta"] * x["I"] / population
+    return compartments(start, flows, observes="E -> I", substeps=substeps, background=background)
 
 
 def _ends(name: str, start: Mapping[str, Given]) -> tuple[str, str]:
@@ -151,13 +159,13 @@ def _ends(name: str, start: Mapping[str, Given]) -> tuple[str, str]:
     return source, target
 
 
-@remembered
 def _model(
     start: tuple[tuple[str, Given], ...],
     flows: tuple[_Flow, ...],
     seen: tuple[str, ...],
     substeps: int | Clock,
     reports: tuple[Any, Any],
+    background: float,
 ) -> Model:
     counted = [flow.name for flow in flows if flow.name in seen]
 
@@ -181,7 +189,9 @@ def _model(
 
     def report(x: Tree, p: Tree) -> tuple[Array, Array | None]:
         counts = x[seen[0]] if len(seen) == 1 else jnp.stack([x[name] for name in seen])
-        return p.get("reporting", 1.0) * counts + p.get("background", 0.1), p.get("dispersion")
+        return p.get("reporting", 1.0) * counts + p.get("background", background), p.get(
+            "dispersion"
+        )
 
     def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
         if len(seen) > 1 and jnp.shape(y) != (len(seen),):
@@ -233,7 +243,8 @@ def _counts(
         left = [n for own, n in zip(routes, left, strict=True) if len(own) > 1]
         if routes := [own for own in routes if len(own) > 1]:
             shares = [hazards[own[0]] / jnp.where(total(own) == 0, 1, total(own)) for own in routes]
-            taken = list(together(left, shares))
+            # Division need not be exact on an accelerator, and a chance above one gives NaN.
+            taken = list(together(left, [jnp.minimum(share, 1) for share in shares]))
             counts |= {own[0]: n for own, n in zip(routes, taken, strict=True)}
             left = [n - some for n, some in zip(left, taken, strict=True)]
             routes = [own[1:] for own in routes]

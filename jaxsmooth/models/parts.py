@@ -1,6 +1,5 @@
 """Pieces that the ready-made models share."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,6 @@ from jax.scipy.stats import norm
 from jaxsmooth.model.model import Model
 from jaxsmooth.toolbox.backend.matrices import lower_root
 from jaxsmooth.toolbox.trees import Tree
-
-#: For models of endless variety: the last few keep their compiled programs when built again.
-remembered = functools.lru_cache(8)
 
 
 def observed_part(log_density: Callable[[Array], Array], y: Array) -> Array:

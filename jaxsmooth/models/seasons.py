@@ -57,8 +57,10 @@ class Waves(NamedTuple):
             )
         sd = jnp.repeat(jnp.broadcast_to(sd, (len(self.periods),)), np.array(self.harmonics))
         turns = [j / p for p, n in zip(*self, strict=True) for j in range(1, n + 1)]
-        cosine, sine = (f(2 * np.pi * np.array(turns)).tolist() for f in (np.cos, np.sin))
-        (first, second), cosine, sine = x["waves"], jnp.array(cosine), jnp.array(sine)
+        cosine, sine = (
+            jnp.array(f(2 * np.pi * np.array(turns)).tolist()) for f in (np.cos, np.sin)
+        )
+        first, second = x["waves"]
         turned = jnp.stack([cosine * first + sine * second, cosine * second - sine * first])
         return self._state(turned + sd[None] * z.reshape(2, -1))
 

@@ -13,7 +13,7 @@ from jaxsmooth.data import series, tables
 from jaxsmooth.data.panels import Panel
 from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_binomial, log_count, log_poisson, sample_count
-from jaxsmooth.models.parts import normal, observed_part, remembered
+from jaxsmooth.models.parts import normal, observed_part
 from jaxsmooth.models.seasons import Dummies, Waves, seasonal
 from jaxsmooth.toolbox import arguments, trees
 from jaxsmooth.toolbox.trees import Tree
@@ -88,7 +88,6 @@ def _vague_start(ys: Tree, observation: str, trials: int | None) -> tuple[float,
     return (float(np.log((mean + 0.5) / (trials - mean + 0.5))) if trials else 0.0), 10.0
 
 
-@remembered
 def _structural(
     observation: str,
     slope: bool,

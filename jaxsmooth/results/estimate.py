@@ -24,23 +24,41 @@ from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import archive, arguments, staging, trees
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
+from jaxsmooth.tracing.fingerprint import Fingerprint
 
 
 class Identity(NamedTuple):
-    """A hash of the parameters and data, and what the model and `h` give on fixed random input."""
+    """What tells one problem from another.
+
+    Attributes:
+        digest: a hash of the parameters and data.
+        signature: what the model and `h` give on fixed random input.
+        fingerprint: their trace and constants; `None` in a file of version 4 or earlier.
+        draws_counts: whether the model draws whole numbers.
+    """
 
     digest: Any
     signature: Any
+    fingerprint: Fingerprint | None = None
+    draws_counts: Any = False
+
+    @classmethod
+    def from_stored(cls, fields: dict[str, Any]) -> "Identity":
+        own = fields.get("fingerprint")
+        return cls(**fields | {"fingerprint": own and Fingerprint(**own)})
 
 
 class Record(NamedTuple):
-    """What refining a result needs. `request` is the key's two words, the first index and `R`."""
+    """What refining a result needs. `request` is the key's two words, the first index and `R`.
+
+    If it `is_exact`, every replicate is the exact mean, and differs only by round-off.
+    """
 
     identity: Identity
     request: Any
     streams: Any
     moments: Moments
+    is_exact: Any = False
 
 
 class Evidence(NamedTuple):
@@ -75,7 +93,7 @@ class Estimate(HoldsNoParams):
         meeting_times: `[R]`; -1 where the chains did not meet.
         cost: `[R]` filter sweeps, the paper's `C / N`.
         status: a `Status` code.
-        caveats: `Caveat` bits, for reasons not to trust a result whose status is `OK`.
+        caveats: `Caveat` bits, such as the reason why the error is large.
         signed_paths: `SignedPaths`, if the run kept any.
         kernel: the kernel that was used.
         k: the first iteration averaged.
@@ -155,15 +173,13 @@ class Estimate(HoldsNoParams):
         After `js.posterior`, it is `h(params, path)`. On a panel, `h` is applied to each series,
         with its own value of any per-series parameter. After `js.predict` it sees its rows alone.
         With `each_series=False` it is applied once, to all of them along a leading axis, as for the
-        difference between two.
+        difference between two. Shorter predictions then end in NaN.
         """
         if self.labels.series and not each_series:
-            if len(self._lengths) > 1:
-                warn(
-                    "The series have different lengths, so h sees the shorter ones with their last "
-                    "prediction repeated. With each_series=True it sees each one's own rows."
-                )
-            return dataclasses.replace(self, labels=self.labels._replace(series=())).expectation(h)
+            whole = dataclasses.replace(self, labels=self.labels._replace(series=()))
+            if len(self._lengths) == 1 or self.observations is None:
+                return whole.expectation(h)
+            return whole.expectation(lambda rows: h(jax.tree.map(self._nan_beyond_ends, rows)))
         h, signed = self._on_points(h), self._signed()
         with full_precision():
             values = signed_paths.values(signed, h)
@@ -175,10 +191,7 @@ class Estimate(HoldsNoParams):
 
     def posterior_sd(self) -> Tree:
         """The standard deviation given the data, of each entry of `mean`: a state, or of `h`."""
-        signed, mean = self._for_bands(), self.mean
-        if signed_draws(self) is None:
-            mean = summaries.summarise(signed_paths.evaluate(signed, lambda point: point))[0]
-        return self._or_nan(signed_paths.standard_deviation(signed, mean))
+        return self._or_nan(signed_paths.standard_deviation(self._for_bands(), self.mean))
 
     def posterior_quantile(self, level: float) -> Tree:
         """A quantile of each entry given the data."""
@@ -340,6 +353,19 @@ class Estimate(HoldsNoParams):
             observations=None,
         )
 
+    def failed(self, status: Any) -> "Estimate":
+        """The same run with this status, and so with no mean unless that is `OK`."""
+        code = staging.namespace(status).asarray(status, np.int32)
+        caveats = self.caveats | Caveat.of_status(code)
+        marked = dataclasses.replace(self, status=trees.to_device(code), caveats=caveats)
+        return dataclasses.replace(
+            marked, mean=marked._or_nan(self.mean), stderr=marked._or_nan(self.stderr)
+        )
+
+    def _nan_beyond_ends(self, rows: Array) -> Array:
+        is_own = np.arange(rows.shape[1]) < self.labels.lengths[:, None]
+        return jnp.where(trees.align(is_own, rows), rows, jnp.nan)
+
     def _quantiles(self, *levels: float) -> list[Tree]:
         found = signed_paths.quantiles(self._for_bands(), levels)
         return [self._or_nan(trees.row(found, index)) for index in range(len(levels))]
@@ -356,13 +382,13 @@ class Estimate(HoldsNoParams):
         )
 
     def _for_bands(self) -> SignedPaths:
-        paths, draws = self._signed(), signed_draws(self)
-        if draws is None:
-            warn(
-                "This result holds no values of h, so this describes the states and not its mean. "
-                "Call expectation(h) first, with an h of modest size."
+        self._signed()
+        if (draws := signed_draws(self)) is None:
+            raise ValueError(
+                "This result holds paths, but no values of h. Call expectation(h) first, with an "
+                "h of modest size; or for the states, expectation(lambda path: path)."
             )
-        return draws or paths
+        return draws
 
     def _signed(self) -> SignedPaths:
         if self.signed_paths is None:

@@ -17,7 +17,7 @@ from jaxsmooth.mcmc.kernels.pimh import PIMH, pimh
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.toolbox import archive
 
-FORMAT, VERSION = "jaxsmooth.Estimate", 4
+FORMAT, VERSION = "jaxsmooth.Estimate", 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,19 +66,23 @@ def kernel_from(content: dict[str, Any]) -> Kernel:
 
 def read(path: str | os.PathLike[str], versions: dict[str, int]) -> dict[str, Any]:
     """The content of a file in one of these formats, up to its newest version."""
-    with open(path, "rb") as file, blamed(path):
-        content = archive.read(file)
-        name, version = content["format"], int(content["version"])
-        if not name.startswith("jaxsmooth."):
-            raise KeyError("format")
-    if name not in versions:
-        raise ValueError(f"{os.fspath(path)} holds a {name}, not a {' or a '.join(versions)}.")
-    if version > versions[name]:
-        raise ValueError(
-            f"{os.fspath(path)} has format version {version}, which is newer than the version "
-            f"{versions[name]} that this jaxsmooth reads. Upgrade jaxsmooth."
-        )
-    return content
+    with open(path, "rb") as file:
+        # These come first, since the rest of a newer file may hold what this release cannot read.
+        with blamed(path):
+            heading = archive.read(file, only=("format", "version"))
+            name, version = heading["format"], int(heading["version"])
+            if not name.startswith("jaxsmooth."):
+                raise KeyError("format")
+        if name not in versions:
+            raise ValueError(f"{os.fspath(path)} holds a {name}, not a {' or a '.join(versions)}.")
+        if version > versions[name]:
+            raise ValueError(
+                f"{os.fspath(path)} has format version {version}, which is newer than the version "
+                f"{versions[name]} that this jaxsmooth reads. Upgrade jaxsmooth."
+            )
+        file.seek(0)
+        with blamed(path):
+            return archive.read(file)
 
 
 @contextlib.contextmanager

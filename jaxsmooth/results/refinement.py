@@ -9,14 +9,16 @@ import numpy as np
 from jaxsmooth.model.status import Caveat, Status
 from jaxsmooth.results.estimate import Estimate, Identity, Record
 from jaxsmooth.results.signed_paths import SignedPaths
-from jaxsmooth.results.summaries import stored, summarise
+from jaxsmooth.results.summaries import covering_round_off, stored, summarise
 from jaxsmooth.runtime.ledger import Ledger, Moments, Rows
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
+from jaxsmooth.tracing import fingerprint
 
 SETTINGS = ("kernel", "k", "m", "lag")
 #: With fewer than this, standard errors are unreliable.
 FEW_REPLICATES = 10
+_IN_DIGEST = "params, ys, inputs, precision or the shape of h"
 
 
 class Shapes(NamedTuple):
@@ -40,6 +42,10 @@ def filled(blank: Estimate, ledger: Ledger, shapes: Shapes, status: Status) -> E
     else:
         variance = moments.squares[0] / (moments.count * (moments.count - 1) or np.nan)
         mean, stderr = stored(moments.mean[0], np.sqrt(variance), dtype)
+
+    if record.is_exact:
+        errors = covering_round_off(*(trees.unravel(x, shapes.value) for x in (mean, stderr)))
+        stderr = ravel_rows(errors, 0)
 
     def as_tree(vector: Any) -> Tree:
         return trees.to_device(trees.unravel(vector, shapes.value))
@@ -86,12 +92,16 @@ def open_record(result: Any) -> Record:
     return result.record
 
 
-def check_same_problem(first: Identity, second: Identity, action: str) -> None:
+def check_same_problem(
+    first: Identity, second: Identity, action: str, in_digest: str = _IN_DIGEST
+) -> None:
     """Refuse to mix estimates of different things."""
     if not np.array_equal(first.digest, second.digest):
-        differs = "params, ys, inputs, precision or the shape of h"
-    elif np.shape(first.signature) != np.shape(second.signature) or not np.allclose(
-        first.signature, second.signature, rtol=1e-5, atol=1e-5
+        differs = in_digest
+    elif not fingerprint.are_of_one_model(
+        (first.fingerprint, second.fingerprint),
+        (first.signature, second.signature),
+        bool(first.draws_counts),
     ):
         differs = "the model or h, or the prior"
     else:

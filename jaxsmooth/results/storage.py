@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsmooth.mcmc.kernels.guided import GuidedBlocks
 from jaxsmooth.model.bind import to_parameters
@@ -15,7 +16,6 @@ from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 _VALUES = ("mean", "stderr", "estimates", "signed_values")
 
@@ -28,11 +28,7 @@ def estimate_from(content: dict[str, Any], path: str | os.PathLike[str], like: T
     with files.blamed(path):
         result = _from_content(content)
     if content["version"] <= 3 and _was_rounded_down(result):
-        warn(
-            f"The means in {os.fspath(path)} are about 0.5 too low: the release that wrote it "
-            f"rounded those of whole numbers down under {result.kernel}. Run it afresh. Its "
-            "signed paths are sound, so its expectation() and its bands hold."
-        )
+        result = _from_signed_paths(result)
     return result if like is None else _restructured(result, jax.tree.structure(like))
 
 
@@ -41,8 +37,10 @@ def _from_content(content: dict[str, Any]) -> Estimate:
     record, signed = content["record"], content["signed_paths"]
     evidence = content.get("evidence")
     if record is not None:
-        identity, moments = Identity(**record["identity"]), Moments(**record["moments"])
-        record = Record(identity, record["request"], record["streams"], moments)
+        identity, moments = Identity.from_stored(record["identity"]), Moments(**record["moments"])
+        record = Record(
+            identity, record["request"], record["streams"], moments, record.get("is_exact", False)
+        )
     return Estimate(
         **{name: trees.to_device(content[name]) for name in STORED_ARRAYS},
         **{name: content[name] for name in ("k", "m", "lag")},
@@ -62,6 +60,18 @@ def _was_rounded_down(result: Estimate) -> bool:
     paths = jax.tree.leaves(result.signed_paths and result.signed_paths.paths)
     has_integers = any(leaf.dtype.kind != "f" for leaf in paths)
     return isinstance(result.kernel, GuidedBlocks) and result.holds_states and has_integers
+
+
+def _from_signed_paths(result: Estimate) -> Estimate:
+    """The release that wrote this rounded each replicate's mean down. Its paths are sound."""
+    assert result.signed_paths is not None
+    paths, weights = result.signed_paths
+    estimates = jax.tree.map(lambda x: np.einsum("rk,rk...->r...", weights, x * 1.0), paths)
+    mended = result.with_estimates(jax.tree.map(lambda x: x.astype(weights.dtype), estimates))
+    rows = np.tile(trees.ravel_rows(estimates, 1), (2, 1, 1))
+    moments = Moments(len(weights), rows.mean(1), len(weights) * rows.var(1))
+    record = result.record and result.record._replace(moments=moments)
+    return dataclasses.replace(mended, record=record, holds_states=True)
 
 
 def _restructured(result: Estimate, structure: Any) -> Estimate:

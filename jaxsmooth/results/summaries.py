@@ -9,6 +9,9 @@ import numpy as np
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
+# The forward-backward algorithm loses up to so many roundings of each chance.
+_ROUNDINGS_OF_ENTRY = 32
+
 
 def summarise(estimates: Tree, dtype: Any = None) -> tuple[Tree, Tree]:
     """The mean along the leading axis, and its standard error."""
@@ -23,6 +26,17 @@ def stored(mean: np.ndarray, stderr: np.ndarray, dtype: Any) -> tuple[np.ndarray
     """Both in a precision that may be lower. The error bar then covers that rounding, too."""
     rounded = np.asarray(mean).astype(dtype)
     return rounded, np.asarray(np.hypot(stderr, rounded - mean)).astype(dtype)
+
+
+def covering_round_off(mean: Tree, stderr: Tree) -> Tree:
+    """Errors for a mean that was computed exactly, whose replicates show no spread."""
+
+    def of_leaf(centre: Any, error: Any) -> Any:
+        xp, size = staging.namespace(centre, error), abs(centre)
+        roundings = _ROUNDINGS_OF_ENTRY * size + size.max(initial=1)
+        return xp.maximum(error, np.finfo(error.dtype).eps * roundings)
+
+    return jax.tree.map(of_leaf, mean, stderr)
 
 
 def interval(mean: Tree, stderr: Tree, factor: float) -> tuple[Tree, Tree]:

@@ -22,6 +22,7 @@ from jaxsmooth.runtime.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_short_vectors, of_small_arrays
+from jaxsmooth.toolbox.backend.platforms import is_on_host
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
 from jaxsmooth.tracing import form
 
@@ -37,10 +38,12 @@ def run_blocks(
     schedule: Schedule,
     indices: np.ndarray,
     watch: Callable[[], None],
+    paths: int | None = None,
 ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
     """Compile, and return what yields `(indices, replicates)` block by block, in order.
 
-    `watch` is called while a block is waited for, and may raise.
+    `watch` is called while a block is waited for, and may raise. Each replicate keeps so many
+    `paths`; by default all.
     """
     schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
     compiled = _compiled(program, problem)
@@ -55,15 +58,23 @@ def run_blocks(
         try:
             with settings():
                 found = compiled(program, *shared, padded.astype(np.int32))
-                results = jax.device_get(found[0])
+                results = _fetched(jax.block_until_ready(found[0]), len(block), paths)
         finally:
             idle.put(shared)
-        kept = jax.tree.map(np.copy, trees.row(results, slice(len(block))))
-        return block, kept, time.perf_counter() - start
+        return block, results, time.perf_counter() - start
 
     # Compile for each device here, so that errors and Ctrl-C reach the caller.
     list(on_threads(work, [indices[:0]] * len(set(workers)), len(workers)))
     return _in_order(work, program, len(workers), indices, watch)
+
+
+def _fetched(block: Replicate, count: int, paths: int | None) -> Replicate:
+    """Copy the first replicates and paths to the host, and nothing of the slots beyond them."""
+    # A CPU's arrays are read in place, where cutting them in JAX would compile for each size.
+    block = jax.device_get(block) if is_on_host(block.cost) else block
+    points, weights = trees.row((block.points, block.weights), (slice(count), slice(paths)))
+    kept = trees.row(block._replace(points=None, weights=None), slice(count))
+    return jax.tree.map(np.array, kept._replace(points=points, weights=weights))
 
 
 def compile_blocks(program: Program, key: Array, problem: Target) -> None:

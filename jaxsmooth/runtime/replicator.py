@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsmooth.guides import proposals
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.mcmc.unbiased import Replicate
@@ -73,6 +74,12 @@ class Replicator:
         """The target as the user gave it. Replicates have its shapes."""
         return padding.unpadded(self.problem)
 
+    def is_exact(self, kernel: Kernel) -> bool:
+        """Whether each sweep gives the exact mean, from the table of a state with few values."""
+        guide, is_mean = self.problem.guide, self.statistic.holds_states
+        has_table = kernel.uses_guide and guide is not None and proposals.is_exact(guide)
+        return has_table and is_mean and not self.problem.draws_parameters
+
     def paths_kept(self, kernel: Kernel) -> int:
         if self.num_paths is not None:
             return self.num_paths
@@ -97,12 +104,15 @@ class Replicator:
             blocks.compile_blocks(program, self.key, self._prepared(kernel))
 
     def in_blocks(
-        self, settings: Settings, indices: np.ndarray, *stream: int
+        self, settings: Settings, indices: np.ndarray, *stream: int, paths: int | None = None
     ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
-        """The replicates with these indices on this stream, as worker threads finish them."""
+        """The replicates with these indices on this stream, as worker threads finish them.
+
+        Only so many `paths` of each are brought from the device; by default all.
+        """
         key, problem = streams.branch(self.key, *stream), self._prepared(settings.kernel)
         layout, schedule = self.lay_out(settings.kernel), self._schedule(settings)
-        running = blocks.run_blocks(*layout, key, problem, schedule, indices, self.watch)
+        running = blocks.run_blocks(*layout, key, problem, schedule, indices, self.watch, paths)
 
         def as_given() -> Generator[tuple[np.ndarray, Replicate], None, None]:
             with contextlib.closing(running):
@@ -120,7 +130,7 @@ class Replicator:
     ) -> Replicate:
         """Replicates in one array, cut short after the first that fails, with one path each."""
         patient, parts = self.replace(max_iterations=limit or self.max_iterations), []
-        running = patient.in_blocks(settings, np.arange(settings.num_replicates), *stream)
+        running = patient.in_blocks(settings, np.arange(settings.num_replicates), *stream, paths=1)
         with (
             contextlib.closing(running),
             reporter.counter("pilot replicates", None) as bar,
@@ -150,7 +160,7 @@ class Replicator:
         They are replicates that end before their second chain moves, so they share a run's program.
         """
         settings, alone = Settings(kernel, k, sweeps, sweeps), self.replace(max_iterations=1)
-        running = alone.in_blocks(settings, np.arange(chains), *stream)
+        running = alone.in_blocks(settings, np.arange(chains), *stream, paths=0)
         found = trees.joined([block._replace(points=None, weights=None) for _, block in running])
         for index in np.flatnonzero(found.fault.status > Status.NOT_MET)[:1]:
             failures.raise_if_known(trees.row(found.fault, index), self.problem)

@@ -61,6 +61,8 @@ def lay_out(
     room = int((limit - lanes * lane) // slot)
     if on_cpu and lanes <= MOST_CPU_LANES:
         room = min(room, int(budgets.KEPT_BYTES / BLOCKS_IN_FLIGHT // slot))
+    if not on_cpu:  # A slot that no replicate fills would still be allocated.
+        room = min(room, useful)
     capacity = max(lanes, min(max(_CPU_POOL, _POOL_PER_LANE * lanes), room))
     return Program(kernel, statistic, num_paths, lanes, capacity), workers
 
@@ -103,13 +105,17 @@ def replicate_bytes(statistic: Statistic, problem: Target, num_paths: int) -> in
 
 
 def check_fits(
-    needed: float, limit: float, what: str, remedy: str = "Use fewer particles or a shorter series"
+    needed: float,
+    limit: float,
+    what: str,
+    remedy: str = "Use fewer particles or a shorter series",
+    has_option: bool = True,
 ) -> None:
     """Refuse work that would not fit, before any of it is allocated."""
     if needed > limit:
         raise MemoryError(
             f"{what} needs about {_size(needed)}, but the memory limit is {_size(limit)}. "
-            f"{remedy}, or raise memory_limit (in bytes)."
+            f"{remedy}{', or raise memory_limit (in bytes)' * has_option}."
         )
 
 

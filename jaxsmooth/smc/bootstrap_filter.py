@@ -21,7 +21,7 @@ from jaxsmooth.smc import resampling, rows
 from jaxsmooth.smc.cloud import Cloud, FirstStage, Record, first_stage
 from jaxsmooth.smc.rows import Boosted, Detail, Pass, Weighted
 from jaxsmooth.smc.weighing import Totals, first_fault, weigh
-from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox import staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.streams import Use
@@ -30,6 +30,10 @@ from jaxsmooth.tracing import quick, rare
 from jaxsmooth.tracing.rare import BOOSTED_SHARE
 
 PILOT_PARTICLES = 1024
+#: Filters have reached a row's states if together they have this effective sample size there.
+REACHED = 4.0
+# A pilot's later filters have labels that no other fixed stream has.
+_LABEL_BITS = 8
 # Rare outcomes count if they hold this share of the weight, and so many times their chance.
 _TELLING, _LIFT = 0.05, 10
 
@@ -54,11 +58,15 @@ _Moved = tuple[_Offer, Array, dict[Status, Array]]
 
 
 class Pilot(NamedTuple):
-    """At each row: the effective sample size, and whether the data call for a rare outcome."""
+    """At each row: the effective sample size, and whether the data call for a rare outcome.
+
+    Those are of the first filter. `pooled_sizes` are of all that were run, taken together.
+    """
 
     sizes: Array
     needs_rare: Array
     log_likelihood: Array
+    pooled_sizes: Array
 
 
 def run(
@@ -119,14 +127,37 @@ def run(
     )
 
 
+def pooled_sizes(log_means: Any, inverse_ess: Any) -> Any:
+    """At each row, the effective size of all the filters along the leading axis together."""
+    xp = staging.namespace(log_means)
+    alive = xp.isfinite(log_means)
+    top = xp.where(alive, log_means, -xp.inf).max(0)[None]
+    weights = xp.exp(xp.where(alive, log_means - xp.where(alive, top, 0), -xp.inf))
+    squares = (weights**2 * xp.where(alive, inverse_ess, 0)).sum(0)
+    return weights.sum(0) ** 2 / xp.where(squares > 0, squares, 1)
+
+
 @functools.partial(run_once, static_argnums=1)
-def pilot(target: Conditional, size: int) -> Pilot:
-    """One filter on each series."""
+def pilot(target: Conditional, size: int, most: Array) -> Pilot:
+    """One filter on each series, and up to `most` in all while some row has not been reached."""
 
     def of_series(problem: Problem) -> Pilot:
-        found = run(streams.fixed(3), problem, Detail(size))
-        excess = jnp.zeros(problem.num_steps) if found.rare is None else found.rare
-        return Pilot(found.sizes, excess > _TELLING, found.log_likelihoods.sum())
+        def one_more(carry: tuple[Array, Pilot, Array]) -> tuple[Array, Pilot, Array]:
+            count, before, log_totals = carry
+            found = run(streams.fixed(3 + (count << _LABEL_BITS)), problem, Detail(size))
+            logs = jnp.stack([log_totals, found.log_likelihoods])
+            pooled = pooled_sizes(logs, jnp.stack([1 / before.pooled_sizes, found.inverse_ess]))
+            excess = jnp.zeros(problem.num_steps) if found.rare is None else found.rare
+            first = Pilot(found.sizes, excess > _TELLING, found.log_likelihoods.sum(), pooled)
+            now = trees.select(count == 0, first, before._replace(pooled_sizes=pooled))
+            return count + 1, now, jnp.logaddexp(*logs)
+
+        def goes_on(carry: tuple[Array, Pilot, Array]) -> Array:
+            return (carry[0] < most) & (carry[1].pooled_sizes < 2 * REACHED).any()
+
+        ones = jnp.ones(problem.num_steps)
+        blank = Pilot(ones, ones < 0, jnp.zeros(()), ones)
+        return lax.while_loop(goes_on, one_more, (jnp.int32(0), blank, -jnp.inf * ones))[1]
 
     return target.each_series(of_series)
 
@@ -136,7 +167,8 @@ def _one_of(key: Array, offer: Callable[[Array], _Moved], count: Array) -> _Move
 
     def again(index: Array, kept: _Moved) -> _Moved:
         moved, log_weights, alarms = offer(index)
-        coins = jax.random.uniform(streams.branch(key, index, 1), log_weights.shape)
+        # The offers have the labels from zero up, and their samplers may split those keys.
+        coins = jax.random.uniform(streams.branch(key, -1 - index), log_weights.shape)
         alarms = jax.tree.map(jnp.logical_or, kept[2], alarms)
         return *resampling.keep_one(kept[:2], (moved, log_weights), coins), alarms
 

@@ -2,6 +2,7 @@
 
 import collections
 import json
+from collections.abc import Collection
 from typing import IO, Any
 
 import jax
@@ -52,8 +53,11 @@ def write(file: IO[bytes], tree: Tree) -> None:
     np.savez(file, header=header, **arrays)
 
 
-def read(file: IO[bytes]) -> Tree:
-    """The stored tree, with an `OrderedDict` for each container class of the user's."""
+def read(file: IO[bytes], only: Collection[str] | None = None) -> Tree:
+    """The stored tree, with an `OrderedDict` for each container class of the user's.
+
+    Of a root that is a dict, `only` names the entries to read.
+    """
     with np.load(file, allow_pickle=False) as arrays:
 
         def build(description: dict[str, Any]) -> Tree:
@@ -71,4 +75,7 @@ def read(file: IO[bytes]) -> Tree:
             mapping = {"dict": dict, "fields": collections.OrderedDict}[kind]
             return mapping((key, build(child)) for key, child in content)
 
-        return build(json.loads(arrays["header"].tobytes()))
+        root = json.loads(arrays["header"].tobytes())
+        if only is not None:
+            root = {"dict": [pair for pair in root["dict"] if pair[0] in only]}
+        return build(root)

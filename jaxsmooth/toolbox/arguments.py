@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
-    """`value` as a whole number that fits a 32-bit loop counter."""
+def count(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> int:
+    """`value` as a whole number, which by default need only fit a 32-bit loop counter."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be a Python integer, not a traced value: make it static.")
     number = _scalar(value)
-    if not (number is not None and float(number).is_integer() and least <= number < 2**31):
-        raise ValueError(f"{name} must be an integer from {least} to 2**31 - 1, but is {value!r}.")
+    if not (number is not None and float(number).is_integer() and least <= number <= most):
+        raise ValueError(f"{name} must be an integer from {least} to {most:,}, but is {value!r}.")
     return int(number)
 
 

@@ -23,7 +23,8 @@ class Reporter:
         self.shown = shown
 
     def say(self, message: Any) -> None:
-        if self.shown:
+        """Print a line, unless there is none to print."""
+        if self.shown and message is not None:
             print(message, file=sys.stderr, flush=True)
 
     def counter(self, unit: str, total: int | None, initial: int = 0) -> Any:

@@ -56,9 +56,10 @@ def _root(key: Array) -> Array:
     return from_words(jax.random.bits(key, (2,), jnp.uint32))
 
 
-def fixed(label: int) -> Array:
+def fixed(label: Any) -> Array:
     """A stream for work whose outcome should be a function of the problem alone."""
-    return from_words(np.array([label, 1], np.uint32))
+    xp = jnp if isinstance(label, Array) else np
+    return from_words(xp.array([label, 1], np.uint32))
 
 
 def ordinary(key: Array) -> Array:

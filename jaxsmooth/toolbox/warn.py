@@ -6,7 +6,7 @@ import warnings
 
 
 class ReliabilityWarning(UserWarning):
-    """The result was computed, but there is a reason not to trust it."""
+    """The result is right but imprecise, as its error bar shows."""
 
 
 def warn(message: str) -> None:

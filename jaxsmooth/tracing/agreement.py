@@ -1,7 +1,7 @@
 """Thorough tests that a sampler draws from its density."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,15 +9,15 @@ from jax import Array
 from scipy import stats
 
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import calibration
 from jaxsmooth.tracing.probe import GROUPS, grid_keys
 
-_BATCHES = 64
+BATCHES = 64
 # Student's t passes this as seldom as a z-score passes its alarm.
-_GRADIENT_ALARM = stats.t.isf(stats.norm.sf(calibration.ALARM), _BATCHES - 1)
+_GRADIENT_ALARM = stats.t.isf(stats.norm.sf(calibration.ALARM), BATCHES - 1)
 
 
 class Law(NamedTuple):
@@ -109,21 +109,25 @@ def _drifting_parameter(problem: Problem, law: Law, draws: Tree) -> str | None:
         return each(batch, law.given).sum()
 
     batches = jax.tree.map(
-        lambda x: x.reshape(GROUPS, _BATCHES, -1, *x.shape[2:]).swapaxes(0, 1), draws
+        lambda x: x.reshape(GROUPS, BATCHES, -1, *x.shape[2:]).swapaxes(0, 1), draws
     )
     scores = np.asarray(jax.lax.map(lambda b: trees.ravel(jax.grad(total)(reals, b)), batches))
-    scores = scores.astype(np.float64)
-    spread = scores.std(0, ddof=1)
-    # A parameter of a rare event has a lopsided score, to which Student's law does not apply.
-    usual = np.abs(scores - np.median(scores, 0)) > 1e-4 * np.abs(scores).max(0)
-    on_simplex = [np.full(leaf.size, _is_probabilities(leaf)) for leaf in jax.tree.leaves(reals)]
-    judged = (usual.mean(0) > 0.8) & ~np.concatenate(on_simplex)
-    alarms = judged & (np.abs(scores.mean(0)) * np.sqrt(_BATCHES) > _GRADIENT_ALARM * spread)
+    alarms = drifts(scores.astype(np.float64), trees.on_host(reals))
     names = trees.entry_names(problem.parameters.structure.unflatten(reals), "params")
     return names[alarms.argmax()] if alarms.any() else None
 
 
-def _is_probabilities(leaf: Array) -> bool:
+def drifts(scores: Any, values: list[Any]) -> Any:
+    """For each entry of these parameters, whether its scores in `BATCHES` are not about zero."""
+    xp = staging.namespace(scores, values)
+    # A parameter of a rare event has a lopsided score, to which Student's law does not apply.
+    usual = xp.abs(scores - xp.median(scores, 0)[None]) > 1e-4 * xp.abs(scores).max(0)[None]
+    on_simplex = [xp.full(leaf.size, _is_probabilities(leaf)) for leaf in jax.tree.leaves(values)]
+    judged = (usual.mean(0) > 0.8) & ~xp.concatenate(on_simplex)
+    errors = scores.std(0, ddof=1) / BATCHES**0.5
+    return judged & (xp.abs(scores.mean(0)) > float(_GRADIENT_ALARM) * errors)
+
+
+def _is_probabilities(leaf: Any) -> Any:
     """Probabilities move only together, so the score of one alone need not have mean zero."""
-    values = np.asarray(leaf)
-    return bool(values.ndim and (values >= 0).all() and np.allclose(values.sum(-1), 1))
+    return bool(leaf.ndim) and (leaf >= 0).all() & (abs(leaf.sum(-1) - 1) < 1e-5).all()

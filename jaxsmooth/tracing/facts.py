@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.data import precision
+from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Problem
+from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import choices, form, probe, quick
@@ -28,7 +30,9 @@ class Facts(NamedTuple):
         tilts: some draws are not normal; `counts`: some are whole numbers; `switches`: just one
             of a move's picks an option; `quick`: an ordinary filter has quicker draws than a CPF.
         branches: a move makes a few choices, and its other draws are functions of normals.
-        jumping: the parameters with which a path can jump at fixed draws, if it lacks densities.
+        jumping: the parameters with which a path can jump at fixed draws, if it lacks densities:
+            the position of each leaf, and words for it.
+        has_proposal: bootstrap filters then weigh by `log_transition`.
         seldom_jumps: a jump was reduced to a doubt, since paths seldom reach it.
         signature: what the model and `h` give on fixed input.
         moves: those of the probe.
@@ -48,7 +52,8 @@ class Facts(NamedTuple):
     switches: bool = False
     branches: bool = False
     quick: bool = False
-    jumping: tuple[str, ...] = ()
+    jumping: tuple[tuple[int, str], ...] = ()
+    has_proposal: bool = False
     moves: Any = None
     seldom_jumps: bool = False
 
@@ -67,7 +72,8 @@ def learn(
         density = probe.examine_traced(series)
         return facts._replace(traced=True, density=density, signature=signature, moves=moves)
     moves = trees.on_host(moves)
-    precision.of_moves(moves.children).warn()
+    if (rounding := precision.of_moves(moves.children)).is_coarse.any():
+        raise SmoothingError(rounding.message(), Status.ROUNDING)
     density, signature = probe.examine(moves), np.asarray(signature)
     return facts._replace(density=density, signature=signature, moves=moves)
 
@@ -80,6 +86,7 @@ def _read(series: Problem, read_draws: bool) -> Facts:
         lacks=tuple(
             n for n in ("log_transition", "log_initial") if getattr(series.model, n) is None
         ),
+        has_proposal=series.model.proposal is not None,
     )
     if not read_draws:
         return facts

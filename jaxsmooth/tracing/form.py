@@ -202,17 +202,17 @@ def choices(problem: Problem) -> int:
     return draws.count(flows(problem)[1], lambda law: law.chooses)
 
 
-def jumping_parameters(problem: Problem) -> tuple[str, ...]:
+def jumping_parameters(problem: Problem) -> tuple[tuple[int, str], ...]:
     """Those with which a path can jump while its draws are held fixed, and the cause of each."""
     bare, arrays, found = problem.with_guide(None), problem.parameters.arrays, []
     jaxpr = _two_moves.trace(jax.eval_shape(any_key), bare).jaxpr
     names = [name or "params" for name in problem.parameters.names]
-    leaves = [(name, leaf) for name, leaf in zip(names, arrays, strict=True) if leaf is not None]
-    for position, (name, leaf) in enumerate(leaves, 1):
-        if _is_real(leaf):
+    places = [place for place, leaf in enumerate(arrays) if leaf is not None]
+    for position, place in enumerate(places, 1):
+        if _is_real(arrays[place]):
             path, seen = smoothness.at_fixed_draws(jaxpr, position, draws.law_of)
             if path.level >= Level.SWITCH or seen.level == Level.JUMP:
-                found.append(f"{name} (in {max(path, seen).cause})")
+                found.append((place, f"{names[place]} (in {max(path, seen).cause})"))
     return tuple(found)
 
 

@@ -18,13 +18,9 @@ from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import calibration, smoothness
 
 GROUPS = 8
-_DISAGREES = (
-    "sample_transition and log_transition disagree, so the result may be wrong. Is a variance "
-    "given for a standard deviation? js.check_model says more."
-)
-_NOISELESS = (
-    "Part of the transition is noiseless. If that part depends on params, this score misses it: if "
-    "the samplers are differentiable in params, use pathwise=True."
+DISAGREES = (
+    "sample_transition and log_transition disagree. Is a variance given for a standard deviation? "
+    "js.check_model says more."
 )
 OVERLOOKED = (
     "Part of the transition is noiseless, but log_transition is finite where that part does not "
@@ -38,6 +34,10 @@ MIXED = (
 )
 _MAX_RANK_CHECK = 64
 _DRAWS = 256
+# A state with more entries than this gets fewer draws, to bound the memory.
+_LARGE_STATE, _DRAWS_OF_LARGE_STATE = 2**15, 32
+# Two parents fix a direction at different values if those are this many deviations apart.
+_APART = 1e-2
 # A real value that one parent gives this often is an atom, and no accident of rounding.
 _ATOM_COUNT = 5
 
@@ -69,23 +69,19 @@ class Findings(NamedTuple):
         noiseless: part of the new state is a fixed function of the old one.
         overlooked: and `log_transition` allows that part other values.
         mixed: `log_transition` is a mass at some values and a density at others.
-        whole_numbers: every state is made of them.
     """
 
     disagrees: Any = False
     noiseless: Any = False
     overlooked: Any = False
     mixed: bool = False
-    whole_numbers: Any = False
 
-    def faults(self, in_kernel: bool, in_score: bool) -> dict[str, Any]:
-        """Each warning and whether it holds, given what relies on `log_transition`."""
+    def faults(self, in_kernel: bool, in_weights: bool) -> dict[str, Any]:
+        """Each fault and whether it holds, given what uses `log_transition`."""
         return {
-            _DISAGREES: self.disagrees,
+            DISAGREES: (in_kernel | in_weights) & self.disagrees,
             OVERLOOKED: in_kernel & self.overlooked,
             MIXED: in_kernel & self.mixed,
-            # A count that is a fixed function of the last state cannot vary smoothly with params.
-            _NOISELESS: in_score & self.noiseless & (self.whole_numbers ^ True),
         }
 
 
@@ -148,9 +144,10 @@ def _rows(problem: Problem) -> np.ndarray:
 
 @functools.partial(run_once, static_argnums=1)
 def _probe(problem: Problem, h: OnPath, rows: Array) -> tuple[Moves, list[Tree]]:
-    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, _DRAWS, rows)
+    count = _DRAWS if trees.size(problem.state_shape()) <= _LARGE_STATE else _DRAWS_OF_LARGE_STATE
+    moves = make_moves(from_words(jnp.array([1, 1], jnp.uint32)), problem, count, rows)
     states = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), moves.children)
-    path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * _DRAWS))
+    path = trees.row(states, np.arange(problem.num_steps + 1) * 257 % (GROUPS * 2 * count))
     return moves, [
         path,
         moves.log_densities,
@@ -176,12 +173,17 @@ def examine(moves: Moves, mixed: bool | None = None) -> Findings:
     xp, (log_a, log_b) = staging.namespace(moves), trees.swap_leading(moves.log_densities)
     impossible = (log_a[:, 0] == -xp.inf).any() | (log_b[:, 1] == -xp.inf).any()
     disagrees = impossible | (calibration.worst_z(log_a, log_b) > calibration.ALARM)
-    pinned = _pinned_apart(moves.children)
+    firsts = trees.widened(trees.ravel_rows(trees.row(moves.children, np.s_[:, :, 0]), 2))
+    pinned = lie_off_the_noise(firsts[:, 0] - firsts[:, 1], moves.children, _APART)
     overlooked = (pinned[:, None] & xp.isfinite(log_a[:, 1])).any()
     if mixed is None:
         mixed = not overlooked and _has_moving_atom(moves.children, log_a, log_b)
-    whole = (trees.ravel_rows(moves.children, 3) % 1 == 0).all()
-    return Findings(disagrees & (not mixed), pinned.any(), overlooked, mixed, whole)
+    return Findings(disagrees & (not mixed), pinned.any(), overlooked, mixed)
+
+
+def are_whole(moves: Moves) -> Any:
+    """Whether every state is made of whole numbers."""
+    return (trees.ravel_rows(moves.children, 3) % 1 == 0).all()
 
 
 def examine_traced(problem: Problem) -> Findings:
@@ -221,16 +223,17 @@ def _has_moving_atom(children: Tree, log_a: np.ndarray, log_b: np.ndarray) -> bo
     return False
 
 
-def _pinned_apart(children: Tree) -> Any:
-    """The groups whose two parents fix some direction of the state, at different values."""
-    xp, values = staging.namespace(children), trees.widened(trees.ravel_rows(children, 3))
-    values = xp.where(xp.isfinite(values).all(), values, 0)
+def lie_off_the_noise(gaps: Any, children: Tree, least: float) -> Any:
+    """Which of these gaps between states have a part in a direction that no noise moves."""
+    xp, values = staging.namespace(gaps, children), trees.widened(trees.ravel_rows(children, 3))
+    is_finite = xp.isfinite(values).all()
+    values, gaps = xp.where(is_finite, values, 0), xp.where(is_finite, gaps, 0)
     noise = (values - values[:, :, :1]).reshape(-1, values.shape[-1])
-    gaps, scale = values[:, 0, 0] - values[:, 1, 0], noise.std(0)[None]
+    scale = noise.std(0)[None]
     pinned = ((gaps != 0) & (scale == 0)).any(1)
     if 1 < values.shape[-1] <= _MAX_RANK_CHECK:
         scale = xp.where(scale > 0, scale, xp.inf)
         _, spread, directions = xp.linalg.svd(noise / scale, full_matrices=False)
         still = directions * (spread < 1e-4 * spread[0])[:, None]
-        pinned |= (xp.abs(gaps / scale @ still.T) > 1e-2).any(1)
+        pinned |= (xp.abs(gaps / scale @ still.T) > least).any(1)
     return pinned

@@ -1,6 +1,7 @@
 """Which of the parameters and inputs a model's functions read."""
 
 import contextlib
+import difflib
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +14,16 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 #: Of the problem and a state.
 Reader = Callable[[Problem, Tree], Tree]
 
 
-def warn_of_unread(problem: Problem, also: Reader = lambda problem, x: None) -> None:
-    """A misspelt name is silent where the model has a default for the right one."""
+def check_unread(problem: Problem, also: Reader = lambda problem, x: None) -> str | None:
+    """A line on any entry of `params` that nothing reads, which changes no result.
+
+    It is refused if it looks like a misspelling of a name for which the model used a default.
+    """
     parameters = problem.parameters
     read = _are_read(_every_function.trace(problem.with_guide(None), problem.state_shape()).jaxpr)
     names = [
@@ -35,16 +38,50 @@ def warn_of_unread(problem: Problem, also: Reader = lambda problem, x: None) -> 
         return sorted(set(itertools.compress(heads, sizes)) - used)
 
     if not isinstance(problem.params, dict) or not unread():
-        return
+        return None
     for reader in _observe, also:
         with contextlib.suppress(Exception):  # Its faults are named where it is needed.
             jaxpr = jax.make_jaxpr(reader)(problem.with_guide(None), problem.state_shape())
             read = read | _are_read(jaxpr)
-    if found := unread():
-        warn(
-            f"The model never reads {', '.join(map(repr, found))} of params, so that has no "
-            "effect. Check the spelling, or leave it out."
-        )
+    if not (found := unread()):
+        return None
+    defaults = sorted(_names_with_defaults(problem))
+    for name in found:
+        for meant in difflib.get_close_matches(name.lower(), defaults, 1):
+            raise ValueError(
+                f"The model never reads {name!r} of params, and uses a default for {meant!r}. "
+                "Correct the name, or leave it out."
+            )
+    return f"The model never reads {', '.join(map(repr, found))} of params, so that has no effect."
+
+
+class _Watched(dict):
+    """Parameters that note the names which are asked for and absent."""
+
+    absent: set[str]
+
+    def __contains__(self, name: Any) -> bool:
+        if not (is_present := super().__contains__(name)):
+            self.absent.add(str(name))
+        return is_present
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+def _names_with_defaults(problem: Problem) -> set[str]:
+    absent: set[str] = set()
+
+    def watch(problem: Problem, x: Tree) -> None:
+        params = _Watched(problem.params)
+        params.absent = absent
+        for function, *arguments in _calls(problem, x, params):
+            # A function that treats its parameters as a pytree fails on this kind of dict.
+            with contextlib.suppress(Exception):
+                function.source(*arguments)
+
+    jax.make_jaxpr(lambda *given: watch(*given))(problem.with_guide(None), problem.state_shape())
+    return absent
 
 
 def inputs_that_move(problem: Problem) -> list[bool]:
@@ -66,7 +103,12 @@ def _are_read(jaxpr: Any) -> np.ndarray:
 
 @Jitted
 def _every_function(problem: Problem, x: Tree) -> list[Tree]:
-    model, params, (_, y, u, _) = problem.model, problem.params, trees.row(problem.steps, 0)
+    return [function(*arguments) for function, *arguments in _calls(problem, x, problem.params)]
+
+
+def _calls(problem: Problem, x: Tree, params: Tree) -> list[tuple[Any, ...]]:
+    """Each function that the model has, with arguments for it."""
+    model, (_, y, u, _) = problem.model, trees.row(problem.steps, 0)
     calls: list[tuple[Any, ...]] = [
         (model.sample_initial, any_key(), params),
         (model.sample_transition, any_key(), x, params, u),
@@ -79,7 +121,7 @@ def _every_function(problem: Problem, x: Tree) -> list[Tree]:
             (model.log_lookahead, y, x, params, u),
             (model.proposal and model.proposal.sample, any_key(), x, y, params, u),
         ]
-    return [function(*arguments) for function, *arguments in calls if function is not None]
+    return [call for call in calls if call[0] is not None]
 
 
 def _observe(problem: Problem, x: Tree) -> Tree:

@@ -6,12 +6,11 @@ import numpy as np
 
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.problem import Conditional, Target
-from jaxsmooth.model.status import Caveat, Status
+from jaxsmooth.model.status import Status
 from jaxsmooth.results import places
 from jaxsmooth.results.labels import Labels, unlabelled
 from jaxsmooth.smc import bootstrap_filter
 from jaxsmooth.toolbox import budgets, staging, trees
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import rare
 from jaxsmooth.tracing.costs import filter_cost
 
@@ -29,29 +28,44 @@ class Weights(NamedTuple):
     """What a filter of so many `particles` shows at times `0..T`, after any series axis.
 
     It has the effective sample `sizes`, and whether by then the data call for a rare outcome.
+    `pooled_sizes` are those of all the filters that were run, taken together.
     """
 
     particles: int
     sizes: Any
     needs_rare: Any
+    pooled_sizes: Any
 
     @property
-    def are_lone(self) -> Any:
-        """At which rows one particle takes nearly all the weight."""
-        return self.sizes < min(LONE, self.particles / _FEW)
+    def are_unreached(self) -> Any:
+        """At which rows one particle takes nearly all the weight, and more filters do no better."""
+        return is_lone(self.sizes, self.particles) & (self.pooled_sizes < bootstrap_filter.REACHED)
 
-    @property
-    def caveats(self) -> Any:
-        misses, lone = self.needs_rare.any(), self.are_lone.any()
-        return Caveat.RARE_OUTCOME.where(misses) | Caveat.COLLAPSE.where(lone)
+    def collapse(self, labels: Labels) -> str:
+        return of_unreached(self.are_unreached, labels)
 
-    def warn(self, labels: Labels, effect: str) -> None:
-        """Of the graver caveat, with its rows."""
-        if self.needs_rare.any():
-            warn_of_rare_outcomes(self.needs_rare, labels, effect)
-        elif (lone := self.are_lone).any():
-            rows = places.rows(labels.by_row(lone), labels)
-            warn(f"A filter's weights collapse at {rows}, so {effect}. {_cause(lone[..., 1:])}")
+    def rare_outcomes(self, labels: Labels) -> str:
+        first = np.diff(self.needs_rare.astype(int), prepend=0) > 0
+        return (
+            f"By {places.rows(labels.by_row(first), labels)}, the data call for an outcome whose "
+            f"chance in the model is under {rare.RARE:g}. Bootstrap filters all but never draw "
+            "it, so they would agree on a wrong answer. Check that chance; or leave kernel out, "
+            "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
+        )
+
+
+def is_lone(sizes: Any, particles: int) -> Any:
+    """Whether one of so many particles takes nearly all the weight, at these effective sizes."""
+    return sizes < min(LONE, particles / _FEW)
+
+
+def of_unreached(unreached: np.ndarray, labels: Labels) -> str:
+    """The refusal for these of the times `0..T`."""
+    return (
+        f"The weights collapse at {places.rows(labels.by_row(unreached), labels)}: no particle "
+        "reaches the states that the data ask for there. If you chose the kernel or the number of "
+        f"particles, leave that out or raise it. {_cause(unreached[..., 1:])}"
+    )
 
 
 def effective_sizes(target: Target) -> np.ndarray:
@@ -63,27 +77,18 @@ def needs_rare(target: Target) -> Any:
     return pilot(target).needs_rare if rare.are_possible(target.one_series()) else np.False_
 
 
-def pilot(target: Target, particles: int = PARTICLES) -> Weights:
+def pilot(target: Target, particles: int = PARTICLES, filters: Any = 1) -> Weights:
+    """One filter, and up to so many in all while some row has not been reached."""
     series, bare = target.one_series(), target.typical().with_guide(None)
     cost = target.num_series * target.num_steps * particles * filter_cost(series)
     run = bootstrap_filter.pilot if cost < budgets.TRIFLE else bootstrap_filter.pilot.optimised
-    found = trees.on_host(run(bare, particles))
+    found = trees.on_host(run(bare, particles, staging.namespace(filters).int32(filters)))
     xp, widths = staging.namespace(found), [(0, 0)] * len(target.series_shape) + [(1, 0)]
-    both = xp.pad(found.sizes, widths, constant_values=particles), xp.pad(found.needs_rare, widths)
-    rows = ..., slice(None if target.length is None else target.length + 1)
-    return Weights(particles, *trees.row(both, rows))
-
-
-def warn_of_rare_outcomes(needs_rare: Any, labels: Labels, effect: str) -> None:
-    """Warn of the rows by which the data call for one, if there are any."""
-    if not needs_rare.any():
-        return
-    rows = places.rows(labels.by_row(np.diff(needs_rare.astype(int), prepend=0) > 0), labels)
-    warn(
-        f"By {rows}, the data call for an outcome whose chance in the model is under "
-        f"{rare.RARE:g}. Bootstrap filters all but never draw it, so {effect}. Check that chance, "
-        "or use js.filter or kernel=js.pimh(1024, rare_outcomes=True)."
+    sizes, pooled = (
+        xp.pad(x, widths, constant_values=particles) for x in (found.sizes, found.pooled_sizes)
     )
+    rows = ..., slice(None if target.length is None else target.length + 1)
+    return Weights(particles, *trees.row((sizes, xp.pad(found.needs_rare, widths), pooled), rows))
 
 
 def refuse_if_hopeless(target: Target, no_guide: str) -> None:

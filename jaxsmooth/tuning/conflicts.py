@@ -9,7 +9,6 @@ from jaxsmooth.guides.switching.branches import Branches
 from jaxsmooth.guides.switching.table import Table
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.warn import warn
 
 # A start is in conflict below this chance.
 RARE = 1e-6
@@ -71,15 +70,16 @@ def _law_of_noise(first: Any) -> tuple[Any, Any]:
     return noise + first.shift, root.mT @ root + first.tilts * eye
 
 
-def warn_of_start(target: Conditional, below: Any = RARE) -> None:
-    """Warn if the start of a series has a chance under `below`."""
-    if (conflicts := chance_of_start(target) < below).any():
-        warn(
-            f"The start conflicts with the data{target.where(int(conflicts.argmax()))}: they lie "
-            "far outside what sample_initial draws, which distorts the first states and any fitted "
-            "parameters. Centre the start on the data, or widen it; js.models.structural takes "
-            "start_near=ys."
-        )
+def of_start(target: Conditional, below: Any = RARE) -> str | None:
+    """A line on the first series whose start has a chance under `below`."""
+    if not (conflicts := chance_of_start(target) < below).any():
+        return None
+    return (
+        f"The start conflicts with the data{target.where(int(conflicts.argmax()))}: they lie far "
+        "outside what sample_initial draws, and so that pulls on the first states and any fitted "
+        "parameters. If this is not meant, centre the start on the data, or widen it; "
+        "js.models.structural takes start_near=ys."
+    )
 
 
 def outlier(target: Conditional) -> str | None:

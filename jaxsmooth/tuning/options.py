@@ -13,7 +13,7 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.runtime.replicator import Settings
 from jaxsmooth.runtime.resources import Resources
-from jaxsmooth.toolbox import arguments, trees
+from jaxsmooth.toolbox import arguments, limits, trees
 from jaxsmooth.toolbox.progress import Reporter
 
 
@@ -92,7 +92,7 @@ class Options:
 ALL = tuple(field.name for field in dataclasses.fields(Options))
 BASIC = (*Settings._fields, *Resources._fields, "max_iterations", "progress", "guide")
 EAGER_ONLY = ("target_stderr", "time_budget", "resume", "checkpoint")
-_COUNTS = {"num_replicates": 1, "max_iterations": 1, "num_paths": 0, "lanes": 1, "workers": 1}
+_COUNTS = {"max_iterations": 1, "num_paths": 0, "lanes": 1, "workers": 1}
 _TRACEABLE_COUNTS = {"k": 0, "m": 0, "lag": 1, "first_replicate": 0}
 _POSITIVE = ("target_stderr", "time_budget", "memory_limit", "checkpoint_interval")
 _TYPES = {
@@ -114,7 +114,9 @@ def parse(keywords: dict[str, Any], allowed: Collection[str] = ALL) -> Options:
             )
     given = {name: value for name, value in keywords.items() if value is not None}
     for name, value in given.items():
-        if name in _COUNTS:
+        if name == "num_replicates":
+            given[name] = arguments.count(name, value, 1, limits.REPLICATES)
+        elif name in _COUNTS:
             given[name] = arguments.count(name, value, _COUNTS[name])
         elif name in _TRACEABLE_COUNTS:
             given[name] = arguments.traceable_count(name, value, _TRACEABLE_COUNTS[name])

@@ -10,8 +10,8 @@ from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.status import Status
+from jaxsmooth.tracing import probe
 from jaxsmooth.tracing.facts import Facts
-from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Level
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.diagnosis import Diagnosis
@@ -34,8 +34,9 @@ class Request(NamedTuple):
         usual: a guided filter that is compiled early, to be preferred if it serves.
         holds_guide: the user gave the guide.
         hierarchical: some parameters may be for a prior of the others, and not for the model.
-        minibatch: the score is one of many that are added, so the cheapest route is the best, and
-            a series that fails must not end the call.
+        minibatch: the score is one of many that `js.fit` adds, so a series that fails must not end
+            the call. It goes by the densities, which cost least, if the probe found them sound.
+        free: which leaves of the parameters the derivatives are for; by default all.
     """
 
     kernel: Kernel | None = None
@@ -51,6 +52,7 @@ class Request(NamedTuple):
     hierarchical: bool = False
     holds_guide: bool = False
     minibatch: bool = False
+    free: tuple[bool, ...] | None = None
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
@@ -64,6 +66,8 @@ class Plan(NamedTuple):
         kernels: the first to try, and then those to fall back on; and `why` they are of that kind.
         named: the kernel that was asked for stands.
         guided: the target keeps its guide; or else `no_guide` may say why not.
+        notes: what the user may like to know of this choice.
+        refusal: the status and the reason, if the model as it was read rules out this way.
         awaits_search: a guide is worth seeking, and the plan is to be made again with its
             diagnosis.
     """
@@ -74,13 +78,14 @@ class Plan(NamedTuple):
     guided: bool
     no_guide: str | None
     route: Route | None
-    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    refusal: tuple[Status, str] | None
     awaits_search: bool
 
 
 def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> Plan:
     """Refuse what cannot be done, and choose the rest."""
-    kernel, warnings = request.kernel, []
+    kernel, notes = request.kernel, []
     if request.holds_guide and request.tabulates and not may_tabulate(facts, request):
         raise ValueError(f"No score can go through a guide with regimes. {_GIVE_DENSITIES}")
     wanted = kernel is None or kernel.uses_guide
@@ -93,7 +98,7 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
     only_through = through and (request.pathwise or bool(facts.lacks))
     uses_guide = wanted and not no_guide and diagnosis is not None
     if kernel and no_guide:
-        warnings.append(_dropped(request, no_guide))
+        notes.append(_dropped(request, no_guide))
         kernel = None
 
     route = Route.DRAWS if at_draws else None
@@ -116,13 +121,20 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
             kernels = candidates.for_rare_outcomes(facts.num_steps)
             why = "the data call for a rare outcome, so such outcomes are drawn more often"
         why = f"no guide, since {no_guide}; {why}" if no_guide else why
-    if not facts.traced:
-        warnings += _of_density(facts, kernels[0], route)
-    warnings += _of_roughness(facts, request) if through else []
-    warnings += _of_jumps(facts) if at_draws else []
+    if facts.density.disagrees:
+        notes.append(f"{probe.DISAGREES} The samplers define the model.")
+    refusal = _of_jumps(facts, request) if at_draws else _of_density(facts, kernels[0], route)
     awaits = wanted and not no_guide and diagnosis is None
     return Plan(
-        tuple(kernels), why, bool(kernel), uses_guide, no_guide, route, tuple(warnings), awaits
+        tuple(kernels),
+        why,
+        bool(kernel),
+        uses_guide,
+        no_guide,
+        route,
+        tuple(notes),
+        refusal,
+        awaits,
     )
 
 
@@ -157,7 +169,7 @@ def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) ->
 
     A surface costs the square of the number of `per_series` parameters, so any sound score wins.
     """
-    if per_series and _goes_by_draws(facts, request) and not facts.jumping:
+    if per_series and _goes_by_draws(facts, request) and not _jumping(facts, request):
         return False
     # On its way, a fit may come to parameters at which paths do reach a jump.
     has_score = _may_go_through_guide(facts, request) and not facts.seldom_jumps
@@ -175,9 +187,9 @@ def _at_bootstrap_draws(facts: Facts, request: Request, no_guide: str) -> Plan:
     """Only the guided filter keeps its draws, so it runs as a bootstrap filter."""
     kernel = request.kernel
     kernels = (kernel,) if kernel else candidates.keeping_draws(facts.num_steps)
-    warnings = _of_density(facts, kernels[0], Route.DRAWS) + _of_jumps(facts)
+    refusal = _of_jumps(facts, request)
     why = f"the score is at fixed draws, from a bootstrap filter, since {no_guide}"
-    return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, tuple(warnings), False)
+    return Plan(kernels, why, bool(kernel), False, no_guide, Route.DRAWS, (), refusal, False)
 
 
 def _against_guide(facts: Facts, request: Request, diagnosis: Diagnosis | None) -> str | None:
@@ -307,36 +319,39 @@ def _flaw(facts: Facts) -> tuple[Level, str]:
     return level, f"{where} {verb}, in {cause}{line}" if level >= Level.UNKNOWN else ""
 
 
-def _of_roughness(facts: Facts, request: Request) -> list[str]:
+def doubts_of_smoothness(facts: Facts, request: Request) -> tuple[str | None, str | None]:
+    """What might jump, and what has a kink that matters, if the samplers are differentiated."""
+    if not _may_go_through_guide(facts, request):
+        return None, None
     (level, cause), seen = _flaw(facts), facts.observation
-    jump = f"The score may be wrong, since {cause}: differentiation misses any jump there."
-    kink = (
-        "log_observation has a kink, as from abs or maximum, whose curvature differentiation "
-        "misses, so the information may be wrong."
+    may_jump = seen.worst.level == Level.JUMP or (not request.pathwise and level == Level.UNKNOWN)
+    kinked = "log_observation" if seen.kinked else "a sampler" if facts.sampler.kinked else None
+    return cause if may_jump else None, kinked if request.derivatives == 2 else None
+
+
+def _jumping(facts: Facts, request: Request) -> list[str]:
+    return [words for place, words in facts.jumping if request.free is None or request.free[place]]
+
+
+def _of_jumps(facts: Facts, request: Request) -> tuple[Status, str] | None:
+    if not (jumping := _jumping(facts, request)):
+        return None
+    return Status.NOT_SMOOTH, (
+        f"There is no score of {', '.join(jumping)}: it enters by rounding, by a comparison or "
+        "through the range of a draw. Make it a constant of the model, or use js.fit with no "
+        "settings or js.posterior, which need no score."
     )
-    found = {
-        jump: seen.worst.level == Level.JUMP or (not request.pathwise and level == Level.UNKNOWN),
-        kink: request.derivatives == 2 and seen.kinked,
-    }
-    return [f"{warning} {_GIVE_DENSITIES}" for warning, holds in found.items() if holds]
 
 
-def _of_jumps(facts: Facts) -> list[str]:
-    warning = (
-        f"The score of {', '.join(facts.jumping)} may be wrong: it misses whatever enters by "
-        "rounding, by a comparison or through the range of a draw. js.fit with no settings and "
-        "js.posterior have no such limit."
-    )
-    return [warning] if facts.jumping else []
-
-
-def faults_of_density(density: Findings, kernel: Kernel, route: Route | None) -> dict[str, Any]:
-    """Each warning about `log_transition`, and whether it holds."""
+def faults_of_density(facts: Facts, kernel: Kernel, route: Route | None) -> dict[str, Any]:
+    """Each fault of `log_transition`, and whether it holds and would change the result."""
     if route == Route.KEYS:
         return {}
-    return density.faults(kernel.offers.uses_transition_density, route == Route.DENSITIES)
+    in_weights = route == Route.DENSITIES or (facts.has_proposal and not kernel.uses_guide)
+    return facts.density.faults(kernel.offers.uses_transition_density, in_weights)
 
 
-def _of_density(facts: Facts, kernel: Kernel, route: Route | None) -> list[str]:
-    found = faults_of_density(facts.density, kernel, route)
-    return [warning for warning, holds in found.items() if holds]
+def _of_density(facts: Facts, kernel: Kernel, route: Route | None) -> tuple[Status, str] | None:
+    """A traced call learns of such a fault only when it runs."""
+    found = {} if facts.traced else faults_of_density(facts, kernel, route)
+    return next(((Status.DENSITY_MISMATCH, why) for why, holds in found.items() if holds), None)

@@ -59,5 +59,5 @@ def test_a_function_too_large_for_all_paths_at_once_is_averaged_in_chunks(monkey
     paths, weights = 100 + rng.normal(size=(7, 11)), rng.dirichlet(np.ones(11))
     monkeypatch.setattr(averages, "CHUNK_VALUES", 4 * 7)
     draws = js.Draws(jnp.asarray(paths), jnp.asarray(weights), None)
-    found = averages.statistic_of(jnp.cumsum)(bind(AR1, AR1_PARAMS, SHORT), draws)
+    found = averages.PathFunction(jnp.cumsum, False)(bind(AR1, AR1_PARAMS, SHORT), draws)
     np.testing.assert_allclose(found, paths.cumsum(0) @ weights, rtol=1e-6)

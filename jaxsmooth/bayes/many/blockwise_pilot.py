@@ -60,7 +60,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                 raise _failure(measure.estimator, guess)
             chosen = chosen if chosen.uses_guide else _sized(joint, measure, found.guess)
         cheap = _cost(joint, measure.estimator.kernel) < budgets.TRIFLE
-        found, warnings = best_mode(search.joint, search.space, found, measure, None, int(cheap))
+        found, doubts = best_mode(search.joint, search.space, found, measure, None, int(cheap))
     walker = Walker(search.call.bound, Blockwise(named or chosen))
     reporter.say(f"  tuning {walker.kernel}")
     most = _LARGEST_SWEEP / _cost(joint, walker.kernel)
@@ -80,7 +80,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
     if not (walk := walker.judged(joint, _CHAINS[1])).notes.alive[:, -1].all():
         raise _failure(measure.estimator, found.guess)
     piloted = search.concluded(walker, joint, walk)
-    return piloted._replace(diagnosis=diagnosis, warnings=(*warnings, *piloted.warnings))
+    return piloted._replace(diagnosis=diagnosis, doubts=(*doubts, *piloted.doubts))
 
 
 def _with_candidates(joint: PreconditionedProblem, wanted: float) -> PreconditionedProblem:

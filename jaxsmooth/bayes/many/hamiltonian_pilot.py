@@ -49,13 +49,13 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
             return None
         if (found := approximate(search.joint, measure, guess, bootstrap)) is None:
             return None
-        found, warnings = best_mode(search.joint, search.space, found, measure, bootstrap)
+        found, doubts = best_mode(search.joint, search.space, found, measure, bootstrap)
         if not _has_one_mode(measure, found, bootstrap):
             guide, diagnosis = search.seek(found.guess.z)
             if diagnosis.diagnostic in _OTHER_MODES:
                 if not needed:
                     return None
-                warnings.append(diagnostics.of_multimodal_paths(diagnosis))
+                doubts.append(diagnostics.of_multimodal_paths(diagnosis))
             found = (guide and approximate(search.joint, measure, found.guess, guide)) or found
         there = measure.at(found.guess, _on_log_scales(found.expansion.guide)) or found.expansion
     search.call.asked.reporter.say(f"  tuning {walker.kernel}")
@@ -64,7 +64,7 @@ def pilot(search: Search, needed: bool) -> Piloted | None:
     )
     scale = float(np.sum(there.guide.log_scale, dtype=np.float64))
     piloted = search.concluded(walker, joint, walk, scale)
-    return piloted._replace(warnings=(*warnings, *piloted.warnings))
+    return piloted._replace(doubts=(*doubts, *piloted.doubts))
 
 
 def _map_bytes(joint: PreconditionedProblem) -> int:

@@ -32,7 +32,7 @@ def best_mode(
     last: Any,
     random_starts: int = _RANDOM_STARTS,
 ) -> tuple[Approximation, list[str]]:
-    """The heaviest that the mirror image of `first` and some far starts lead to, and a warning."""
+    """The heaviest that the mirror image of `first` and some far starts lead to, and any doubt."""
     layout, z, modes = joint.layout, first.guess.z, [first]
 
     def is_known(point: np.ndarray) -> bool:
@@ -53,7 +53,8 @@ def best_mode(
     names = listed([space.names[index] for index in np.flatnonzero(differing)])
     return best, [
         f"The posterior has several modes, which differ in {names}. The chains stay about one, so "
-        "the result describes that one alone. Break the symmetry with constraints= or the prior."
+        "the result would describe that one alone. Break the symmetry with constraints= or the "
+        "prior."
     ]
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsmooth.guides.guide import Diagnostic, Guide
@@ -20,18 +19,13 @@ from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.tracing import choices, form
 from jaxsmooth.tracing.choices import Branch
 
-# An exact mean would have no error bar to cover its round-off. So it is given noise of this share
-# of the posterior deviation, and of so many roundings of its size.
-_DITHER, _ROUNDINGS = 0.003, 64
-
 
 class Table(NamedTuple):
-    """One time step: the smoothing law of each regime given the last, and the state's moments."""
+    """One time step: the smoothing law of each regime given the last, and the state's mean."""
 
     regimes: Regimes
     chances: Array
     state: Array
-    deviation: Array
     log_noise_ratio: Array
     log_observation: Array
     complete: Array
@@ -77,8 +71,7 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
 
     def table(chances: Array, law: Array, scale: Array, complete: Array) -> Table:
         mean = trees.weighted_mean(law, values)
-        deviation = jnp.sqrt(trees.weighted_sum(law, (values - mean[None]) ** 2))
-        return Table(regimes, chances, mean, deviation, scale, jnp.zeros(()), complete)
+        return Table(regimes, chances, mean, scale, jnp.zeros(()), complete)
 
     laws = lax.scan(onward, first_chances[0], chances)[1]
     tables = (
@@ -97,7 +90,7 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
 def draw(key: Array, guide: Guide, size: int) -> tuple[Array, Array]:
     """Independent paths `[T + 1, size]` from the smoothing law, and its mean."""
     first, rest = guide.first, guide.rest
-    mean, deviation = guide.over_time("state"), guide.over_time("deviation")
+    mean = guide.over_time("state")
     uniforms = jax.random.uniform(streams.within_sweep(key, Use.MOVE), (len(mean), size))
 
     def onward(last: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,9 +99,7 @@ def draw(key: Array, guide: Guide, size: int) -> tuple[Array, Array]:
     opening = onward(jnp.zeros(size, jnp.int32), (first.chances, uniforms[0]))[0]
     later = lax.scan(onward, opening, (rest.chances, uniforms[1:]))[1]
     indices = jnp.concatenate([opening[None], later])
-    noise = jax.random.normal(streams.within_sweep(key, Use.RESAMPLE), mean.shape)
-    scale = _DITHER * deviation + _ROUNDINGS * np.finfo(mean.dtype).eps * jnp.abs(mean)
-    return trees.take(first.regimes.values, indices), mean + scale * noise
+    return trees.take(first.regimes.values, indices), mean
 
 
 def fault(guide: Guide) -> Fault:

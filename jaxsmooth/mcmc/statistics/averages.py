@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxsmooth.model import reporting
 from jaxsmooth.model.problem import Problem, Step, Target
-from jaxsmooth.model.shapes import check_function
+from jaxsmooth.model.shapes import check_function, first_step
 from jaxsmooth.smc.draws import Draws, lone_draw
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.platforms import map_in_chunks, sum_in_chunks
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.snapshots import Snapshot
 from jaxsmooth.toolbox.budgets import CHUNK_VALUES
 from jaxsmooth.toolbox.trees import Tree
 
@@ -37,6 +38,15 @@ class Statistic:
 
     def on_path(self, problem: Problem, path: Tree) -> Tree:
         return self(problem, lone_draw(path))
+
+    def traced(self, problem: Problem) -> "Statistic":
+        """The same statistic, with a snapshot of any function of the user's."""
+        return self
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """Those of the user's."""
+        return ()
 
     def adds_over_series(self, target: Target) -> Iterable[bool]:
         """For each leaf, whether a panel has the sum of its series' values, or one for each."""
@@ -64,6 +74,16 @@ class PathFunction(Statistic):
     h: Callable[..., Tree]
     takes_params: bool
     is_users: ClassVar[bool] = True
+
+    def traced(self, problem: Problem) -> "PathFunction":
+        params = (problem.params,) if self.takes_params else ()
+        return dataclasses.replace(
+            self, h=Snapshot(self.h, *params, reporting.point_shape(problem))
+        )
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        return (self.h,)
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
         problem, draws = _at_users_times(problem, draws)
@@ -113,6 +133,15 @@ class Additive(Statistic):
         if self.per_step and self.initial is not None:
             raise ValueError("per_step=True gives the terms of steps 1 to T: leave initial out.")
 
+    def traced(self, problem: Problem) -> "Additive":
+        x, params, (_, y, u, _) = problem.state_shape(), problem.params, first_step(problem)
+        term = Snapshot(self.term, x, x, y, params, reporting.users_inputs(u))
+        return Additive(term, self.initial and Snapshot(self.initial, x, params), self.per_step)
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        return self.term, self.initial
+
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
         problem, draws = _at_users_times(problem, draws)
 
@@ -137,12 +166,15 @@ class Additive(Statistic):
         return jax.tree.map(jnp.add, total, trees.weighted_mean(draws.weights, first))
 
 
-def statistic_of(h: Callable[..., Tree] | None, takes_params: bool = False) -> Statistic:
-    """The statistic for a user's `h`."""
+def statistic_of(
+    h: Callable[..., Tree] | None, target: Target, takes_params: bool = False
+) -> Statistic:
+    """The statistic for a user's `h`, as that computes now."""
     if h is None:
         return path_mean
     check_function("h", h)
-    return h if isinstance(h, Additive) else PathFunction(h, takes_params)
+    statistic = h if isinstance(h, Additive) else PathFunction(h, takes_params)
+    return statistic.traced(target.one_series())
 
 
 def _at_users_times(problem: Problem, draws: Draws) -> tuple[Problem, Draws]:

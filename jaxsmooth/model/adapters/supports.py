@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.toolbox.warn import warn
-
 # Laws that do not tell their bounds.
 _BOUNDS = dict.fromkeys(("Gamma", "Poisson", "Geometric", "NegativeBinomial"), (0, np.inf))
 _BOUNDS |= dict.fromkeys(("Beta", "Bernoulli"), (0, 1))
@@ -103,11 +101,10 @@ def support_of(distribution: Any) -> Support:
                         jnp.zeros_like(onto.inverse(x.astype(distribution.dtype)))
                     ),
                 )
-    warn(
-        f"The support of {name} cannot be read, so its log_prob is trusted to be -inf outside it. "
-        "If it is not, the result is wrong: write that density yourself, in a js.Model."
+    raise ValueError(
+        f"The support of {name} cannot be read, and outside it log_prob may be finite. Write that "
+        "density yourself in a js.Model, with -inf where it has no mass."
     )
-    return between(-np.inf, np.inf, 1)
 
 
 def _of_counts(total: Any) -> Support:

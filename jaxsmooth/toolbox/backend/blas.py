@@ -8,6 +8,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import scipy.linalg  # noqa: F401  XLA uses the BLAS that this loads.
 import threadpoolctl
@@ -17,8 +18,11 @@ class _Limit:
     """Calls may overlap on several threads, so the last to end restores the user's setting."""
 
     def __init__(self) -> None:
-        self.libraries = threadpoolctl.ThreadpoolController()
         self.lock, self.calls = threading.Lock(), 0
+
+    @functools.cached_property
+    def libraries(self) -> Any:
+        return threadpoolctl.ThreadpoolController()
 
     def count(self, change: int) -> None:
         with self.lock:
@@ -33,13 +37,13 @@ class _Limit:
                     pass
 
 
-_limit = functools.cache(_Limit)
+_LIMIT = _Limit()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    (limit := _limit()).count(1)
+    _LIMIT.count(1)
     try:
         yield
     finally:
-        limit.count(-1)
+        _LIMIT.count(-1)

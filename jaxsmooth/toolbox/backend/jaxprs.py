@@ -1,7 +1,9 @@
 """What can be read from a traced function without running it."""
 
+import enum
 import itertools
 import math
+import os
 import pathlib
 import re
 from collections.abc import Iterator
@@ -17,7 +19,13 @@ _COSTS |= dict.fromkeys(("pow", "atan2", "erf", "erf_inv", "lgamma", "digamma"),
 _COSTS |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 80)
 _COSTS |= {"random_gamma": 3000, "div": 4, "sqrt": 4}
 _LIBRARIES = re.compile(r"[/\\](jax[/\\]_src|numpyro|distrax|tensorflow_probability)[/\\]")
+_DISTRIBUTIONS = re.compile(
+    r"[/\\](jax[/\\]_src[/\\](scipy|random|nn)|numpyro|distrax|tensorflow_probability)[/\\.]"
+)
+_PACKAGE = str(pathlib.Path(__file__).parents[2]) + os.sep
 
+#: Operations that take indices.
+INDEXING = {"gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"}
 #: Operations that cost nothing.
 RESHAPINGS = {
     "broadcast_in_dim",
@@ -39,10 +47,19 @@ def opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def inner(equation: Any) -> list[Any]:
-    """The jaxprs that an equation calls."""
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(opened(value), "eqns")
+
+
+def closed_inner(equation: Any) -> list[Any]:
+    """The jaxprs that an equation calls, with any constants of their own."""
     values = [v if isinstance(v, tuple) else (v,) for v in equation.params.values()]
-    return [opened(v) for group in values for v in group if hasattr(opened(v), "eqns")]
+    return [v for group in values for v in group if is_jaxpr(v)]
+
+
+def inner(equation: Any) -> list[Any]:
+    """The equations and variables of each jaxpr that an equation calls."""
+    return [opened(jaxpr) for jaxpr in closed_inner(equation)]
 
 
 def called(equation: Any) -> Any:
@@ -59,6 +76,12 @@ def has_own_derivative(equation: Any) -> bool:
     return new_form or equation.primitive.name == "custom_jvp_call"
 
 
+def has_own_reverse_derivative(equation: Any) -> bool:
+    """Whether this is a `custom_vjp` function, in either form."""
+    new_form = type(equation.params.get("_prim")).__name__ == "CustomVJPTraced"
+    return new_form or equation.primitive.name == "custom_vjp_call"
+
+
 def label(equation: Any) -> str:
     """The name by which a user would know this operation."""
     if has_own_derivative(equation):
@@ -68,7 +91,31 @@ def label(equation: Any) -> str:
 
 def calls_a_library(equation: Any) -> bool:
     """Whether the function called is one of JAX or of a library of distributions."""
-    return bool(_LIBRARIES.search(_source(equation)))
+    return is_of_a_library(called(equation))
+
+
+def is_of_a_library(jaxpr: Any) -> bool:
+    """Whether the function that was traced to this jaxpr belongs to such a library."""
+    return bool(_LIBRARIES.search(opened(jaxpr).debug_info.func_src_info or ""))
+
+
+class Author(enum.Enum):
+    """Whose code made an equation. JAX's arithmetic counts as its caller's."""
+
+    USER = enum.auto()
+    PACKAGE = enum.auto()
+    LIBRARY = enum.auto()
+
+
+def author(equation: Any) -> Author:
+    for frame in getattr(equation.source_info.traceback, "frames", []):
+        if frame.file_name.startswith(_PACKAGE):
+            return Author.PACKAGE
+        if _DISTRIBUTIONS.search(frame.file_name):
+            return Author.LIBRARY
+        if not _LIBRARIES.search(frame.file_name):
+            break
+    return Author.USER
 
 
 def written_in_a_library(equation: Any) -> bool:
@@ -82,9 +129,8 @@ def written_in_a_library(equation: Any) -> bool:
 
 def users_line(equation: Any) -> str:
     """Such as ` at model.py:12`: the innermost call that no library made, if that is known."""
-    own = str(pathlib.Path(__file__).parents[2])
     for frame in getattr(equation.source_info.traceback, "frames", []):
-        if frame.file_name.startswith(own):
+        if frame.file_name.startswith(_PACKAGE):
             break
         if not (_LIBRARIES.search(frame.file_name) or "site-packages" in frame.file_name):
             return f" at {pathlib.Path(frame.file_name).name}:{frame.line_num}"

@@ -21,6 +21,10 @@ def any_key() -> Array:
     return jax.random.key(0, impl=DEFAULT_GENERATOR)
 
 
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+
+
 def to_words(key: Array) -> Array:
     """The data of a key."""
     return jax.random.key_data(key)

@@ -31,23 +31,28 @@ def scan(
     rows: Tree,
     reverse: bool = False,
     unrolled: int = UNROLLED,
+    room: float | None = None,
 ) -> tuple[Tree, Tree]:
-    """As `lax.scan`, with no derivative. An accelerator does so many rows in each pass."""
+    """As `lax.scan`, with no derivative. An accelerator does so many rows in each pass.
+
+    With nothing to carry, it does as many as fit the `room` in bytes, or else its memory.
+    """
 
     def widened(traced: Traced) -> list[Any]:
         def evaluate(equation: Any, inputs: list[Any]) -> list[Any]:
-            if equation.primitive.name != "scan":
+            # A callback need not take a batch of rows.
+            if equation.primitive.name != "scan" or _calls_back(equation):
                 return versions.evaluate(equation, inputs)
-            return _wide_scan(equation, inputs, traced.copies, unrolled)
+            return _wide_scan(equation, inputs, traced.copies, unrolled, room)
 
         return traced(evaluate=evaluate)
 
     return on_accelerators(widened, lambda: lax.scan(step, start, rows, reverse=reverse))
 
 
-def each(function: Callable[[Tree], Tree], rows: Tree) -> Tree:
+def each(function: Callable[[Tree], Tree], rows: Tree, room: float | None = None) -> Tree:
     """As `lax.map`. An accelerator does as many rows at once as its memory allows."""
-    return scan(lambda _, row: (None, function(row)), None, rows)[1]
+    return scan(lambda _, row: (None, function(row)), None, rows, room=room)[1]
 
 
 def repeated(step: Callable[[Any, Tree], Tree], count: Any, most: int, start: Tree) -> Tree:
@@ -91,7 +96,13 @@ def apart(compute: Callable[[], Tree]) -> Tree:
     return trees.like(shapes, function(*arrays))
 
 
-def _wide_scan(equation: Any, inputs: list[Any], copies: int, unrolled: int) -> list[Any]:
+def _calls_back(equation: Any) -> bool:
+    return any("callback" in name for name in jaxprs.primitives(equation.params["jaxpr"]))
+
+
+def _wide_scan(
+    equation: Any, inputs: list[Any], copies: int, unrolled: int, room: float | None
+) -> list[Any]:
     (fixed, carried), params = versions.scan_layout(equation.params), equation.params
     body, length, reverse = jaxprs.opened(params["jaxpr"]), params["length"], params["reverse"]
     constants = dict(zip(body.constvars, getattr(params["jaxpr"], "consts", ()), strict=True))
@@ -115,8 +126,8 @@ def _wide_scan(equation: Any, inputs: list[Any], copies: int, unrolled: int) -> 
         return lax.scan(step, carry, jax.vmap(ahead)(rows), size, reverse, unroll=True)
 
     if not carried:
-        room = usable_memory(jax.local_devices()[0]) // max(copies * jaxprs.peak_bytes(body), 1)
-        passes = math.ceil(length / max(room, 1))
+        at_once = (room or usable_memory()) // max(copies * jaxprs.peak_bytes(body), 1)
+        passes = math.ceil(length / max(at_once, 1))
         if passes > 1:
             rows = trees.row(rows, trees.chunks(length, passes)[0])
             return [lax.collapse(x, 0, 2)[:length] for x in lax.scan(one_pass, [], rows)[1]]

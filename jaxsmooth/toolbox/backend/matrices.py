@@ -3,12 +3,19 @@
 At a few rows a call to BLAS or LAPACK costs far more than its arithmetic, and cannot be fused.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxsmooth.toolbox import trees
 
 _SMALL = 4
+# cuSOLVER counts the workspace of a batched `eigh` in 32 bits, which some two million small
+# matrices overflow. So one call takes at most so many matrices, and so many entries.
+_MOST_MATRICES, _MOST_ENTRIES = 2**17, 2**26
 
 
 def times(matrix: Array, other: Array) -> Array:
@@ -88,6 +95,24 @@ def positive_root(symmetric: Array) -> Array:
     # A unit diagonal makes the result the same in any units, and shows what is only round-off.
     scale = jnp.sqrt(jnp.abs(jnp.diag(symmetric)))
     scale = jnp.where(scale > 0, scale, 1)
-    values, vectors = jnp.linalg.eigh(symmetric / jnp.outer(scale, scale))
+    values, vectors = _eigh(symmetric / jnp.outer(scale, scale))
     floor = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
     return jnp.sqrt(jnp.where(values > floor, values, 0))[:, None] * vectors.T * scale[None]
+
+
+@custom_vmap
+def _eigh(matrices: Array) -> tuple[Array, Array]:
+    """As `jnp.linalg.eigh`, in chunks if the batch is very large."""
+    *batch, size, _ = matrices.shape
+    count = math.prod(batch)
+    rounds = -(-count // max(min(_MOST_MATRICES, _MOST_ENTRIES // size**2), 1))
+    if rounds <= 1:
+        return tuple(jnp.linalg.eigh(matrices))
+    chunks = matrices.reshape(count, size, size)[trees.chunks(count, rounds)[0]]
+    values, vectors = (lax.collapse(x, 0, 2)[:count] for x in lax.map(jnp.linalg.eigh, chunks))
+    return values.reshape(*batch, size), vectors.reshape(matrices.shape)
+
+
+@_eigh.def_vmap
+def _eigh_of_batch(size: int, batched: list[bool], matrices: Array) -> Any:
+    return _eigh(matrices), (batched[0], batched[0])

@@ -11,6 +11,7 @@ import proclimits
 from jax import Array, lax
 
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.trees import Tree
 
@@ -19,7 +20,7 @@ SHORT = 32
 # Rounds in which an accelerator does chunked work: few, and as many whatever the particles.
 _WIDE_ROUNDS = 8
 # Assumed where the platform does not tell.
-_USUAL_MEMORY = 8e9
+_USUAL_MEMORY, _SMALL_ACCELERATOR = 8e9, 4e9
 
 
 def full_precision() -> Any:
@@ -27,10 +28,15 @@ def full_precision() -> Any:
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
-def usable_memory(device: Any) -> float:
-    """Half of the device's memory, in bytes."""
-    if on_device := (device.memory_stats() or {}).get("bytes_limit"):
-        return on_device / 2
+def is_on_host(array: Array) -> bool:
+    return all(device.platform == "cpu" for device in array.devices())
+
+
+def usable_memory(device: Any = None) -> float:
+    """Half of the memory of this device, or else of the default one, in bytes."""
+    device = device or versions.default_device() or jax.local_devices()[0]
+    if device.platform != "cpu":
+        return ((device.memory_stats() or {}).get("bytes_limit") or _SMALL_ACCELERATOR) / 2
     container = proclimits.get_memory_budget()
     total = container.limit if container else proclimits.get_machine_memory_bytes()
     return (total or _USUAL_MEMORY) / 2

@@ -1,21 +1,27 @@
-"""Compiled programs that last only as long as the model that they were compiled for.
+"""Compiled programs, kept for each model by what it computes, and freed when it is discarded.
 
 JAX keeps a program until the jitted function dies, and with it all that was static in its
 arguments. So each model gets jitted functions of its own, and what is static holds it weakly.
 """
 
+import dataclasses
 import functools
+import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 
-_JITTED: dict["Weakly | None", dict["Jitted", Any]] = {}
+from jaxsmooth.toolbox.backend.snapshots import Reference, Snapshot, weakly
+
+#: A notebook discards a model just before it builds an equal one. So the programs of this many
+#: discarded models are kept, the latest first.
+SPARE_MODELS = 4
 
 
 class Weakly(NamedTuple):
-    """A named tuple of functions, or of more such tuples, that does not keep them alive."""
+    """A named tuple of snapshots, or of more such tuples, that does not keep them alive."""
 
     kind: Any
     parts: tuple[Any, ...]
@@ -25,22 +31,73 @@ class Weakly(NamedTuple):
         def weak(part: Any) -> Any:
             if isinstance(part, tuple) and hasattr(part, "_fields"):
                 return cls.of(part)
-            # A bound method, like anything that equals its copies, may be made anew for each call.
-            unique = callable(part) and type(part).__hash__ is object.__hash__
-            return weakref.ref(part) if unique and type(part).__weakrefoffset__ else part
+            return Reference(part) if isinstance(part, Snapshot) else part
 
         return cls(type(record), tuple(map(weak, record)))
 
     def __call__(self) -> Any:
-        """The tuple itself, which someone else must have kept."""
-        parts = (x() if isinstance(x, weakref.ref | Weakly) else x for x in self.parts)
+        """The tuple itself, whose snapshots someone else must have kept."""
+        parts = (x() if isinstance(x, Reference | Weakly) else x for x in self.parts)
         return self.kind(*parts)
 
-    def references(self) -> list[weakref.ref]:
+    def references(self) -> Iterator[Reference]:
         """Its own, and those of any part that `wraps` another such tuple."""
-        inner = (x if isinstance(x, Weakly) else getattr(x, "wraps", None) for x in self.parts)
-        own = [part for part in self.parts if isinstance(part, weakref.ref)]
-        return own + [ref for x in inner if isinstance(x, Weakly) for ref in x.references()]
+        for part in self.parts:
+            if isinstance(part, Reference):
+                yield part
+            elif isinstance(inner := getattr(part, "wraps", part), Weakly):
+                yield from inner.references()
+
+
+@dataclasses.dataclass
+class _Shelf:
+    """The jitted functions of one model.
+
+    Its `users` are the Python functions that last computed it, with the types of their arguments.
+    It is in use while any such set of functions lives.
+    """
+
+    jitted: dict["Jitted", Any] = dataclasses.field(default_factory=dict)
+    users: set[tuple[tuple[Any, ...], tuple[Any, ...]]] = dataclasses.field(default_factory=set)
+    may_be_spare: bool = True
+
+
+# In the order of their last use. Programs that belong to no model are never freed.
+_SHELVES: dict[frozenset[Reference], _Shelf] = {}
+_OF_NO_MODEL = _Shelf()
+_LOCK = threading.RLock()
+
+
+def keep(model: Weakly) -> None:
+    """Keep this model's programs while its Python functions live and compute the same."""
+    owner, snapshots = frozenset(model.references()), [x() for x in model.references()]
+    # A model that closes over a traced value ends with its call.
+    is_traced = any(snapshot.digest.has_tracers for snapshot in snapshots)
+    holders = snapshots if is_traced else [snapshot.source for snapshot in snapshots]
+    types = tuple(snapshot.signature.leaves for snapshot in snapshots)
+    user = tuple(map(weakly, holders)), types
+    with _LOCK:
+        is_new = not any(user in shelf.users for shelf in list(_SHELVES.values()))
+        for shelf in list(_SHELVES.values()):
+            shelf.users.discard(user)
+        shelf = _SHELVES[owner] = _SHELVES.pop(owner, _Shelf(may_be_spare=not is_traced))
+        shelf.users.add(user)
+        for reference in user[0] if is_new else ():
+            if isinstance(reference, weakref.ref):
+                weakref.finalize(reference(), _free, user).atexit = False
+        _free(None)
+
+
+def _free(dead_user: Any) -> None:
+    """Drop the shelves that nothing uses, but for the latest few."""
+    with _LOCK:
+        spare = 0
+        for owner, shelf in reversed(list(_SHELVES.items())):
+            shelf.users.discard(dead_user)
+            if not shelf.users:
+                spare += shelf.may_be_spare
+                if spare > SPARE_MODELS or not shelf.may_be_spare:
+                    _SHELVES.pop(owner, None)
 
 
 class Jitted:
@@ -62,11 +119,9 @@ class Jitted:
         return self._for(arguments).eval_shape(*arguments)
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
-        owner = next(filter(None, (getattr(x, "weak_model", None) for x in arguments)), None)
-        if (own := _JITTED.get(owner)) is None:
-            own = _JITTED.setdefault(owner, {})
-            for reference in owner.references() if owner else ():
-                weakref.finalize(reference(), _JITTED.pop, owner, None).atexit = False
+        model = next(filter(None, (getattr(x, "weak_model", None) for x in arguments)), None)
+        owner = frozenset(model.references() if model else ())
+        own = (_SHELVES.setdefault(owner, _Shelf()) if owner else _OF_NO_MODEL).jitted
         if self not in own:
             # JAX's caches go by the function, so this must be a new one.
             @functools.wraps(self.function)

@@ -113,6 +113,12 @@ def without_constants(closed: Any) -> tuple[Any, list[Any]]:
     return closed.with_consts([]) if closed.jaxpr is closed else closed.jaxpr, list(closed.consts)
 
 
+def evaluate_jaxpr(jaxpr: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:
+    """The outputs of such a jaxpr. Its equations keep the lines of source that made them."""
+    given = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, constants[:given], *constants[given:], *inputs)
+
+
 def stacked_type(aval: Any, size: int) -> Any:
     """The abstract value of so many arrays along a leading axis."""
     core: Any = jax.extend.core if hasattr(jax.extend.core, "unmapped_aval") else jax.core

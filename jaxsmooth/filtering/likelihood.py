@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsmooth.calls import traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
+from jaxsmooth.data import precision
 from jaxsmooth.data.schedule import Timing
+from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.guides import trials
 from jaxsmooth.mcmc import likelihood
 from jaxsmooth.mcmc.kernels.guided import Guided, guided
@@ -24,7 +27,7 @@ from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.model.status import Fault, Status
-from jaxsmooth.results.labels import Labels, unlabelled
+from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
@@ -33,7 +36,6 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.tolerances import FEW_RUNS, GROWTH
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning import candidates, collapse
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import BASIC, parse
@@ -42,6 +44,17 @@ from jaxsmooth.tuning.plan import Request
 _GRADIENT_REPLICATES = 8
 # The weights may understate a filter's variance, so unless they show less than this it is measured.
 _QUIET_VARIANCE = candidates.TOLERABLE_VARIANCE / GROWTH
+# A traced call cannot size its filter. It gives NaN where the weights show a bias of over one.
+_LARGEST_VARIANCE = 2.0
+
+
+class _Value(NamedTuple):
+    """A log-likelihood, its fault or its guide's, and what its weights show."""
+
+    value: Array
+    fault: Fault
+    variance: Array
+    collapsed: Array
 
 
 @apart_from_meshes
@@ -60,8 +73,8 @@ def log_likelihood(
 ) -> Array:
     """A particle filter's estimate of `log p(ys | params)`, whose gradient is the unbiased score.
 
-    The filter's likelihood is unbiased, so its log is biased low, by about half its variance. An
-    eager call warns if its error is above 1. The
+    The filter's likelihood is unbiased, so its log is biased low, by about half its variance. Where
+    its error is above 1, an eager call gives the precise value of `js.filter` instead. The
     gradient is not the derivative of that value: it is the mean of `js.score`, which takes the same
     options, with 8 replicates by default. It stays unbiased for any objective that is linear in
     this value, such as its sum with a log prior. Second derivatives, and derivatives with respect
@@ -69,7 +82,8 @@ def log_likelihood(
 
     Without a `guide` each call searches for one, and without `k` and `m` each gradient runs a small
     pilot first. So in a loop pass one, and `**js.tune(...).settings`. Under `jit`, a filter that
-    dies gives `-inf`. Any other failure gives NaN, as does a named guided kernel in doubt.
+    dies gives `-inf`. Any other failure gives NaN, as do a filter that is far too noisy and a named
+    guided kernel in doubt.
 
     Example:
         >>> model, ys, key = js.models.ar1(), jnp.array([0.3, 1.2, 0.7]), jax.random.key(0)
@@ -93,50 +107,56 @@ def log_likelihood(
     problem = call.replicator.problem
     target = target.with_guide(problem.guide or kernel.prepare(problem).guide)
     one_filter = _filter_like(kernel, call.plan.named, call.diagnosis)
+    is_rounded = precision.of_moves(call.facts.moves.children).is_coarse.any()
 
     @jax.custom_jvp
     def value(target: Conditional, root: Array, schedule: Any) -> Array:
-        estimate, fault, variance = _by_any_filter(call, root, refuse_derivatives(target))
+        estimate, fault, variance, collapsed = _by_any_filter(
+            call, root, refuse_derivatives(target)
+        )
         failures.raise_if_known(fault, target)
-        if looks:
-            if not (one_filter.uses_guide or follows_rare_outcomes(one_filter)):
-                rows, effect = collapse.needs_rare(target), "this value may be far too low"
-                collapse.warn_of_rare_outcomes(rows, unlabelled(target), effect)
-            _warn_if_noisy(from_words(root), target, one_filter, float(estimate), float(variance))
+        misses = _misses_rare_outcome(call, one_filter)
+        if looks and (
+            misses or collapsed or _is_noisy(root, target, one_filter, estimate, variance)
+        ):
+            sized = call if call.plan.guided else call.asking(kernel=None)
+            return jnp.asarray(precise_log_likelihood(sized).value, trees.real_dtype())
+        is_lost = misses | collapsed | (variance > _LARGEST_VARIANCE) | is_rounded
+        estimate = estimate if looks else jnp.where(is_lost, jnp.nan, estimate)
         died = fault.status == Status.IMPOSSIBLE_OBSERVATION
         return jnp.where(fault.status == Status.OK, estimate, jnp.where(died, -jnp.inf, jnp.nan))
 
-    @value.defjvp
     def value_and_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         with full_precision():  # Under jit this is traced after the call has returned.
             return with_slope(primals, tangents)
 
     def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
         target, root, schedule = refuse_derivatives(primals)
-        bound = call.bound.replace(
-            key=from_words(root), problem=target, statistic=Score(all_free(target))
+        changes = tangents[0].parameters.arrays
+        free = tuple(
+            is_real and not isinstance(change, SymbolicZero)
+            for is_real, change in zip(all_free(target), changes, strict=True)
         )
+        bound = call.bound.replace(key=from_words(root), problem=target, statistic=Score(free))
         asked = dataclasses.replace(call.asked, **schedule)
-        scoring = call.asking(derivatives=1, minibatch=parsed.num_replicates == 1)
-        scoring = dataclasses.replace(scoring, bound=bound, asked=asked)
-        scoring = scoring.announced(call.plan.warnings)
-        gradient = traced.run(scoring, Labels(target.num_steps), judges=False).mean
-        pairs = zip(
-            target.parameters.structure.flatten_up_to(gradient),
-            tangents[0].parameters.arrays,
-            strict=True,
+        scoring = dataclasses.replace(
+            call.asking(derivatives=1, free=free), bound=bound, asked=asked
         )
+        scoring = scoring.announced()
+        gradient = traced.run(scoring, Labels(target.num_steps), judges=False).mean
+        pairs = zip(target.parameters.structure.flatten_up_to(gradient), changes, strict=True)
         slope = sum((g * change).sum() for g, change in pairs if g is not None)
         return value(target, root, schedule), jnp.asarray(slope, trees.real_dtype())
 
+    value.defjvp(value_and_slope, symbolic_zeros=True)
     schedule = {name: getattr(parsed, name) for name in ("k", "m", "lag")}
     return value(target, to_words(call.bound.key), schedule)
 
 
-def _by_any_filter(call: Call, root: Array, target: Conditional) -> tuple[Array, Fault, Array]:
+def _by_any_filter(call: Call, root: Array, target: Conditional) -> _Value:
     """That of the first of the call's choices that suits."""
 
-    def by(choice: Call) -> tuple[Array, Fault, Array]:
+    def by(choice: Call) -> _Value:
         kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.diagnosis)
         return _filter(from_words(root), target, kernel)
 
@@ -160,30 +180,26 @@ def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Ke
     return pimh(size, rare_outcomes=follows_rare_outcomes(kernel))
 
 
-def _warn_if_noisy(
-    key: Array, target: Conditional, kernel: Kernel, value: float, variance: float
-) -> None:
+def _misses_rare_outcome(call: Call, kernel: Kernel) -> Any:
+    is_blind = not (kernel.uses_guide or follows_rare_outcomes(kernel))
+    return is_blind and collapse.needs_rare(call.bound.problem).any()
+
+
+def _is_noisy(root: Array, target: Conditional, kernel: Kernel, value: Any, variance: Any) -> bool:
     """The weights give a floor under the variance. If that is not small, it is measured."""
-    if variance < _QUIET_VARIANCE:
-        return
-    others = [_filter(streams.branch(key, i), target, kernel)[0] for i in range(1, FEW_RUNS)]
-    values = np.array([value, *others], np.float64)
-    error = max(candidates.measured_variance(values), variance) ** 0.5
-    if error**2 > candidates.TOLERABLE_VARIANCE:
-        warn(
-            f"This log-likelihood has a Monte Carlo error of {error:.2g} or more: {len(values)} "
-            f"filters gave {np.nanmin(values):.1f} to {np.nanmax(values):.1f}, and all may be far "
-            "too low. Do not compare models by it. Give a kernel with more particles than "
-            f"{kernel}, or use js.filter, which sizes its own. Its gradient is still unbiased."
-        )
+    if not _QUIET_VARIANCE <= variance <= candidates.TOLERABLE_VARIANCE:
+        return bool(variance > _QUIET_VARIANCE)
+    keys = (streams.branch(from_words(root), index) for index in range(1, FEW_RUNS))
+    values = np.array([value, *(_filter(key, target, kernel).value for key in keys)], np.float64)
+    return bool(candidates.measured_variance(values) > candidates.TOLERABLE_VARIANCE)
 
 
 @functools.partial(Jitted, static_argnums=2)
-def _filter(key: Array, target: Conditional, kernel: Kernel) -> tuple[Array, Fault, Array]:
-    """A log-likelihood, its fault or its guide's, and the variance that its weights show."""
-    own = streams.branch(key, streams.Purpose.LIKELIHOOD)
-    log_scale, log_weight, variance, faults = likelihood.estimate(kernel, own, target)
-    fault = target.first_fault(faults)
+def _filter(key: Array, target: Conditional, kernel: Kernel) -> _Value:
+    found = likelihood.estimate(kernel, streams.branch(key, streams.Purpose.LIKELIHOOD), target)
+    fault = target.first_fault(found.fault)
     if isinstance(kernel, Guided):
         fault = status.either(target.first_fault(kernel.guide_fault(target.guide)), fault)
-    return log_scale.sum() + log_weight.sum(), fault, variance.sum()
+    collapsed = collapse.is_lone(1 / found.worst_row.max(), kernel.num_particles)
+    value = found.log_scale.sum() + found.log_weight.sum()
+    return _Value(value, fault, found.variance.sum(), collapsed)
