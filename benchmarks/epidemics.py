@@ -109,7 +109,7 @@ def fit_london(seed: int) -> str:
 def farms(seed: int) -> str:
     run = posteriors.posterior(
         seed,
-        js.models.sir(25, infected=2, substeps=2),
+        js.models.sir(25, infected=2, substeps=2, background=0.1),
         {"beta": 1.0, "gamma": 1.0},
         js.panel(list(np.array(FARMS))),
         log_prior=lambda p: sum(posteriors.log_normal(rate, 1, 1) for rate in p.values()),

@@ -191,7 +191,7 @@ def for_nuts(case: Case, centred_states: bool, centred_levels: bool) -> Any:
 
 
 def farm_likelihoods(ys: np.ndarray, size: int, beta: float, gamma: float) -> np.ndarray:
-    """The forward algorithm over `(S, I)`, for `js.models.sir(size, infected=2, substeps=2)`."""
+    """The forward algorithm over `(S, I)`, for the model of `farms`."""
     s, i = np.array([(s, i) for s in range(size + 1) for i in range(size + 1 - s)]).T
     infections = s[:, None] - s[None]
     recoveries = i[:, None] + infections - i[None]
@@ -216,7 +216,7 @@ def outbreaks(model: js.Model, ys: Any) -> Case:
 def farms(ys: Any = FARMS, size: int = 25, log_gammas: Any = (-3, 1)) -> tuple[Case, Exact]:
     """Each farm's likelihood on a grid, and the hierarchy by quadrature over it."""
     ys = np.array(ys)
-    case = outbreaks(js.models.sir(size, infected=2, substeps=2), ys)
+    case = outbreaks(js.models.sir(size, infected=2, substeps=2, background=0.1), ys)
     betas, gammas = np.linspace(-7, 5, 49), np.linspace(*log_gammas, 33)
     table = [[farm_likelihoods(ys, size, *np.exp([b, g])) for g in gammas] for b in betas]
     peaks = np.max(table, (0, 1))
@@ -245,7 +245,10 @@ def farms(ys: Any = FARMS, size: int = 25, log_gammas: Any = (-3, 1)) -> tuple[C
 
 
 def many_farms(count: int = 30, size: int = 30) -> tuple[Case, Exact]:
-    model, rates = js.models.sir(size, infected=2, substeps=2), np.random.default_rng(5)
+    model, rates = (
+        js.models.sir(size, infected=2, substeps=2, background=0.1),
+        np.random.default_rng(5),
+    )
     ys = [
         js.simulate(jax.random.key(index), model, {"beta": rate, "gamma": 0.35}, 10)[1]
         for index, rate in enumerate(rates.lognormal(0, 0.3, count))

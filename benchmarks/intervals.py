@@ -73,7 +73,9 @@ if __name__ == "__main__":
     given, worst, seconds = parser.parse_args(), [], []
     for seed in range(given.first, given.first + given.series):
         ys, began = weak_series(seed), time.perf_counter()
-        fitted = js.fit(jax.random.key(seed), js.models.ar1(), TRUTH, ys, constraints=LIMITS, progress=False)
+        fitted = js.fit(
+            jax.random.key(seed), js.models.ar1(), TRUTH, ys, constraints=LIMITS, progress=False
+        )
         seconds.append(time.perf_counter() - began)
         worst.append(misses(fitted, ys).max())
         if not worst[-1] < 0.1:

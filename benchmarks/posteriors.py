@@ -65,7 +65,7 @@ def nile(seed: int) -> str:
 def influenza(seed: int) -> str:
     run = posterior(
         seed,
-        js.models.sir(763),
+        js.models.sir(763, background=0.1),
         {"beta": 2.0, "gamma": 0.5},
         js.datasets.influenza()[1],
         log_prior=lambda p: log_normal(p["beta"], 2, 0.5) + log_normal(p["gamma"], 0.5, 0.5),

@@ -24,7 +24,12 @@ def switching() -> tuple[js.Model, Any, np.ndarray]:
     def move(key: Any, state: Any, p: Any, u: Any) -> Any:
         first, second = random.split(key)
         z = random.categorical(first, p["logits"][state["z"]])
-        return {"z": z, "x": p["A"][z] @ state["x"] + p["b"][z] + jnp.exp(p["log_q"][z]) * random.normal(second, (2,))}
+        return {
+            "z": z,
+            "x": p["A"][z] @ state["x"]
+            + p["b"][z]
+            + jnp.exp(p["log_q"][z]) * random.normal(second, (2,)),
+        }
 
     def log_move(new: Any, state: Any, p: Any, u: Any) -> Any:
         z = new["z"]
@@ -37,7 +42,9 @@ def switching() -> tuple[js.Model, Any, np.ndarray]:
         lambda y, s, p, u: norm.logpdf(y, p["C"] @ s["x"] + p["d"], jnp.exp(p["log_r"])).sum(),
         log_move,
         log_initial=lambda s, p: norm.logpdf(s["x"]).sum() - jnp.log(3),
-        sample_observation=lambda key, s, p, u: p["C"] @ s["x"] + p["d"] + jnp.exp(p["log_r"]) * random.normal(key, (10,)),
+        sample_observation=lambda key, s, p, u: (
+            p["C"] @ s["x"] + p["d"] + jnp.exp(p["log_r"]) * random.normal(key, (10,))
+        ),
     )
     rng = np.random.default_rng(0)
     true = {

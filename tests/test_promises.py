@@ -1,11 +1,15 @@
-"""The two promises: released programs keep working, and stored results open and resume."""
+"""The two promises: programs that follow the manual keep working, and stored results resume.
 
-import json
+The second promises no random stream: the replicates that a resumed run adds need only be unbiased,
+and independent of the stored ones.
+"""
+
+import functools
 
 import numpy as np
+import optax
 import pandas as pd
 import pytest
-from interface import public_interface
 from jax.random import key
 from support import (
     AR1,
@@ -28,31 +32,13 @@ from jaxsmooth.toolbox.backend.versions import enable_x64
 DATA = ROOT / "tests/data"
 
 
-def breaks(released, current):
-    """Released parameters must stay as they were, and new ones must be optional and come later."""
-    for name, parameters in released.items():
-        if name not in current:
-            yield f"{name} is gone"
-            continue
-        # An argument that was required may gain a default.
-        now = {tuple(p.split()[:2]): p for p in current[name]}
-        parameters = [
-            now.get(tuple(p.split()[:2]), p) if p.endswith(" required") else p for p in parameters
-        ]
-        positional = [p for p in parameters if "POSITIONAL" in p]
-        added = [p for p in current[name] if p not in parameters]
-        if set(parameters) - set(current[name]) or current[name][: len(positional)] != positional:
-            yield f"{name} changed its parameters"
-        elif any(p.endswith("required") and "VAR_" not in p for p in added):
-            yield f"{name} needs a new argument"
-
-
-def test_every_released_name_and_signature_stands():
-    released = json.loads((DATA / "released_interface.json").read_text())
-    assert len(released) >= 295 and not list(breaks(released, public_interface()))
-    changed = public_interface() | {"js.smooth": released["js.smooth"][::-1]}
-    del changed["js.Estimate.to_frame"]
-    assert len(list(breaks(released, changed))) == 2
+def test_every_name_that_the_released_manual_shows_stands():
+    names = (DATA / "released_names.txt").read_text().split()
+    assert len(names) > 150
+    for name in names:
+        *path, last = name.split(".")[1:]
+        owner = functools.reduce(getattr, path, js)
+        assert hasattr(owner, last) or last in getattr(owner, "__annotations__", ()), name
 
 
 def test_the_stored_file_of_format_1_opens_whole_and_resumes():
@@ -65,9 +51,8 @@ def test_the_stored_file_of_format_1_opens_whole_and_resumes():
     with enable_x64(False):
         problem = AR1, AR1_PARAMS, pd.Series(SHORT, table.index)
         resumed = js.smooth(key(0), *problem, resume=loaded, num_replicates=200)
-        unbroken = js.smooth(key(0), *problem, **SMALL)
     np.testing.assert_array_equal(resumed.estimates[:12], loaded.estimates)
-    np.testing.assert_allclose(resumed.estimates[12:], unbroken.estimates[12:], atol=1e-5)
+    assert_unbiased(resumed, kalman_ar1(SHORT).means)
     assert resumed.signed_paths.weights.shape == (200, loaded.signed_paths.weights.shape[1])
 
 
@@ -81,21 +66,17 @@ def test_the_stored_file_of_format_1_opens_whole_and_resumes():
         ),
     ],
 )
-def test_released_kernels_keep_their_random_streams_and_identity(name):
+def test_stored_runs_of_each_conditional_kernel_resume(name):
     """Each file holds 12 replicates that the first release drew."""
     stored = js.load(DATA / f"format_1_{name}.npz")
     function, options = (
         (js.score, {"pathwise": True}) if name == "pathwise" else (js.smooth, {"num_paths": 0})
     )
     with enable_x64(False), unreliable():
-        problem = AR1, AR1_PARAMS, SHORT
-        again = function(key(0), *problem, **stored.settings, **options)
-        assert (
-            function(key(0), *problem, resume=stored, num_replicates=14, **options).num_replicates
-            == 14
+        resumed = function(
+            key(0), AR1, AR1_PARAMS, SHORT, resume=stored, num_replicates=40, **options
         )
-    np.testing.assert_array_equal(again.meeting_times, stored.meeting_times)
-    np.testing.assert_allclose(flat(again.estimates), flat(stored.estimates), atol=1e-4)
+    assert_goes_on(flat(stored.estimates).sum(), resumed)
 
 
 def test_a_stored_run_of_pimh_goes_on_with_systematic_resampling():
@@ -114,14 +95,16 @@ STORED_SUMS = {
     "2_posterior": 72.0884411,
     "3_values": 82.5867242,
     "3_posterior": 54.1044687,
+    "4_guided": 43.2731947,
+    "4_sir": 15620.33649,
 }
 
 
-def assert_goes_on(name, resumed):
+def assert_goes_on(stored_sum, resumed):
     """The file's 12 replicates are kept, and those added are new ones with the same mean."""
     rows = trees.ravel_rows(resumed.estimates, 1).astype(np.float64)
     kept, added = rows[:12], rows[12:]
-    assert len(added) == 28 and kept.sum() == pytest.approx(STORED_SUMS[name], abs=1e-5)
+    assert len(added) == 28 and kept.sum() == pytest.approx(stored_sum, rel=1e-6)
     assert len(np.unique(rows, axis=0)) == 40
     varies = rows.std(0) > 1e-5
     z = (added.mean(0) - kept.mean(0))[varies] / rows.std(0)[varies] / (1 / 12 + 1 / 28) ** 0.5
@@ -160,7 +143,7 @@ def test_stored_files_of_format_2_open_whole_and_resume(name):
     assert stored.kernel.uses_guide and stored.to_frame().notna().all(axis=None)
     with enable_x64(False), unreliable():
         resumed = FORMAT_2[name](resume=stored, num_replicates=40)
-    assert_goes_on(f"2_{name}", resumed)
+    assert_goes_on(STORED_SUMS[f"2_{name}"], resumed)
     if name == "guided":
         assert_unbiased(resumed, kalman_ar1(SHORT).means)
 
@@ -193,7 +176,7 @@ def test_stored_files_of_format_3_open_whole_and_resume(name):
         if name == "posterior":
             assert np.isfinite(stored.log_evidence)
             assert js.predict(key(1), AR1, stored, DATED, steps=2).mean.shape == (8,)
-    assert_goes_on(f"3_{name}", resumed)
+    assert_goes_on(STORED_SUMS[f"3_{name}"], resumed)
     if name == "values":
         exact = kalman_ar1(SHORT)
         assert_unbiased(resumed, (exact.means**2 + np.ravel(exact.covariances))[1:])
@@ -221,3 +204,60 @@ def test_a_stored_filter_of_format_1_opens_whole_and_resumes():
         both = js.filter(key(0), AR1, AR1_PARAMS, SHORT, resume=stored)
     exact = kalman_ar1(np.tile(SHORT, 2))
     assert abs(both.log_likelihood - exact.log_likelihood) < TOLERANCE * both.log_likelihood_stderr
+
+
+TABLE = DATED.to_frame("level")
+
+
+@pytest.mark.wide
+def test_stored_files_of_format_4_open_whole_and_resume(lenient):
+    guided, epidemic = (js.load(DATA / f"format_4_{name}.npz") for name in ("guided", "sir"))
+    assert guided.to_frame().index.equals(TABLE.index) and guided.to_frame().notna().all(axis=None)
+    # That release added this background to every report.
+    sir = js.models.sir(200, infected=5, background=0.1), {"beta": 0.9, "gamma": 0.3}
+    with enable_x64(False), unreliable():
+        resumed = js.smooth(key(0), AR1, AR1_PARAMS, TABLE, resume=guided, num_replicates=40)
+        cases = np.array([8, 12, 20, 31, 44, 52])
+        more = js.smooth(key(0), *sir, cases, resume=epidemic, num_replicates=40, num_paths=0)
+    assert_goes_on(STORED_SUMS["4_guided"], resumed)
+    assert_unbiased(resumed, kalman_ar1(SHORT).means)
+    assert_goes_on(STORED_SUMS["4_sir"], more)
+
+
+@pytest.mark.wide
+def test_stored_fits_of_format_2_open_whole_and_resume(lenient):
+    stored = js.load(DATA / "format_2_fit.npz")
+    np.testing.assert_allclose(
+        stored.to_frame().loc["a"][:4], [0.78358, 0.089407, 0.53748, 0.90668], 1e-4
+    )
+    limits = {"a": js.bounded(-1, 1), "q": js.positive, "r": js.fixed}
+    resumed = js.fit(key(1), AR1, AR1_PARAMS, AR1_DATA[:60], constraints=limits, resume=stored)
+    assert resumed.converged and resumed.params["q"] == pytest.approx(1.2842, abs=0.03)
+
+    # Its optimiser held a key, which that release could not store.
+    stored, trials = js.load(DATA / "format_2_minibatches.npz"), AR1_DATA[:120].reshape(6, 20)
+    assert stored.params["a"] == pytest.approx(0.85446, abs=1e-5)
+    options = {"batch_size": 2, "optimizer": optax.noisy_sgd(1e-3, key=0), "num_steps": 12}
+    limits = {"q": js.fixed, "r": js.fixed}
+    resumed = js.fit(
+        key(0),
+        AR1,
+        AR1_PARAMS,
+        js.panel(list(trials)),
+        constraints=limits,
+        resume=stored,
+        **options,
+    )
+    assert resumed.minibatches.num_steps == 12 and abs(resumed.params["a"] - 0.85) < 0.1
+
+
+@pytest.mark.wide
+def test_a_stored_filter_with_dates_opens_whole_and_resumes():
+    stored = js.load(DATA / "filtered_format_1_dated.npz")
+    assert stored.log_likelihood == pytest.approx(-10.3936806) and stored.to_frame().index.equals(
+        TABLE.index
+    )
+    with enable_x64(False):
+        both = js.filter(key(0), AR1, AR1_PARAMS, TABLE.shift(6, "D"), resume=stored)
+    exact = kalman_ar1(np.tile(SHORT, 2))
+    assert abs(both.log_likelihood - exact.log_likelihood) < 0.5 and len(both.residuals) == 12

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.mcmc.statistics.averages import Statistic
-from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem, Target
 from jaxsmooth.model.status import Status
@@ -19,6 +19,7 @@ from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.smc import bootstrap_filter, paths
 from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
+from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import collapse
@@ -42,9 +43,54 @@ def explain(error: failures.SmoothingError, target: Target, statistic: Statistic
     elif error.status == Status.BAD_VALUE and isinstance(statistic, Score):
         for index in range(fixed.num_series):
             where, series = fixed.where(index, "In series {}: "), fixed.series(index)
-            if str(error).startswith(where) and (found := bad_gradient(series, statistic.free)):
+            if str(error).startswith(where) and (found := _of_score(series, statistic)):
                 error.args = (where + found + failures.missing_values_hint(series),)
                 return
+
+
+def _of_score(problem: Problem, score: Score) -> str | None:
+    in_sampler = None if score.route == Route.DENSITIES else _bad_slope(problem, score)
+    return in_sampler or bad_gradient(problem, score.free)
+
+
+def _bad_slope(problem: Problem, score: Score) -> str | None:
+    """The first move that has no finite derivative at a particle that has weight, in words."""
+    if not all(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(problem.state_shape())):
+        return None
+    is_bad, states = trees.on_host(_search_moves(streams.fixed(4), problem.with_guide(None), score))
+    if not is_bad.any():
+        return None
+    row = int(is_bad.argmax())
+    return (
+        f"The derivative of model.sample_transition is not finite at time step {row + 1} "
+        f"({problem.row_at(row + 1)}), at the state {_shown(trees.row(states, row))}. Look for a "
+        "square root, a logarithm or a fractional power of zero, and keep its input off zero, as "
+        "in jnp.sqrt(jnp.maximum(x, 1e-12)). js.fit with no settings needs no derivative."
+    )
+
+
+@functools.partial(Jitted, static_argnums=2)
+def _search_moves(key: Array, problem: Problem, score: Score) -> tuple[Array, Tree]:
+    """For each step: whether a move's derivative is not finite, and a state at fault."""
+    detail = Detail(bootstrap_filter.PILOT_PARTICLES, boosts=False)
+    sweep = bootstrap_filter.run(key, problem, detail, paths.for_backward).sweep
+    particles, log_weights = trees.row(sweep.history, (slice(None), 0))
+
+    def of_step(given: Tree) -> tuple[Array, Tree]:
+        states, is_alive, step = given
+
+        def total(values: list[Any], x: Tree) -> Array:
+            return trees.ravel(problem.at(values).sample_transition(any_key(), x, step)).sum()
+
+        def is_bad(x: Tree) -> Array:
+            return ~jnp.isfinite(
+                trees.ravel(jax.grad(total, (0, 1))(score.values(problem), x))
+            ).all()
+
+        bad = jax.vmap(is_bad)(states) & is_alive
+        return trees.row((bad, states), bad.argmax())
+
+    return jax.lax.map(of_step, (particles, log_weights > -jnp.inf, problem.steps))
 
 
 def bad_gradient(problem: Problem, free: tuple[bool, ...]) -> str | None:

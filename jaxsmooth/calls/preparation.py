@@ -227,12 +227,12 @@ def examine(
     series = target.one_series()
     if options.kernel is not None:
         options.kernel.check(series)
-    if not request.hierarchical and (
-        line := usage.check_unread(
-            series, lambda one, _: statistic.is_users and _on_blank(statistic, one)
-        )
-    ):
-        options.reporter.say(line)
+    if not request.hierarchical:
+
+        def in_h(one: Problem, _: Tree) -> Tree:
+            return statistic.is_users and _on_blank(statistic, one)
+
+        options.reporter.say(usage.check_unread(series, in_h, request.is_fit))
     if options.num_replicates and options.keep_estimates:
         resources.check_fits(
             2 * options.num_replicates * resources.replicate_bytes(statistic, target, 0),

@@ -102,8 +102,9 @@ def smooth(
         H = mean of h(X_k..X_m) + sum over t of v_t (h(X_t) - h(Y_{t - lag})),
 
     in which the sum removes the bias of the mean. It chooses any setting left out. Called from
-    Python, it warns of doubts and raises `SmoothingError` on failure. Under `jit`, `vmap` or
-    `scan`, doubts are in `caveats`, and a failure sets `status` and makes `mean` NaN.
+    Python, it raises `SmoothingError` where the result may be wrong, and warns where it is only
+    imprecise. Under `jit`, `vmap` or `scan`, the first sets `status` and makes `mean` NaN, and the
+    second sets `caveats`.
 
     Args:
         key: a JAX random key. Replicate `r` depends only on it and on `r`.

@@ -71,7 +71,7 @@ class Filtered(HoldsNoParams):
         stderr: their errors.
         method: how the filters ran, in words.
         status: a `Status` code. Under `jit`, any but `Status.OK` makes the estimates NaN.
-        caveats: `Caveat` bits, for what a call from Python warns of.
+        caveats: `Caveat` bits, such as that for rows which are NaN.
 
     Its other fields (`labels`, `memory`) are the library's own, and may change.
     """

@@ -34,6 +34,8 @@ _SHARE_FOR_HEIGHTS = 0.5
 # A profile with a larger Monte Carlo error in its heights gives no interval.
 _LARGEST_ERROR = 0.5
 _RESTARTS = 2
+# On a log or logistic scale, no quadratic holds with a larger standard error than this.
+_WIDEST_ON_LOG_SCALE = 1.0
 
 
 class Intervals(NamedTuple):
@@ -122,7 +124,8 @@ class Survey:
         if np.isnan(self.stderr).any() and is_few:
             self._measure(landscape.climb(landscape.centre, landscape.axes)[0])
         for index in self.shared:
-            if np.isfinite(self.stderr[index]):
+            widest = _WIDEST_ON_LOG_SCALE if landscape.space.constrained[index] else np.inf
+            if self.stderr[index] < widest:
                 self.skews[index] = [self._skew(index, sign, is_few) for sign in (-1, 1)]
         failed = [index for index in self.shared if np.isnan(self.skews[index]).any()]
         # One profile can show that another parameter's ends lie in a second mode.

@@ -5,6 +5,7 @@ the height. With no guide, means of bootstrap filters do both. Slopes come from 
 this serves any model.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth.filtering.pooling import log_mean
+from jaxsmooth.guides import trials
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.toolbox import trust_region
 from jaxsmooth.toolbox.streams import Purpose
@@ -27,6 +29,8 @@ _SMOOTH_GAIN, _NOISY_GAIN = 0.01, 0.1
 # The noise of the slopes may lose a climb about this much height.
 _LOST_TO_NOISE = 0.05
 _MOST_ROUNDS = 25
+# A height whose error is too large gets up to so many times the filters.
+_MOST_BATCHES = 6
 # Up to so many axes, a round also measures how each two interact.
 _MOST_AXES_IN_PAIRS = 5
 # A round stretches or shrinks an axis by at most this factor, and steps at most so many axes.
@@ -58,6 +62,12 @@ class Landscape:
         self.space, self.centre, self.budget = estimator.space, centre, budget
         values = self.space.values(centre)
         self.estimator = estimator.moved(values).sized(values, Purpose.INFORMATION)
+        if self.estimator.kernel.uses_guide:
+            # Draws from the transition that were cheap at the top are lost where data are precise.
+            target, guide = self.estimator.target, self.estimator.target.guide
+            weight = np.minimum(guide.defensive_weight, trials.USUAL_WEIGHT)
+            target = target.with_guide(guide._replace(defensive_weight=weight))
+            self.estimator = dataclasses.replace(self.estimator, target=target)
         self.is_guided, self.streams = self.estimator.kernel.uses_guide, itertools.count()
         self.axes = self.shortened(axes, centre)
         self.slopes_of_error = np.zeros(len(centre))
@@ -200,10 +210,15 @@ class Landscape:
 
     def _filtered(self, z: np.ndarray) -> tuple[float, list]:
         """Each series' filters are pooled by themselves, since their noise adds up over a panel."""
-        self._spend(self.cost_of_height)
-        points = np.tile(self.space.values(z), (self.filters_for_height, 1))
-        smooth, logs = self.estimator.by_series(points, *self._stream(), unbiased=True)
-        return smooth[0].sum(), [log_mean(column) for column in logs.T]
+        points, parts = np.tile(self.space.values(z), (self.filters_for_height, 1)), []
+        for _ in range(_MOST_BATCHES):  # Far from the top, the filters may be noisier.
+            self._spend(self.cost_of_height)
+            parts.append(self.estimator.by_series(points, *self._stream(), unbiased=True))
+            smooth, logs = np.concatenate(parts, 1)
+            totals = [log_mean(column) for column in logs.T]
+            if not 2 * HEIGHT_ERROR < math.hypot(*(total.stderr for total in totals)) < np.inf:
+                break
+        return smooth[0].sum(), totals
 
     def _stream(self) -> tuple[int, int]:
         return Purpose.INFORMATION, next(self.streams)

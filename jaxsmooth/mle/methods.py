@@ -77,7 +77,9 @@ class Fitter:
         if self.batch_size is not None:
             return self._on_minibatches(optimizer, resume)
         each_step = self.options.num_replicates or REPLICATES
-        request = Request(derivatives=1 + self.wants_stderr, pathwise=self.pathwise, tabulates=True)
+        request = Request(
+            derivatives=1 + self.wants_stderr, pathwise=self.pathwise, tabulates=True, is_fit=True
+        )
         options = dataclasses.replace(self.options, num_replicates=each_step)
         call = examine(self.key, self.target, Score(space.free), options, request)
         if call.facts.traced:

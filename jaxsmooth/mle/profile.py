@@ -68,7 +68,9 @@ def profile(
     arguments.one_of("parameter", parameter, fitted.space.names)
     arguments.between("level", level, 0, 1)
     target = bind_target(model, fitted, ys, inputs, Timing(times, at, start_time))
-    call = examine(key, target, nothing, dataclasses.replace(parsed, progress=False), Request())
+    call = examine(
+        key, target, nothing, dataclasses.replace(parsed, progress=False), Request(is_fit=True)
+    )
     if call.facts.traced:
         raise TypeError("js.profile cannot run under jit or vmap.")
     if fitted.data is not None and not is_of_data(fitted.data, target):

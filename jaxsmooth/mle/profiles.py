@@ -21,7 +21,7 @@ class Point(NamedTuple):
     log_likelihood: float
     stderr: float
     z: np.ndarray
-    axes: np.ndarray
+    axes: Any = None
 
 
 def signed_root(level: float) -> float:

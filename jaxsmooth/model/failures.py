@@ -109,6 +109,10 @@ _MESSAGES = {
     ),
 }
 _OF_NO_SERIES = (Status.NOT_MET, Status.BAD_PRIOR, Status.UNFINISHED)
+_NO_NOISE = (
+    " If the observations have no noise, as in an ARIMA, they have no density: give them a small "
+    "fixed normal noise, such as a thousandth of their standard deviation."
+)
 _MASKING = (
     " A partly missing row reaches the model with its NaNs. Mask them before use: seen = "
     "~jnp.isnan(y); jnp.where(seen, logpdf(jnp.where(seen, y, 0), ...), 0).sum(). A flag that "
@@ -125,11 +129,19 @@ def explain(status: int, time: int | None = None, target: Target | None = None) 
     (index, time), target = divmod(time, target.num_steps + 1), target.typical()
     when = f"time step {time}" + (f" ({target.row_at(time, index)})" if time else "")
     message = target.where(index, "In series {}: ") + message.format(when=when)
+    if status in (Status.IMPOSSIBLE_OBSERVATION, Status.BAD_LOG_OBSERVATION):
+        message += _NO_NOISE * _is_first_real_row(jax.device_get(target.series(index).steps), time)
     if Status.BAD_STATE <= status <= Status.BAD_VALUE:
         return _with_missing_values(
             message, jax.device_get(target.series(index).steps), time, status
         )
     return message
+
+
+def _is_first_real_row(steps: Step, time: int) -> bool:
+    """Whether this step has the first observation, and the data are not whole numbers."""
+    are_real = any((np.nan_to_num(leaf) % 1 != 0).any() for leaf in jax.tree.leaves(steps.y))
+    return bool(are_real and time == steps.observed.argmax() + 1)
 
 
 def _with_missing_values(message: str, steps: Step, time: int | None, status: int) -> str:

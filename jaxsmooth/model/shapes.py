@@ -72,7 +72,7 @@ def check_observation_sampler(problem: Problem, purpose: str) -> None:
     if not isinstance(observe, Snapshot):
         given = _key(), problem.state_shape(), problem.params, u
         observe = _snapshot("sample_observation", observe, given, u)
-    drawn = observe.trace.result
+    drawn = observe.program.result
     pairs = zip(jax.tree.leaves(drawn), jax.tree.leaves(row), strict=True)
     structures: Any = jax.tree.structure(drawn), jax.tree.structure(row)
     if structures[0] != structures[1] or not all(
@@ -99,10 +99,10 @@ def traced_model(problem: Problem) -> Model:
 
     def sampler(name: str, function: Callable[..., Tree], *arguments: Any) -> Snapshot:
         found = _snapshot(name, function, (_key(), *arguments), u)
-        if describe(found.trace.result) != describe(x):
+        if describe(result := found.program.result) != describe(x):
             raise TypeError(
                 f"model.{name} must keep the state's structure, shape and dtype: expected "
-                f"{describe(x)}, as from sample_initial, but found {describe(found.trace.result)}."
+                f"{describe(x)}, as from sample_initial, but found {describe(result)}."
             )
         return found
 
@@ -110,7 +110,7 @@ def traced_model(problem: Problem) -> Model:
         if function is None or y is None:  # A simulation uses the samplers alone.
             return None
         found = _snapshot(name, function, arguments, u)
-        if not jax.tree_util.all_leaves([result := found.trace.result]) or result.shape:
+        if not jax.tree_util.all_leaves([result := found.program.result]) or result.shape:
             raise TypeError(
                 f"model.{name} must return a scalar, shape (), but returned {describe(result)}. "
                 "Sum the log density over its components."
@@ -118,7 +118,7 @@ def traced_model(problem: Problem) -> Model:
         return found
 
     start = _snapshot("sample_initial", model.sample_initial, (_key(), params), u)
-    if trees.size(x := start.trace.result) == 0:
+    if trees.size(x := start.program.result) == 0:
         raise TypeError("model.sample_initial must return a state, but returned nothing.")
     limits.check_state(trees.size(x))
     traced = Model(

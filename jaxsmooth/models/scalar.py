@@ -17,7 +17,7 @@ from jaxsmooth.toolbox.trees import Tree
 
 def ar1_system(params: Tree) -> LinearGaussian:
     """The parameters of `ar1`, as `js.kalman.smooth` takes them."""
-    initial = params.get("initial_sd", 1.0)
+    initial = params["initial_sd"] if "initial_sd" in params else 1.0  # noqa: SIM401
     return LinearGaussian(0.0, initial**2, params["a"], params["q"] ** 2, 1.0, params["r"] ** 2)
 
 

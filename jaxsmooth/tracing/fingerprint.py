@@ -71,13 +71,13 @@ def of(functions: Iterable[Any], use: Any) -> Fingerprint:
     found: dict[bytes, tuple[np.ndarray, bool]] = {}
     decisions = []
     for snapshot in snapshots:
-        for equation, author, values in _equations(snapshot.trace):
+        for equation, author, values in _equations(snapshot.program):
             for value in values:
                 was_stated = found.get(value.tobytes(), (None, False))[1]
                 found[value.tobytes()] = value, was_stated or _states(equation, author, value)
             if author == Author.USER and (decision := _decision(equation, values)):
                 decisions.append(decision)
-    types = [(v.aval.shape, str(v.aval.dtype)) for x in snapshots for v in x.trace.jaxpr.invars]
+    types = [(v.aval.shape, str(v.aval.dtype)) for x in snapshots for v in x.program.jaxpr.invars]
     return Fingerprint(
         _digest([use, *(snapshot.digest.value for snapshot in snapshots)]),
         _digest([jax.__version__, types]),
@@ -163,6 +163,7 @@ def _equations(
     )
 
 
+@np.errstate(invalid="ignore")
 def _states(equation: Any, author: Author, value: np.ndarray) -> bool:
     """Whether any release traces to this constant. How indices and fills are made varies."""
     is_index = equation is not None and all(

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import any_key
-from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.programs import Jitted, read_once
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import conformity, draws, rewriting, smoothness
 from jaxsmooth.tracing.flow import Flow
@@ -55,6 +55,11 @@ def tilts(problem: Problem) -> bool:
 
 
 def laws(problem: Problem) -> set[Law]:
+    return _laws(problem.with_guide(None))
+
+
+@read_once
+def _laws(problem: Problem) -> set[Law]:
     return set().union(*map(draws.laws, flows(problem)))
 
 
@@ -167,6 +172,11 @@ def normals_needed(problem: Problem) -> tuple[int, int]:
 
 
 def sizes(problem: Problem) -> Sizes:
+    return _sizes(problem.with_guide(None))
+
+
+@read_once
+def _sizes(problem: Problem) -> Sizes:
     counts = (max(1, draws.count(sampler)) for sampler in flows(problem))
     return Sizes(trees.size(problem.state_shape()), *counts)
 
@@ -229,6 +239,11 @@ def _read(function: Callable[..., Tree], *state: Tree) -> Flow:
 
 def flows(problem: Problem) -> tuple[Flow, Flow]:
     """The readings of the start and of a move."""
+    return _flows(problem.with_guide(None))
+
+
+@read_once
+def _flows(problem: Problem) -> tuple[Flow, Flow]:
     first, later = samplers(problem)
     return draws.read(first), draws.read(later, len(jax.tree.leaves(problem.state_shape())))
 

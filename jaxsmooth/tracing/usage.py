@@ -19,10 +19,13 @@ from jaxsmooth.toolbox.trees import Tree
 Reader = Callable[[Problem, Tree], Tree]
 
 
-def check_unread(problem: Problem, also: Reader = lambda problem, x: None) -> str | None:
+def check_unread(
+    problem: Problem, also: Reader = lambda problem, x: None, is_fitted: bool = False
+) -> str | None:
     """A line on any entry of `params` that nothing reads, which changes no result.
 
-    It is refused if it looks like a misspelling of a name for which the model used a default.
+    It is refused if the model used a default for a name that it may have been meant for: any name
+    that was read by `get`, or a like name that was only tested for.
     """
     parameters = problem.parameters
     read = _are_read(_every_function.trace(problem.with_guide(None), problem.state_shape()).jaxpr)
@@ -45,32 +48,36 @@ def check_unread(problem: Problem, also: Reader = lambda problem, x: None) -> st
             read = read | _are_read(jaxpr)
     if not (found := unread()):
         return None
-    defaults = sorted(_names_with_defaults(problem))
+    absent = _absent_names(problem)
+    # A fit names such an entry as not identified.
+    defaults = [name for name, has_default in absent.items() if has_default and not is_fitted]
     for name in found:
-        for meant in difflib.get_close_matches(name.lower(), defaults, 1):
+        if meant := difflib.get_close_matches(name.lower(), absent, 1) or defaults:
             raise ValueError(
-                f"The model never reads {name!r} of params, and uses a default for {meant!r}. "
-                "Correct the name, or leave it out."
+                f"The model never reads {name!r} of params, and uses a default for "
+                f"{', '.join(map(repr, meant))}. Correct the name, or leave it out."
             )
     return f"The model never reads {', '.join(map(repr, found))} of params, so that has no effect."
 
 
 class _Watched(dict):
-    """Parameters that note the names which are asked for and absent."""
+    """Parameters that note the names which are asked for and absent, and whether `get` asked."""
 
-    absent: set[str]
+    absent: dict[str, bool]
 
     def __contains__(self, name: Any) -> bool:
         if not (is_present := super().__contains__(name)):
-            self.absent.add(str(name))
+            self.absent.setdefault(str(name), False)
         return is_present
 
     def get(self, name: Any, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
+        if name not in self:
+            self.absent[str(name)] = True
+        return super().get(name, default)
 
 
-def _names_with_defaults(problem: Problem) -> set[str]:
-    absent: set[str] = set()
+def _absent_names(problem: Problem) -> dict[str, bool]:
+    absent: dict[str, bool] = {}
 
     def watch(problem: Problem, x: Tree) -> None:
         params = _Watched(problem.params)
@@ -80,7 +87,7 @@ def _names_with_defaults(problem: Problem) -> set[str]:
             with contextlib.suppress(Exception):
                 function.source(*arguments)
 
-    jax.make_jaxpr(lambda *given: watch(*given))(problem.with_guide(None), problem.state_shape())
+    jax.make_jaxpr(watch)(problem.with_guide(None), problem.state_shape())
     return absent
 
 

@@ -36,6 +36,7 @@ class Request(NamedTuple):
         hierarchical: some parameters may be for a prior of the others, and not for the model.
         minibatch: the score is one of many that `js.fit` adds, so a series that fails must not end
             the call. It goes by the densities, which cost least, if the probe found them sound.
+        is_fit: the parameters are being fitted.
         free: which leaves of the parameters the derivatives are for; by default all.
     """
 
@@ -52,6 +53,7 @@ class Request(NamedTuple):
     hierarchical: bool = False
     holds_guide: bool = False
     minibatch: bool = False
+    is_fit: bool = False
     free: tuple[bool, ...] | None = None
 
 

@@ -65,7 +65,9 @@ def test_no_call_of_eigh_has_millions_of_matrices():
 
 
 def test_a_share_that_rounds_above_one_is_clipped(monkeypatch, lenient):
-    model = js.models.compartments({"S": 50, "I": 0, "V": 0}, {"S -> I": 0.1, "S -> V": 0.0}, observes="I", substeps=1)
+    model = js.models.compartments(
+        {"S": 50, "I": 0, "V": 0}, {"S -> I": 0.1, "S -> V": 0.0}, observes="I", substeps=1
+    )
     state, array = model.sample_initial(key(0), {}), type(jnp.zeros(()))
     monkeypatch.setattr(array, "__truediv__", lambda a, b: jnp.divide(a, b) * (1 + 2**-22))
     moved = model.sample_transition.args and model.sample_transition

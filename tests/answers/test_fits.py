@@ -117,7 +117,9 @@ def test_many_log_rates_are_fitted_from_no_correlation(lenient):
 
 @pytest.mark.wide
 def test_series_with_a_missing_input_are_not_left_out_of_minibatches():
-    model = AR1._replace(sample_transition=lambda k, x, p, u: p["a"] * x + u + normal(k), log_transition=None)
+    model = AR1._replace(
+        sample_transition=lambda k, x, p, u: p["a"] * x + u + normal(k), log_transition=None
+    )
     inputs = np.zeros((6, 20))
     inputs[[1, 4], 7] = np.nan
     options = {"inputs": js.panel(list(inputs)), "batch_size": 2, "num_steps": 100}

@@ -46,7 +46,10 @@ TOO_LARGE = {
 
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_a_size_past_a_limit_is_refused_before_any_filter_is_compiled(name):
-    with compilations() as compiled, pytest.raises((ValueError, MemoryError), match="limit|from . to"):
+    with (
+        compilations() as compiled,
+        pytest.raises((ValueError, MemoryError), match=r"limit|from . to"),
+    ):
         TOO_LARGE[name]()
     assert not [x for x in compiled if "run_block" in x or "sample" in x or "bootstrap" in x]
 
@@ -76,7 +79,7 @@ def test_a_newer_file_with_an_unknown_kind_of_node_is_not_called_damaged(tmp_pat
     entries = {"format": {"value": "jaxsmooth.Estimate"}, "version": {"value": 99}, "x": {"new": 0}}
     header = json.dumps({"dict": list(entries.items())}).encode()
     np.savez(tmp_path / "run.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer.*Upgrade"):
         js.load(tmp_path / "run.npz")
 
 

@@ -19,6 +19,7 @@ from support import (
     forward_backward,
     kalman_ar1,
     sample_z,
+    unreliable,
 )
 
 import jaxsmooth as js
@@ -48,7 +49,9 @@ def gradients(model, params, ys, count, **options):
 
 def trend_log_likelihood(b):
     moves, noise = jnp.array([[1, b], [0, 0.9]]), jnp.diag(jnp.array([0.0, 1]))
-    system = js.kalman.LinearGaussian(jnp.zeros(2), jnp.eye(2), moves, noise, jnp.eye(1, 2), jnp.eye(1))
+    system = js.kalman.LinearGaussian(
+        jnp.zeros(2), jnp.eye(2), moves, noise, jnp.eye(1, 2), jnp.eye(1)
+    )
     return js.kalman.smooth(system, RAMP[:, None]).log_likelihood
 
 
@@ -63,7 +66,7 @@ def test_one_replicate_has_the_gradient_of_a_parameter_in_a_noiseless_part():
 @pytest.mark.wide
 def test_a_score_by_densities_that_would_miss_it_is_refused():
     options = {"kernel": js.cpf(32), "k": 2, "m": 4, "num_replicates": 16}
-    with pytest.raises(js.SmoothingError, match="noiseless.*pathwise=True"):
+    with pytest.raises(js.SmoothingError, match=r"noiseless.*pathwise=True"):
         js.score(key(0), TREND, 2.0, RAMP, **options)
     assert np.isnan(gradients(TREND, 2.0, RAMP, 1, **options))
 
@@ -73,7 +76,9 @@ def test_a_wrong_density_leaves_the_gradient_right_or_nan():
     guide = js.build_guide(SLIPPED, NARROW, SHORT, check=False)
     found = gradients(SLIPPED, NARROW, SHORT, 400, guide=guide, **IN_A_LOOP)
     exact = jax.grad(lambda p: kalman_ar1(SHORT, p).log_likelihood)(NARROW)
-    assert all(abs(sample_z(found[n], exact[n])) < TOLERANCE and stats.sem(found[n]) < 0.1 for n in "aq")
+    assert all(
+        abs(sample_z(found[n], exact[n])) < TOLERANCE and stats.sem(found[n]) < 0.1 for n in "aq"
+    )
     assert np.isnan(gradients(SLIPPED, NARROW, SHORT, 1, **SMALL)["q"])
 
 
@@ -108,7 +113,7 @@ def test_an_angle_has_a_score_unless_paths_cross_its_cut(centre, crosses):
     if not crosses:
         assert np.isfinite(js.score(key(0), model, 0.2, np.full(6, 0.2)).mean)
         return
-    with pytest.raises(js.SmoothingError, match="atan2.*paths do cross"):
+    with pytest.raises(js.SmoothingError, match=r"atan2.*paths do cross"):
         js.score(key(0), model, 0.2, np.full(6, 0.2))
 
 
@@ -124,7 +129,9 @@ def test_the_likelihood_of_a_mode_far_from_the_start_is_right_or_nan():
     first, moves = stats.norm.pdf(grid, 0.05) / 200, stats.norm.pdf(grid, grid[:, None], 0.1) / 200
     exact = forward_backward(first, moves, stats.norm.pdf(ys[:, None], grid**2, 0.3))[1]
     assert abs(js.log_likelihood(key(0), model, {}, ys) - exact) < 1
-    traced = jax.jit(jax.vmap(lambda k: js.log_likelihood(k, model, {}, ys)))(random.split(key(0), 8))
+    traced = jax.jit(jax.vmap(lambda k: js.log_likelihood(k, model, {}, ys)))(
+        random.split(key(0), 8)
+    )
     assert not (abs(traced - exact) > 4).any()
 
 
@@ -132,7 +139,9 @@ def test_a_given_guide_is_moved_to_the_problem_in_hand():
     params, ys = AR1_PARAMS | {"r": 0.2}, AR1_DATA[:24]
     guide, exact = js.build_guide(AR1, params, ys + 1, check=False), kalman_ar1(ys, params)
     value = js.log_likelihood(key(0), AR1, params, ys, guide=guide, kernel=js.guided(16))
-    traced = jax.jit(lambda g: js.log_likelihood(key(0), AR1, params, ys, guide=g, kernel=js.guided(16)))
+    traced = jax.jit(
+        lambda g: js.log_likelihood(key(0), AR1, params, ys, guide=g, kernel=js.guided(16))
+    )
     np.testing.assert_allclose([value, traced(guide)], exact.log_likelihood, atol=0.5)
 
 
@@ -142,7 +151,7 @@ def test_a_filter_whose_weights_collapse_has_no_likelihood(change):
     def run(ys):
         return js.filter(key(0), AR1, AR1_PARAMS | change, ys, num_particles=1024)
 
-    with pytest.raises(js.SmoothingError, match="weights collapse at|cannot be measured"):
+    with pytest.raises(js.SmoothingError, match=r"weights collapse at|cannot be measured"):
         run(AR1_DATA[:20])
     traced = jax.jit(run)(AR1_DATA[:20])
     assert traced.status == js.Status.COLLAPSE and np.isnan(traced.log_likelihood)
@@ -150,7 +159,7 @@ def test_a_filter_whose_weights_collapse_has_no_likelihood(change):
 
 def test_smoothing_whose_particles_never_reach_a_row_is_refused_with_its_work():
     ys = np.r_[SHORT[:3], 40, SHORT[4:]]
-    with pytest.raises(js.SmoothingError, match="collapse at rows? 3") as caught:
+    with pytest.raises(js.SmoothingError, match=r"collapse at rows? 3") as caught:
         js.smooth(key(0), AR1, AR1_PARAMS, ys, **SMALL)
     assert caught.value.partial.num_replicates == 200 and np.isnan(caught.value.partial.mean).all()
 
@@ -214,19 +223,30 @@ def test_a_table_of_regimes_gives_its_exact_chances():
 
 
 @pytest.mark.wide
-def test_a_square_root_at_zero_is_named_as_the_cause():
-    model = js.from_sde(
-        lambda k, p: 0.01,
-        lambda x, p, u: 0.01 - x,
-        lambda x, p, u: p * jnp.sqrt(jnp.maximum(x, 0)),
-        lambda y, x, p, u: norm.logpdf(y, x, 0.1),
-        dt=0.25,
-    )
-    with pytest.raises(js.SmoothingError, match="square root.*1e-"):
-        js.score(key(0), model, 1.0, np.zeros(6), times=np.arange(6.0))
+def test_a_square_root_at_zero_is_named_as_the_cause_and_the_remedy_works():
+    def score(floor):
+        model = js.from_sde(
+            lambda k, p: 0.01,
+            lambda x, p, u: 0.01 - x,
+            lambda x, p, u: p * jnp.sqrt(jnp.maximum(x, floor)),
+            lambda y, x, p, u: norm.logpdf(y, x, 0.1),
+            dt=0.25,
+        )
+        return js.score(key(0), model, 1.0, np.zeros(6), times=np.arange(6.0))
+
+    with pytest.raises(js.SmoothingError, match=r"square root.*1e-12"):
+        score(0)
+    with unreliable():
+        assert np.isfinite(score(1e-12).stderr)
 
 
 @pytest.mark.wide
-def test_an_observation_with_no_noise_is_named_as_the_cause():
-    with pytest.raises(js.SmoothingError, match="no noise.*small"):
-        js.fit(key(0), AR1, AR1_PARAMS | {"r": 0.0}, SHORT, constraints={"r": js.fixed})
+def test_an_observation_with_no_noise_is_named_as_the_cause_and_the_remedy_works():
+    def fit(noise):
+        ys, limits = AR1_DATA[:60], {"r": js.fixed, "q": js.fixed}
+        return js.fit(key(0), AR1, AR1_PARAMS | {"r": noise}, ys, constraints=limits)
+
+    with pytest.raises(js.SmoothingError, match=r"no noise.*small"):
+        fit(0.0)
+    before, after = AR1_DATA[:59], AR1_DATA[1:60]
+    assert fit(2e-3).params["a"] == pytest.approx(before @ after / (before @ before), abs=0.01)

@@ -41,7 +41,9 @@ def test_a_changed_constant_takes_effect_in_every_program():
         exact = kalman_ar1(SHORT, {"a": 0.9, "q": 1.0, "r": r})
         assert_unbiased(js.smooth(key(0), model, {}, SHORT, **SETTINGS), exact.means)
         ahead = js.predict(key(0), model, {}, SHORT, **SETTINGS)
-        assert ahead.posterior_sd()[-1] == pytest.approx(np.sqrt(exact.covariances[-1] + r**2), 0.05)
+        assert ahead.posterior_sd()[-1] == pytest.approx(
+            np.sqrt(exact.covariances[-1] + r**2), 0.05
+        )
 
     check(1.0)
     noise["number"] = 3.0
@@ -95,7 +97,9 @@ def capped(cap):
 @pytest.mark.filterwarnings("ignore::jaxsmooth.ReliabilityWarning")
 def test_a_checkpoint_answers_no_other_question(first, second, tmp_path):
     def run(model, h):
-        return js.smooth(key(0), model, {}, RISING, h=h, checkpoint=tmp_path / "run.npz", **SETTINGS)
+        return js.smooth(
+            key(0), model, {}, RISING, h=h, checkpoint=tmp_path / "run.npz", **SETTINGS
+        )
 
     np.testing.assert_array_equal(run(*first).mean, run(*first).mean)
     with pytest.raises(ValueError, match="different problems"):

@@ -242,7 +242,7 @@ class TestHamiltonian:
         result = pooled[2]
         late = result.meeting_times.at[0].add(1000)
         with pytest.warns(js.ReliabilityWarning, match="heavy tail"):
-            diagnostics.check_meetings(js.Estimate(**vars(result) | {"meeting_times": late}))
+            diagnostics.warn_of_late_meeting(js.Estimate(**vars(result) | {"meeting_times": late}))
 
 
 @pytest.mark.wide
@@ -328,7 +328,7 @@ def test_one_series_may_have_many_coefficients():
 @pytest.mark.slow
 def test_several_modes_are_named():
     *_, run = regression(lambda p: norm.logpdf(p["b"]).sum(), 1.0, b=np.ones(12))
-    with pytest.warns(js.ReliabilityWarning, match=r"several modes, which differ in b\[0\]"):
+    with pytest.raises(js.SmoothingError, match=r"several modes, which differ in b\[0\]"):
         run(with_slopes(lambda p: jnp.append(p["b"][0] ** 2, p["b"][1:])))
 
 
@@ -338,9 +338,8 @@ def test_a_funnel_among_shared_parameters_is_named():
         return norm.logpdf(p["b"], 0, p["tau"]).sum() + norm.logpdf(p["tau"])
 
     *_, run = regression(log_prior, 0.0, {"tau": js.positive}, b=np.zeros(12), tau=1.0)
-    with pytest.warns(js.ReliabilityWarning) as caught:
+    with pytest.raises(js.SmoothingError, match=r"funnel.*tau|tau.*funnel"):
         run(with_slopes(lambda p: p["b"]))
-    assert any("funnel" in str(w.message) and "tau" in str(w.message) for w in caught)
 
 
 @pytest.mark.slow
@@ -349,6 +348,5 @@ def test_a_limit_that_was_not_declared_makes_steps_divergent():
         return norm.logpdf(p["b"]).sum() + jnp.where(p["b"][0] < p["b"][1] + 0.15, 0, -jnp.inf)
 
     *_, run = regression(log_prior, 0.5, b=np.zeros(12))
-    with pytest.warns(js.ReliabilityWarning) as caught:
+    with pytest.raises(js.SmoothingError, match="divergent"):
         run(with_slopes(lambda p: p["b"]))
-    assert any("divergent" in str(warning.message) for warning in caught)

@@ -135,19 +135,18 @@ def sample_with(log_likelihood, log_weights=0):
     return Sample(z, logs, log_weights - logs, 0.0 * none, none, none)
 
 
-def test_a_flat_direction_heavy_tails_and_many_parameters_are_warned_of():
-    diagnostics.check_identified(sample_with(lambda z: -0.3 * (z**2).sum(1)), ["a", "b"])
-    diagnostics.check_tails(sample_with(lambda z: z[:, 0]), tuned())
-    with pytest.warns(js.ReliabilityWarning, match="do not identify b:"):
-        diagnostics.check_identified(sample_with(lambda z: -0.4 * z[:, 0] ** 2), ["a", "b"])
-    with pytest.warns(js.ReliabilityWarning, match="a combination of a and b"):
-        diagnostics.check_identified(sample_with(lambda z: -0.2 * z.sum(1) ** 2), ["a", "b"])
-    with pytest.warns(js.ReliabilityWarning, match="heavy tail"):
-        diagnostics.check_tails(
-            sample_with(lambda z: z[:, 0], np.random.default_rng(1).exponential(size=600)), tuned()
-        )
-    with pytest.warns(js.ReliabilityWarning, match="too many"):
-        diagnostics.check_size(11, "free")
+def test_a_flat_direction_and_many_parameters_are_noted_and_heavy_tails_are_refused():
+    def note(log_likelihood):
+        return diagnostics.of_unidentified(sample_with(log_likelihood), ["a", "b"])
+
+    assert note(lambda z: -0.3 * (z**2).sum(1)) is None
+    assert "do not identify b:" in note(lambda z: -0.4 * z[:, 0] ** 2)
+    assert "a combination of a and b" in note(lambda z: -0.2 * z.sum(1) ** 2)
+    assert "11 free" in diagnostics.of_size(11, "free") and not diagnostics.of_size(10, "free")
+    diagnostics.check_tails(sample_with(lambda z: z[:, 0]), js.pimh(8))
+    heavy = sample_with(lambda z: z[:, 0], np.random.default_rng(1).exponential(size=600))
+    with pytest.raises(js.SmoothingError, match="tail index"):
+        diagnostics.check_tails(heavy, js.pimh(8))
 
 
 @pytest.mark.slow
@@ -163,11 +162,14 @@ def test_with_no_settings_on_a_panel_and_with_h():
 
 
 @pytest.mark.slow
-def test_an_unused_parameter_is_named_and_an_improper_posterior_is_refused():
+def test_an_unused_parameter_is_named_and_an_improper_posterior_is_refused(capsys):
     start, constraints = START | {"spare": 0.0}, ONLY_Q
-    with pytest.warns(js.ReliabilityWarning, match="do not identify spare"):
-        posterior(
-            start=start, constraints=constraints, log_prior=lambda p: log_prior(p) - p["spare"] ** 2
-        )
-    with pytest.raises((js.SmoothingError, js.ReliabilityWarning), match="do not identify spare"):
+    posterior(
+        start=start,
+        constraints=constraints,
+        log_prior=lambda p: log_prior(p) - p["spare"] ** 2,
+        progress=True,
+    )
+    assert "do not identify spare" in capsys.readouterr().err
+    with pytest.raises(js.SmoothingError, match=r"spare|improper"):
         posterior(start=start, constraints=constraints)

@@ -57,7 +57,7 @@ def test_a_density_that_mixes_a_mass_with_a_density_is_not_used():
 
     first_kernel(key(0))
     jax.eval_shape(first_kernel, key(0))
-    with pytest.raises(js.ReliabilityWarning, match="point mass"):
+    with pytest.raises(js.SmoothingError, match="point mass"):
         js.smooth(key(0), STICKY, {}, SHORT, **SMALL)
 
 

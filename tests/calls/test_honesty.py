@@ -1,7 +1,6 @@
-"""Every number is good, or comes with a warning that says where it is not."""
+"""Every number is good, or is refused, or comes with the reason why its error is large."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.calls.reliability import warn_if_unreliable
+from jaxsmooth.calls.reliability import warn_if_imprecise
 from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator
@@ -50,14 +49,13 @@ def level_shift():
 @pytest.mark.wide
 def test_a_level_shift_is_named(lenient):
     kernel = js.cpf(32, sampling="backward", coupling="state", num_draws=8)
-    with pytest.warns(js.ReliabilityWarning, match="collapse at rows? 50"):
+    with pytest.raises(js.SmoothingError, match=r"collapse at rows? 50"):
         js.smooth(key(0), *level_shift(), kernel=kernel, k=57, m=57, lag=57, num_replicates=10)
 
 
 @pytest.mark.wide
-def test_a_noisy_log_likelihood_gives_the_size_of_its_error(lenient):
-    with pytest.warns(js.ReliabilityWarning, match=r"Monte Carlo error of \d"):
-        js.log_likelihood(key(0), *level_shift(), kernel=js.pimh(1024))
+def test_a_noisy_log_likelihood_gives_way_to_a_precise_one(lenient):
+    assert abs(js.log_likelihood(key(0), *level_shift(), kernel=js.pimh(1024)) + 107.26) < 0.5
     model, params, ys = level_shift()
     calm = np.r_[ys[:50], ys[:50][::-1]]
     assert np.isfinite(js.log_likelihood(key(0), model, params, calm, kernel=js.pimh(1024)))
@@ -79,12 +77,12 @@ def test_one_bad_row_among_good_ones_is_named():
         return dataclasses.replace(result, record=record, **changes)
 
     with pytest.warns(js.ReliabilityWarning, match=r"heavy tails at row 2 of ys \(2022-01-03"):
-        warn_if_unreliable(with_squares(squares, estimates=estimates), js.Options())
+        warn_if_imprecise(with_squares(squares, estimates=estimates), js.Options())
     with pytest.warns(js.ReliabilityWarning, match="hardly move at row 2 of ys"):
-        warn_if_unreliable(with_squares(squares), js.Options())
+        warn_if_imprecise(with_squares(squares), js.Options())
     squares[1] = moments.squares[1]
-    with pytest.warns(js.ReliabilityWarning, match="^At row 2 of ys.*bias correction") as caught:
-        warn_if_unreliable(with_squares(squares), js.Options())
+    with pytest.warns(js.ReliabilityWarning, match=r"^At row 2 of ys.*bias correction") as caught:
+        warn_if_imprecise(with_squares(squares), js.Options())
     assert "Raise k" not in str(caught[0].message)
 
 
@@ -98,8 +96,8 @@ def test_one_bad_row_among_good_ones_is_named():
         ),
     ],
 )
-def test_a_collapsed_filter_is_warned_of(method):
-    with pytest.warns(js.ReliabilityWarning, match="collapse at row 0 of ys.*start may conflict"):
+def test_a_collapsed_filter_is_refused(method):
+    with pytest.raises(js.SmoothingError, match=r"collapse at row 0 of ys.*start may conflict"):
         method(key(0), AR1, AR1_PARAMS, np.r_[40, np.full(5, np.nan)])
 
 
@@ -140,9 +138,10 @@ SEASONAL = {"level_sd": 6.0, "season_sd": 0.5, "observation_sd": 4.0}
 
 
 @pytest.mark.wide
-def test_a_start_far_from_the_data_is_warned_of_and_can_be_set_by_them():
-    with pytest.raises(js.ReliabilityWarning, match="start conflicts with the data"):
-        js.smooth(key(0), js.models.structural(slope=False, seasons=4), SEASONAL, quarters())
+def test_a_start_far_from_the_data_is_named_and_can_be_set_by_them(capsys):
+    far = js.smooth(key(0), js.models.structural(slope=False, seasons=4), SEASONAL, quarters())
+    assert js.Caveat.START in js.Caveat(far.caveats)
+    assert "start conflicts with the data" in capsys.readouterr().err
     model = js.models.structural(slope=False, seasons=4, start_near=quarters())
     assert abs(js.smooth(key(0), model, SEASONAL, quarters()).mean["level"][1] - 490) < 10
 
@@ -150,12 +149,9 @@ def test_a_start_far_from_the_data_is_warned_of_and_can_be_set_by_them():
 @pytest.mark.slow
 def test_a_fit_that_absorbs_such_a_start_says_so():
     model = js.models.structural(slope=False, seasons=4)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        js.fit(
-            key(0), model, SEASONAL, quarters(), constraints={"": js.fixed, "level_sd": js.positive}
-        )
-    assert {w.category for w in caught} == {js.ReliabilityWarning}
-    assert sum("start conflicts" in str(w.message) for w in caught) == 1
+    limits = {"": js.fixed, "level_sd": js.positive}
+    fitted = js.fit(key(0), model, SEASONAL, quarters(), constraints=limits)
+    assert sum("start conflicts" in note for note in fitted.notes) == 1
 
 
 @pytest.mark.filterwarnings("error")

@@ -41,7 +41,7 @@ def test_coefficients_and_the_series_of_a_panel_go_by_the_names_of_columns():
         assert bind(REGRESSION, named, YS, inputs).params["b"].tolist() == [2, -1]
     both = bind_target(REGRESSION, named, js.panel([YS, YS]), js.panel([X[:30], SWAPPED[:30]]))
     np.testing.assert_array_equal(*both.steps.u)
-    with pytest.warns(js.ReliabilityWarning, match="'price' has another place"):
+    with pytest.raises(ValueError, match="'price' has another place"):
         bind(REGRESSION, {"b": pd.Series({"offer": -1.0, "price": 2.0})}, YS, X[:30])
 
 
@@ -96,8 +96,8 @@ def test_a_function_of_predictions_sees_each_series_own_rows():
     found = js.predict(key(0), DRIVEN, {"a": 1.0}, ys, inputs=inputs, steps=3)
     assert_unbiased(found.expectation(lambda y: y[-3:].sum()), [18, 9])
     np.testing.assert_allclose(found.expectation(lambda y: y).mean, found.mean, atol=1e-4)
-    with pytest.warns(js.ReliabilityWarning, match="different lengths"):
-        found.expectation(lambda y: y[:, -3:].sum(), each_series=False)
+    ends = found.expectation(lambda y: y[:, -1], each_series=False).mean
+    assert np.isnan(ends).sum() == 1
 
 
 @pytest.mark.wide
@@ -124,8 +124,11 @@ def test_a_parameter_that_the_model_never_reads_is_named():
         lambda params: js.smooth(key(0), sir, params, [1, 2, 3]),
         lambda params: js.check_model(key(0), sir, params, [1, 2, 3]),
     ):
-        with pytest.raises(js.ReliabilityWarning, match="never reads 'k', 'rho' of params"):
+        with pytest.raises(ValueError, match=r"never reads 'k' of params.*default for 'reporting'"):
             call({"beta": 0.1, "rho": 0.5, "k": 0.1})
+    with pytest.raises(ValueError, match="default for 'initial_sd'"):
+        js.simulate(key(0), AR1, AR1_PARAMS | {"inital_sd": 2.0}, 3)
+    assert js.simulate(key(0), AR1, AR1_PARAMS | {"spare": 2.0}, 3)[1].shape == (3,)
 
 
 def test_one_that_only_h_reads_is_not():

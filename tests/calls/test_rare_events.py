@@ -96,12 +96,12 @@ def test_a_smoother_finds_it(case):
 
 
 @pytest.mark.wide
-def test_a_kernel_that_cannot_find_it_says_so():
+def test_a_kernel_that_cannot_find_it_is_refused():
     model, ys, *_ = SPIKE
-    with pytest.warns(js.ReliabilityWarning, match="By row 3 of ys, the data call for an outcome"):
+    with pytest.raises(js.SmoothingError, match="By row 3 of ys, the data call for an outcome"):
         js.smooth(key(0), model, {}, ys, kernel=js.pimh(32))
-    with pytest.warns(js.ReliabilityWarning, match="the data call for an outcome"):
-        js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT, kernel=js.pimh(32))
+    blind = js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT, kernel=js.pimh(32))
+    assert abs(blind - CHANGE_POINT[3]) < 1
     assert abs(js.log_likelihood(key(0), CHANGE_POINT[0], {}, SHIFT) - CHANGE_POINT[3]) < 1
     js.smooth(key(0), model, {}, 0 * ys, kernel=js.pimh(32))
 

@@ -22,7 +22,7 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.calls.reliability import warn_if_unreliable
+from jaxsmooth.calls.reliability import warn_if_imprecise
 from jaxsmooth.runtime import blocks
 from jaxsmooth.toolbox.backend.versions import enable_x64
 
@@ -150,7 +150,7 @@ def test_one_dominant_replicate_is_warned_of():
     result = smooth_short()
     spiked = dataclasses.replace(result, estimates=result.estimates.at[5].add(50))
     with pytest.warns(js.ReliabilityWarning, match="heavy tails"):
-        warn_if_unreliable(spiked, js.Options())
+        warn_if_imprecise(spiked, js.Options())
 
 
 def test_a_progress_bar_appears_on_long_runs_only(capsys, monkeypatch):

@@ -81,25 +81,38 @@ def test_a_rare_change_of_a_count_is_found():
 
 
 @pytest.mark.parametrize(
-    ("changes", "ys", "options", "caveat"),
+    ("ys", "options", "caveat"),
     [
-        ({}, np.append(SHORT[:5], 16.0), {"kernel": js.pimh(64)}, js.Caveat.COLLAPSE),
-        ({}, SHORT, {"k": 0, "m": 0, "num_replicates": 400}, js.Caveat.HEAVY_TAILS),
-        ({}, SHORT, {"num_replicates": 5}, js.Caveat.FEW_REPLICATES),
-        (
-            {"log_transition": lambda new, x, p, u: norm.logpdf(new, p["a"] * x, 3.0)},
-            SHORT,
-            {},
-            js.Caveat.DENSITY,
-        ),
+        (SHORT, {"k": 0, "m": 0, "num_replicates": 400}, js.Caveat.HEAVY_TAILS),
+        (SHORT, {"num_replicates": 5}, js.Caveat.FEW_REPLICATES),
     ],
 )
-def test_what_an_eager_call_warns_of_is_a_caveat_either_way(changes, ys, options, caveat):
-    model, options = AR1._replace(**changes), support.SMALL | options
+def test_what_an_eager_call_warns_of_is_a_caveat_either_way(ys, options, caveat):
+    model, options = AR1, support.SMALL | options
     with pytest.warns(js.ReliabilityWarning):
         eager = js.smooth(key(0), model, AR1_PARAMS, ys, **options)
     for result in eager, traced(model, AR1_PARAMS, ys, **options):
         assert caveat in js.Caveat(result.caveats) and caveat.name in str(result)
+
+
+@pytest.mark.parametrize(
+    ("changes", "ys", "options", "status"),
+    [
+        ({}, np.append(SHORT[:5], 16.0), {"kernel": js.pimh(64)}, js.Status.COLLAPSE),
+        (
+            {"log_transition": lambda new, x, p, u: norm.logpdf(new, p["a"] * x, 3.0)},
+            SHORT,
+            {},
+            js.Status.DENSITY_MISMATCH,
+        ),
+    ],
+)
+def test_what_an_eager_call_refuses_is_a_status_under_jit(changes, ys, options, status):
+    model, options = AR1._replace(**changes), support.SMALL | options
+    with pytest.raises(js.SmoothingError) as caught:
+        js.smooth(key(0), model, AR1_PARAMS, ys, **options)
+    result = traced(model, AR1_PARAMS, ys, **options)
+    assert caught.value.status == result.status == status and np.isnan(result.mean).all()
 
 
 def test_the_settings_of_tune_give_what_smooth_finds():

@@ -44,8 +44,8 @@ def test_a_constraint_can_name_one_entry(constraints):
 
 @pytest.mark.wide
 def test_an_entry_that_is_not_identified_is_named_and_can_be_fixed(tmp_path):
-    with pytest.warns(js.ReliabilityWarning, match=r"do not identify b\[1\],.*js\.fixed"):
-        assert not js.fit(key(0), REGRESSION, START, YS, inputs=X).converged
+    flat = js.fit(key(0), REGRESSION, START, YS, inputs=X)
+    assert not flat.converged and "do not identify b[1]," in flat.notes[0]
     js.fit(key(0), REGRESSION, START, YS, inputs=X, constraints={"b[1]": js.fixed}).save(
         tmp_path / "fit"
     )
@@ -79,11 +79,10 @@ def test_one_entry_on_its_way_is_not_hidden_by_many_that_have_settled():
 
 
 @pytest.mark.wide
-def test_a_fit_of_many_parameters_does_not_claim_what_it_cannot_know():
+def test_a_fit_of_many_parameters_has_converged_when_its_likelihood_has_stopped_rising():
     inputs, start = np.tile(np.eye(31), (2, 1)), {"b": np.zeros(31)}
-    with pytest.warns(js.ReliabilityWarning, match="nothing shows that this is the top"):
-        fitted = js.fit(key(0), REGRESSION, start, np.ones(62), inputs=inputs, num_replicates=2)
-    assert not fitted.converged
+    fitted = js.fit(key(0), REGRESSION, start, np.ones(62), inputs=inputs, num_replicates=2)
+    assert fitted.converged and fitted.likelihood_left < 0.5
     np.testing.assert_allclose(fitted.params["b"], 1, atol=0.2)
 
 

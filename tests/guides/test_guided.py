@@ -116,10 +116,8 @@ def test_a_guide_in_doubt_is_dropped_from_python_and_is_a_status_under_jit():
         np.array([6.0, 6.5, np.nan, 6.2, 5.8]),
         {"kernel": js.guided(16), "k": 3, "m": 12},
     )
-    with pytest.warns(
-        js.ReliabilityWarning, match="was not used, since the smoothing law has several modes"
-    ):
-        result = js.smooth(key(0), BENT, MIRRORED | {"start": 0.2}, ys, **settings)
+    result = js.smooth(key(0), BENT, MIRRORED | {"start": 0.2}, ys, **settings)
+    assert js.Caveat.FELL_BACK in js.Caveat(result.caveats)
     assert_unbiased(result, on_grid(MIRRORED | {"start": 0.2}, ys)[0])
     run = jax.jit(
         jax.vmap(lambda start: js.smooth(key(0), BENT, MIRRORED | {"start": start}, ys, **settings))

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,6 +57,7 @@ def test_itos_correction_brings_the_guide_to_typical_paths(monkeypatch):
     assert_unbiased(result, last)
     assert np.mean(result.meeting_times) < 1.3
     monkeypatch.setattr(laplace, "_mean_drift", lambda problem, stage, step: 0 * stage.state)
+    jax.clear_caches()
     assert abs(js.build_guide(growing(), SD, YS, check=False).log_likelihood - total) > 1
 
 
@@ -81,6 +83,6 @@ def test_a_clamp_costs_the_guide_only_if_paths_reach_it(floor, keeps_guide):
 
 
 @pytest.mark.wide
-def test_a_score_through_such_a_clamp_says_so():
-    with pytest.warns(js.ReliabilityWarning, match="seldom reach.*misses any jump"):
-        assert np.isfinite(js.score(key(0), growing(0.1), SD, YS).mean)
+def test_a_score_goes_through_a_clamp_that_paths_do_not_cross():
+    clamped, plain = (js.score(key(0), model, SD, YS) for model in (growing(0.1), growing()))
+    assert abs(clamped.mean - plain.mean) < 4.5 * np.hypot(clamped.stderr, plain.stderr) < 3

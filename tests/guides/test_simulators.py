@@ -82,9 +82,10 @@ def test_blocks_are_unbiased_for_a_state_of_whole_numbers(tmp_path):
     result.save(tmp_path / "run.npz")
     js.load(tmp_path / "run.npz")
     older = files.read(tmp_path / "run.npz", {files.FORMAT: files.VERSION}) | {"version": 3}
-    files.write(tmp_path / "run.npz", older)
-    with pytest.warns(js.ReliabilityWarning, match="0.5 too low"):
-        js.load(tmp_path / "run.npz")
+    rounded = {name: older[name] - 0.5 for name in ("mean", "estimates")}
+    files.write(tmp_path / "run.npz", older | rounded)
+    mended = js.load(tmp_path / "run.npz")
+    assert (abs(mended.mean - older["mean"]) < 4.5 * mended.stderr + 1e-4).all()
 
 
 def test_a_bootstrap_likelihood_is_unbiased_across_a_gap():
@@ -151,7 +152,7 @@ def test_a_parameter_may_enter_by_rounding():
     stderr = (-2 * curvature) ** -0.5
     assert abs(fitted.params["first"] + slope / (2 * curvature)) < 0.25 * stderr
     assert fitted.converged and abs(fitted.stderr["first"] / stderr - 1) < 0.2
-    with pytest.warns(js.ReliabilityWarning, match="The score of first"):
+    with pytest.raises(js.SmoothingError, match="no score of first"):
         js.score(random.key(0), model, fitted.params, ys)
 
 
@@ -177,7 +178,8 @@ def test_a_town_whose_epidemics_fade_out_gets_its_likelihood():
 )
 def test_a_fit_names_a_parameter_that_has_no_standard_error(extra, note):
     start, (_, in_bed) = {"beta": 1.2, "gamma": 0.8, extra: 1.0}, js.datasets.influenza()
-    with pytest.warns(js.ReliabilityWarning, match=f"{note}|never reads"):
-        fitted = js.fit(random.key(0), js.models.sir(763), start, in_bed, constraints=js.positive)
+    fitted = js.fit(
+        random.key(0), js.models.sir(763, background=0.1), start, in_bed, constraints=js.positive
+    )
     assert note in " ".join(fitted.notes)
     assert np.isnan(fitted.stderr[extra]) and abs(fitted.params["beta"] - 1.91) < 0.06

@@ -90,8 +90,8 @@ def test_a_profile_has_the_exact_interval(fitted, name):
 
 @pytest.mark.slow
 def test_a_profile_may_end_at_a_bound():
-    with pytest.warns(js.ReliabilityWarning, match="r is on the boundary"):
-        short = js.fit(key(0), AR1, START, YS[:40], constraints=CONSTRAINTS)
+    short = js.fit(key(0), AR1, START, YS[:40], constraints=CONSTRAINTS)
+    assert "r is on the boundary" in short.notes[0]
     lower, upper = js.profile(key(0), AR1, short, YS[:40], "r").interval()
     grid = np.linspace(0.8, 2.2, 141)
     top, end = (

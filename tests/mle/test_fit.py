@@ -56,8 +56,9 @@ def test_nile_from_a_poor_start(kernel):
 def test_a_variance_whose_maximum_is_at_zero_ends_on_the_boundary():
     ys = 900 + 100 * (-1.0) ** np.arange(100)
     start = {"level_variance": 1000, "observation_variance": 1000}
-    with pytest.warns(js.ReliabilityWarning, match="level_variance is on the boundary"):
-        fitted = js.fit(key(0), NILE, start, ys, constraints=js.positive, progress=False)
+    fitted = js.fit(key(0), NILE, start, ys, constraints=js.positive, progress=False)
+    assert "level_variance is on the boundary" in fitted.notes[0]
+    assert fitted.interval()[0]["level_variance"] == 0
     assert fitted.params["level_variance"] < 1 and np.isnan(fitted.stderr["level_variance"])
     assert (
         abs(fitted.params["observation_variance"] - 1e4) < fitted.stderr["observation_variance"] / 3
@@ -73,8 +74,8 @@ def test_a_users_optimizer_with_bounded_and_fixed_parameters():
     stderr = np.sqrt(np.diag(np.linalg.inv(jax.hessian(loss)(jnp.asarray(exact)))))
     # So few rows cannot tell `a` from 1, which no quadratic on its logistic scale would allow.
     assert loss([0.999, exact[1]]) - loss(exact) < 2
-    with pytest.warns(js.ReliabilityWarning, match="ridge, mostly in a"):
-        fitted = fit(optimizer=optax.adam(0.05))
+    fitted = fit(optimizer=optax.adam(0.05))
+    assert fitted.interval()[1]["a"] == 1
     table = fitted.to_frame()
     assert fitted.converged and fitted.params["r"] == 1 and fitted.stderr["r"] is None
     assert (abs(table["estimate"] - exact) < stderr / 4).all()
@@ -114,8 +115,7 @@ def test_a_failed_fit_keeps_its_work():
 
 @pytest.mark.slow
 def test_a_parameter_that_is_not_identified_gets_no_standard_error():
-    with pytest.warns(js.ReliabilityWarning, match="never reads 'unused'|do not identify unused"):
-        fitted = fit(START | {"unused": 1.0})
+    fitted = fit(START | {"unused": 1.0})
     assert "do not identify unused" in fitted.notes[0]
     assert np.isnan(fitted.stderr["a"]) and not fitted.converged
 

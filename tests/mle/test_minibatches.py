@@ -92,15 +92,16 @@ def test_the_trace_is_thinned_and_the_likelihood_rises():
     assert js.plot.fit_trace(fitted).lines[0].get_xdata()[-1] == 296
 
 
-def test_a_bad_series_is_left_out_and_named():
-    with pytest.warns(js.ReliabilityWarning, match="leave out series 0, which failed"):
-        fitted = fit([[0.0, -3, 1, 0], *SERIES[1:]], num_steps=20)
-    assert 0 < fitted.minibatches.biased_steps < 20 and np.isfinite(fitted.z).all()
+def test_a_bad_series_is_refused_by_name():
+    with pytest.raises(js.SmoothingError, match="leave out series 0") as caught:
+        fit([[0.0, -3, 1, 0], *SERIES[1:]], num_steps=20)
+    assert np.isfinite(caught.value.partial.z).all()
 
 
-def test_chains_that_do_not_meet_are_counted():
-    with pytest.warns(js.ReliabilityWarning, match="did not meet in time"):
-        fitted = fit(num_steps=40, max_iterations=1)
+def test_chains_that_do_not_meet_are_counted_and_too_many_are_refused():
+    with pytest.raises(js.SmoothingError, match="did not meet in time") as caught:
+        fit(num_steps=40, max_iterations=1)
+    fitted = caught.value.partial
     assert fitted.minibatches.biased_steps == (~fitted.trace.unbiased).sum() > 0
 
 

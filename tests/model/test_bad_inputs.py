@@ -106,7 +106,7 @@ def test_bad_settings():
     with pytest.raises(ValueError, match="sampling must be one of 'trace', 'ancestor', 'backward'"):
         js.cpf(8, sampling="backwards")
     with pytest.raises(MemoryError, match="keep_estimates=False"):
-        smooth_short(num_replicates=10**9)
+        smooth_short(num_replicates=10**8)
 
 
 def test_a_missing_density_is_named_with_the_alternative():
@@ -176,17 +176,18 @@ def test_a_test_function_that_is_not_finite():
         smooth_short(h=jnp.log, kernel=js.pimh(4))
 
 
-def test_a_variance_for_a_standard_deviation_is_warned_of_on_every_eager_call():
+def test_a_variance_for_a_standard_deviation_is_refused_wherever_it_would_be_used():
     slipped = AR1._replace(
         log_transition=lambda x_next, x, p, u: norm.logpdf(x_next, 0.9 * x, p["q"] ** 2)
     )
+    kernel = js.cpf(16, sampling="ancestor")
     for function in TAKE_OPTIONS:
-        with pytest.raises(js.ReliabilityWarning, match=r"disagree.*js\.check_model"):
-            function(key(0), slipped, AR1_PARAMS | {"q": 0.7}, SHORT)
+        with pytest.raises(js.SmoothingError, match=r"disagree.*js\.check_model"):
+            function(key(0), slipped, AR1_PARAMS | {"q": 0.7}, SHORT, kernel=kernel)
 
 
-def test_data_that_float32_cannot_hold_is_warned_of():
+def test_data_that_float32_cannot_hold_are_refused():
     with enable_x64(False):
         for function in TAKE_DATA:
-            with pytest.raises(js.ReliabilityWarning, match=r"Rescale.*float64"):
+            with pytest.raises(ValueError, match=r"Rescale.*float64"):
                 function(key(0), AR1, AR1_PARAMS, 1e9 + np.arange(6.0))

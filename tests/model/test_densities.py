@@ -75,12 +75,12 @@ def test_a_support_that_moves_with_the_state_gives_the_right_means():
     assert abs(sample_z(runs, [-0.141, -0.770, 0.202])).max() < TOLERANCE
 
 
-def test_a_support_that_cannot_be_read_is_warned_of():
+def test_a_support_that_cannot_be_read_is_refused():
     class Own:
         def log_prob(self, value):
             return -value
 
-    with pytest.warns(js.ReliabilityWarning, match="support of Own"):
+    with pytest.raises(ValueError, match="support of Own"):
         log_density(lambda x: Own(), 1.0)
 
 

@@ -1,4 +1,4 @@
-"""Shifting or rescaling a model moves its answer alike, and float32 is right or warns."""
+"""Shifting or rescaling a model moves its answer alike, and float32 is right or refused."""
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ def test_float32_sums_add_no_more_error_than_storing_the_result():
         ).all()
 
 
-def test_float32_agrees_with_the_exact_answer_or_warns():
+def test_float32_agrees_with_the_exact_answer_or_is_refused():
     truth = np.asarray(
         js.kalman.smooth(js.kalman.LinearGaussian(0, 9, 1, 0.04, 1, 9), SHORT).means, float
     )
@@ -70,15 +70,15 @@ def test_float32_agrees_with_the_exact_answer_or_warns():
             {"level": 151.2, "unit": 5e-5},
             {"level": 4e4, "step": 0.01},
         ]:
-            with pytest.warns(js.ReliabilityWarning, match="float64"):
+            with pytest.raises((ValueError, js.SmoothingError), match="float64"):
                 walk(**case)
 
 
-def test_times_that_float32_blurs_are_warned_of():
+def test_times_that_float32_blurs_are_refused():
     days = np.arange(2000)
     with enable_x64(False):
-        for times in (2015 + days / 365.25, np.float32(2015 + days / 365.25)):
-            with pytest.warns(js.ReliabilityWarning, match="inputs loses"):
+        for times in (2015 + days / 8766, np.float32(2015 + days / 2191)):
+            with pytest.raises(ValueError, match="inputs loses"):
                 bind(AR1, AR1_PARAMS, np.zeros(2000), times)
-        for harmless in (days / 365.25, 2015 + days / 12, np.sin(days / 58)):
+        for harmless in (days / 365.25, 2015 + days / 365.25, 6e7 + 101 * days, np.sin(days / 58)):
             assert bind(AR1, AR1_PARAMS, np.zeros(2000), harmless).steps.u.shape == (2000,)

@@ -5,6 +5,7 @@ from jax.random import key
 from support import TOLERANCE, sample_z
 
 import jaxsmooth as js
+from jaxsmooth.model.bind import bind
 
 START = {"A": 200, "B": lambda p: p["b"], "C": 0}
 FLOWS = {
@@ -64,7 +65,9 @@ def test_a_mistake_is_named(change, message):
 
 
 def test_equal_arguments_give_one_model():
-    assert js.models.seir(100, exposed=2) is js.models.seir(100, exposed=2)
+    params = {"beta": 1.0, "sigma": 0.5, "gamma": 0.3}
+    first, second = (bind(js.models.seir(100, exposed=2), params, [1, 2]) for _ in range(2))
+    assert first.weak_model == second.weak_model
 
 
 def test_the_measles_data():

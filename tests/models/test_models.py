@@ -33,9 +33,9 @@ READY_MADE = {
         js.models.multivariate_volatility(2),
         {"phi": 0.9, "sigma": np.array([0.3, 0.2]), "correlation": 0.4},
     ),
-    "sir": (js.models.sir(50, infected=3), {"beta": 1.5, "gamma": 0.4}),
+    "sir": (js.models.sir(50, infected=3, background=0.1), {"beta": 1.5, "gamma": 0.4}),
     "seir": (
-        js.models.seir(50, exposed=3),
+        js.models.seir(50, exposed=3, background=0.1),
         {"beta": 1.5, "sigma": 0.7, "gamma": 0.4, "dispersion": 0.1},
     ),
     "growth": (js.models.growth(), {"q": 10**0.5, "r": 1}),

@@ -36,7 +36,7 @@ def test_a_scan_in_wide_passes_equals_the_plain_one(length, reverse):
 
 @pytest.mark.parametrize(("memory", "has_loop"), [(1e9, False), (2e4, True)])
 def test_rows_go_side_by_side_as_far_as_memory_allows(monkeypatch, memory, has_loop):
-    monkeypatch.setattr(loops, "usable_memory", lambda _: memory)
+    monkeypatch.setattr(loops, "usable_memory", lambda: memory)
     run = jax.jit(lambda rows: loops.each(lambda x: (x * jnp.ones(500)).sum(), rows))
     np.testing.assert_allclose(run(jnp.arange(23.0)), 500 * np.arange(23))
     assert ("while" in run.lower(jnp.arange(23.0)).as_text()) == has_loop

@@ -4,11 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 import threadpoolctl
 
 from jaxsmooth.toolbox import progress
-from jaxsmooth.toolbox.backend.blas import _limit, one_blas_thread
+from jaxsmooth.toolbox.backend.blas import one_blas_thread
 
 
 def threads():
-    return {x["num_threads"] for x in _limit().libraries.select(user_api="blas").info()}
+    return {x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"}
 
 
 def test_blas_has_one_thread_until_the_last_call_ends():

@@ -124,8 +124,8 @@ def test_nor_are_they_guided():
     model = seen_with_noise(
         lambda k, p: 0, lambda k, x, p, u: random.randint(k, (), 0, LARGEST) % 2
     )
-    with pytest.warns(js.ReliabilityWarning, match="more whole numbers than reals can hold"):
-        result = js.smooth(random.key(0), model, {}, [0.5], kernel=js.guided(), h=lambda x: x[1])
+    result = js.smooth(random.key(0), model, {}, [0.5], kernel=js.guided(), h=lambda x: x[1])
+    assert js.Caveat.FELL_BACK in js.Caveat(result.caveats)
     assert_unbiased(result, 0.5)
 
 

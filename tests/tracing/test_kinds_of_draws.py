@@ -116,4 +116,4 @@ def test_only_draws_from_distinct_keys_are_rewritten():
 )
 def test_parameters_that_a_score_would_miss_are_named(draw, jumps):
     found = form.jumping_parameters(problem_of(draw, {"a": 2.0, "b": 1.0}))
-    assert "".join(name[0] for name in found) == jumps
+    assert "".join(name[0] for _, name in found) == jumps

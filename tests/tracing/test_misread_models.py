@@ -88,9 +88,9 @@ def test_a_score_across_a_jump_uses_the_densities(name):
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_with_no_densities_that_score_is_refused_or_warned_of(name):
+def test_with_no_densities_that_score_is_refused(name):
     model = stepped(name)._replace(log_transition=None)
-    with pytest.raises(js.ReliabilityWarning if name == "arctan2" else ValueError) as caught:
+    with pytest.raises(js.SmoothingError if name == "arctan2" else ValueError) as caught:
         js.score(key(0), model, 0.2, [1, 1.5, 0.8])
     assert "log_observation" in str(caught.value) and "jump" in str(caught.value)
 

@@ -14,7 +14,7 @@ from jaxsmooth.tracing.probe import Findings
 from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.diagnosis import Diagnosis
-from jaxsmooth.tuning.plan import Request, plan
+from jaxsmooth.tuning.plan import Request, doubts_of_smoothness, plan
 
 GUIDE, DENSITIES, KEYS, DRAWS = Route
 SOUND, TWO_MODES = Diagnosis(scaled_variance=1.0, wait=50), Diagnosis(Diagnostic.SEVERAL_MODES)
@@ -34,7 +34,7 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
 
 
 @pytest.mark.parametrize(
-    ("facts", "asked", "diagnosis", "kernel", "route", "why", "warning"),
+    ("facts", "asked", "diagnosis", "kernel", "route", "why", "remark"),
     [
         ({}, {}, SOUND, "guided(64, stride=8)", None, "passed its checks", None),
         ({}, {"long": True}, SOUND, "guided(128", None, "passed", None),
@@ -72,27 +72,37 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
         (ANGLE | BARE, SCORE, SOUND, "guided", GUIDE, "guide gives", "in atan2"),
         (KINKED, SCORE, SOUND, "guided", GUIDE, "passed", None),
         (KINKED, INFORMATION, SOUND, "guided", DENSITIES, "passed", None),
-        (KINKED | BARE, INFORMATION, SOUND, "guided", GUIDE, "guide gives", "has a kink"),
-        (NOISELESS, SCORE, TWO_MODES, TRACING, DENSITIES, "noiseless", "this score misses"),
+        (KINKED | BARE, INFORMATION, SOUND, "guided", GUIDE, "guide gives", "log_observation"),
+        (NOISELESS, SCORE, TWO_MODES, TRACING, DENSITIES, "noiseless", None),
         (SIMULATOR, {}, SOUND, "guided", None, "tilts each", None),
         (SIMULATOR, {}, TWO_MODES, "pimh(128)", None, "several modes", None),
         (SIMULATOR, SCORE, SOUND, "guided(64", DRAWS, "no transition density", None),
         (SIMULATOR, SCORE, TWO_MODES, "guided(128", DRAWS, "from a bootstrap", None),
         (SIMULATOR | TRACED, SCORE, UNKNOWN, "guided(128", DRAWS, "no transition density", None),
-        (SIMULATOR | {"jumping": ("n",)}, SCORE, SOUND, "guided", DRAWS, "guide", "score of n"),
+        (
+            SIMULATOR | {"jumping": ((0, "n"),)},
+            SCORE,
+            SOUND,
+            "guided",
+            DRAWS,
+            "guide",
+            "score of n",
+        ),
         ({"tilts": True}, SCORE, SOUND, "guided", DENSITIES, "tilts each", None),
         ({"tilts": True}, SCORE | PATHWISE, None, TRACING, KEYS, "fixed keys", None),
         ({"tilts": True, "switches": True}, {}, None, BACKWARD, None, "switches", None),
     ],
 )
-def test_the_plan(facts, asked, diagnosis, kernel, route, why, warning):
+def test_the_plan(facts, asked, diagnosis, kernel, route, why, remark):
     with compilations() as events:
         before, found = (plan(Facts(50, **facts), Request(**asked), v) for v in (None, diagnosis))
     assert (
         before.awaits_search == (diagnosis is not None) and not found.awaits_search and not events
     )
     assert str(found.kernels[0]).startswith(kernel) and found.route == route and why in found.why
-    assert [warning in text for text in found.warnings] == [True] * bool(warning)
+    doubts = doubts_of_smoothness(Facts(50, **facts), Request(**asked)) if route == GUIDE else ()
+    said = [*found.notes, *(found.refusal or ())[1:], *filter(None, doubts)]
+    assert [remark in text for text in said] == [True] * bool(remark)
 
 
 @pytest.mark.parametrize(

@@ -169,8 +169,8 @@ def guided(
     must be of known laws, and `log_observation` differentiable in the state. Draws that are not
     normal, such as binomial, Poisson and gamma, are tilted toward the data.
 
-    A guide that may have missed a mode is not used: a call from Python then warns and tunes another
-    kernel, and under `jit` the status is `GUIDE_IN_DOUBT`. A state is valid for one value of
+    A guide that may have missed a mode is not used: a call from Python then tunes another kernel,
+    and under `jit` the status is `GUIDE_IN_DOUBT`. A state is valid for one value of
     `params` only.
 
     Args:

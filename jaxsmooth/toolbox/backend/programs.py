@@ -9,15 +9,17 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxsmooth.toolbox.backend.snapshots import Reference, Snapshot, weakly
+from jaxsmooth.toolbox.backend import versions
+from jaxsmooth.toolbox.backend.snapshots import Reference, Signature, Snapshot, weakly
 
 #: A notebook discards a model just before it builds an equal one. So the programs of this many
 #: discarded models are kept, the latest first.
 SPARE_MODELS = 4
+_Reading = TypeVar("_Reading")
 
 
 class Weakly(NamedTuple):
@@ -51,13 +53,14 @@ class Weakly(NamedTuple):
 
 @dataclasses.dataclass
 class _Shelf:
-    """The jitted functions of one model.
+    """The jitted functions of one model, and what has been read from its trace.
 
     Its `users` are the Python functions that last computed it, with the types of their arguments.
     It is in use while any such set of functions lives.
     """
 
     jitted: dict["Jitted", Any] = dataclasses.field(default_factory=dict)
+    readings: dict[Any, Any] = dataclasses.field(default_factory=dict)
     users: set[tuple[tuple[Any, ...], tuple[Any, ...]]] = dataclasses.field(default_factory=set)
     may_be_spare: bool = True
 
@@ -100,6 +103,31 @@ def _free(dead_user: Any) -> None:
                     _SHELVES.pop(owner, None)
 
 
+def _shelf_of(arguments: tuple[Any, ...]) -> _Shelf:
+    model = next(filter(None, (getattr(x, "weak_model", None) for x in arguments)), None)
+    if not (owner := frozenset(model.references() if model else ())):
+        return _OF_NO_MODEL
+    return _SHELVES.get(owner) or _SHELVES.setdefault(owner, _Shelf())
+
+
+def read_once(read: Callable[[Any], _Reading]) -> Callable[[Any], _Reading]:
+    """Keep what a function reads from the trace of a problem, for as long as its programs.
+
+    The reading may depend on the problem's model and shapes, but on none of its values.
+    """
+
+    @functools.wraps(read)
+    def wrapped(problem: Any) -> _Reading:
+        if (shelf := _shelf_of((problem,))) is _OF_NO_MODEL:
+            return read(problem)
+        key = read, Signature.of((problem,))[0], versions.settings_of_tracing()
+        if key not in shelf.readings:
+            shelf.readings[key] = read(problem)
+        return shelf.readings[key]
+
+    return wrapped
+
+
 class Jitted:
     """As `jax.jit`, for a function of which one argument may have a `weak_model`."""
 
@@ -119,9 +147,7 @@ class Jitted:
         return self._for(arguments).eval_shape(*arguments)
 
     def _for(self, arguments: tuple[Any, ...]) -> Any:
-        model = next(filter(None, (getattr(x, "weak_model", None) for x in arguments)), None)
-        owner = frozenset(model.references() if model else ())
-        own = (_SHELVES.setdefault(owner, _Shelf()) if owner else _OF_NO_MODEL).jitted
+        own = _shelf_of(arguments).jitted
         if self not in own:
             # JAX's caches go by the function, so this must be a new one.
             @functools.wraps(self.function)

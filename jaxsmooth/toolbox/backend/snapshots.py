@@ -22,7 +22,7 @@ _SERIALS = itertools.count()
 _LIVING: "weakref.WeakValueDictionary[int, Snapshot]" = weakref.WeakValueDictionary()
 
 
-class _Signature(NamedTuple):
+class Signature(NamedTuple):
     """Arguments without the values of their arrays. A jaxpr holds the mesh that it was made in."""
 
     structure: Any
@@ -30,7 +30,7 @@ class _Signature(NamedTuple):
     mesh: Any
 
     @classmethod
-    def of(cls, arguments: tuple[Tree, ...]) -> tuple["_Signature", list[Any]]:
+    def of(cls, arguments: tuple[Tree, ...]) -> tuple["Signature", list[Any]]:
         """Also return the arrays themselves."""
 
         def outline(leaf: Any) -> Any:
@@ -52,7 +52,7 @@ class Trace(NamedTuple):
     result: Tree
 
     @classmethod
-    def of(cls, function: Callable[..., Tree], signature: _Signature) -> "Trace":
+    def of(cls, function: Callable[..., Tree], signature: Signature) -> "Trace":
         def of_arrays(*arrays: Any) -> Tree:
             given = iter(arrays)
             leaves = [next(given) if isinstance(x, _ARRAYS) else x for x in signature.leaves]
@@ -72,15 +72,15 @@ class Snapshot:
 
     def __init__(self, source: Callable[..., Tree], *arguments: Tree):
         self.source = self.__wrapped__ = source
-        self.signature = _Signature.of(arguments)[0]
-        self.trace = Trace.of(source, self.signature)
-        self.digest = Digest(self.trace)
-        self._traces, serial = {self.signature: self.trace}, next(_SERIALS)
+        self.signature = Signature.of(arguments)[0]
+        self.program = Trace.of(source, self.signature)
+        self.digest = Digest(self.program)
+        self._traces, serial = {self.signature: self.program}, next(_SERIALS)
         # What the digest cannot see is the same only within one call, or for one Python object.
         unseen: Any = serial if self.digest.has_tracers else None
         if self.digest.is_partial and unseen is None:
             unseen = weakly(source)
-        self.key = self.digest.value, jax.tree.structure(self.trace.result), unseen
+        self.key = self.digest.value, jax.tree.structure(self.program.result), unseen
         _LIVING[serial] = self
 
     def __eq__(self, other: object) -> bool:
@@ -90,14 +90,14 @@ class Snapshot:
         return hash(self.key)
 
     def __call__(self, *arguments: Tree) -> Tree:
-        signature, arrays = _Signature.of(arguments)
+        signature, arrays = Signature.of(arguments)
         if signature not in self._traces:
             self._traces[signature] = self._traced_again(signature)
         jaxpr, consts, result = self._traces[signature]
         outputs = versions.evaluate_jaxpr(jaxpr, consts, arrays)
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
-    def _traced_again(self, signature: _Signature) -> Trace:
+    def _traced_again(self, signature: Signature) -> Trace:
         """Trace it for arguments of other types, such as a key of the faster generator."""
         if signature.mesh == self.signature.mesh and (
             Digest(Trace.of(self.source, self.signature)).value != self.digest.value

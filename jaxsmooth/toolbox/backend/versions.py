@@ -39,6 +39,11 @@ def settings_of_this_thread() -> Callable[[], Any]:
     return context
 
 
+def settings_of_tracing() -> tuple[Any, ...]:
+    """Those that change what a function is traced to."""
+    return jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
+
+
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     core: Any = jax.extend.core if hasattr(jax.extend.core, "take_current_trace") else jax.core
