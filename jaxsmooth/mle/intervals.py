@@ -138,10 +138,14 @@ class Survey:
             walk.run()
             self.walks[index] = walk
         for _ in range(_RESTARTS if landscape.is_guided and len(self.walks) > 1 else 0):
-            if not sum(
-                walk.try_starts(self._landmarks(index)) for index, walk in self.walks.items()
-            ):
+            if not sum(self._mend(index) for index in self.walks):
                 break
+
+    def _mend(self, index: int) -> bool:
+        """Hold one profile against the others; say whether it has changed."""
+        walk, others = self.walks[index], [own for i, own in self.walks.items() if i != index]
+        has_grown = walk.take_in([point for own in others for point in own.points])
+        return walk.try_starts(self._landmarks(index)) or has_grown
 
     def _landmarks(self, but: int | None = None) -> list[np.ndarray]:
         return [z for index, walk in self.walks.items() if index != but for z in walk.ends]

@@ -1,6 +1,7 @@
 """The walk along one parameter, with the others fitted again at each of its values."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +17,15 @@ _LEVEL = 0.1
 _WIDEST_GAP = 1.5
 # A step goes at most this many times as far from the top as the last.
 _GROWTH = 4
-_MOST_POINTS = 16
+# A likelihood that is still high at so many times the parameter's size is taken to stay so.
+_FURTHEST = 1e4
+_MOST_POINTS = 32
+# The root at the end of a 95% interval. A stretch of the profile may cross that level if it comes
+# within the second number from inside, or the third from outside.
+_END, _NEAR_END, _MARGIN = signed_root(0.95), 0.1, 0.4
+# There, points lie at most these shares of the interval apart: where the root rises by the third
+# number or more over the interval's width, and where it is flatter.
+_STEEP_GAP, _FLAT_GAP, _STEEP_SLOPE = 0.2, 0.06, 3.0
 # Other parameters may have several modes. So many other starts are climbed from at each end, and
 # one wins if it ends this much higher.
 _OTHER_STARTS, _HIGHER = 3, 0.05
@@ -55,6 +64,12 @@ class ProfileWalk:
         return cls(landscape, index, top, stderr, level, measure)
 
     @property
+    def first_unit(self) -> float:
+        """The size of the parameter where the fit started."""
+        space = self.landscape.space
+        return abs(float(space.values(space.start())[self.index]))
+
+    @property
     def points(self) -> list[Point]:
         """In rising order."""
         return [*self.sides[0][::-1], self.top, *self.sides[1]]
@@ -62,7 +77,7 @@ class ProfileWalk:
     @property
     def ends(self) -> list[np.ndarray]:
         """On each side, the last `z` that is still inside the 95% interval."""
-        least = self._highest - signed_root(0.95) ** 2 / 2
+        least = self._highest - _END**2 / 2
         inside = ([p for p in (self.top, *side) if p.log_likelihood > least] for side in self.sides)
         return [points[-1].z for points in inside if points]
 
@@ -79,21 +94,83 @@ class ProfileWalk:
     def run(self) -> None:
         for side in range(2):
             self._walk(side)
+        self._fill()
+
+    def take_in(self, others: list[Point]) -> bool:
+        """Go on from the points of other profiles that lie beyond this one's 95% ends.
+
+        Each is a floor under this profile too. They may show a mode that no walk from the top meets.
+        """
+        values, found = self.landscape.space.values, False
+        high = [p._replace(value=values(p.z)[self.index]) for p in others if self._is_high(p)]
+        for side, points in enumerate(self.sides):
+            sign = 2 * side - 1
+            outermost = max(high, key=lambda point: sign * point.value, default=self.top)
+            low = [point for point in points if not self._is_high(point)]
+            reached = max(sign * p.value for p in (self.top, *points) if self._is_high(p))
+            if not any(reached < sign * p.value < sign * outermost.value for p in low):
+                continue
+            self.landscape.move_to(outermost.z)
+            z, axes = self.landscape.climb(outermost.z, self.top.axes)
+            points.append(Point(outermost.value, *self.measure(z), z, axes))
+            points.sort(key=lambda point: sign * point.value)
+            found = True
+        return found
+
+    def _is_high(self, point: Point) -> bool:
+        return point.log_likelihood > self._highest - (_END + _MARGIN) ** 2 / 2
 
     def try_starts(self, starts: list[np.ndarray]) -> bool:
-        """Climb from these at the first point beyond each 95% end; say whether any was higher."""
-        found = False
+        """Climb from these at the points that could move a 95% end; say whether any was higher."""
+        # A climb may not find its way out from next to a bound, so it also starts half way there.
+        starts, found = [*starts, *((z + self.top.z) / 2 for z in starts)], False
         for side, points in enumerate(self.sides):
-            beyond = [i for i, p in enumerate(points) if self.root(p) > signed_root(0.95)]
-            if beyond and (higher := self._higher(points[beyond[0]], starts)):
-                # Its neighbours may have the same better mode.
-                points[beyond[0] :], found = [higher], True
-                for place in range(beyond[0] - 1, -1, -1):
-                    if not (inner := self._higher(points[place], [points[place + 1].z])):
-                        break
-                    points[place] = inner
-                self._walk(side)
+            for place in range(len(points)):
+                inner = [self.top, *points][place]
+                is_in_doubt = (
+                    self.root(inner) < _END + _MARGIN or self.root(points[place]) < _END + _MARGIN
+                )
+                if (
+                    self.root(points[place]) > _END
+                    and is_in_doubt
+                    and self._improve(points, place, starts)
+                ):
+                    found = True
+            self._walk(side)
+        self._fill()
         return found
+
+    def _improve(self, points: list[Point], place: int, starts: list[np.ndarray]) -> bool:
+        """Replace a point by a higher one, and then neighbours that have the same better mode."""
+        if (higher := self._higher(points[place], starts)) is None:
+            return False
+        points[place] = higher
+        for way in range(place - 1, -1, -1), range(place + 1, len(points)):
+            last: Point | None = higher
+            for other in way:
+                if last is None or (last := self._higher(points[other], [last.z])) is None:
+                    break
+                points[other] = last
+        return True
+
+    def _fill(self) -> None:
+        """Add points where the profile runs so near the 95% level that it may cross between two."""
+        for points in self.sides if self.landscape.is_guided else ():
+            while len(points) < _MOST_POINTS and (place := self._coarse_gap(points)) is not None:
+                inner, outer = [self.top, *points][place : place + 2]
+                near = max(inner, outer, key=lambda point: point.log_likelihood)
+                points.insert(place, self._at((inner.value + outer.value) / 2, near))
+
+    def _coarse_gap(self, points: list[Point]) -> int | None:
+        inside = [point.value for point in self.points if self.root(point) < _END + _MARGIN]
+        for place, pair in enumerate(itertools.pairwise([self.top, *points])):
+            (low, high), gap = sorted(map(self.root, pair)), abs(pair[1].value - pair[0].value)
+            is_close = high > _END - _NEAR_END and low < _END + _MARGIN
+            # Where it is steep, the crossing lies near its interpolated place.
+            is_steep = high - low > _STEEP_SLOPE * gap / (np.ptp(inside) or gap)
+            if is_close and gap > (_STEEP_GAP if is_steep else _FLAT_GAP) * np.ptp(inside) > 0:
+                return place
+        return None
 
     def _higher(self, point: Point, starts: list[np.ndarray]) -> Point | None:
         if not starts:
@@ -125,7 +202,7 @@ class ProfileWalk:
                 inner, outer = way[wide[0]], way[wide[0] + 1]
                 points.insert(wide[0], self._at((inner.value + outer.value) / 2, inner))
                 continue
-            if roots[-1] > reach or self._is_at_bound(side):
+            if roots[-1] > reach or self._is_at_bound(side) or self._is_far(side):
                 return
             gone = abs(way[-1].value - self.top.value)
             wanted = gone * min(1 + 1 / (roots[-1] + 1e-9), _GROWTH) or self.step
@@ -187,12 +264,17 @@ class ProfileWalk:
             and before.log_likelihood - last.log_likelihood < _LEVEL + noise
         )
 
+    def _is_far(self, side: int) -> bool:
+        """Whether the walk has gone so far toward infinity that nothing will change."""
+        gone = max((abs(point.value - self.top.value) for point in self.sides[side]), default=0)
+        return gone > _FURTHEST * max(self.step, abs(self.top.value), self.first_unit)
+
     def _is_open(self, side: int) -> bool:
         """Whether the likelihood stays high to the bound, or as far as a walk can go."""
         points = self.sides[side]
         if not points or self.root(points[-1]) > signed_root(self.level):
             return False
-        return self._is_at_bound(side) or len(points) == _MOST_POINTS
+        return self._is_at_bound(side) or self._is_far(side)
 
 
 def across(axes: np.ndarray, index: int) -> np.ndarray:

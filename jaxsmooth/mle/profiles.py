@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import interpolate, stats
+from scipy import interpolate, optimize, stats
 
 from jaxsmooth.data.series import import_pandas
 from jaxsmooth.model.parameters import HoldsNoParams
@@ -116,8 +116,9 @@ class Profile(HoldsNoParams):
 
 def _crossing(values: np.ndarray, roots: np.ndarray, reach: float) -> float:
     """The last one outward. In the root a profile is nearly straight, so few points serve."""
-    floor = np.minimum.accumulate(roots[::-1])[::-1]
-    kept = np.append(np.diff(np.minimum(floor, 1e9)) > 0, True) & np.isfinite(floor)
-    if not floor[kept].max() > reach:
-        return float(values[kept][-1])
-    return float(interpolate.PchipInterpolator(floor[kept], values[kept])(reach))
+    last, is_finite = np.flatnonzero(roots <= reach)[-1], np.isfinite(roots)
+    if not is_finite[last + 1] or values[last] == values[last + 1]:
+        return float(values[last])
+    rising, rows = np.unique(values[is_finite], return_index=True)
+    curve = interpolate.PchipInterpolator(rising, roots[is_finite][rows] - reach)
+    return float(optimize.brentq(curve, *values[last : last + 2], xtol=1e-9 * np.ptp(rising)))
