@@ -104,7 +104,7 @@ class Survey:
         self.stops_if_higher = stops_if_higher
         with contextlib.suppress(OverBudgetError, _FoundHigherError):
             self._run()
-        profiles = {index: walk.profile() for index, walk in self.walks.items()}
+        profiles = {i: walk.profile() for i, walk in self.walks.items() if not walk.is_coarse}
         profiles = {i: own for i, own in profiles.items() if not own.stderr.max() > _LARGEST_ERROR}
         self.skews[list(self.walks)] = np.nan
         return Intervals(self.skews, profiles, tuple(self._landmarks()))
@@ -137,7 +137,7 @@ class Survey:
             walk = ProfileWalk.start(landscape, index, self.top, level, self._measure)
             walk.run()
             self.walks[index] = walk
-        for _ in range(_RESTARTS if landscape.is_guided and len(self.walks) > 1 else 0):
+        for _ in range(_RESTARTS if landscape.is_guided else 0):
             if not sum(self._mend(index) for index in self.walks):
                 break
 
@@ -145,7 +145,9 @@ class Survey:
         """Hold one profile against the others; say whether it has changed."""
         walk, others = self.walks[index], [own for i, own in self.walks.items() if i != index]
         has_grown = walk.take_in([point for own in others for point in own.points])
-        return walk.try_starts(self._landmarks(index)) or has_grown
+        has_risen = walk.try_starts(self._landmarks(index))
+        walk.fill()
+        return has_grown or has_risen
 
     def _landmarks(self, but: int | None = None) -> list[np.ndarray]:
         return [z for index, walk in self.walks.items() if index != but for z in walk.ends]

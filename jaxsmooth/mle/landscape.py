@@ -33,7 +33,8 @@ _MOST_ROUNDS = 25
 _MOST_BATCHES = 6
 # Up to so many axes, a round also measures how each two interact.
 _MOST_AXES_IN_PAIRS = 5
-# A round stretches or shrinks an axis by at most this factor, and steps at most so many axes.
+# A round stretches or shrinks an axis by at most this factor, and steps at most so many axes,
+# unless the last step was too short.
 _RESCALING, _LONGEST_STEP = 4.0, 8.0
 # Newton's step is tried at these multiples.
 _MULTIPLES = np.array([1, 0.3, 2.5, 0.05])
@@ -141,7 +142,7 @@ class Landscape:
 
     def climb(self, z: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The top of the plane through `z` along these axes, and axes that suit it there."""
-        little = _SMOOTH_GAIN if self.is_guided else _NOISY_GAIN
+        little, longest = _SMOOTH_GAIN if self.is_guided else _NOISY_GAIN, _LONGEST_STEP
         for _ in range(_MOST_ROUNDS if len(axes) else 0):
             here, slopes, curvatures = self._differences(z, axes)
             if here == -np.inf:
@@ -149,7 +150,7 @@ class Landscape:
             principal, turn = np.linalg.eigh(curvatures)
             used = trust_region.concave(principal, max(self._curvature_noise, little))
             step = turn @ (slopes @ turn / used)
-            step /= max(1, np.linalg.norm(step) / _LONGEST_STEP)
+            step /= max(1, np.linalg.norm(step) / longest)
             promised, step = slopes @ step / 2, self.shortened((step @ axes)[None], z)[0]
             factors = np.clip(used**-0.5, 1 / _RESCALING, _RESCALING)
             before, axes = axes, self.shortened((turn * factors).T @ axes, z)
@@ -163,6 +164,7 @@ class Landscape:
             best = (tried + (_MULTIPLES == 1) * SIGNIFICANT * self._noise).argmax()
             if tried[best] > here - SIGNIFICANT * self._noise:
                 z = z + _MULTIPLES[best] * step
+            longest = longest * _RESCALING if _MULTIPLES[best] > 1 else _LONGEST_STEP
             if not tried[best] - here > little and is_scaled:
                 break
         return z, axes

@@ -100,6 +100,7 @@ def profile(
         walk.refit_top()
         walk.run()
         walk.try_starts([*fitted.intervals.landmarks])
+        walk.fill()
     _check_failures(walk, faults)
     return walk.profile()
 

@@ -15,6 +15,8 @@ _KEPT_GAP, _AT_BOUND = 0.1, 0.015
 _LEVEL = 0.1
 # Neighbouring points lie at most this far apart in the root of twice the fall.
 _WIDEST_GAP = 1.5
+# A wider gap within this share of its distance from the top is a cliff.
+_CLIFF = 0.01
 # A step goes at most this many times as far from the top as the last.
 _GROWTH = 4
 # A likelihood that is still high at so many times the parameter's size is taken to stay so.
@@ -47,6 +49,7 @@ class ProfileWalk:
     level: float
     measure: Callable[[np.ndarray], Height]
     sides: tuple[list[Point], list[Point]] = dataclasses.field(default_factory=lambda: ([], []))
+    tried: set[float] = dataclasses.field(default_factory=set)
 
     @classmethod
     def start(
@@ -86,6 +89,15 @@ class ProfileWalk:
         ends = tuple(self._bound(side) if self._is_open(side) else None for side in range(2))
         return Profile.of(space.names[self.index], self.top.value, self.points, ends)
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it stopped while a 95% end was still in doubt."""
+        pairs = (pair for side in self.sides for pair in itertools.pairwise([self.top, *side]))
+        return self.landscape.is_guided and any(
+            self.root(inner) <= _END < self.root(outer) and self._gap(inner, outer) > _STEEP_GAP
+            for inner, outer in pairs
+        )
+
     def refit_top(self) -> None:
         z, axes = self.landscape.climb(self.top.z, self.top.axes)
         again = Point(self.top.value, *self.measure(z), z, axes)
@@ -94,12 +106,11 @@ class ProfileWalk:
     def run(self) -> None:
         for side in range(2):
             self._walk(side)
-        self._fill()
 
     def take_in(self, others: list[Point]) -> bool:
         """Go on from the points of other profiles that lie beyond this one's 95% ends.
 
-        Each is a floor under this profile too. They may show a mode that no walk from the top meets.
+        Each is a floor under this profile too, and may show a mode that this walk did not meet.
         """
         values, found = self.landscape.space.values, False
         high = [p._replace(value=values(p.z)[self.index]) for p in others if self._is_high(p)]
@@ -126,18 +137,14 @@ class ProfileWalk:
         starts, found = [*starts, *((z + self.top.z) / 2 for z in starts)], False
         for side, points in enumerate(self.sides):
             for place in range(len(points)):
-                inner = [self.top, *points][place]
-                is_in_doubt = (
-                    self.root(inner) < _END + _MARGIN or self.root(points[place]) < _END + _MARGIN
-                )
-                if (
-                    self.root(points[place]) > _END
-                    and is_in_doubt
-                    and self._improve(points, place, starts)
-                ):
-                    found = True
+                point, inner = points[place], [self.top, *points][place]
+                is_in_doubt = self._is_high(point) or self._is_high(inner)
+                # The first point outside matters most. Others are tried once.
+                is_due = self.root(inner) <= _END or point.value not in self.tried
+                if self.root(point) > _END and is_in_doubt and is_due:
+                    self.tried.add(point.value)
+                    found |= self._improve(points, place, starts)
             self._walk(side)
-        self._fill()
         return found
 
     def _improve(self, points: list[Point], place: int, starts: list[np.ndarray]) -> bool:
@@ -153,24 +160,33 @@ class ProfileWalk:
                 points[other] = last
         return True
 
-    def _fill(self) -> None:
+    def fill(self) -> None:
         """Add points where the profile runs so near the 95% level that it may cross between two."""
-        for points in self.sides if self.landscape.is_guided else ():
+        for points in self.sides:
             while len(points) < _MOST_POINTS and (place := self._coarse_gap(points)) is not None:
                 inner, outer = [self.top, *points][place : place + 2]
                 near = max(inner, outer, key=lambda point: point.log_likelihood)
                 points.insert(place, self._at((inner.value + outer.value) / 2, near))
 
     def _coarse_gap(self, points: list[Point]) -> int | None:
-        inside = [point.value for point in self.points if self.root(point) < _END + _MARGIN]
-        for place, pair in enumerate(itertools.pairwise([self.top, *points])):
-            (low, high), gap = sorted(map(self.root, pair)), abs(pair[1].value - pair[0].value)
-            is_close = high > _END - _NEAR_END and low < _END + _MARGIN
+        if not self.landscape.is_guided:  # More noisy heights would show little.
+            return None
+        is_bounded = self.landscape.space.constrained[self.index]
+        for place, (inner, outer) in enumerate(itertools.pairwise([self.top, *points])):
+            (low, high), gap = sorted(map(self.root, (inner, outer))), self._gap(inner, outer)
             # Where it is steep, the crossing lies near its interpolated place.
-            is_steep = high - low > _STEEP_SLOPE * gap / (np.ptp(inside) or gap)
-            if is_close and gap > (_STEEP_GAP if is_steep else _FLAT_GAP) * np.ptp(inside) > 0:
+            is_flat = low < _END + _NEAR_END and high - low < _STEEP_SLOPE * gap
+            # Toward a bound, much can happen within a short stretch.
+            is_squeezed = is_bounded and abs(outer.z - inner.z)[self.index] > 1
+            is_close = high > _END - _NEAR_END and low < _END + _MARGIN
+            if is_close and gap > (_FLAT_GAP if is_flat or is_squeezed else _STEEP_GAP):
                 return place
         return None
+
+    def _gap(self, inner: Point, outer: Point) -> float:
+        """As a share of the interval's width, or of the distance from the top if that is more."""
+        width = np.ptp([point.value for point in self.points if self.root(point) <= _END])
+        return abs(outer.value - inner.value) / max(width, abs(outer.value - self.top.value))
 
     def _higher(self, point: Point, starts: list[np.ndarray]) -> Point | None:
         if not starts:
@@ -196,11 +212,11 @@ class ProfileWalk:
         while len(points) < _MOST_POINTS:
             way = [self.top, *points]
             roots = np.array([self.root(point) for point in way])
+            distances = np.abs([point.value - self.top.value for point in way])
             with np.errstate(invalid="ignore"):
-                wide = np.flatnonzero((np.diff(roots) > _WIDEST_GAP) & (roots[:-1] < reach))
-            if len(wide):
-                inner, outer = way[wide[0]], way[wide[0] + 1]
-                points.insert(wide[0], self._at((inner.value + outer.value) / 2, inner))
+                is_wide = (np.diff(roots) > _WIDEST_GAP) & (roots[:-1] < reach)
+            if len(wide := np.flatnonzero(is_wide & (np.diff(distances) > _CLIFF * distances[1:]))):
+                self._halve(points, wide[0])
                 continue
             if roots[-1] > reach or self._is_at_bound(side) or self._is_far(side):
                 return
@@ -208,6 +224,14 @@ class ProfileWalk:
             wanted = gone * min(1 + 1 / (roots[-1] + 1e-9), _GROWTH) or self.step
             distance = min(wanted, gone + (1 - _KEPT_GAP) * (room - gone))
             points.append(self._at(self.top.value + sign * distance, way[-1]))
+
+    def _halve(self, points: list[Point], place: int) -> None:
+        """Add a point before this one, which may be low only because its climb began far away."""
+        inner, outer = [self.top, *points][place : place + 2]
+        points.insert(place, middle := self._at((inner.value + outer.value) / 2, inner))
+        if self.root(outer) - self.root(middle) > _WIDEST_GAP:
+            again = self._at(outer.value, middle)
+            points[place + 1] = max(outer, again, key=lambda point: point.log_likelihood)
 
     def _at(self, value: float, near: Point) -> Point:
         """The others start from a nearby point, or from where the line from the top leads."""

@@ -21,6 +21,8 @@ from benchmarks import epidemic_cases, intervals, switching_case
 
 ONLY_A = {"q": js.fixed, "r": js.fixed}
 TRIALS = js.panel(list(AR1_DATA[:120].reshape(6, 20)))
+# A fit makes thousands of small calls, and the check of keys slows each one many times over.
+pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def on_minibatches(**options):
@@ -81,7 +83,7 @@ def test_several_starts_cannot_resume_or_take_minibatches():
 
 
 @pytest.mark.slow
-def test_the_interval_on_consetts_ridge(lenient):
+def test_the_interval_on_consetts_ridge():
     model, starts, ys, constraints = epidemic_cases.consett()
     with unreliable():
         lower, upper = js.fit(key(0), model, starts[1], ys, constraints=constraints).interval()
@@ -89,14 +91,14 @@ def test_the_interval_on_consetts_ridge(lenient):
 
 
 @pytest.mark.slow
-def test_a_switching_model_is_fitted_to_its_top(lenient):
+def test_a_switching_model_is_fitted_to_its_top():
     model, start, ys = switching_case.switching()
     fitted = js.fit(key(0), model, start, ys, standard_errors=False)
     assert fitted.converged and fitted.log_likelihood > -2410.6
 
 
 @pytest.mark.slow
-def test_many_log_rates_are_fitted_from_no_correlation(lenient):
+def test_many_log_rates_are_fitted_from_no_correlation():
     def law(x, p):
         return p["mean"] + p["phi"] * (x - p["mean"]), p["sd"]
 
@@ -146,7 +148,7 @@ def test_a_new_optimiser_gets_a_fresh_state_and_the_same_one_its_own(tmp_path):
     assert same.params["a"] == pytest.approx(unbroken.params["a"], abs=0.01)
 
 
-def test_an_optimiser_with_a_key_is_saved_and_resumed(tmp_path, lenient):
+def test_an_optimiser_with_a_key_is_saved_and_resumed(tmp_path):
     noisy = optax.noisy_sgd(1e-3, eta=1e3, key=0)
     on_minibatches(optimizer=noisy, num_steps=6).save(tmp_path / "fit.npz")
     resumed = on_minibatches(optimizer=noisy, num_steps=12, resume=js.load(tmp_path / "fit.npz"))
@@ -174,7 +176,7 @@ class Dynamics(eqx.Module):
 
 
 @pytest.mark.wide
-def test_equinox_trains_its_arrays_alone(lenient):
+def test_equinox_trains_its_arrays_alone():
     start = Dynamics(eqx.nn.MultiheadAttention(1, 2, key=key(0)))
     fitted = js.fit(key(0), through(lambda p, x: p(x)), start, TRIALS, batch_size=2, num_steps=3)
     assert fitted.params.dt == 0.1 and fitted.params.steps == 2
@@ -182,7 +184,7 @@ def test_equinox_trains_its_arrays_alone(lenient):
 
 
 @pytest.mark.wide
-def test_flax_trains_its_params_alone(lenient, nnx):
+def test_flax_trains_its_params_alone(nnx):
     start = nnx.BatchNorm(2, use_running_average=True, rngs=nnx.Rngs(0))
     model = through(lambda p, x: p(x[None])[0] / 2)
     fitted = js.fit(key(0), model, start, TRIALS, batch_size=2, num_steps=3)
