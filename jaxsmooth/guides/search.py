@@ -131,6 +131,7 @@ class _Search(NamedTuple):
             one's.
         candidate: those that the next filter runs under, unless it is a start.
         scale: which entries of the state are taken on the log scale, and which sums are not.
+        last_start: the states of the path that the last filter gave to start from.
     """
 
     to_do: Any
@@ -139,6 +140,7 @@ class _Search(NamedTuple):
     candidate: Any
     records: _Records
     scale: Any
+    last_start: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -210,7 +212,8 @@ class _Searcher:
         scale = trees.host_zeros(
             jax.eval_shape(lambda rest: (rest.on_log_scale[0], rest.conserved[0]), stages[1])
         )
-        return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, scale)
+        none = trees.host_zeros(path.states)
+        return _Search(opening.to_do, stages, -outcomes[0, 0], stages, records, scale, none)
 
     def _attempt(self, last: Round, now: _Search) -> _Search:
         """The next trial: a filter, and then any Gauss-Newton steps."""
@@ -226,7 +229,7 @@ class _Searcher:
         )
         label = (turn + last.number * len(now.to_do)).astype(np.int32)
         found = trees.on_host(
-            self.sample(label, self.problem, floored, trial, self._guide(now.best))
+            self.sample(label, self.problem, floored, trial, self._guide(now.best), now.last_start)
         )
 
         # What the first filter finds always positive is taken to be nearer normal on the log scale.
@@ -262,6 +265,7 @@ class _Searcher:
             staging.select(again, top.guide[:2], best),
             staging.with_row(now.records, turn, new),
             (positive, conserved),
+            found.start.states,
         )
 
     def _evidence(self, now: _Search) -> Evidence:
@@ -286,7 +290,9 @@ class _Sample(NamedTuple):
 
 
 @run_once
-def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Guide) -> _Sample:
+def _sample(
+    label: Array, problem: Problem, guide: Guide, trial: Trial, best: Guide, last_start: Array
+) -> _Sample:
     def filtered(guide: Guide) -> twisted_filter.Filtered:
         key = streams.branch(streams.fixed(2), label)
         return twisted_filter.run(key, problem, guide, PARTICLES, 1, trial.temper, trial.spread)
@@ -295,7 +301,7 @@ def _sample(label: Array, problem: Problem, guide: Guide, trial: Trial, best: Gu
     states = jnp.concatenate([found.first.x[None], found.states[:, 0]])
     whole = guide.rest.tilts and (states % 1 == 0).all((0, 1))
     positive = (states >= 0).all((0, 1)) * (1.0 + whole)
-    start = _start_from(found, centre.states, trial.furthest > 0)
+    start = _start_from(found, (centre.states, last_start), trial.furthest > 0)
     if guide.rest.tilts:  # The filter keeps the draws' values, and the steps start from no tilt.
         start = laplace.Path(start.states, *trees.zeros(start[1:]))
     cloud = found.states[:, 0, :: PARTICLES // laplace.CLOUD]
@@ -334,13 +340,17 @@ def _conserved(states: Array, positive: Array) -> Array:
     return jnp.where(jnp.isfinite(found).all(), found, 0)
 
 
-def _start_from(found: twisted_filter.Filtered, centre: Array, furthest: Array) -> laplace.Path:
+def _start_from(
+    found: twisted_filter.Filtered, known: tuple[Array, Array], furthest: Array
+) -> laplace.Path:
+    """The heaviest path, or the `furthest` from the nearer of two `known` ones."""
     states, first, noise = twisted_filter.lineages(
-        found, jnp.arange(PARTICLES, dtype=jnp.int32), len(centre) - 1
+        found, jnp.arange(PARTICLES, dtype=jnp.int32), len(known[0]) - 1
     )
-    squares = jnp.where((found.weights > 0)[:, None], ((states - centre[:, None]) ** 2).sum(0), 0)
+    squares = jnp.stack([((states - path[:, None]) ** 2).sum(0) for path in known])
+    squares = jnp.where((found.weights > 0)[None, :, None], squares, 0)
     # Each entry of the state counts alike, whatever its units.
-    distances = jnp.nan_to_num(squares / squares.sum(0, keepdims=True)).sum(1)
+    distances = jnp.nan_to_num(squares / squares[:1].sum(1, keepdims=True)).sum(2).min(0)
     line = jnp.where(furthest, distances, found.weights).argmax()
     return laplace.Path(states[:, line], first[line], noise[:, line])
 

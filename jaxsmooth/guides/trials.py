@@ -11,12 +11,13 @@ from jaxsmooth.toolbox import trees
 
 PARTICLES = 256
 # Each start is a path from a bootstrap filter, given as its power of the likelihood, its scale of
-# noise, and whether to take the path furthest from the best mode so far, or else the heaviest.
+# noise, and whether to take the heaviest path or the furthest. That is the furthest from both the
+# best mode so far and the last start, so two wide starts in a row try opposite sides.
 # Bootstrap filters find modes by their mass and the prior by their basins, and weak data lie
 # between. With no noise, a vague start cannot overflow.
 _HEAVIEST, _NO_NOISE = (1, 1, False), (0, 0, False)
 _FURTHEST, _PRIOR, _WIDE, _WEAK = (1, 1, True), (0, 1, True), (0, 2, True), (0.03, 1, True)
-STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WEAK, _HEAVIEST, _PRIOR, _WEAK] * 3]
+STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WIDE, _WEAK, _HEAVIEST, _PRIOR, _WEAK] * 3]
 # The chances of a draw from the prior that are tried. The first is for a whole path, not a step.
 DEFENSIVE_WEIGHTS = (0.03, 0.02, 0.2)
 USUAL_WEIGHT = DEFENSIVE_WEIGHTS[1]
@@ -24,7 +25,7 @@ USUAL_WEIGHT = DEFENSIVE_WEIGHTS[1]
 # filters.
 REFITS, PILOTS = 2, 6
 #: Every search makes these. The others are for a problem that gives cause for them.
-FEWEST_STARTS, FEWEST_PILOTS = 5, 2
+FEWEST_STARTS, FEWEST_PILOTS = 6, 2
 START, REFIT, LAST_REFIT, PILOT = range(4)
 
 

@@ -170,7 +170,7 @@ class Conditional(Target):
         """The words that name the row of a time step, in the series at this index."""
         if not self.is_continuous:
             return f"row {time - 1} of ys"
-        reached = np.append(0, np.asarray(self.steps.u.row).reshape(self.num_series, -1)[index])
+        reached = np.pad(np.asarray(self.steps.u.row).reshape(self.num_series, -1)[index], (1, 0))
         is_between = bool(reached[time] == reached[time - 1])
         return f"{'before ' * is_between}row {reached[time - 1]} of the times"
 

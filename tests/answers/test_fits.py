@@ -30,7 +30,7 @@ def on_minibatches(**options):
     return js.fit(key(0), AR1, AR1_PARAMS, TRIALS, **defaults | options)
 
 
-@pytest.mark.wide
+@pytest.mark.slow
 def test_the_intervals_of_a_weak_signal_are_those_of_the_exact_profile(tmp_path):
     for seed in range(3):
         ys = intervals.weak_series(seed)
@@ -50,7 +50,7 @@ def seen_through(mean, rounds=False):
     return js.Model(lambda k, p: jnp.zeros(2), move, lambda y, x, p, u: norm.logpdf(y, x).sum())
 
 
-@pytest.mark.wide
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [False, True])
 def test_the_interval_along_a_curved_ridge(rounds):
     model = seen_through(

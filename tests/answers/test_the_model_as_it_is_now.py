@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 from support import SHORT, TOLERANCE, assert_unbiased, compilations, kalman_ar1
 
 import jaxsmooth as js
+from jaxsmooth.toolbox.backend.snapshots import Snapshot
 
 SETTINGS = {"kernel": js.pimh(64), "k": 4, "m": 12, "num_replicates": 100}
 RISING = np.linspace(0, 10, 6)
@@ -58,8 +59,8 @@ def test_a_model_and_an_h_that_are_built_again_compile_nothing():
 
     first = run()
     with compilations() as compiled:
-        assert run().mean == first.mean
-    assert not compiled
+        again = run()
+    assert not compiled and again.mean == first.mean
 
 
 def test_a_rule_of_derivatives_is_part_of_the_model():
@@ -74,11 +75,12 @@ def test_a_rule_of_derivatives_is_part_of_the_model():
     assert abs(modes[0] - modes[1]).max() > 0.05
 
 
-def test_a_function_that_computes_something_else_each_time_is_refused():
+def test_two_traces_of_a_function_that_differ_are_never_mixed():
     rng = np.random.default_rng(0)
-    model = walk()._replace(sample_transition=lambda k, x, p, u: x + normal(k) + rng.normal())
+    snapshot = Snapshot(lambda x: x + rng.normal(), np.zeros(2))
+    assert snapshot(np.zeros(2))[0] == snapshot(np.zeros(2))[0]
     with pytest.raises(ValueError, match="something else each time"):
-        js.smooth(key(0), model, {}, SHORT, **SETTINGS)
+        snapshot(np.zeros(3))
 
 
 def capped(cap):

@@ -104,9 +104,11 @@ def test_the_score_needs_no_density_and_is_unbiased():
 
 def test_a_second_mode_is_found_however_small_and_sets_the_status_under_jit():
     ys = np.array([6.0, 6.5, np.nan, 6.2, 5.8])
-    for start in (0.0, 0.8, 1.5):
+    for start in np.linspace(0, 2.3, 24):
         reason = no_guide(BENT, MIRRORED | {"start": start}, ys)
         assert "several modes" in reason
+    for start in (1.42, 1.5, 1.6):
+        assert "several modes" in no_guide(BENT, MIRRORED | {"start": start}, ys - 3)
     assert no_guide(BENT, MIRRORED | {"start": 4.0}, ys) is None
 
 
