@@ -192,7 +192,9 @@ def calibration(name: str, count: int = 200) -> str:
                 misfit.append(
                     js.filter(second, model, params | wrong, ys, progress=False).residuals
                 )
-    true, false = (stats.kstest(np.ravel(r), "norm").pvalue for r in (residuals, misfit))
+    true, false = (
+        stats.kstest(np.ravel(r), "norm", nan_policy="omit").pvalue for r in (residuals, misfit)
+    )
     return (
         f"{np.mean(covered):.1%} ± {stats.sem(covered):.1%} covered over {count} series; "
         f"Kolmogorov-Smirnov p {true:.2g}, and under the wrong model {false:.2g}"

@@ -1,9 +1,11 @@
 """The first and the second call on the Nile, in a fresh process on one core, with no settings.
 
-Then the same in a second process that finds the first one's persistent cache. To time another
+A third has new functions that compute the same, as when a notebook's cell is run again. Then all
+three are timed in a second process that finds the first one's persistent cache. To time another
 version beside it, run this file by its path with that version first on `PYTHONPATH`.
 """
 
+import functools
 import json
 import os
 import subprocess
@@ -28,14 +30,12 @@ def measure() -> dict[str, object]:
         )
     )
     params = {"level_variance": 1461.0, "observation_variance": 15110.0}
-    for seed in range(2):
+    model = js.models.local_level(1000, 500)
+    rebuilt = js.Model(*(functools.partial(x) if callable(x) else x for x in model))
+    for seed, given in enumerate([model, model, rebuilt]):
         start = time.perf_counter()
         result = js.smooth(
-            jax.random.key(seed),
-            js.models.local_level(1000, 500),
-            params,
-            js.datasets.nile()[1],
-            progress=False,
+            jax.random.key(seed), given, params, js.datasets.nile()[1], progress=False
         )
         times.append(round(time.perf_counter() - start, 2))
     (

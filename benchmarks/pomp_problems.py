@@ -4,7 +4,6 @@ import argparse
 import json
 import pathlib
 import subprocess
-import warnings
 
 import jax
 import numpy as np
@@ -19,18 +18,8 @@ POSITIVE = ("recovery", "waning", "mortality", "sigma", "tau", "ratios")
 
 def consett_fit(index: int, seed: int) -> str:
     model, starts, ys, constraints = epidemic_cases.consett()
-    with warnings.catch_warnings(
-        record=True, action="always", category=js.ReliabilityWarning
-    ) as said:
-        fitted, seconds = timed(
-            js.fit,
-            jax.random.key(seed),
-            model,
-            starts[index],
-            ys,
-            constraints=constraints,
-            progress=False,
-        )
+    options = {"constraints": constraints, "progress": False}
+    fitted, seconds = timed(js.fit, jax.random.key(seed), model, starts[index], ys, **options)
 
     def height(params: dict) -> float:
         options = {"kernel": js.pimh(8192)}
@@ -43,7 +32,7 @@ def consett_fit(index: int, seed: int) -> str:
     lower, upper = (float(end["eta"]) for end in fitted.interval())
     return (
         f"{seconds:.0f} s, {below:.2f} below the best point; eta {fitted.params['eta']:.2f} "
-        f"({lower:.2f} to {upper:.2f}), {'with a' if said else 'with no'} warning"
+        f"({lower:.2f} to {upper:.2f})"
     )
 
 

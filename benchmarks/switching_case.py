@@ -1,4 +1,4 @@
-"""A switching linear model with 77 parameters, whose first scores are far larger than the rest."""
+"""A switching linear model with 73 parameters, whose first scores are far larger than the rest."""
 
 from typing import Any
 
