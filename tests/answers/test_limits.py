@@ -55,15 +55,19 @@ def test_a_size_past_a_limit_is_refused_before_any_filter_is_compiled(name):
 
 
 CONCURRENT = """
-import threading, scipy.linalg, threadpoolctl
+import itertools, threading, time, scipy.linalg, threadpoolctl
 from jaxsmooth.toolbox.backend.blas import one_blas_thread
 def threads(): return [x["num_threads"] for x in threadpoolctl.threadpool_info()]
-threadpoolctl.threadpool_limits(2)
-before, gate = threads(), threading.Barrier(8)
+before, gate, order = threads(), threading.Barrier(8), itertools.count()
+# Finding the libraries is slow, so first calls overlap there. They end in the order they began.
+find = threadpoolctl.ThreadpoolController
+threadpoolctl.ThreadpoolController = lambda: time.sleep(0.2) or find()
 def call():
     gate.wait()
     with one_blas_thread():
+        place = next(order)
         gate.wait()
+        time.sleep(0.05 * place)
 calls = [threading.Thread(target=call) for _ in range(8)]
 [x.start() for x in calls], [x.join() for x in calls]
 assert threads() == before, threads()
