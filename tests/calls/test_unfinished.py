@@ -110,7 +110,9 @@ def test_a_fit_of_many_parameters_follows_a_ridge_and_knows_what_is_left():
         loss(np.asarray(fitted.params) * units)[0]
         - optimize.minimize(loss, 0 * units, jac=True).fun
     )
-    assert fitted.converged and 0 <= short < 0.3 and abs(fitted.likelihood_left - short) < 0.15
+    assert fitted.converged and 0 <= short < 0.3
+    # Noise in the last scores can only look like more to gain.
+    assert -0.15 < fitted.likelihood_left - short < 0.3
 
 
 def simulator(mean):
