@@ -216,7 +216,7 @@ class ProfileWalk:
             with np.errstate(invalid="ignore"):
                 is_wide = (np.diff(roots) > _WIDEST_GAP) & (roots[:-1] < reach)
             if len(wide := np.flatnonzero(is_wide & (np.diff(distances) > _CLIFF * distances[1:]))):
-                self._halve(points, wide[0])
+                self._halve(points, int(wide[0]))
                 continue
             if roots[-1] > reach or self._is_at_bound(side) or self._is_far(side):
                 return

@@ -146,7 +146,7 @@ def test_the_diagnosis(field, rows, value, diagnostic, defensive_weight):
     )
     getattr(outcomes, field)[rows] = value
     found = judged(
-        Evidence(outcomes, 500.0 * remote[:20], np.zeros(()), np.True_), SCHEDULE, 50, False
+        Evidence(outcomes, 500.0 * remote[STARTED], np.zeros(()), np.True_), SCHEDULE, 50, False
     )
     assert found.diagnostic == diagnostic and np.isclose(found.defensive_weight, defensive_weight)
 
