@@ -32,11 +32,11 @@ DIFFUSION = js.from_sde(
 TOO_LARGE = {
     "state": lambda: js.smooth(key(0), FIELD, {}, SHORT),
     "steps": lambda: js.predict(key(0), *PROBLEM, steps=BILLION),
-    "steps in memory": lambda: js.predict(key(0), *PROBLEM, steps=10**7),
+    "steps in memory": lambda: js.predict(key(0), *PROBLEM, steps=10**7, memory_limit=1e9),
     "dates": lambda: js.predict(key(0), AR1, AR1_PARAMS, DATED, steps=BILLION),
     "diffusion": lambda: js.predict(key(0), DIFFUSION, {}, DATED, steps=BILLION),
     "particles": lambda: js.filter(key(0), *PROBLEM, num_particles=BILLION),
-    "filters": lambda: js.filter(key(0), *PROBLEM, num_replicates=10**8),
+    "filters": lambda: js.filter(key(0), *PROBLEM, num_replicates=10**8, memory_limit=1e9),
     "rows": lambda: js.simulate(key(0), AR1, AR1_PARAMS, BILLION),
     "replicates": lambda: js.smooth(key(0), *PROBLEM, num_replicates=BILLION),
     "kept": lambda: js.smooth(key(0), *PROBLEM, num_replicates=10**8, memory_limit=1e9),

@@ -106,7 +106,7 @@ def test_bad_settings():
     with pytest.raises(ValueError, match="sampling must be one of 'trace', 'ancestor', 'backward'"):
         js.cpf(8, sampling="backwards")
     with pytest.raises(MemoryError, match="keep_estimates=False"):
-        smooth_short(num_replicates=10**8)
+        smooth_short(num_replicates=10**8, memory_limit=1e9)
 
 
 def test_a_missing_density_is_named_with_the_alternative():
