@@ -38,7 +38,7 @@ def test_every_name_that_the_released_manual_shows_stands():
     for name in names:
         *path, last = name.split(".")[1:]
         owner = functools.reduce(getattr, path, js)
-        assert hasattr(owner, last) or last in getattr(owner, "__annotations__", ()), name
+        assert hasattr(owner, last) or last in getattr(owner, "__dataclass_fields__", ()), name
 
 
 def test_the_stored_file_of_format_1_opens_whole_and_resumes():

@@ -82,7 +82,9 @@ def _absent_names(problem: Problem) -> dict[str, bool]:
     def watch(problem: Problem, x: Tree) -> None:
         params = _Watched(problem.params)
         params.absent = absent
-        for function, *arguments in _calls(problem, x, params):
+        u = trees.row(problem.steps.u, 0)
+        observing = problem.model.sample_observation, any_key(), x, params, u
+        for function, *arguments in *_calls(problem, x, params), observing:
             # A function that treats its parameters as a pytree fails on this kind of dict.
             with contextlib.suppress(Exception):
                 function.source(*arguments)

@@ -145,7 +145,7 @@ def test_a_new_optimiser_gets_a_fresh_state_and_the_same_one_its_own(tmp_path):
     assert abs(later.params["a"] - stored.params["a"]) < 0.1
     same = on_minibatches(optimizer=optax.adagrad(0.05), num_steps=12, resume=stored)
     unbroken = on_minibatches(optimizer=optax.adagrad(0.05), num_steps=12)
-    assert same.params["a"] == pytest.approx(unbroken.params["a"], abs=0.01)
+    assert same.params["a"] == pytest.approx(float(unbroken.params["a"]), abs=0.01)
 
 
 def test_an_optimiser_with_a_key_is_saved_and_resumed(tmp_path):
@@ -153,7 +153,7 @@ def test_an_optimiser_with_a_key_is_saved_and_resumed(tmp_path):
     on_minibatches(optimizer=noisy, num_steps=6).save(tmp_path / "fit.npz")
     resumed = on_minibatches(optimizer=noisy, num_steps=12, resume=js.load(tmp_path / "fit.npz"))
     unbroken = on_minibatches(optimizer=noisy, num_steps=12)
-    assert resumed.params["a"] == pytest.approx(unbroken.params["a"], abs=0.01)
+    assert resumed.params["a"] == pytest.approx(float(unbroken.params["a"]), abs=0.01)
 
 
 def through(module_of):
@@ -215,7 +215,7 @@ def test_a_killed_fit_goes_on_from_its_checkpoint(tmp_path):
     options = {"optimizer": optax.adam(0.01), "num_steps": done + 5}
     resumed = on_minibatches(checkpoint=path, **options)
     assert done > 5 and js.load(path).minibatches.num_steps == done + 5
-    assert resumed.params["a"] == pytest.approx(on_minibatches(**options).params["a"], abs=0.01)
+    assert abs(resumed.params["a"] - on_minibatches(**options).params["a"]) < 0.01
     with pytest.raises(ValueError, match="different problems"):
         on_minibatches(checkpoint=path, batch_size=3, **options)
 

@@ -59,7 +59,7 @@ def test_an_interval_is_read_off_a_profile_that_is_not_quadratic():
     points = [Point(v, np.log(v) - v, 0.01, None) for v in values]
     found = Profile.of("rate", 1, points, (None, None))
     ends = [optimize.brentq(lambda v: np.log(v) - v + 1 + 1.9207, *r) for r in ((1e-3, 1), (1, 9))]
-    np.testing.assert_allclose(found.interval(), ends, rtol=0.03)
+    np.testing.assert_allclose(found.interval(), ends, atol=0.002 * np.ptp(ends))
     assert min(found.interval_stderr()) > 0 and "95% interval" in str(found)
     with pytest.raises(ValueError, match="does not go far enough"):
         found.interval(0.9999)
