@@ -19,7 +19,8 @@ pytestmark = pytest.mark.cuda
         ("backward", 22, 0),
         ("simulator", 80, 0),
         ("newton", 8, 2),
-        ("gradient", 60, 1),
+        # It asks whether the given guide is stale, and only then enters the two loops that move it.
+        ("gradient", 60, 4),
     ],
 )
 def test_kernels_and_waits(name, kernels_a_step, waits):
