@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 PIP_INTO := $(BIN)/python -m pip install --quiet --upgrade --no-deps --target
 WITH_CUDA := JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV))/cuda
-.PHONY: demo test test-promises test-wide test-float64 test-slow test-cuda launches test-docs test-notebooks lint docs paper benchmark
+.PHONY: demo test test-longer test-promises test-wide test-float64 test-slow test-cuda launches test-docs test-notebooks lint docs paper benchmark
 
 demo: $(VENV)/with-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-test
 	$(PYTEST)
+
+test-longer: $(VENV)/with-test
+	$(PYTEST) -m "longer and not (wide or slow)"
 
 test-wide: $(VENV)/with-test
 	$(PYTEST) -m "wide and not slow" --dist load
@@ -19,7 +22,7 @@ test-promises: $(VENV)/with-test
 	$(PYTEST) -m "wide and not slow" --dist load tests/test_promises.py
 
 test-float64: $(VENV)/with-test
-	JAX_ENABLE_X64=1 $(PYTEST)
+	JAX_ENABLE_X64=1 $(PYTEST) -m "not (wide or slow or docs or notebooks or cuda)"
 
 test-slow: $(VENV)/with-test
 	XLA_FLAGS="" $(PYTEST) -m slow --dist load

@@ -16,10 +16,12 @@ from jaxsmooth.guides.held import Guide
 from jaxsmooth.loading import load
 from jaxsmooth.mcmc.kernels.cpf import cpf
 from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.kernels.hamiltonian import hamiltonian
 from jaxsmooth.mcmc.kernels.kernel import Info, Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mcmc.statistics.averages import Additive
 from jaxsmooth.mle.fit import fit
+from jaxsmooth.mle.fits import Fits
 from jaxsmooth.mle.profile import profile
 from jaxsmooth.mle.profiles import Profile
 from jaxsmooth.mle.result import Fit
@@ -47,6 +49,7 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Fit",
+    "Fits",
     "Guide",
     "Info",
     "Interrupted",
@@ -75,6 +78,7 @@ __all__ = [
     "from_sde",
     "guided",
     "halve_dt",
+    "hamiltonian",
     "information",
     "kalman",
     "load",

@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxsmooth.data import series, timeline
+from jaxsmooth.data import rows
+from jaxsmooth.data.layout import Given, Timing
+from jaxsmooth.data.parts import Parts
 from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import lower_root
@@ -42,22 +45,23 @@ class Posterior(NamedTuple):
     log_likelihood: Array
 
 
-def smooth(system: LinearGaussian, ys: Any) -> Posterior:
+def smooth(system: LinearGaussian, ys: Any, *, freq: Any = None) -> Posterior:
     """Kalman smoothing. Any entry of `ys` may be NaN, and any covariance singular.
 
     It works with square roots, so a vague start does no harm in float32. Everything can be
     differentiated, but derivatives use the covariances themselves: where those lose their digits,
-    the derivatives are NaN and float64 is needed.
+    the derivatives are NaN and float64 is needed. Labels and `freq` are read as in `js.smooth`.
 
     Example:
         >>> system = js.kalman.LinearGaussian(0.0, 1.0, 1.0, 0.0, 1.0, 1.0)
         >>> print(f"{js.kalman.smooth(system, [3.0]).means[0]:.3f}")
         1.500
     """
-    ys, length = series.to_arrays("ys", timeline.in_time_order(ys, None)[0])
+    given = Given(Parts.of("ys", ys, are_measurements=True), Parts.of("inputs", None))
+    (layout,) = rows.laid_out([given], Timing(freq=freq), lambda _: [])
     system = to_parameters(LinearGaussian(*(jnp.asarray(m, float) for m in system))).whole()
     matrices = as_matrices(system)
-    ys = jnp.asarray(ys, float).reshape(length, -1)
+    ys = jnp.asarray(layout.y, float).reshape(layout.ends[-1], -1)
     d, p = len(matrices.initial_mean), ys.shape[1]
     expected = LinearGaussian((d,), (d, d), (d, d), (d, d), (p, d), (p, p))
     for name, matrix, shape in zip(system._fields, matrices, expected, strict=True):
@@ -68,6 +72,10 @@ def smooth(system: LinearGaussian, ys: Any) -> Posterior:
             )
     with jax.default_matmul_precision("highest"):
         posterior = _smooth(matrices, ys)
+    if len(layout.ends) < len(ys):
+        shown = np.append(0, layout.ends)
+        means, covariances, filtered_means = (x[shown] for x in posterior[:3])
+        posterior = Posterior(means, covariances, filtered_means, posterior.log_likelihood)
     if system.initial_mean.ndim:
         return posterior
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:1]), posterior)

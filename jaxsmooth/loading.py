@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from jaxsmooth.filtering import filtered
-from jaxsmooth.mle import result, storage
+from jaxsmooth.mle import fits, result, storage
 from jaxsmooth.results import files
 from jaxsmooth.results.storage import estimate_from
 from jaxsmooth.toolbox.trees import Tree
@@ -18,13 +18,15 @@ def load(path: str | os.PathLike[str], *, like: Tree = None) -> Any:
     `mean` or a fit's `params`. Without float64 enabled, float64 estimates stay NumPy arrays so that
     no digit is lost.
     """
-    content = files.read(path, {kind.FORMAT: kind.VERSION for kind in (files, storage, filtered)})
+    kinds = files, storage, filtered, fits
+    content = files.read(path, {kind.FORMAT: kind.VERSION for kind in kinds})
     if content["format"] == files.FORMAT:
         return estimate_from(content, path, like)
     if content["format"] == filtered.FORMAT:
         with files.blamed(path):
             run = filtered.filtered_from(content)
         return filtered.restructured(run, like)
+    read = fits.fits_from if content["format"] == fits.FORMAT else result.fit_from
     with files.blamed(path):
-        fitted = result.fit_from(content, None)
-    return fitted if like is None else result.fit_from(content, like)
+        fitted = read(content, None)
+    return fitted if like is None else read(content, like)

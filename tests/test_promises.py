@@ -10,7 +10,8 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from jax.random import key
+from jax.random import key, normal
+from jax.scipy.stats import norm
 from support import (
     AR1,
     AR1_DATA,
@@ -261,3 +262,33 @@ def test_a_stored_filter_with_dates_opens_whole_and_resumes():
         both = js.filter(key(0), AR1, AR1_PARAMS, TABLE.shift(6, "D"), resume=stored)
     exact = kalman_ar1(np.tile(SHORT, 2))
     assert abs(both.log_likelihood - exact.log_likelihood) < 0.5 and len(both.residuals) == 12
+
+
+@pytest.mark.wide
+def test_a_stored_diffusion_resumes_on_its_own_euler_steps():
+    """The times of its inputs did not cut them."""
+    model = js.from_sde(
+        lambda k, p: normal(k),
+        lambda x, p, u: u - x,
+        lambda x, p, u: 1.0,
+        lambda y, x, p, u: norm.logpdf(y, x),
+        dt=0.5,
+    )
+    ys = js.panel({"a": pd.Series(SHORT[:3], [0, 1.2, 2.5]), "b": pd.Series(SHORT[3:5], [0.3, 1])})
+    options = {"inputs": pd.Series([0.1, 0.7, 0.4], [0, 0.8, 3]), "num_replicates": 40}
+    stored = js.load(DATA / "format_4_diffusion.npz")
+    with enable_x64(False), unreliable():
+        resumed = js.smooth(key(0), model, {}, ys, resume=stored, num_paths=0, **options)
+        again = js.smooth(key(0), model, {}, ys, resume=resumed, num_paths=0, **options)
+    assert_goes_on(60.02053, resumed)
+    np.testing.assert_array_equal(again.estimates, resumed.estimates)
+
+
+@pytest.mark.wide
+def test_a_stored_run_that_took_gaps_for_steps_resumes_as_such():
+    ys = pd.Series(SHORT, pd.date_range("2020-01-01", periods=8).delete([4, 5]))
+    options = {"resume": js.load(DATA / "format_4_gaps.npz"), "num_replicates": 40, "num_paths": 0}
+    with enable_x64(False), unreliable():
+        with pytest.raises(ValueError, match='freq="rows"'):
+            js.smooth(key(0), AR1, AR1_PARAMS, ys, **options)
+        assert_goes_on(42.346367, js.smooth(key(0), AR1, AR1_PARAMS, ys, freq="rows", **options))

@@ -35,10 +35,11 @@ def test_imports_point_down():
     assert not [pair for pair in pairs if layers.index(pair[0]) < layers.index(pair[1])]
 
 
-def test_the_estimator_knows_no_kernel():
-    places = list(imported_places(ROOT / "jaxsmooth/mcmc/unbiased.py"))
-    assert {other[0] for other in places} == {"toolbox", "model", "mcmc"}
-    assert {other[1] for other in places if other[0] == "mcmc"} == {"atoms", "weights"}
+def test_the_estimators_know_no_kernel_and_no_model():
+    files = (ROOT / f"jaxsmooth/mcmc/{name}.py" for name in ("unbiased", "independent_pairs"))
+    places = {"/".join(other[:2]) for path in files for other in imported_places(path)}
+    beyond_the_toolbox = {place for place in places if not place.startswith("toolbox")}
+    assert beyond_the_toolbox == {"mcmc/atoms", "mcmc/weights", "mcmc/unbiased", "model/status"}
 
 
 def test_no_two_modules_import_each_other():

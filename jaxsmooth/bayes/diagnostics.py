@@ -14,7 +14,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.regression import derivatives, num_terms, quadratic_terms
-from jaxsmooth.toolbox.tolerances import GROWTH, NEAR
+from jaxsmooth.toolbox.tolerances import NEAR
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.run_length import has_heavy_tail
@@ -29,18 +29,20 @@ _TAIL_SHARE = 0.1
 # A direction is not identified if the data give it less than this share of its precision, and
 # hardly tilt it.
 _LEAST_SHARE = 0.12
-# Trajectories diverge if this share of a pilot's do. They show a funnel if they begin so many
+# Trajectories diverge if this share of a pilot's do. They show a funnel if they begin this many
 # standard deviations to one side of some parameter's mean.
 _DIVERGENT_SHARE, _ONE_SIDED = 0.004, 1.0
-# Among so many shared parameters, a quarter may narrow by this factor between the lowest and the
+# Among this many shared parameters, a quarter may narrow by this factor between the lowest and the
 # highest tenth of another.
 _FEWEST_IN_A_FUNNEL, _NARROWING = 8, 3.0
 # A chain mixes slowly if a pilot's has an effective sample size below this.
 _FEWEST_DRAWS = 1.3
+# A parameter is named as part of a flat direction if it has this share of the largest loading.
+_NAMED_LOADING = 0.25
 
 
 def of_size(count: int, kind: str) -> str | None:
-    """A note on so many parameters. If they do prove too many, `check_tails` refuses the run."""
+    """A note on many parameters. If they do prove too many, `check_tails` refuses the run."""
     note = (
         f"There are {count} {kind} parameters, and with no gradient to follow this method suits "
         f"up to about {MOST_PARAMETERS}. It may be slow, or fail: hold some with js.fixed, or use "
@@ -70,7 +72,7 @@ def of_unidentified(sample: Sample, names: list[str], moves: Any = slice(None)) 
         named = [
             name
             for name, loading in zip(names, loadings, strict=True)
-            if loading >= loadings.max() / GROWTH
+            if loading >= _NAMED_LOADING * loadings.max()
         ]
         what = ("a combination of " if len(named) > flat.sum() else "") + " and ".join(named)
         return (

@@ -41,7 +41,7 @@ class JointProblem(Target):
     draws_parameters: ClassVar[bool] = True
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("model", "parameters", "steps", "guide", "length"):
+        if name in ("model", "parameters", "steps", "guide", "length", "shown"):
             return getattr(self.given_parameters, name)
         raise AttributeError(name)
 

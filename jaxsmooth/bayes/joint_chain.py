@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxsmooth.bayes.joint import JointProblem, real_params
 from jaxsmooth.guides.proposals import follow
-from jaxsmooth.mcmc.chains import chain_for
+from jaxsmooth.mcmc.filters import Filters, filters_for
+from jaxsmooth.mcmc.independent_pairs import Proposal
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel, sample_paths
-from jaxsmooth.mcmc.path_chains import Held, IndependenceChain, Proposal
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
-from jaxsmooth.mcmc.unbiased import Chain
+from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.model import status
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
@@ -24,7 +24,7 @@ from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.tolerances import DISTINCT, REMOTE
 from jaxsmooth.toolbox.trees import Tree
 
-#: A replicate keeps the offers of so many of its last sweeps.
+#: A replicate keeps the offers of this many of its last sweeps.
 OFFERS_NOTED = 16
 
 
@@ -39,36 +39,40 @@ class Offer(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class JointChain(IndependenceChain):
+class JointFilters(Filters):
     """The weight is `prior * Z / r`, with `Z` the filter's unbiased likelihood.
 
-    A pilot reads the offers off replicates, so that it shares their program.
+    A pilot reads the offers off replicates, so that it shares their program. All the series of a
+    panel share the parameters, so they are accepted together.
     """
 
-    problem: JointProblem
-    noted: ClassVar[int] = OFFERS_NOTED
+    target: JointProblem
+    num_notes: ClassVar[int] = OFFERS_NOTED
 
-    def blank(self) -> Held:
-        z, zero = jnp.zeros_like(self.problem.bounds[0]), jnp.zeros(())
-        return super().blank()._replace(offer=Offer(z, zero, zero, zero, status.no_fault()))
+    def shapes(self) -> Proposal:
+        zero, fault = jnp.zeros(()), status.no_fault()
+        value = jnp.zeros(trees.size(value_shape(self.statistic, self.target)))
+        points = trees.stacked_shape(self.target.point_shape(), self.num_points)
+        offer = Offer(self.target.bounds[0], zero, zero, zero, fault)
+        return Proposal(zero, value, points, fault, True, offer)
 
-    def notes(self, state: Held) -> Offer:
-        return state.offer
-
-    def propose(self, key: Array) -> Proposal:
+    def propose(self, key: Array, is_needed: Array) -> Proposal:
         offer, value, points = self._weighed(key)
         log_weight = offer.log_likelihood + offer.log_prior - offer.log_proposal
         # The exponential of a Student draw has no mean, so chains start near the centre.
-        near = self.problem.law.squared_distances(offer.z)[0] < DISTINCT**2 * len(offer.z)
+        near = self.target.law.squared_distances(offer.z)[0] < DISTINCT**2 * len(offer.z)
         found = log_weight, trees.ravel(value), offer.fault
         # No fault may end a pilot's replicate.
-        log_weight, value, fault = trees.select(self.problem.piloting, trees.zeros(found), found)
-        return Proposal(log_weight, value, points, fault, near | self.problem.piloting, offer)
+        log_weight, value, fault = trees.select(self.target.piloting, trees.zeros(found), found)
+        return Proposal(log_weight, value, points, fault, near | self.target.piloting, offer)
+
+    def whole(self, replicate: Replicate) -> Replicate:
+        return replicate
 
     def _weighed(self, key: Array) -> tuple[Offer, Tree, Tree]:
-        law = self.problem.law
-        z = law.draw(streams.for_series(key, self.problem.num_series))
-        target, log_prior = self.problem.at(z)
+        law = self.target.law
+        z = law.draw(streams.for_series(key, self.target.num_series))
+        target, log_prior = self.target.at(z)
 
         def of_series(problem: Problem, index: Array) -> Tree:
             own = streams.for_series(key, index)
@@ -101,6 +105,8 @@ def filtered(
     return found.log_scale + found.log_weight, found.fault, value, points
 
 
-@chain_for.register
-def _(target: JointProblem, kernel: IndependenceKernel, statistic: Statistic, atoms: int) -> Chain:
-    return JointChain(kernel, statistic, target, trees.size(value_shape(statistic, target)), atoms)
+@filters_for.register
+def _(
+    target: JointProblem, kernel: IndependenceKernel, statistic: Statistic, num_atoms: int
+) -> Filters:
+    return JointFilters(kernel, statistic, target, num_atoms)

@@ -15,7 +15,7 @@ from jaxsmooth.bayes.piloted import Piloted, evidence_from
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides.guide import Diagnostic, Guide
 from jaxsmooth.guides.proposals import is_exact
-from jaxsmooth.guides.search import Wish
+from jaxsmooth.guides.search import GuideUse
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.model import failures
@@ -25,17 +25,24 @@ from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES
 from jaxsmooth.toolbox.progress import Reporter
-from jaxsmooth.toolbox.tolerances import GROWTH, MANY_RUNS, MOST_ROUNDS, SIGNIFICANT
+from jaxsmooth.toolbox.tolerances import MANY_RUNS, SIGNIFICANT
 from jaxsmooth.tracing import quick
 from jaxsmooth.tuning import candidates, guide_search, run_length
 from jaxsmooth.tuning.candidates import TOLERABLE_VARIANCE
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.work import work_of
 
-# The filter is checked every so many rounds.
+# The filter is checked every this many rounds.
 _ROUNDS_PER_CHECK = 5
 # A law this much wider than it began has run off: nothing holds that parameter in.
 _RUNAWAY = 1e4
+# The proposal is fitted in at most 60 rounds. It ends on 3 at full power, each twice as large as
+# the last.
+_MOST_ROUNDS, _FINAL_ROUNDS = 60, 3
+# A variance that grows by more than this factor in a round has not settled.
+_STILL_SPREADING = 4
+# Particles grow by at most this factor at a check, since the variance that asks for them is noisy.
+_MOST_GROWTH = 4
 
 
 @dataclasses.dataclass
@@ -47,7 +54,6 @@ class Pilot:
     space: Space
     reporter: Reporter
     tabulates: bool
-    usual: Kernel | None = None
     kernel: Kernel = dataclasses.field(default_factory=lambda: pimh(CHEAP_PARTICLES))
     diagnosis: Diagnosis | None = None
     rounds: int = 0
@@ -68,7 +74,7 @@ class Pilot:
             self.diagnosis = self._seek(z)
         if self.diagnosis and (not self.diagnosis.diagnostic or self.diagnosis.diagnostic.may_pass):
             # On the way, the guide looks worse than it will be.
-            self.kernel = candidates.whole_filter(self.diagnosis, self.usual, most=FEWEST_PARTICLES)
+            self.kernel = candidates.whole_filter(self.diagnosis, most=FEWEST_PARTICLES)
             sample, self.diagnosis = self._adapt(), self._tested()
         if self.diagnosis and not self.diagnosis.diagnostic:
             sizes = FEWEST_PARTICLES, self._most_particles()
@@ -120,7 +126,7 @@ class Pilot:
         first_scales = _scales(self.law)
         self.reporter.say(f"  fitting the law of the parameters with {self.kernel}")
         with self.reporter.counter("rounds", None) as bar:
-            for index in range(MOST_ROUNDS):
+            for index in range(_MOST_ROUNDS):
                 sample = self._draw(self.law, count * 2 ** len(final))
                 self._check(sample, index, settled=bool(final))
                 power = adaptation.temper(sample)
@@ -129,11 +135,11 @@ class Pilot:
                     # Each draw keeps the law that it came from, so the weights stay proper.
                     sample, power = trees.joined(final), 1.0
                 before, self.law = self.law, adaptation.refit(self.law, sample, power)
-                if (_scales(self.law) ** 2 > GROWTH * _scales(before) ** 2).any():
+                if (_scales(self.law) ** 2 > _STILL_SPREADING * _scales(before) ** 2).any():
                     final = []  # A law that still spreads had not reached the posterior.
                 self._check_bounded(first_scales)
                 bar.update()
-                if 2 ** len(final) > GROWTH:
+                if len(final) == _FINAL_ROUNDS:
                     break
                 if (index + 1) % _ROUNDS_PER_CHECK == 0 or len(final) == 1:
                     self._refresh()
@@ -149,7 +155,7 @@ class Pilot:
             ).scaled_variance > self.kernel.num_particles:
                 self.kernel = candidates.whole_filter(diagnosis, most=self._most_particles())
         elif candidates.measured_variance(logs := self._at_centre()) > TOLERABLE_VARIANCE:
-            most = min(GROWTH * self.kernel.num_particles, self._most_particles())
+            most = min(_MOST_GROWTH * self.kernel.num_particles, self._most_particles())
             self.kernel = candidates.resized(self.kernel, logs, most)
 
     def _tested(self) -> Diagnosis:
@@ -189,7 +195,7 @@ class Pilot:
             guide, diagnosis = (
                 guide_search.tabulate(target, resources, stays=False)
                 if self.tabulates
-                else guide_search.seek(target, resources, Wish(stays=False))
+                else guide_search.seek(target, resources, GuideUse(stays=False))
             )
         # Tables for a continuous part that are in doubt here still lead the pilot on.
         return diagnosis if self.tabulates and guide is None else self._adopt(guide, diagnosis)

@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmooth.bayes import adaptation, diagnostics, priors
+from jaxsmooth.bayes import diagnostics, priors
 from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.bayes.many import blockwise_pilot, hamiltonian_pilot
 from jaxsmooth.bayes.many.searching import Search
 from jaxsmooth.bayes.pilot import Pilot
 from jaxsmooth.bayes.piloted import Piloted
 from jaxsmooth.calls import eager
-from jaxsmooth.calls.continuation import bind_like, checkpoint_path, data_digest
-from jaxsmooth.calls.precompilation import FOR_A_POSTERIOR, expecting
+from jaxsmooth.calls.continuation import bind_like, checkpoint_path, data_digest, earlier_work
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.calls.smoothing import estimate
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.held import attach
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
@@ -64,6 +63,7 @@ def posterior(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     constraints: Tree = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
@@ -87,7 +87,7 @@ def posterior(
             parameter by name. Their supports give the constraints.
         log_prior: `params -> scalar`, a log density on your own scale, up to a constant, for
             priors that are not independent. It is added to any `prior`.
-        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
+        inputs: as in `js.smooth`, and so are `times`, `at`, `start_time` and `freq`.
         constraints: as in `js.fit`. Declare every range that `prior` does not give.
         h: `(params, path) -> tree`, or a `js.Additive`, to average in place of both.
         **options: as in `js.smooth`. A `kernel` must be `js.guided(N)`, `js.pimh(N)` or an
@@ -106,8 +106,9 @@ def posterior(
         (6,)
     """
     started, parsed = time.monotonic(), parse(options)
+    earlier = earlier_work(parsed)
     target, labels = bind_like(
-        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
+        earlier, model, params, ys, inputs, Timing(times, at, start_time, freq)
     )
     if trees.is_traced((key, target)):
         raise TypeError(_NOT_TRACED)
@@ -130,7 +131,7 @@ def posterior(
     request = Request(tabulates=few, hierarchical=hierarchical)
     first = None if parsed.guide is None else attach(target, parsed.guide).guide
     parsed = dataclasses.replace(parsed, guide=None)
-    call = examine(key, joint, statistic, parsed, request, pads=few and first is None)
+    call = examine(key, joint, statistic, parsed, request, few and first is None, earlier)
     if call.facts.traced:
         raise TypeError(_NOT_TRACED)
     if may_tabulate(call.facts, call.request) and not _has_tables(call):
@@ -198,17 +199,8 @@ def _piloted(call: Call, joint: JointProblem, space: Space, first: Guide | None)
     if layout.own.size:
         return blockwise_pilot.pilot(search, kernel, seeks)
 
-    def compile_rounds(expected: Call) -> None:
-        if usual := expected.request.usual:
-            law = adaptation.standard_law(len(space.names))
-            problem = dataclasses.replace(expected.bound.problem, law=law)  # type: ignore[type-var]
-            expected.bound.replace(problem=problem).compile_ahead(usual)
-
-    # The pilot is the same for a run and its repeat, so it goes by no kernel of the user's.
-    free = call.asking(kernel=None, long=False)
-    usual = expecting(free, FOR_A_POSTERIOR, compile_rounds).request.usual if seeks else None
     tabulates = may_tabulate(call.facts, call.request)
-    pilot = Pilot(call.bound, joint, space, reporter, tabulates, usual)
+    pilot = Pilot(call.bound, joint, space, reporter, tabulates)
     return pilot.run(seeks, bool(kernel and kernel.uses_guide), first)
 
 

@@ -22,7 +22,7 @@ from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tuning import collapse
+from jaxsmooth.tuning import collapse, stability
 
 
 @contextlib.contextmanager
@@ -37,6 +37,10 @@ def explained(replicator: Replicator) -> Iterator[None]:
 
 def explain(error: failures.SmoothingError, target: Target, statistic: Statistic) -> None:
     fixed = target.typical()
+    if error.status != Status.UNSTABLE_STEPS:
+        instability = stability.of_target(fixed.with_guide(None))
+        if instability is not None and instability.holds:
+            error.add(instability.message())
     if error.status == Status.NOT_MET and not target.draws_parameters:
         error.ess = collapse.effective_sizes(fixed)
         error.add(collapse.describe(error.ess, fixed))

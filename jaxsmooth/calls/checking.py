@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.calls import causes
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.model import failures, status
 from jaxsmooth.model.bind import bind
 from jaxsmooth.model.model import Model
@@ -54,6 +54,7 @@ def check_model(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
 ) -> ModelReport:
     """Look for slips in a model that would make its results silently wrong.
 
@@ -66,7 +67,7 @@ def check_model(
         >>> js.check_model(jax.random.key(0), js.models.ar1(), dict(a=0.9, q=1, r=1), [0.3, 1.2]).ok
         True
     """
-    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    problem = bind(model, params, ys, inputs, Timing(times, at, start_time, freq))
     key = streams.from_user(key)
     if trees.is_traced((key, problem)):
         raise TypeError("js.check_model cannot run under jit or vmap. Call it on concrete values.")
@@ -113,7 +114,7 @@ def _on_data(key: Array, problem: Problem) -> Fault:
     )
 
 
-def _laws(problem: Problem, moves: probe.Moves) -> list[agreement.Law]:
+def _laws(problem: Problem, moves: probe.Moves) -> list[agreement.SamplerAndDensity]:
     """Each sampler that has a density, with a few values of what it is conditioned on."""
     model, states = problem.model, trees.row(moves.parents, (slice(None), 0))
     observed = np.flatnonzero(problem.steps.observed)
@@ -121,7 +122,7 @@ def _laws(problem: Problem, moves: probe.Moves) -> list[agreement.Law]:
     if model.log_initial is not None:
         log_initial = model.log_initial
         laws.append(
-            agreement.Law(
+            agreement.SamplerAndDensity(
                 "sample_initial",
                 "log_initial",
                 lambda key, p, _: model.sample_initial(key, p),
@@ -135,7 +136,7 @@ def _laws(problem: Problem, moves: probe.Moves) -> list[agreement.Law]:
     ) -> None:
         """For functions that take `(key or value, *given[:-1], params, u)`."""
         laws.append(
-            agreement.Law(
+            agreement.SamplerAndDensity(
                 sampler,
                 density,
                 lambda key, p, g: sample(key, *g[:-1], p, g[-1]),

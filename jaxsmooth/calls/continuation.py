@@ -10,21 +10,21 @@ import jax
 import numpy as np
 
 from jaxsmooth.data.columns import arranged, columns_of
+from jaxsmooth.data.layout import Layout, Timing
 from jaxsmooth.data.panels import Panel, plain_label
-from jaxsmooth.data.schedule import Timing
 from jaxsmooth.mcmc.statistics.gradients import Route
-from jaxsmooth.model.bind import bind_on_clock, columns_in
+from jaxsmooth.model.bind import bind_with_layouts, columns_in
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.parameters import HoldsParams
 from jaxsmooth.model.per_series import by_name
 from jaxsmooth.model.problem import Conditional, Target
 from jaxsmooth.results import refinement, storage
 from jaxsmooth.results.estimate import Estimate, Identity
-from jaxsmooth.results.labels import Labels, labels_of, labels_on_clock, panel_labels
+from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.runtime import hosts
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.backend.keys import is_key, to_words
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import fingerprint, probe, usage
 from jaxsmooth.tracing.facts import Facts
@@ -68,16 +68,34 @@ def bind_like(
         params, places = by_name(params, names), [names.index(name) for name in order]
         if isinstance(inputs, Panel):
             inputs = Panel(tuple(ys.matching(inputs)[place] for place in places), None)
-        if timing.is_given:
-            timing = timing.reordered(ys, places)
-        ys = Panel(tuple(ys.series[place] for place in places), order)
-    target, plans = bind_on_clock(model, params, ys, inputs, timing)
-    if not target.is_continuous:
-        labels = labels_of(ys, target.num_steps)
-    else:
-        each = list(map(labels_on_clock, filter(None, plans)))
-        labels = panel_labels(ys.labels, each) if isinstance(ys, Panel) else each[0]
-    return target, labels._replace(columns=columns_of(ys, inputs))
+        timing = timing.reordered(ys, places)
+        ys = Panel(tuple(ys.series[place] for place in places), order, ys.freq)
+    target, layouts = bind_as_stored(earlier, model, params, ys, inputs, timing)
+    labels = labels_of(ys, layouts)._replace(columns=columns_of(ys, inputs))
+    is_same_index = isinstance(earlier, Estimate) and like[:3] == labels[:3]
+    if is_same_index and labels.has_absent and not like.grid:
+        raise ValueError(
+            "The earlier run took each row for one step, although times are absent between them. "
+            'Write freq="rows" to go on with it, or start again to have those as missing rows.'
+        )
+    return target, labels
+
+
+def bind_as_stored(
+    earlier: Any, model: Model, params: Tree, ys: Tree, inputs: Tree, timing: Timing
+) -> tuple[Conditional, list[Layout]]:
+    """On the Euler steps of an earlier result, which in an old file its inputs did not cut."""
+    if isinstance(earlier, Estimate) and earlier.labels.is_continuous:
+        timing = timing._replace(cuts=earlier.labels.is_cut)
+    target, layouts = bind_with_layouts(model, params, ys, inputs, timing)
+    # A fit keeps no labels, but its digest tells which steps it had.
+    data = getattr(earlier, "data", None) if isinstance(earlier, HoldsParams) else None
+    if data is None or not target.is_continuous or trees.is_traced(target):
+        return target, layouts
+    if not is_of_data(data, target):
+        uncut = bind_with_layouts(model, params, ys, inputs, timing._replace(cuts=False))
+        return uncut if is_of_data(data, uncut[0]) else (target, layouts)
+    return target, layouts
 
 
 def data_digest(target: Conditional) -> np.ndarray:
@@ -86,7 +104,7 @@ def data_digest(target: Conditional) -> np.ndarray:
     Its first half is of the observed rows. Its second is of the gaps among them, and of the inputs
     that move the state there. Rows after the last observation change no likelihood.
     """
-    _, ys, inputs, observed = trees.on_host(target.steps)
+    (_, ys, _, observed), inputs = trees.on_host((target.steps, target.identifying_inputs()))
     gaps = ~observed & (np.cumsum(observed[..., ::-1], -1)[..., ::-1] > 0)
 
     def digest(leaves: Any, rows: np.ndarray) -> bytes:
@@ -114,7 +132,7 @@ def identity_of(replicator: Replicator, given: Target, facts: Facts) -> Identity
         signature = np.asarray(probe.probe(replicator.problem.one_series(), statistic)[1])
     digest = hashlib.sha256(str(trees.real_dtype()).encode())
     for leaf in jax.tree.leaves(replicator.unpadded.identifying()):
-        if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if not is_key(leaf):
             values = np.asarray(leaf, "<f8")
             digest.update(str(values.shape).encode() + np.nan_to_num(values, nan=1e300).tobytes())
     digest.update(str([leaf.shape for leaf in jax.tree.leaves(replicator.value_shape())]).encode())

@@ -19,10 +19,12 @@ from jaxsmooth.runtime.ledger import Ledger, Moments, Rows
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.keys import to_words
-from jaxsmooth.toolbox.progress import PATIENT_SECONDS
 from jaxsmooth.toolbox.streams import Purpose
 from jaxsmooth.tuning import settings
 from jaxsmooth.tuning.options import Options
+
+# After a pair fails to meet, the others run on for this many seconds, to count how many more do.
+_SECONDS_AFTER_FAILURE = 10.0
 
 
 def run(call: Call, labels: Labels, started: float) -> Estimate:
@@ -96,8 +98,8 @@ class _Work:
                 bar.update(len(sound))
                 hosts.check()
                 now = time.monotonic()
-                if self.faults:  # The others run on for a while, to count how many more fail.
-                    give_up_at = min(give_up_at, now + PATIENT_SECONDS)
+                if self.faults:
+                    give_up_at = min(give_up_at, now + _SECONDS_AFTER_FAILURE)
                 if now > give_up_at or any(status != Status.NOT_MET for status, _ in self.faults):
                     break
                 if self.checkpoint and now - saved_at >= self.options.checkpoint_interval:

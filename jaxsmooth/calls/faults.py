@@ -23,8 +23,9 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import probe
-from jaxsmooth.tuning import collapse
+from jaxsmooth.tuning import collapse, stability
 from jaxsmooth.tuning.plan import doubts_of_smoothness, faults_of_density
 
 # The replicates whose paths are looked at for rounding.
@@ -86,6 +87,12 @@ def of_model(call: Call, kernel: Kernel) -> Iterator[Finding]:
         yield Finding(Status.DENSITY_MISMATCH, disagrees, lambda: _START_DISAGREES)
     if route in (Route.GUIDE, Route.KEYS):
         yield from of_smoothness(call)
+
+
+def of_steps(target: Target, starts: Tree = None) -> Iterator[Finding]:
+    """Test the Euler steps of a diffusion."""
+    if (instability := stability.of_target(target.typical(), starts)) is not None:
+        yield Finding(Status.UNSTABLE_STEPS, *instability)
 
 
 def of_smoothness(call: Call) -> Iterator[Finding]:

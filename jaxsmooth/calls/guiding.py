@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.guides import search
 from jaxsmooth.guides.held import Guide, attach, followed, hold
 from jaxsmooth.mcmc.kernels.guided import guided
@@ -33,6 +33,7 @@ def build_guide(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     check: bool = True,
 ) -> Guide:
     """The guide that a call would find for itself, as a value to pass as `guide=`.
@@ -46,7 +47,7 @@ def build_guide(
         model: a `js.Model`.
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
-        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
+        inputs: as in `js.smooth`, and so are `times`, `at`, `start_time` and `freq`.
         check: whether to start from many paths and run pilot filters. If not, it seeks one mode,
             from the path with no noise, which is far quicker. Another mode then goes unnoticed, and
             the error bars of a run may be too small.
@@ -57,7 +58,7 @@ def build_guide(
         Guide(mode with shape (4,))
     """
     arguments.one_of("check", check, (True, False))
-    target = _constant(bind_target(model, params, ys, inputs, Timing(times, at, start_time)))
+    target = _constant(bind_target(model, params, ys, inputs, Timing(times, at, start_time, freq)))
     if reason := form.obstacle(target.one_series()):
         raise ValueError(f"This model has no guide: {reason}. Use js.cpf or js.pimh.")
     return hold(_checked(target) if check else _unchecked(target))
@@ -74,6 +75,7 @@ def update_guide(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
 ) -> Guide:
     """Move a guide to other parameters or data, by Gauss-Newton steps from its mode.
 
@@ -86,7 +88,7 @@ def update_guide(
         >>> js.update_guide(guide, model, params | {"a": 0.5}, ys)
         Guide(mode with shape (4,))
     """
-    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time, freq))
     target = attach(*_constant((target, guide)))
     return hold(target.with_guide(followed(target)))
 

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsmooth.calls.continuation import earlier_work
 from jaxsmooth.guides.guide import Diagnostic, bootstrap_guides
+from jaxsmooth.guides.guide import Guide as Proposal
 from jaxsmooth.guides.held import Guide, with_current_guide
+from jaxsmooth.mcmc.kernels.guided import or_bootstrap
 from jaxsmooth.mcmc.kernels.kernel import check_suits
 from jaxsmooth.mcmc.statistics.averages import Statistic
 from jaxsmooth.mcmc.statistics.gradients import Route, Score
@@ -22,15 +23,25 @@ from jaxsmooth.model.problem import Problem, Target
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.runtime import hosts, resources
 from jaxsmooth.runtime.replicator import Replicator
-from jaxsmooth.toolbox import arguments, derivatives, staging, streams, trees
+from jaxsmooth.toolbox import arguments, derivatives, streams, trees
 from jaxsmooth.toolbox.progress import SILENT
+from jaxsmooth.toolbox.tolerances import MANY_RUNS
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tracing import impossible, rare, usage
+from jaxsmooth.tracing import impossible, usage
 from jaxsmooth.tracing.facts import Facts, learn
 from jaxsmooth.tuning import collapse, conflicts, guide_search, jumps
 from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
-from jaxsmooth.tuning.plan import Plan, Request, may_tabulate, minds_jumps, plan, wish
+from jaxsmooth.tuning.plan import (
+    Plan,
+    Request,
+    guide_use,
+    may_follow_gradients,
+    may_mix_series,
+    may_tabulate,
+    minds_jumps,
+    plan,
+)
 
 # How many replicates are run if `k` and `m` are given, so that nothing is tuned.
 DEFAULT_REPLICATES = 100
@@ -70,10 +81,14 @@ class Call:
             options = dataclasses.replace(options, kernel=self.plan.kernels[0])
         return options
 
+    @property
+    def target(self) -> Target:
+        """The user's, with a guide only if the plan follows it."""
+        return self.bound.problem if self.plan.guided else self.bound.problem.with_guide(None)
+
     @functools.cached_property
     def replicator(self) -> Replicator:
-        target, statistic, route = self.bound.problem, self.bound.statistic, self.plan.route
-        target = target if self.plan.guided else target.with_guide(None)
+        target, statistic, route = self.target, self.bound.statistic, self.plan.route
         if route == Route.DRAWS and not self.plan.guided and not self.plan.awaits_search:
             target = target.with_guide(bootstrap_guides(target.typical()))
         if route is not None and isinstance(statistic, Score):
@@ -98,8 +113,19 @@ class Call:
             guide, diagnosis = None, Diagnosis(Diagnostic.NEEDLESS)
         else:
             with self._searching():
-                wanted = wish(self.facts, self.request)
-                guide, diagnosis = guide_search.seek(target.typical(), self.asked.resources, wanted)
+                wanted = guide_use(self.facts, self.request)
+                # A traced call could not come back for a guide, were its chains not to meet.
+                has_other_way = may_follow_gradients(self.facts, self.request)
+                needs_guide = self.facts.traced or not has_other_way
+                guide, diagnosis = guide_search.seek(
+                    target.typical(), self.asked.resources, wanted, needs_guide
+                )
+            if has_other_way and guide and diagnosis.diagnostic and not diagnosis.has_one_mode:
+                # The search left out the defence of troubled rows, which may yet serve.
+                return self.asking(takes_paths=False).sought(target)
+        if guide and diagnosis.diagnostic and target.series_shape and may_mix_series(self.request):
+            mixed = guide_search.with_bootstrap_series(target.typical(), guide)
+            guide, diagnosis = mixed or (guide, diagnosis)
         if diagnosis.diagnostic and not self.facts.traced:
             diagnosis = diagnosis._replace(needs_rare=bool(collapse.needs_rare(target).any()))
         return self.on(target.with_guide(guide), diagnosis=diagnosis)
@@ -107,32 +133,27 @@ class Call:
     def _searching(self) -> Any:
         return (SILENT if self.facts.traced else self.asked.reporter).waiting("looking for a guide")
 
-    def choices(self) -> list[tuple["Call", Any]]:
-        """What a traced call may run, in order, each with whether it suits the values."""
-        if (
-            self.diagnosis is None
-            or self.diagnosis.is_known
-            or self.plan.named
-            or not self.plan.guided
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether its guide is traced, and no kernel was named that needs the guide to be sound."""
+        is_traced = self.diagnosis is not None and not self.diagnosis.is_known
+        return is_traced and self.plan.guided and not self.plan.named
+
+    def with_fallback(self, guide: Proposal) -> tuple[Proposal, Any]:
+        """The guide to run under, and which of its series get a bootstrap filter in its place."""
+        if not self.may_fall_back:
+            return guide, np.False_
+        return or_bootstrap(self.plan.kernels[0], guide)  # type: ignore[arg-type]
+
+    def with_skipped_guide(self) -> "Call | None":
+        """The call that seeks the guide after all, if this one did not only to save time."""
+        target, diagnosis = self.bound.problem.typical(), self.diagnosis
+        if not (
+            diagnosis and diagnosis.diagnostic == Diagnostic.TOO_LARGE and self.request.takes_paths
         ):
-            return [(self, True)]
-        target, doubted = self.bound.problem, Diagnosis(Diagnostic.NO_BETTER)
-        is_sound = ~self.plan.kernels[0].guide_fault(target.guide).status.any()  # type: ignore[attr-defined]
-        bootstrap, boosted = (
-            dataclasses.replace(self, diagnosis=doubted._replace(needs_rare=needs_rare))
-            for needs_rare in (False, True)
-        )
-        try:
-            # Tables miss no rare outcome, so they are not in doubt for that.
-            may_boost = boosted.plan.kernels != bootstrap.plan.kernels and not target.guide.switches
-        except ValueError:  # The score has no other route.
-            return [(self, True)]
-        if not (may_boost and rare.are_possible(target.one_series())):
-            return [(self, is_sound), (bootstrap, True)]
-        needs_rare = staging.only_if(
-            ~is_sound, lambda: collapse.needs_rare(target).any(), jnp.array(False)
-        )
-        return [(self, is_sound), (boosted, needs_rare), (bootstrap, True)]
+            return None
+        call = dataclasses.replace(self.asking(takes_paths=False), diagnosis=None)
+        return call if guide_search.is_affordable(target, self.asked.resources) else None
 
     def asking(self, **changes: Any) -> "Call":
         """With these fields of its request changed, and so planned afresh."""
@@ -177,7 +198,8 @@ def prepare(call: Call, final: bool = True) -> Call:
         call.asked.reporter.say(line)
     if call.plan.guided and final and (line := conflicts.of_start(call.bound.problem.typical())):
         call.asked.reporter.say(line)
-    if final and call.diagnosis and call.diagnosis.diagnostic == Diagnostic.TOO_LARGE:
+    is_too_large = call.diagnosis and call.diagnosis.diagnostic == Diagnostic.TOO_LARGE
+    if final and is_too_large and not call.plan.kernels[0].offers.follows_gradients:
         collapse.refuse_if_hopeless(call.bound.problem, Diagnostic.TOO_LARGE.reason)
     return call
 
@@ -206,8 +228,9 @@ def examine(
     options: Options,
     request: Request = _PLAIN,
     pads: bool = True,
+    earlier: Estimate | None = None,
 ) -> Call:
-    """Run the cheap checks, load any earlier work, and learn what can be learnt.
+    """Run the cheap checks, load any `earlier` work that is not given, and read the model.
 
     A caller that `pads` reads no rows off its target, whose length may then be rounded up.
     """
@@ -221,7 +244,7 @@ def examine(
     if options.kernel and options.kernel.moves_parameters and not target.draws_parameters:
         raise ValueError(f"Only js.posterior takes {options.kernel}. Leave kernel out.")
     target = target.within(resources.memory_limit(options.resources))
-    pads &= options.guide is None
+    pads &= options.guide is None and not target.is_large_panel
     if pads and not statistic.is_users and (options.kernel is None or options.kernel.uses_guide):
         target = padding.padded(target)
     series = target.one_series()
@@ -240,7 +263,7 @@ def examine(
             f"Keeping {options.num_replicates} replicates",
             "Pass keep_estimates=False and num_paths=0",
         )
-    earlier = earlier_work(options)
+    earlier = earlier or earlier_work(options)
     kernel = options.kernel or (earlier.kernel if earlier else None)
     # The pilot of a posterior seeks a guide for a resumed run as it did for the first.
     reads = kernel is None or kernel.uses_guide or (target.draws_parameters and not options.kernel)
@@ -251,6 +274,7 @@ def examine(
         for_mean=statistic.holds_states,
         long=long,
         free=getattr(statistic, "free", None),
+        mixes_series=request.mixes_series or target.is_large_panel,
     )
 
     def is_traced(found: Tree) -> bool:
@@ -262,13 +286,22 @@ def examine(
     keeps_paths = statistic.holds_states and options.keep_estimates and not facts.traced
     num_paths = options.num_paths if keeps_paths else options.num_paths or 0
     count = options.num_replicates or DEFAULT_REPLICATES
+    if target.is_large_panel and not options.num_replicates:
+        count = MANY_RUNS
     bound = Replicator(
         root, target, statistic, options.resources, options.max_iterations, num_paths, count
-    )
+    ).replace(joins_series=_joins_series(target, options, earlier))
     if options.kernel is not None:
         bound.lay_out(options.kernel)
     call = Call(bound, options, earlier, facts, request)
     return call if options.guide is None else _holding(call, options.guide)
+
+
+def _joins_series(target: Target, options: Options, earlier: Estimate | None) -> bool:
+    """Whether signed paths must serve functions of several series, as far as any are kept."""
+    if earlier is not None and earlier.signed_paths is not None:
+        return earlier.signed_paths.weights.ndim == 2
+    return bool(options.num_paths) or not target.is_large_panel
 
 
 def _holding(call: Call, guide: Guide) -> Call:

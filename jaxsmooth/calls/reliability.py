@@ -12,10 +12,9 @@ from jaxsmooth.results import places
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.tolerances import DISTINCT
 from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import probe
-from jaxsmooth.tuning import conflicts, run_length
+from jaxsmooth.tuning import conflicts
 from jaxsmooth.tuning.options import Options
 
 # Replicates that differ by less than this many roundings are taken to be constant.
@@ -24,8 +23,8 @@ _ROUNDINGS = 2
 # at any one. Among thousands of entries some pass the first share by chance.
 _MOST_OF_ALL, _MOST_OF_ONE = 0.5, 0.8
 # A lone entry is doubted only if its error is above this share of its posterior standard deviation.
-_COARSE = DISTINCT * run_length.WANTED_ERROR
-# A chain is stuck if its average over so many sweeps keeps this share of one draw's variance.
+_COARSE = 0.06
+# A chain is stuck if its average over this many sweeps keeps this share of one draw's variance.
 _LONG_SPAN, _STUCK = 10, 0.6
 
 
@@ -65,13 +64,22 @@ def warn_if_imprecise(result: Estimate, options: Options) -> Any:
     return caveats
 
 
-def of_replicates(result: Estimate, uncorrected: Any, is_exact: Any) -> Any:
+def of_ledger(result: Estimate) -> Any:
+    """The same caveats, with no warning."""
+    record = open_record(result)
+    if result.num_replicates < FEW_REPLICATES or record.is_exact:
+        return Caveat.FEW_REPLICATES.where(result.num_replicates < FEW_REPLICATES)
+    _, (mean, _), squares = record.moments
+    return _entries(result, mean, *squares).caveats
+
+
+def of_replicates(result: Estimate, uncorrected: Any, is_exact: bool) -> Any:
     """The same caveats of a traced result."""
-    if (count := result.num_replicates) < FEW_REPLICATES or not trees.size(result.mean):
+    if (count := result.num_replicates) < FEW_REPLICATES or is_exact or not trees.size(result.mean):
         return Caveat.FEW_REPLICATES.where(count < FEW_REPLICATES)
     both = trees.ravel_rows(result.estimates, 1), uncorrected
     squares = (count * trees.variance(values) for values in both)
-    return _entries(result, trees.ravel(result.mean), *squares).caveats * ~is_exact
+    return _entries(result, trees.ravel(result.mean), *squares).caveats
 
 
 def of_model(call: Call) -> Any:
@@ -79,7 +87,9 @@ def of_model(call: Call) -> Any:
     facts, plan, target = call.facts, call.plan, call.replicator.problem
     density = probe.examine(facts.moves, facts.density.mixed) if facts.traced else facts.density
     caveats = Caveat.DENSITY.where(density.disagrees)
-    caveats |= Caveat.FELL_BACK.where(call.asked.kernel is not None and bool(plan.no_guide))
+    dropped_guide = call.asked.kernel is not None and plan.no_guide
+    mixes_series = plan.guided and call.diagnosis and call.diagnosis.fell_back
+    caveats |= Caveat.FELL_BACK.where(bool(dropped_guide or mixes_series))
     if plan.guided and not target.draws_parameters:
         caveats |= Caveat.START.where(conflicts.start_conflicts(target.typical()))
     return caveats

@@ -12,17 +12,17 @@ from jax import Array
 
 from jaxsmooth.calls import eager, faults, traced
 from jaxsmooth.calls.causes import explained
-from jaxsmooth.calls.continuation import bind_like, checkpoint_path
-from jaxsmooth.calls.precompilation import expecting
+from jaxsmooth.calls.continuation import bind_like, checkpoint_path, earlier_work
 from jaxsmooth.calls.preparation import Call, examine, prepare
-from jaxsmooth.calls.reliability import of_model, warn_if_imprecise
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.calls.reliability import of_ledger, of_model, warn_if_imprecise
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.mcmc.statistics.averages import nothing, statistic_of
 from jaxsmooth.mcmc.statistics.gradients import Route
 from jaxsmooth.model import reporting
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.model import Model
+from jaxsmooth.model.status import Status
 from jaxsmooth.results import signed_paths
 from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.labels import Labels, unlabelled
@@ -36,23 +36,34 @@ from jaxsmooth.tuning.plan import SMOOTHING
 from jaxsmooth.tuning.report import Tuning
 
 
-def estimate(call: Call, labels: Labels, started: float) -> Estimate:
-    """The unbiased estimate of any statistic, eager or traced."""
+def estimate(call: Call, labels: Labels, started: float, warns: bool = True) -> Estimate:
+    """The unbiased estimate of any statistic, eager or traced.
+
+    Unless it `warns`, a large error is only among its caveats.
+    """
     if call.facts.traced:
         return _with_values(traced.run(call, labels), call.replicator)
+    faults.refuse(faults.of_steps(call.target))
     if call.plan.route not in (None, Route.GUIDE):
         # The tuner's choice cannot mend these, so they need not wait for the run.
         faults.refuse(faults.of_model(call, call.plan.kernels[0]))
-    with explained(call.replicator):
-        result = _with_values(eager.run(call, labels, started), call.replicator)
+    try:
+        with explained(call.replicator):
+            result = _with_values(eager.run(call, labels, started), call.replicator)
+    except SmoothingError as error:
+        # Only a pilot's failure leaves no work, and so no chance that stopping biases the answer.
+        is_of_pilot = error.status == Status.NOT_MET and error.partial is None
+        if not (is_of_pilot and (with_guide := call.with_skipped_guide())):
+            raise
+        return estimate(prepare(with_guide), labels, started, warns)
     with keeping(result, call.options):
         target, kernel = call.replicator.problem, result.kernel
         if call.plan.route in (None, Route.GUIDE):
             faults.refuse(faults.of_model(call, kernel))
         faults.refuse(faults.of_particles(target, kernel, result.num_replicates, labels))
         faults.refuse(faults.of_rounding(result, call.facts.moves))
-    caveats = warn_if_imprecise(result, call.options) | of_model(call)
-    return dataclasses.replace(result, caveats=int(caveats))
+    caveats = warn_if_imprecise(result, call.options) if warns else of_ledger(result)
+    return dataclasses.replace(result, caveats=int(caveats | of_model(call)))
 
 
 @contextlib.contextmanager
@@ -92,6 +103,7 @@ def smooth(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
 ) -> Estimate:
@@ -113,11 +125,14 @@ def smooth(
         ys: the observations, with time on the leading axis. A row of NaN is missing. For
             many series, a `js.panel`.
         inputs: any pytree with one row for each row of `ys`. In continuous time a pandas object
-            may have times of its own, between which it is interpolated.
+            may have times of its own, at which Euler steps then end.
         times: for a model in continuous time, that of each row of `ys`, as numbers or dates; by
             default its index. For a panel, a dict or a list gives each series its own.
         at: more times, with no data. A path has `x_0`, and then a row for each time in order.
         start_time: that of `x_0`; by default the model's, or else the first of `times`.
+        freq: the step between labelled rows, where their labels do not show it: a frequency of
+            pandas such as `"MS"`, a number, or `"rows"` to make each row one step. Times that are
+            absent are missing rows, which results leave out.
         h: a function from a path of `T + 1` rows to any pytree, or a `js.Additive`. By default
             the path itself.
         **options: `kernel`, `k`, `m`, `lag`, `num_replicates` and the rest of `js.Options`.
@@ -129,11 +144,12 @@ def smooth(
         (4,)
     """
     started, parsed = time.monotonic(), parse(options)
+    earlier = earlier_work(parsed)
     target, labels = bind_like(
-        parsed.resume, model, params, ys, inputs, Timing(times, at, start_time)
+        earlier, model, params, ys, inputs, Timing(times, at, start_time, freq)
     )
-    call = prepare(expecting(examine(key, target, statistic_of(h, target), parsed, SMOOTHING)))
-    return estimate(call, labels, started)
+    call = examine(key, target, statistic_of(h, target), parsed, SMOOTHING, earlier=earlier)
+    return estimate(prepare(call), labels, started)
 
 
 @apart_from_meshes
@@ -147,6 +163,7 @@ def meeting_times(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     **options: Any,
 ) -> Array:
     """The first `t` at which `X_t = Y_{t - lag}`, for `num_replicates` pairs of chains.
@@ -157,8 +174,8 @@ def meeting_times(
     """
     allowed = [name for name in (*BASIC, "first_replicate") if name not in ("k", "m")]
     parsed = parse(options, allowed)
-    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
-    call = prepare(expecting(examine(key, target, nothing, parsed, SMOOTHING)))
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time, freq))
+    call = prepare(examine(key, target, nothing, parsed, SMOOTHING))
     labels = unlabelled(target)
     pairs = dataclasses.replace(call.options, k=0, m=0)
     if call.facts.traced:
@@ -180,6 +197,7 @@ def tune(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     h: Callable[..., Tree] | None = None,
     **options: Any,
 ) -> Tuning:
@@ -195,7 +213,7 @@ def tune(
         >>> sorted(tuning.settings)
         ['k', 'kernel', 'lag', 'm', 'num_replicates']
     """
-    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time, freq))
     parsed = parse(options, BASIC)
     call = examine(key, target, statistic_of(h, target), parsed, SMOOTHING._replace(long=True))
     if call.facts.traced:

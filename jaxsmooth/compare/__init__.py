@@ -6,6 +6,7 @@ them when a point estimate is enough and the filter is healthy. Under `jit`, a f
 """
 
 from jaxsmooth.compare.costs import cost, inefficiency
+from jaxsmooth.compare.held_out import held_out
 from jaxsmooth.compare.passes import Filtered
 from jaxsmooth.compare.smoothers import (
     cpf_chain,
@@ -22,6 +23,7 @@ __all__ = [
     "ffbs",
     "fixed_lag_smoother",
     "genealogy_smoother",
+    "held_out",
     "inefficiency",
     "particle_filter",
 ]

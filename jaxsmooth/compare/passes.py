@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmooth.mcmc.chains import chain_for
+from jaxsmooth.mcmc.chains import path_fault, value_fault
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.averages import Statistic, value_shape
 from jaxsmooth.model import reporting, status
@@ -100,15 +100,16 @@ def run_chain(
     key: Array, problem: Problem, kernel: Kernel, statistic: Statistic, count: int
 ) -> tuple[Tree, Fault, Any]:
     shape = value_shape(statistic, problem)
-    chain = chain_for(problem, kernel, statistic, 0)
 
-    def iterate(state: Any, index: Array) -> Any:
-        state, values, fault = chain.advance(
-            streams.branch(key, index), state, index > 0, True, False, True
-        )
-        return state, (values[0], fault)
+    def iterate(last: Any, index: Array) -> Any:
+        state, info = kernel.sweep(streams.branch(key, index), problem, last[0], index > 0)
+        draws, accepted, fault = trees.row(info, 0)
+        value = jnp.where(accepted, trees.ravel(statistic(problem, draws)), last[1])
+        fault = status.either(fault, path_fault(state.path), value_fault(value))
+        return (state, value), (value, fault)
 
-    _, (values, faults) = lax.scan(iterate, trees.stack(chain.blank()), jnp.arange(count + 1))
+    start = trees.stack(kernel.blank(problem)), jnp.zeros(trees.size(shape))
+    _, (values, faults) = lax.scan(iterate, start, jnp.arange(count + 1))
     chained = trees.unravel(values[1:], shape)
     chained = reporting.points(problem, chained, 1) if statistic.holds_states else chained
     return chained, status.earliest(faults), None

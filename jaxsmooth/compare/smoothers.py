@@ -1,5 +1,6 @@
 """The biased methods, as users call them."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,16 +12,16 @@ from jaxsmooth.calls import faults
 from jaxsmooth.calls.preparation import refuse_derivatives
 from jaxsmooth.compare import passes
 from jaxsmooth.compare.passes import Filtered
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.mcmc.kernels.cpf import cpf
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mcmc.statistics.averages import statistic_of
 from jaxsmooth.model import failures
-from jaxsmooth.model.bind import bind
+from jaxsmooth.model.bind import bind_with_layouts, refuse_panels
 from jaxsmooth.model.model import Model, require
 from jaxsmooth.model.problem import Problem
-from jaxsmooth.results.labels import labels_of, unlabelled
+from jaxsmooth.results.labels import Labels, labels_of
 from jaxsmooth.runtime import resources
 from jaxsmooth.smc.resampling import Scheme
 from jaxsmooth.smc.rows import Detail
@@ -45,6 +46,7 @@ def particle_filter(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Filtered:
@@ -57,11 +59,12 @@ def particle_filter(
         >>> js.compare.particle_filter(jax.random.key(0), model, params, [0.3, 1.2]).ess.shape
         (3,)
     """
+    problem, labels = _bound(model, params, ys, inputs, Timing(times, at, start_time, freq))
     return _run(
         passes.run_filter,
         key,
-        ys,
-        bind(model, params, ys, inputs, Timing(times, at, start_time)),
+        labels,
+        problem,
         _options(num_particles, resampling),
     )
 
@@ -77,15 +80,16 @@ def genealogy_smoother(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     h: Callable[..., Tree] | None = None,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """The weighted mean of `h` over the filter's lineages. Early times rest on few ancestors."""
-    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    problem, labels = _bound(model, params, ys, inputs, Timing(times, at, start_time, freq))
     options = _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
-    return _run(passes.run_smoother, key, ys, problem, options, statistic_of(h, problem), 0)
+    return _run(passes.run_smoother, key, labels, problem, options, statistic_of(h, problem), 0)
 
 
 @apart_from_meshes
@@ -99,13 +103,14 @@ def ffbs(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     h: Callable[..., Tree] | None = None,
     num_particles: int = 1024,
     num_draws: int = 64,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """Forward filtering with backward sampling: the mean of `h` over `num_draws` paths."""
-    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    problem, labels = _bound(model, params, ys, inputs, Timing(times, at, start_time, freq))
     options = _options(num_particles, resampling)
     require(model, "log_transition", "Backward sampling", "use genealogy_smoother")
     kernel = cpf(num_particles, sampling="backward", num_draws=num_draws)
@@ -113,7 +118,7 @@ def ffbs(
     return _run(
         passes.run_smoother,
         key,
-        ys,
+        labels,
         problem,
         options,
         statistic_of(h, problem),
@@ -132,15 +137,16 @@ def fixed_lag_smoother(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     lag: int = 10,
     num_particles: int = 1024,
     resampling: Scheme = "multinomial",
 ) -> Tree:
     """`E[x_t | y_1..y_{t + lag}]` at each time. Its bias does not vanish as particles are added."""
-    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    problem, labels = _bound(model, params, ys, inputs, Timing(times, at, start_time, freq))
     options = _options(num_particles, resampling)
     _check_fits(cpf(num_particles), problem)
-    return _run(passes.run_fixed_lag, key, ys, problem, options, arguments.count("lag", lag))
+    return _run(passes.run_fixed_lag, key, labels, problem, options, arguments.count("lag", lag))
 
 
 @apart_from_meshes
@@ -156,22 +162,31 @@ def cpf_chain(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     h: Callable[..., Tree] | None = None,
 ) -> Tree:
     """`h` at each iteration of one uncoupled chain, along a leading axis, burn-in included."""
-    problem = bind(model, params, ys, inputs, Timing(times, at, start_time))
+    problem, labels = _bound(model, params, ys, inputs, Timing(times, at, start_time, freq))
     kernel.check(problem)
     _check_fits(kernel, problem)
     count = arguments.count("num_iterations", num_iterations, 1)
     return _run(
         passes.run_chain,
         key,
-        ys,
+        labels,
         kernel.prepare(refuse_derivatives(problem)),
         kernel,
         statistic_of(h, problem),
         count,
     )
+
+
+def _bound(
+    model: Model, params: Tree, ys: Tree, inputs: Tree, timing: Timing
+) -> tuple[Problem, Labels]:
+    refuse_panels(ys, inputs)
+    target, layouts = bind_with_layouts(model, params, ys, inputs, timing)
+    return target.one_series(), labels_of(ys, layouts)
 
 
 def _options(num_particles: int, scheme: Scheme) -> Detail:
@@ -186,20 +201,24 @@ def _check_fits(kernel: Kernel, problem: Problem) -> None:
     resources.check_fits(needed, resources.memory_limit(resources.Resources()), what)
 
 
-def _run(method: Callable[..., Any], key: Array, ys: Tree, problem: Problem, *static: Any) -> Tree:
+def _run(
+    method: Callable[..., Any], key: Array, labels: Labels, problem: Problem, *static: Any
+) -> Tree:
     """The first of the `static` arguments is the filter or the kernel."""
     problem = refuse_derivatives(problem)
     result, fault, ess = passes.compiled(method, streams.from_user(key), problem, static)
+    unstable = faults.of_steps(problem)
+    if not trees.is_traced(fault):
+        faults.refuse(unstable)
     failures.raise_if_known(fault, problem)
     # These methods are biased by design. They are refused only where no number of runs would reach
     # the states that the data ask for.
     kernel = static[0] if ess is None else pimh(static[0].particles)
     is_suspect = ess is None or rare.are_possible(problem) or (ess < collapse.LONE).any()
-    labels = unlabelled(problem) if problem.is_continuous else labels_of(ys, problem.num_steps)
     runs = _PARTICLES_OF_A_STUDY // kernel.num_particles + 1
     findings = faults.of_particles(problem, kernel, runs, labels, is_suspect)
     if trees.is_traced(fault):
-        is_sound = faults.status_of(findings) == 0
+        is_sound = faults.status_of(itertools.chain(unstable, findings)) == 0
         return jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), result)
     if is_suspect:
         faults.refuse(findings)

@@ -1,5 +1,6 @@
 """The names of columns. A model reads columns by position, so names decide their order."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -20,7 +21,7 @@ def columns_of(ys: Tree, inputs: Tree) -> Columns:
     found = []
     for name, tree in ("inputs", inputs), ("ys", ys):
         tree = tree.series[0] if isinstance(tree, Panel) else tree
-        for path, leaf in jax.tree.leaves_with_path(tables.labelled(tree), is_rows):
+        for path, leaf in jax.tree.leaves_with_path(tree, is_rows):
             if names := _names(leaf):
                 found.append((name + jax.tree_util.keystr(path), names))
     return tuple(found)
@@ -32,17 +33,20 @@ def arranged(ys: Tree, inputs: Tree, columns: Columns = ()) -> tuple[Tree, Tree]
 
     def of_tree(name: str, tree: Tree) -> Tree:
         if isinstance(tree, Panel):
-            return Panel(tuple(of_tree(name, own) for own in tree.series), tree.names)
+            return dataclasses.replace(tree, series=tuple(of_tree(name, x) for x in tree.series))
 
         def of_leaf(path: Any, leaf: Any) -> Any:
             place = name + jax.tree_util.keystr(path)
-            if place not in wanted or not (names := _names(table := tables.labelled(leaf))):
+            if place not in wanted or not (names := _names(leaf)):
                 return leaf
             if (order := _order(place, names, wanted[place])) is None:
                 return leaf
-            if is_pandas(table):
-                return table.iloc[:, order]
-            return narwhals.from_native(table)[:, order].to_native()
+            dated = tables.date_column(tables.columns(leaf))
+            if dated is not None:
+                order = [dated, *(place + (place >= dated) for place in order)]
+            if is_pandas(leaf):
+                return leaf.iloc[:, order]
+            return narwhals.from_native(leaf)[:, order].to_native()
 
         return jax.tree.map_with_path(of_leaf, tree, is_leaf=is_rows)
 
@@ -64,7 +68,11 @@ def like_columns(place: str, values: Any, columns: Columns) -> Any:
 def _names(table: Any) -> tuple[Any, ...]:
     if not tables.is_table(table):
         return ()
-    return _distinct((table if is_pandas(table) else narwhals.from_native(table)).columns)
+    columns = tables.columns(table)
+    if (dated := tables.date_column(columns)) is not None:
+        del columns[dated]
+    # A lone column beside the dates is a plain array.
+    return () if dated is not None and len(columns) == 1 else _distinct([key for key, _ in columns])
 
 
 def _distinct(labels: Sequence[Any]) -> tuple[Any, ...]:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxsmooth.data import tables, times
 from jaxsmooth.data.series import is_pandas
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 
 
 @jax.tree_util.register_dataclass
@@ -20,6 +19,7 @@ class Panel:
 
     series: tuple[Tree, ...]
     names: tuple[Any, ...] | None = dataclasses.field(metadata={"static": True})
+    freq: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __len__(self) -> int:
         return len(self.series)
@@ -49,7 +49,9 @@ class Panel:
         return inputs.series
 
 
-def panel(series: Any, *, by: Any = None, time: Any = None, values: Any = None) -> Panel:
+def panel(
+    series: Any, *, by: Any = None, time: Any = None, values: Any = None, freq: Any = None
+) -> Panel:
     """Many independent series, of any lengths, that share one model and its parameters.
 
     Pass it as `ys` to `js.smooth`, `js.filter`, `js.predict`, `js.score`, `js.information`,
@@ -64,31 +66,29 @@ def panel(series: Any, *, by: Any = None, time: Any = None, values: Any = None) 
         by: the column, or level of the index, of a long table that names each row's series.
         time: the column or level that holds the time. Each series is sorted by it.
         values: the column to take, or a list of them; by default all the others.
+        freq: as in `js.smooth`. All the series have one clock.
 
     Example:
         >>> js.panel({"north": [0.3, 1.2, 0.7], "south": [0.1, -0.4]})
         panel of 2 series
     """
     if isinstance(series, Panel):
-        return series
-    series = tables.to_pandas(series, needed=True) if tables.is_table(series) else series
+        return series if freq is None else dataclasses.replace(series, freq=freq)
+    series = tables.to_pandas(series) if tables.is_table(series) else series
     if any(name is not None for name in (by, time, values)):
         series = _by_names(series, by, time, values)
     elif is_pandas(series) and series.index.nlevels == 2:
-        _warn_if_time_is_outermost(series.index)
+        _refuse_time_outermost(series.index)
     elif tables.is_table(series):
         series = _as_wide(series)
     if is_pandas(series) and series.index.nlevels > 1:
-        outer = series.index.get_level_values(0)
-        if series.index.nlevels > 2 or (by is None and outer.dtype.kind == "M"):
+        if series.index.nlevels > 2:
             raise ValueError(
                 f"js.panel needs a MultiIndex of (series, time), but this is {series.index.names}. "
-                "Use swaplevel() or droplevel(), or name the levels as by= and time=."
+                "Use droplevel(), or name the levels as by= and time=."
             )
         groups = series.groupby(level=0, sort=False, observed=True, dropna=False)
         series = {name: rows.droplevel(0) for name, rows in groups}
-        if time is not None:
-            series = {name: _in_order(rows) for name, rows in series.items()}
     elif is_pandas(series) and series.ndim == 2:
         if not series.columns.is_unique:
             raise ValueError(
@@ -104,8 +104,8 @@ def panel(series: Any, *, by: Any = None, time: Any = None, values: Any = None) 
     if not series:
         raise ValueError("js.panel needs at least one series.")
     if isinstance(series, Mapping):
-        return Panel(tuple(series.values()), tuple(series))
-    return Panel(tuple(series), None)
+        return Panel(tuple(series.values()), tuple(series), freq)
+    return Panel(tuple(series), None, freq)
 
 
 def _by_names(table: Any, by: Any, time: Any, values: Any) -> Any:
@@ -126,7 +126,7 @@ def _by_names(table: Any, by: Any, time: Any, values: Any) -> Any:
         raise ValueError(f"Row {row} of the table has no value in {keys}. Fill it in, or drop it.")
     table = table if values is None else table[[*keys, *wanted]]
     if by is None:
-        return table if time is None else _in_order(table.set_index(time))
+        return table if time is None else table.set_index(time)
     if time is None:
         table = tables.with_dates_as_index(table).set_index(by, append=True).swaplevel()
     else:
@@ -134,36 +134,28 @@ def _by_names(table: Any, by: Any, time: Any, values: Any) -> Any:
     return table.iloc[:, 0] if table.shape[1] == 1 and not isinstance(values, list) else table
 
 
-def _in_order(rows: Any) -> Any:
-    """Sorted by an index that the user calls time, so that its gaps are seen whatever its name."""
-    unnamed = rows.index.dtype.kind in "iuf" and not times.is_name_of_time(rows.index.name)
-    rows = rows.rename_axis("time") if unnamed else rows
-    # Other text, such as the names of months, is not sorted rightly by its letters.
-    return rows if times.as_numbers(rows.index) is None else rows.sort_index(kind="stable")
-
-
 def _as_wide(table: Any) -> Any:
     """A table with a series in each column, unless it looks like a long one."""
-    dated = tables.with_dates_as_index(table)
-    table = dated.to_frame() if dated.ndim == 1 else dated
+    table = tables.with_dates_as_index(table)
     remedy = "If each row is one series at one time, use js.panel(table, by=..., time=...)."
     for name, column in table.items():
-        if isinstance(first := next(iter(column.dropna()), None), str):
+        is_text = column.dtype.kind not in "biuf"
+        if is_text and isinstance(first := next(iter(column.dropna()), None), str):
             raise TypeError(f"The column {name!r} holds text, such as {first!r}. {remedy}")
-    if times.as_numbers(table.index) is not None and not table.index.is_unique:
-        warn(f"The table repeats its times, but each of its columns is read as a series. {remedy}")
-    else:
-        tables.warn_of_time_column(table, "the table", "a series")
+    if not times.are_times(table.index):
+        tables.refuse_time_column(tables.columns(table), "the table", "a series")
+    elif not table.index.is_unique:
+        raise ValueError(f"The table repeats its times, so its columns are no series. {remedy}")
     return table
 
 
-def _warn_if_time_is_outermost(index: Any) -> None:
-    outer, inner = (index.get_level_values(level) for level in (0, 1))
-    timed = [times.as_numbers(level) is not None for level in (outer, inner)]
-    if timed == [True, False] and outer.dtype.kind != "M":
-        warn(
-            f"The outer level of the index, {outer.name!r}, looks like the time, but there is one "
-            "series for each of its labels. Call swaplevel(), or name the levels as by= and time=."
+def _refuse_time_outermost(index: Any) -> None:
+    outer, inner = index.levels
+    is_timed = times.moments(outer) is not None and times.moments(inner) is None
+    if is_timed or (times.dates(outer) is not None and times.dates(inner) is None):
+        raise ValueError(
+            f"js.panel needs a MultiIndex of (series, time), but the outer level, {outer.name!r}, "
+            "looks like the time. Call swaplevel(), or name the levels as by= and time=."
         )
 
 

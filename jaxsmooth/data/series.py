@@ -21,28 +21,14 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def to_arrays(name: str, series: Tree) -> tuple[Tree, int]:
-    """A tree of arrays with NaN for every missing value, and their common number of rows.
-
-    A list is the rows of one array; dicts and tuples of arrays are containers.
-    """
-    lengths = {}
-
-    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
-        label = name + jax.tree_util.keystr(path)
-        array = jnp.asarray(leaf) if _is_traced(leaf) else _narrow(label, _numbers(label, leaf))
-        if array.ndim == 0 or array.size == 0:
-            found = "is a scalar" if array.ndim == 0 else f"is empty, with shape {array.shape}"
-            raise ValueError(f"{label} {found}. It needs one row for each of at least one step.")
-        lengths[label] = len(array)
-        return array
-
-    arrays = jax.tree.map_with_path(convert, series, is_leaf=is_rows)
-    if not lengths:
-        raise ValueError(f"{name} is empty. It needs one row for each of at least one step.")
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"All parts of {name} need the same number of rows, but have {lengths}.")
-    return arrays, max(lengths.values())
+def to_numbers(label: str, leaf: Any) -> Any:
+    """The rows of one array in their own precision, with NaN for every missing value."""
+    is_traced = not is_pandas(leaf) and trees.is_traced(leaf)
+    array = jnp.asarray(leaf) if is_traced else _numbers(label, leaf)
+    if array.ndim == 0 or array.size == 0:
+        found = "is a scalar" if array.ndim == 0 else f"is empty, with shape {array.shape}"
+        raise ValueError(f"{label} {found}. It needs one row for each of at least one step.")
+    return array
 
 
 def observed_rows(ys: Tree) -> Any:
@@ -58,17 +44,9 @@ def is_rows(node: Any) -> bool:
     return isinstance(node, list) or scalars
 
 
-def _is_traced(leaf: Any) -> bool:
-    return not is_pandas(leaf) and trees.is_traced(leaf)
-
-
 def _numbers(label: str, value: Any) -> np.ndarray:
     if is_pandas(value):
-        columns = [(label, value)] if value.ndim == 1 else [
-            (f"{label} column {key!r}", column) for key, column in value.items()
-        ]  # fmt: skip
-        arrays = [_numbers(name, _column_values(column)) for name, column in columns]
-        return arrays[0] if value.ndim == 1 else np.array(arrays).T
+        value = _column_values(value)
     if getattr(value, "null_count", 0) and hasattr(value, "to_pylist"):  # An array of Arrow's.
         value = value.to_pylist()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -118,9 +96,9 @@ def _number(label: str, array: np.ndarray, index: tuple[int, ...]) -> Any:
     )
 
 
-def _narrow(label: str, array: np.ndarray) -> np.ndarray:
+def narrowed(label: str, array: np.ndarray) -> np.ndarray:
     """Cast to what JAX will compute in, unless that loses anything that matters."""
-    if array.dtype.kind == "b":
+    if array.dtype.kind == "b" or trees.is_traced(array):
         return array
     whole = array.dtype.kind in "iu"
     with np.errstate(over="ignore"):

@@ -14,13 +14,14 @@ from jaxsmooth.filtering.launching import Launcher
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides import proposals
 from jaxsmooth.guides.guide import Guide
+from jaxsmooth.guides.weighted_paths import STANDARD_PARTICLES
 from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.runtime.threads import together
 from jaxsmooth.smc.bootstrap_filter import PILOT_PARTICLES
 from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import budgets, staging, trees
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, FEW_RUNS, GROWTH, MANY_RUNS, REMOTE, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, MANY_RUNS, REMOTE
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import costs, form, quick
 from jaxsmooth.tuning import candidates, collapse
@@ -35,21 +36,34 @@ UNRELIABLE = 1 / collapse.LONE
 # The `roughness` to aim for at the worst row, and at the typical one.
 WORST_ROW, _TYPICAL_ROW = 0.05, 0.005
 # Guided rows cost far more, so within this they are not run again.
-_SOUND = GROWTH * WORST_ROW
+_SOUND = 0.2
 _MOST_PARTICLES = 2**19
 # A row this many times as crowded as the mean repeats its moves.
 _HARD = 2.0
+# Beyond this inverse of its effective sample size, a row's weights understate what it needs.
+_COLLAPSED = 0.25
 # Shorter windows are not worth compiling.
 _SHORTEST_LAG = 8
 # One step of the guide's backward pass takes about as long as this many particles do.
 _PASS_IN_PARTICLES = 128
 _BOOTSTRAP_ROWS = ", and rows by {} bootstrap particles"
+# Filters are enlarged only if they need this many times more particles, and then get as much again
+# to spare, so that one more launch is enough.
+_MARGIN = 1.25
+# Bootstrap filters are launched at most 8 times more, each with at most 64 times the particles.
+_MOST_LAUNCHES, _MOST_GROWTH = 8, 64
+# With repeated moves, the rows make at most this many on average.
+_MOST_REPEATS = 4
+# Windows that fall short get this many times the lag, or else the particles.
+_WINDOW_GROWTH = 4
+# The lag of windows whose particles the user chose.
+_USUAL_LAG = 32
 
 
 class Goal(NamedTuple):
     """A series' `share` of the work and of the variance, and the detail of each row.
 
-    Given `particles`, the filters have so many, whatever their `error`.
+    If `particles` is given, the filters have that number, whatever their `error`.
     """
 
     share: float = 1.0
@@ -91,7 +105,7 @@ class _Bootstrap(NamedTuple):
 
 
 def is_lost(outcome: Outcome, count: int) -> Any:
-    """Whether the total of so many filters may be far too low, beyond what its error shows.
+    """Whether the total of `count` filters may be far too low, beyond what its error shows.
 
     The mean of lognormal values is carried by those that lie a variance above their median. A few
     filters include none of those once that variance passes twice the log of their number.
@@ -139,7 +153,7 @@ class Effort:
             bootstrap = self._bootstrap(*first)
         bootstrap = self._improved(bootstrap, self._shortfall, budgets.COMPILATION, whole_way=True)
         guided = None
-        if self._shortfall(bootstrap) > SPARE and self.seek() is not None:
+        if self._shortfall(bootstrap) > _MARGIN and self.seek() is not None:
             (bootstrap, rows, how), guided = together(
                 lambda: self._rows(bootstrap), lambda: self._guided
             )
@@ -164,7 +178,7 @@ class Effort:
             plain = bootstrap()
             guided = _with_rows(guided, plain.rows, _BOOTSTRAP_ROWS.format(size))
         else:
-            lag = min(GROWTH * _SHORTEST_LAG, self.launcher.problem.num_steps)
+            lag = min(_USUAL_LAG, self.launcher.problem.num_steps)
             guided = _with_rows(guided, *self._window(guide, size, lag))
         failed |= (guide.diagnostic != 0) | (pooling.fault(guided.rows).status != 0)  # type: ignore[arg-type]
 
@@ -199,7 +213,7 @@ class Effort:
             )
             bootstrap = self._improved(bootstrap, self._row_shortfall, patience, whole_way=True)
             hopeless = np.median(self._roughness(bootstrap.passes)) > WORST_ROW
-            if self._row_shortfall(bootstrap) > SPARE:
+            if self._row_shortfall(bootstrap) > _MARGIN:
                 windows = self._windows(budgets.LONG_RUN if hopeless else budgets.SHORT_RUN)
                 if windows and self._of_rows(windows[0]) < self._row_shortfall(bootstrap):
                     return bootstrap, *windows
@@ -228,17 +242,17 @@ class Effort:
     ) -> _Bootstrap:
         """Repeat moves at hard rows, and then add particles: only if they go the `whole_way`."""
         room = budget * self.goal.share
-        for _ in range(FEW_ROUNDS):
-            if (factor := shortfall(bootstrap)) <= SPARE:
+        for _ in range(_MOST_LAUNCHES):
+            if (factor := shortfall(bootstrap)) <= _MARGIN:
                 break
             repeats, size = _repeats(bootstrap), bootstrap.size
-            collapsed = bootstrap.passes.inverse_ess.mean(0) > 1 / collapse.COLLAPSED
+            collapsed = bootstrap.passes.inverse_ess.mean(0) > _COLLAPSED
             if self._cost(size, repeats) > room:
                 repeats = bootstrap.repeats
             if not (collapsed & (repeats >= 2 * bootstrap.repeats)).any():
-                wanted = size * SPARE * factor
+                wanted = size * _MARGIN * factor
                 most = min(size * room / self._cost(size, repeats), _MOST_PARTICLES)
-                size = _within(min(wanted, GROWTH**2 * size), most)
+                size = _within(min(wanted, _MOST_GROWTH * size), most)
                 if size <= bootstrap.size or (whole_way and wanted > most):
                     break
             bootstrap, room = self._bootstrap(size, repeats), room - self._cost(size, repeats)
@@ -279,7 +293,7 @@ class Effort:
             return variance / math.log1p(self.launcher.count * self.goal.share * error**2)
 
         affordable = budgets.SHORT_RUN * self.goal.share / cost
-        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / SPARE))
+        return max(at(LARGEST_ERROR), min(at(self.goal.error), affordable / _MARGIN))
 
     @functools.cached_property
     def _guided(self) -> Outcome | None:
@@ -291,14 +305,14 @@ class Effort:
             self.goal.share * budgets.BRIEF / 4 / each, USUAL_PARTICLES, PILOT_PARTICLES
         )
         cheap = cheap if self.goal.kept else USUAL_PARTICLES
-        wanted, size = max(SPARE * self._for_total(float(guide.scaled_variance), each), cheap), 0
+        wanted, size = max(_MARGIN * self._for_total(float(guide.scaled_variance), each), cheap), 0
         most = np.clip(budgets.LONG_RUN * self.goal.share / each, USUAL_PARTICLES, _MOST_PARTICLES)
         while size < (size := _within(wanted, most)):
             outcome, failed = self._whole(guide, size)
             if failed:
                 return None
             factor = self._for_total(outcome.total.variance, each * size)
-            wanted = size * factor if factor > SPARE and self.launcher.starts is None else size
+            wanted = size * factor if factor > _MARGIN and self.launcher.starts is None else size
         return outcome
 
     def _whole(self, guide: Guide, size: int) -> tuple[Outcome, Any]:
@@ -311,10 +325,19 @@ class Effort:
             return Outcome(total, None, None, "exact tables"), ~(abs(scale) < np.inf)
         stride = candidates.whole_filter(diagnose(self.launcher.problem, guide)).stride
         brief = self._guided_cost * size < budgets.TRIFLE * self.goal.share
-        passes = self.launcher.whole(guide, size, stride, brief)
+        if self._is_standard_enough(guide, size):
+            passes, size = self.launcher.standard(guide), STANDARD_PARTICLES
+        else:
+            passes = self.launcher.whole(guide, size, stride, brief)
         method = f"{self.launcher.count} guided filters of {size} particles"
         found = Outcome(pooling.total(passes, size, scale), None, passes.end, method)
         return found, passes.fault.status.any()
+
+    def _is_standard_enough(self, guide: Guide, size: int) -> bool:
+        """Whether the search's own filters serve: only a total is wanted, and they are brief."""
+        is_total = not (self.goal.kept or self.goal.particles or guide.switches)
+        is_brief = self._guided_cost * STANDARD_PARTICLES < budgets.BRIEF / 4 * self.goal.share
+        return is_total and is_brief and size <= STANDARD_PARTICLES
 
     @functools.cached_property
     def _guided_cost(self) -> float:
@@ -337,7 +360,11 @@ class Effort:
                 best = found
             if self._roughness(found[0]).max() < _SOUND:
                 break
-            size, lag = (size, min(GROWTH * lag, steps)) if lag < steps else (GROWTH * size, lag)
+            size, lag = (
+                (size, min(_WINDOW_GROWTH * lag, steps))
+                if lag < steps
+                else (_WINDOW_GROWTH * size, lag)
+            )
         return best
 
     def _window(self, guide: Guide, size: int, lag: int) -> tuple[Pass, str]:
@@ -373,12 +400,9 @@ def _repeats(bootstrap: _Bootstrap) -> np.ndarray:
     inverse_ess = bootstrap.passes.inverse_ess.mean(0)
     excess = np.maximum(inverse_ess / (_HARD * inverse_ess.mean()), 1)
     # Effort pays best in proportion to the root, but a collapse understates what a row needs.
-    extra = (
-        bootstrap.repeats * np.where(inverse_ess > 1 / collapse.COLLAPSED, excess, np.sqrt(excess))
-        - 1
-    )
-    # In all, the moves grow by no more than a size may.
-    return 1 + np.floor(extra * min(1, (GROWTH - 1) * len(extra) / max(extra.sum(), 1)))
+    is_collapsed = inverse_ess > _COLLAPSED
+    extra = bootstrap.repeats * np.where(is_collapsed, excess, np.sqrt(excess)) - 1
+    return 1 + np.floor(extra * min(1, (_MOST_REPEATS - 1) * len(extra) / max(extra.sum(), 1)))
 
 
 def _outdoes(bootstrap: Total, guided: Total) -> bool:

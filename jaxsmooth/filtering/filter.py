@@ -13,11 +13,11 @@ from jaxsmooth.calls import faults
 from jaxsmooth.calls.continuation import bind_like
 from jaxsmooth.calls.preparation import Call, examine
 from jaxsmooth.data import precision
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.filtering import effort, later_rows, pooling
 from jaxsmooth.filtering.effort import Effort, Goal, Outcome
-from jaxsmooth.filtering.filtered import Filtered, Memory, Origin
-from jaxsmooth.filtering.pooling import ByRow, Law, Total
+from jaxsmooth.filtering.filtered import Filtered, Memory
+from jaxsmooth.filtering.pooling import ByRow, RowSummary, Total
 from jaxsmooth.filtering.series import (
     LOST,
     REMEDY,
@@ -30,11 +30,8 @@ from jaxsmooth.filtering.series import (
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model import reporting, shapes
-from jaxsmooth.model.bind import bind_target
-from jaxsmooth.model.continuous import clock_of
 from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.model.model import Model
-from jaxsmooth.model.per_series import marked
 from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.model.status import Caveat, Fault, Status
 from jaxsmooth.results import places
@@ -45,10 +42,9 @@ from jaxsmooth.smc.rows import END_STATES, Weighted
 from jaxsmooth.toolbox import arguments, budgets, limits, staging, streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
-from jaxsmooth.toolbox.tolerances import ALIKE
+from jaxsmooth.toolbox.tolerances import FEW_RUNS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing import fingerprint
 from jaxsmooth.tracing.costs import filter_cost
 from jaxsmooth.tuning import collapse
 from jaxsmooth.tuning.candidates import power_below
@@ -58,8 +54,10 @@ from jaxsmooth.tuning.plan import Request
 # For each filter and row: the states that are kept, as far as there is room, and the observations
 # that are drawn, as far as that is brief.
 _KEPT, _PREDICTIONS = (4, 256), (128, 1024)
-# One step of a filter holds about so many arrays of its particles.
+# One step of a filter holds about this many arrays of its particles.
 _COPIES_OF_A_PARTICLE = 16
+# Stored particles are stale once a new row is this many times rougher than the first run's worst.
+_STALE = 2
 
 
 class _Series(NamedTuple):
@@ -89,6 +87,7 @@ def filter(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     resume: Filtered | None = None,
     num_particles: int | None = None,
     **options: Any,
@@ -105,7 +104,7 @@ def filter(
         model: a `js.Model`. Predictions and residuals need its `sample_observation`.
         params: any pytree, or a `js.Fit`.
         ys: the observations, or a `js.panel`.
-        inputs: as in `js.smooth`, and so are `times`, `at` and `start_time`.
+        inputs: as in `js.smooth`, and so are `times`, `at`, `start_time` and `freq`.
         resume: an earlier result, of the same model and parameters. `ys` and `inputs` then hold
             only the new rows. The result covers the old ones too, which are filtered again only
             if the earlier particles cannot follow the new rows. Under `jit` that is a caveat.
@@ -128,9 +127,10 @@ def filter(
     )
     if not isinstance(resume, Filtered | None):
         raise TypeError(f"resume must be a result of js.filter, not a {type(resume).__name__}.")
-    timing = Timing(times, at, start_time)
-    if resume is not None and clock_of(model):
-        timing = later_rows.from_last_time(timing, resume)
+    timing = Timing(times, at, start_time, freq)
+    if resume is not None:
+        resume = later_rows.up_to_the_data(resume, model, ys)
+        timing = later_rows.timing_after(timing, resume, ys)
     target, labels = bind_like(resume, model, params, ys, inputs, timing)
     if resume is None:
         return _judged(*_run(key, target, labels, parsed, size, None), labels, parsed)
@@ -142,8 +142,8 @@ def filter(
     later = dataclasses.replace(target, model=target.model._replace(observes_initial=False))
     new, found = _run(streams.branch(root, 0), later, labels, parsed, size, resume)
     roughness = new.memory.origin.roughness
-    # Stored particles are stale once new rows are plainly rougher than the first run's worst.
-    is_stale = (roughness > effort.WORST_ROW) & (roughness > ALIKE * resume.memory.origin.roughness)
+    is_rougher = roughness > _STALE * resume.memory.origin.roughness
+    is_stale = is_rougher & (roughness > effort.WORST_ROW)
     memory = later_rows.joined_memory(resume.memory, new.memory, resume.labels, labels)
     if trees.is_traced(is_stale) or not is_stale:
         errors = new.log_likelihood_stderr**2 + resume.log_likelihood_stderr**2
@@ -155,8 +155,7 @@ def filter(
         )
         return _judged(both, found, labels, parsed)
     parsed.reporter.say("The earlier particles cannot follow the new rows. Filtering them all.")
-    params = marked(target.params, target.parameters.row_labels)
-    target = bind_target(model, params, later_rows.all_rows(memory, whole))
+    target = later_rows.on_all_rows(target, memory, whole)
     parsed = dataclasses.replace(parsed, guide=None)
     return _judged(*_run(streams.branch(root, 1), target, whole, parsed, size, None), whole, parsed)
 
@@ -170,6 +169,7 @@ def _run(
     resume: Filtered | None,
 ) -> tuple[Filtered, _Series]:
     """The filters of each series, on the target's own rows."""
+    target = _up_to_last_row(target, labels)
     goal, count = _goal(target, options.num_replicates, resume)
     _check_fits(target, goal._replace(particles=size), count, options)
     options = dataclasses.replace(options, keep_estimates=False)
@@ -181,6 +181,12 @@ def _run(
     stream = labels.num_steps + (resume.labels.num_steps if resume else 0)
     call = dataclasses.replace(call.announced(), bound=call.bound.on_stream(stream))
     goal, ends = goal._replace(particles=size), resume and resume.memory.ends
+    starts = ends and trees.row(ends.states, (slice(None),) * len(target.series_shape) + (0, 0))
+    findings = itertools.chain(
+        faults.of_steps(target, starts), faults.of_model(call, pimh(size or PILOT_PARTICLES))
+    )
+    if not call.facts.traced:
+        faults.refuse(findings)
 
     def summed_up(outcome: Outcome, problem: Problem, index: Any, length: Any) -> Any:
         ties = _ties(streams.branch(call.bound.key, streams.Purpose.PREDICTION), index, problem)
@@ -203,16 +209,10 @@ def _run(
         found = jax.tree.map(lambda *x: np.stack(x), *each) if labels.series else each[0]
         method = max(outcomes, key=lambda outcome: outcome.total.stderr).method
 
-    longest = int(labels.moves.argmax())
-    identity = jax.tree.leaves(target.parameters.reals()), call.facts.signature, longest
-    origin = Origin(
-        *identity, target.num_steps, found.roughness.max(), fingerprint.of_model(target.model)
-    )
+    origin = later_rows.origin_of(target, labels, call.facts.signature, found.roughness.max())
     memory = Memory(found.rows, *later_rows.stored(target.steps), found.ends, origin)
     result = Filtered.of(*summed(found.total)[:2], str(method), labels, memory)  # type: ignore[call-arg]
-    findings = itertools.chain(
-        faults.of_model(call, pimh(size or PILOT_PARTICLES)), _of_rounding(found, call)
-    )
+    findings = itertools.chain(findings, _of_rounding(found, call))
     status: Any = 0
     if call.facts.traced:
         status = target.first_fault(found.fault).status
@@ -221,6 +221,14 @@ def _run(
         faults.refuse(findings)
     caveats = Caveat.FELL_BACK.where(found.fell_back.any())
     return dataclasses.replace(result, status=status, caveats=caveats), found
+
+
+def _up_to_last_row(target: Conditional, labels: Labels) -> Conditional:
+    """Without the steps on which the shorter series of a panel would run on beyond all rows."""
+    if (last := int(labels.moves.max())) == target.num_steps:
+        return target
+    steps, shown = trees.row(target.steps, (slice(None), slice(last))), target.shown.clip(max=last)
+    return dataclasses.replace(target, steps=steps, shown=shown)
 
 
 def _of_rounding(found: _Series, call: Call) -> Iterator[faults.Finding]:
@@ -242,7 +250,9 @@ def _check_fits(target: Conditional, goal: Goal, count: int, options: Options) -
 def _judged(result: Filtered, found: _Series, new: Labels, options: Options) -> Filtered:
     """With the status and the caveats of the new rows, and NaN where nothing is known."""
     rough, noise = _are_unknown(found.roughness, found.unreached), summed(found.total).stderr
-    caveats = Caveat.COLLAPSE.where(rough.any()) | Caveat.NOISY_LIKELIHOOD.where(is_noisy(noise))
+    caveats = Caveat.COLLAPSE.where(rough.any()) | Caveat.NOISY_LIKELIHOOD.where(
+        is_noisy(noise, new.lengths.size)
+    )
     status, labels = result.status, result.labels
     status = status + (status == 0) * found.is_lost.any() * np.int32(Status.COLLAPSE)
     caveats = caveats | result.caveats | Caveat.of_status(status)
@@ -265,9 +275,11 @@ def _judged(result: Filtered, found: _Series, new: Labels, options: Options) -> 
 
 
 def _goal(target: Conditional, count: int | None, resume: Filtered | None) -> tuple[Goal, int]:
-    """And the number of filters. A resumed run keeps the shapes of the first."""
+    """The goal of each series, and the number of filters. A resumed run keeps the first's."""
     series, given = target.one_series(), count
-    count = arguments.count("num_replicates", count or effort.filter_count(series), 2)
+    # Each filter keeps thousands of states to go on from, so very many series get fewer.
+    usual = FEW_RUNS if target.is_large_panel else effort.filter_count(series)
+    count = arguments.count("num_replicates", count or usual, 2)
     rows = count * target.num_series * target.num_steps
     each = trees.num_bytes((series.state_shape(), trees.row(series.steps.y, 0)))
     # They are held twice while the filters are joined.
@@ -300,17 +312,12 @@ def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties
     if problem.is_continuous:  # Whole numbers cannot mark the steps between their times.
         ys = jax.tree.map(lambda y: xp.where(trees.align(observed, y), y, np.float32("nan")), ys)
     rows = pooling.by_row(passes, outcome.total, goal.predictions, ys, ties)
-    states = trees.row(
-        trees.row(rows.states.draws, length), (slice(None), np.arange(END_STATES) % goal.kept)
-    )
-    own = Weighted(states, xp.full_like(ends.weights, 1 / END_STATES))
-    ends = staging.select(
-        length < problem.num_steps, own.unboosted() if ends.boosted else own, ends
-    )
+    own = later_rows.ends_from(trees.row(rows.states.draws, length), ends)
+    ends = staging.select(length < problem.num_steps, own, ends)
     roughness, unreached = pooling.roughness(passes), pooling.unreached(passes)
     rows = _blanked(rows, _are_unknown(roughness, unreached))
-    if problem.is_continuous:
-        shown = reporting.places(problem.steps)
+    if problem.shown is not None:
+        shown = trees.on_host(problem.shown)
         rows = ByRow(reporting.taken(rows.states, shown), *reporting.taken(rows[1:], shown[1:] - 1))
     fell_back, is_lost = (
         xp.asarray(outcome.fell_back),
@@ -332,8 +339,8 @@ def _blanked(rows: ByRow, unknown: Any) -> ByRow:
     def blank(tree: Tree, mask: Any = unknown) -> Tree:
         return jax.tree.map(lambda x: xp.where(trees.align(mask, x), np.nan, x), tree)
 
-    def of_law(law: Law, mask: Any) -> Law:
-        return Law(blank(law.mean, mask), blank(law.stderr, mask), law.draws)
+    def of_law(law: RowSummary, mask: Any) -> RowSummary:
+        return RowSummary(blank(law.mean, mask), blank(law.stderr, mask), law.draws)
 
     return ByRow(
         of_law(rows.states, xp.pad(unknown, (1, 0))),
@@ -362,5 +369,5 @@ def _report(found: _Series, rough: Any, stderr: float, labels: Labels, options: 
             f"The effective sample size is under 2 at {where}, so the results of those rows are "
             f"NaN. The total log-likelihood holds. {REMEDY}"
         )
-    if noise := noise_of_total(stderr):
+    if noise := noise_of_total(stderr, labels.lengths.size):
         warn(f"{noise} {REMEDY}")

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from scipy import stats
 
-from jaxsmooth.filtering.pooling import ByRow, Law
+from jaxsmooth.filtering.pooling import ByRow, RowSummary
 from jaxsmooth.model import failures
 from jaxsmooth.model.parameters import HoldsNoParams
 from jaxsmooth.model.status import Caveat, Status
-from jaxsmooth.results import files, places, signed_paths, summaries
+from jaxsmooth.results import batches, files, places, signed_paths, summaries
 from jaxsmooth.results.labels import Labels, frame, summary_columns
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.smc.rows import Boosted, Weighted
@@ -60,7 +60,7 @@ class Filtered(HoldsNoParams):
     """Each row given the rows up to it. It is a pytree.
 
     Every `stderr` is a Monte Carlo standard error. A panel's arrays have a leading series axis, on
-    which shorter series end in NaN.
+    which shorter series end in NaN. On a batch from `jax.vmap`, `run[3]` is that of one series.
 
     Attributes:
         log_likelihood: `log p(ys)`, of all series.
@@ -95,6 +95,11 @@ class Filtered(HoldsNoParams):
     ) -> "Filtered":
         (mean, errors, _), logs, log_errors, *_ = memory.rows
         return cls(value, stderr, logs, log_errors, mean, errors, method, labels, memory)
+
+    def __getitem__(self, index: Any) -> "Filtered":
+        if self.labels.series and not batches.is_batch(self):
+            raise TypeError("This is the filter of a panel. Use its arrays, or to_frame().loc.")
+        return batches.member(self, index)
 
     @property
     def predicted(self) -> Tree:
@@ -157,6 +162,8 @@ class Filtered(HoldsNoParams):
         `"log_likelihoods"`; or `"residuals"`.
         """
         arguments.one_of("part", part, ("states", "predicted", "log_likelihoods", "residuals"))
+        if batches.is_batch(self):
+            return batches.frame(self, lambda own: own.to_frame(level, names=names, part=part))
         if part != "states":
             own, errors = getattr(self, part), getattr(self, f"{part}_stderr")
             columns = {part.removesuffix("s"): own, "stderr": errors}
@@ -209,7 +216,7 @@ class Filtered(HoldsNoParams):
             )
         return self.memory.rows
 
-    def _draws(self, law: Law) -> SignedPaths:
+    def _draws(self, law: RowSummary) -> SignedPaths:
         """A batch of results, a panel's series and time all go after the filters and draws."""
         draws, axis = trees.on_host(law.draws), self.log_likelihoods.ndim
         xp = staging.namespace(draws)
@@ -217,7 +224,7 @@ class Filtered(HoldsNoParams):
         shape = jax.tree.leaves(paths)[0].shape[:2]
         return SignedPaths(paths, xp.full(shape, 1 / shape[1], trees.real_dtype()))
 
-    def _at_tails(self, function: Any, law: Law, level: float) -> tuple[Tree, Tree]:
+    def _at_tails(self, function: Any, law: RowSummary, level: float) -> tuple[Tree, Tree]:
         tail = arguments.tail(level)
         found = function(self._draws(law), (tail, 1 - tail))
 
@@ -232,7 +239,7 @@ class Filtered(HoldsNoParams):
 def filtered_from(content: dict[str, Any]) -> Filtered:
     """Undo `save`."""
     rows, ys, inputs, ends, origin = content["memory"].values()
-    laws = {name: rows[name] and Law(**rows[name]) for name in ("states", "predicted")}
+    laws = {name: rows[name] and RowSummary(**rows[name]) for name in ("states", "predicted")}
     ends = Weighted(**ends | {"boosted": ends["boosted"] and Boosted(**ends["boosted"])})
     origin |= {"fingerprint": origin.get("fingerprint") and Fingerprint(**origin["fingerprint"])}
     memory = Memory(ByRow(**rows | laws), ys, inputs, ends, Origin(**origin))
@@ -248,8 +255,8 @@ def restructured(result: Filtered, state: Tree, y: Tree = None, inputs: Tree = N
         return tree if like is None or tree is None else trees.like(like, jax.tree.leaves(tree))
 
     rows, ys, before, ends, origin = result.memory
-    states = Law(*(rebuilt(part, state) for part in rows.states))
-    predicted = rows.predicted and Law(*(rebuilt(part, y) for part in rows.predicted))
+    states = RowSummary(*(rebuilt(part, state) for part in rows.states))
+    predicted = rows.predicted and RowSummary(*(rebuilt(part, y) for part in rows.predicted))
     rows = ByRow(states, *rows[1:3], predicted, *(rebuilt(part, y) for part in rows[4:]))
     ends = ends._replace(states=rebuilt(ends.states, state))
     memory = Memory(rows, rebuilt(ys, y), rebuilt(before, inputs), ends, origin)

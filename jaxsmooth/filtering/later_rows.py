@@ -1,31 +1,36 @@
 """Adding rows to an earlier result of `filter`."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsmooth.data import timeline, times
-from jaxsmooth.data.panels import Panel
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data import times
+from jaxsmooth.data.layout import Earlier, Layout, Timing
+from jaxsmooth.data.panels import Panel, plain_label
 from jaxsmooth.data.series import observed_rows
-from jaxsmooth.data.ticks import Tick, rows_reached
-from jaxsmooth.filtering.filtered import Filtered, Memory, restructured
+from jaxsmooth.data.ticks import Tick
+from jaxsmooth.filtering.filtered import Filtered, Memory, Origin, restructured
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.model import failures
+from jaxsmooth.model.bind import target_of
+from jaxsmooth.model.continuous import clock_of
+from jaxsmooth.model.model import Model
 from jaxsmooth.model.problem import Conditional, Step
 from jaxsmooth.model.shapes import describe
 from jaxsmooth.results.labels import Labels, labels_from, panel_labels
+from jaxsmooth.smc.rows import END_STATES, Weighted
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import TELLING_ROWS
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.toolbox.warn import warn
 from jaxsmooth.tracing import fingerprint, probe
 
 _KEPT_OF_TICKS = "before", "after", "length", "moves", "empties", "reported"
 _OTHER_MODEL = "Cannot resume with another model. Filter all the rows again."
 _ONLY_NEW = "With resume=, give only the new rows of ys and inputs."
+# New rows that begin with this many of the old ones are no coincidence.
+_FEWEST_REPEATED = 8
 
 
 def stored(steps: Step) -> tuple[Tree, Tree]:
@@ -36,26 +41,116 @@ def stored(steps: Step) -> tuple[Tree, Tree]:
     return ys, {name: getattr(u, name) for name in _KEPT_OF_TICKS} | {"observed": observed}
 
 
-def from_last_time(timing: Timing, earlier: Filtered) -> Timing:
-    """For new rows in continuous time, which start where the earlier ones ended."""
-    labels = earlier.labels
-    if not labels.grid:
+def origin_of(target: Conditional, labels: Labels, signature: Any, roughness: Any) -> Origin:
+    """What a later call needs to know the model. `signature` is that of the longest series."""
+    longest, steps = int(labels.moves.argmax()), target.num_steps
+    own = labels.of_series(longest)
+    if any(own.trailing):  # Those rows will be dropped, so the model must be known without them.
+        steps, series = _without_trailing(own).grid[0][-1], target.series(longest)
+        series = series.with_steps(trees.row(trees.on_host(series.steps), slice(steps)))
+        signature = probe.probe(series, nothing)[1]
+    parameters = jax.tree.leaves(target.parameters.reals())
+    return Origin(
+        parameters, signature, longest, steps, roughness, fingerprint.of_model(target.model)
+    )
+
+
+def up_to_the_data(earlier: Filtered, model: Model, ys: Tree) -> Filtered:
+    """Without any last rows that came from `at`, so that those change nothing that follows."""
+    labels, memory = earlier.labels, earlier.memory
+    if labels.is_continuous != bool(clock_of(model)):
         raise ValueError(_OTHER_MODEL)
-    each = [labels.of_series(index) for index in range(len(labels.series))] or [labels]
-    ends = [
-        trees.row(earlier.memory.inputs, (index,) * bool(labels.series) + (int(own.moves) - 1,))
-        for index, own in enumerate(each)
-    ]
-    columns = tuple(own.last() for own in each), tuple(ends)
-    start, last = (Panel(own, labels.names) if labels.series else own[0] for own in columns)
-    return timing._replace(start_time=start, earlier=last)
+    if memory.rows.log_likelihoods.ndim > labels.lengths.ndim + 1:
+        raise ValueError("Cannot resume a batch of results at once. Map over it with jax.vmap.")
+    names = tuple(map(plain_label, ys.labels)) if isinstance(ys, Panel) else ()
+    if set(names) != set(labels.names):
+        found, wanted = (list(own) or "one series" for own in (names, labels.names))
+        raise ValueError(
+            f"Cannot resume: ys has {found}, but the earlier result has {wanted}. Give a row of "
+            "NaN for a series with no news."
+        )
+    if labels.is_continuous and not labels.trailing:
+        labels = labels._replace(trailing=_trailing_of_old_file(earlier, model))
+        earlier = dataclasses.replace(earlier, labels=labels)
+    if not any(labels.trailing):
+        return earlier
+    each = [_without_trailing(labels.of_series(index)) for index in range(labels.moves.size)]
+    kept = panel_labels(labels.names, each)._replace(columns=labels.columns) if names else each[0]
+    series = (slice(None),) * bool(names)
+    rows = jax.tree.map(
+        lambda x: x[(*series, slice(x.shape[len(series)] - labels.num_steps + kept.num_steps))],
+        trees.on_host(memory.rows),
+    )
+    data = trees.row(trees.on_host(memory[1:3]), (*series, slice(kept.moves.max())))
+    last = (np.arange(len(each)),) * bool(names) + (kept.lengths,)
+    own = ends_from(trees.row(rows.states.draws, last), memory.ends)
+    is_cut, xp = kept.lengths < labels.lengths, staging.namespace(own, memory.ends)
+    ends = jax.tree.map(lambda *x: xp.where(trees.align(is_cut, x[0]), *x), own, memory.ends)
+    memory = Memory(rows, data[0], data[1], ends, memory.origin)
+    return dataclasses.replace(earlier, mean=rows.states.mean, labels=kept, memory=memory)
+
+
+def _trailing_of_old_file(earlier: Filtered, model: Model) -> tuple[int, ...]:
+    """A file of version 1 does not list its rows from `at`, but a count starts again at each.
+
+    A count that goes by a column does so at no other row without data.
+    """
+    clock, labels, found = clock_of(model), earlier.labels, []
+    assert clock is not None
+    by_column = [place for place, (_, column) in enumerate(clock.accumulates) if column is not None]
+    for index in range(labels.moves.size):
+        ticks = trees.row(
+            _data_of(earlier.memory, labels, index)[1], labels.of_series(index).ends - 1
+        )
+        if ticks["reported"] is not None and not by_column and not ticks["observed"][-1]:
+            raise ValueError(
+                "This file ends in a row with no data, at which its counts began again. If that "
+                "was a time of at, the next report would lose its start. Filter all the rows again."
+            )
+        if by_column and ticks["reported"] is not None:
+            is_asked = ticks["reported"][:, by_column[0]] & ~ticks["observed"]
+            found.append(int(np.argmin(is_asked[::-1])))
+    return tuple(found) or (0,) * labels.moves.size
+
+
+def _without_trailing(labels: Labels) -> Labels:
+    count = labels.num_steps - labels.trailing[0]
+    levels = tuple((name, dtype, values[:count]) for name, dtype, values in labels.levels)
+    return labels._replace(
+        num_steps=count, levels=levels, grid=(labels.grid[0][:count],), trailing=(0,)
+    )
+
+
+def ends_from(draws: Tree, like: Weighted) -> Weighted:
+    """Last states for each filter, from the draws that it kept at a row."""
+    axis, xp = like.weights.ndim - 1, staging.namespace(draws, like)
+    picks = np.arange(END_STATES) % jax.tree.leaves(draws)[0].shape[axis]
+    states = trees.row(draws, (slice(None),) * axis + (picks,))
+    ends = Weighted(states, xp.full_like(like.weights, 1 / END_STATES))
+    return ends.unboosted() if like.boosted else ends
+
+
+def timing_after(timing: Timing, earlier: Filtered, ys: Tree) -> Timing:
+    """For new rows, which go on from the earlier ones by the same clock."""
+    labels = earlier.labels
+
+    def of_series(index: int) -> Earlier:
+        own = labels.of_series(index)
+        return Earlier(own.given(), own.ends, *_data_of(earlier.memory, labels, index))
+
+    freq = timing.freq
+    if isinstance(ys, Panel):
+        places = {name: index for index, name in enumerate(labels.names)}
+        before: Any = Panel(tuple(of_series(places[plain_label(x)]) for x in ys.labels), None)
+        freq = ys.freq if freq is None else freq
+    else:
+        before = of_series(0)
+    return timing._replace(earlier=before, freq=labels.freq if freq is None else freq)
 
 
 def going_on(target: Conditional, earlier: Filtered) -> Filtered:
     """The earlier result, in the target's containers. Traced values cannot be checked."""
     memory, series, axis = earlier.memory, target.one_series(), len(target.series_shape)
-    if memory.rows.log_likelihoods.ndim > axis + 1:
-        raise ValueError("Cannot resume a batch of results at once. Map over it with jax.vmap.")
     old, new = (_first_row(ys, axis) for ys in (memory.ys, target.steps.y))
     if _layout(old) != _layout(new):
         raise ValueError(
@@ -83,10 +178,13 @@ def _check_values(target: Conditional, earlier: Filtered) -> None:
     if len(origin.parameters) != len(now) or not all(map(np.array_equal, origin.parameters, now)):
         raise ValueError("Cannot resume with other parameters. Filter all the rows again.")
     index = int(origin.series)
-    steps = _steps_of(earlier.memory, earlier.labels, index)
+    layout = _layout_of(earlier.memory, earlier.labels, index)
+    steps = Step(np.arange(1, len(layout.observed) + 1, dtype=np.int32), *layout[:3])
     old, new = (trees.ravel_rows(rows, 1) for rows in (steps.y, target.series(index).steps.y))
     telling = (
-        not earlier.labels.grid and len(old) >= TELLING_ROWS and len(np.unique(old, axis=0)) > 2
+        not earlier.labels.is_continuous
+        and len(old) >= _FEWEST_REPEATED
+        and len(np.unique(old, axis=0)) > 2
     )
     if telling and np.array_equal(old, new[: len(old)], equal_nan=True):
         raise ValueError(f"ys begins with the rows that were filtered already. {_ONLY_NEW}")
@@ -110,43 +208,24 @@ def _layout(tree: Tree) -> list[Any]:
 
 def joined_labels(earlier: Filtered, new: Labels) -> Labels:
     old = earlier.labels
-    names = [list(labels.names) for labels in (old, new)]
-    if names[0] != names[1]:
-        found, wanted = (own or "one series" for own in names[::-1])
-        raise ValueError(
-            f"Cannot resume: ys has {found}, but the earlier result has {wanted}. Give a row of "
-            "NaN for a series with no news."
-        )
     if not old.series:
         return _joined(old, new)
     each = [_joined(old.of_series(i), new.of_series(i)) for i in range(len(old.series))]
-    return panel_labels(names[0], each)
+    return panel_labels(old.names, each)
 
 
 def _joined(old: Labels, new: Labels) -> Labels:
-    count = old.num_steps + new.num_steps
-    if old.grid:
-        grid = (old.grid[0] + tuple(int(old.moves) + end for end in new.grid[0]),)
-        ((name, dtype, values),) = old.levels
-        if not dtype:
-            return Labels(count, ((name, dtype, values + new.levels[0][2]),), grid=grid)
-        first, later = old.to_index(), new.to_index()
-        index = first.append(later.tz_convert(first.tz) if first.tz else later)
-        return labels_from(index.rename(name))._replace(grid=grid)
-    if not old.levels or len(old.levels) != len(new.levels):
-        return Labels(count)
-    index = old.to_index().append(new.to_index())
-    if (moments := times.as_numbers(index)) is not None:
-        if moments[old.num_steps] <= moments[old.num_steps - 1]:
-            raise ValueError(
-                f"ys begins at {index[old.num_steps]}, but the rows up to "
-                f"{index[old.num_steps - 1]} were filtered already. {_ONLY_NEW}"
-            )
-        if timeline.unevenness(index[: old.num_steps], None) is None and (
-            doubt := timeline.unevenness(index[: old.num_steps + 1], None)
-        ):
-            warn(f"The index of ys {doubt}")
-    return labels_from(index)
+    first, later, index = old.given(), new.given(), None
+    if isinstance(first, np.ndarray):
+        index = np.append(first, later)
+    elif first is not None and later is not None and first.nlevels == later.nlevels:
+        index = times.joined(first, later)
+    name = old.levels[0][0] if old.is_continuous else None
+    labels = labels_from(index, old.num_steps + new.num_steps, name)
+    if old.grid or new.grid:
+        ends = np.append(old.ends, old.ends[-1] + new.ends)
+        labels = labels._replace(grid=(tuple(ends.tolist()),), has_absent=not old.is_continuous)
+    return labels._replace(trailing=new.trailing, freq=new.freq)
 
 
 def joined_memory(old: Memory, new: Memory, before: Labels, added: Labels) -> Memory:
@@ -174,17 +253,19 @@ def joined_memory(old: Memory, new: Memory, before: Labels, added: Labels) -> Me
     return Memory(rows, ys, inputs, new.ends, old.origin)
 
 
-def all_rows(memory: Memory, labels: Labels) -> Tree:
-    """The steps of all the calls so far, or a panel of them."""
-    each = tuple(_steps_of(memory, labels, index) for index in range(labels.moves.size))
-    return Panel(each, labels.names) if labels.series else each[0]
+def on_all_rows(target: Conditional, memory: Memory, labels: Labels) -> Conditional:
+    """The target with the rows of all the calls so far."""
+    layouts = [_layout_of(memory, labels, index) for index in range(labels.moves.size)]
+    return target_of(target.model, target.parameters, layouts, tuple(map(repr, labels.names)))
 
 
-def _steps_of(memory: Memory, labels: Labels, index: int) -> Step:
+def _data_of(memory: Memory, labels: Labels, index: int) -> tuple[Tree, Tree]:
     own = (index, slice(labels.moves[index])) if labels.series else ()
-    ys, u = trees.row(trees.on_host((memory.ys, memory.inputs)), own)
-    time = np.arange(1, labels.moves.flat[index] + 1, dtype=np.int32)
-    if not labels.grid:
-        return Step(time, ys, u, observed_rows(ys))
-    ends, kept = labels.grid[index], {name: u[name] for name in _KEPT_OF_TICKS}
-    return Step(time, ys, Tick(**kept, row=rows_reached(ends), num_rows=len(ends)), u["observed"])
+    return trees.row(trees.on_host((memory.ys, memory.inputs)), own)
+
+
+def _layout_of(memory: Memory, labels: Labels, index: int) -> Layout:
+    (ys, u), ends = _data_of(memory, labels, index), labels.of_series(index).ends
+    if not labels.is_continuous:
+        return Layout(ys, u, observed_rows(ys), ends)
+    return Layout(ys, Tick(**{name: u[name] for name in _KEPT_OF_TICKS}), u["observed"], ends)

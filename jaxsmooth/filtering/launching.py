@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.filtering import pooling, windows
+from jaxsmooth.guides import weighted_paths
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.model import failures
 from jaxsmooth.model.problem import Problem
@@ -22,6 +23,7 @@ from jaxsmooth.smc.rows import Detail, Pass
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import of_small_arrays, run_once
+from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.trees import Tree
@@ -43,7 +45,7 @@ class Launcher:
     launches: list[int] = dataclasses.field(default_factory=lambda: [0, 0, 0])
 
     def bootstrap(self, detail: Detail, repeats: np.ndarray, spare: int, brief: bool) -> Pass:
-        """Any fault but a filter's death is raised. So many `spare` workers are left idle."""
+        """Any fault but a filter's death is raised. `spare` workers are left idle."""
         # A loop of moves saves a CPU another program later, but an accelerator waits at each.
         is_single = (repeats == 1).all() and (is_tracing() or not resources.is_cpu(self.resources))
         moves = None if is_single else repeats.astype(np.int32)
@@ -58,6 +60,16 @@ class Launcher:
             return (_whole if brief else _whole.optimised)(*given, size, stride)
 
         return self._launch(_WHOLE, program, self.problem.with_guide(guide), 1)
+
+    def standard(self, guide: Guide) -> Pass:
+        """Only the likelihoods, from the program of filters that the guide's search compiled."""
+        self.launches[_WHOLE] += 1
+        words = to_words(streams.branch(self.key, _WHOLE, self.launches[_WHOLE]))
+        problem = self.problem.with_guide(guide)
+        found = weighted_paths.standard_likelihoods(words, problem, self.count)
+        self.report(self.count)
+        inverse_ess = (1 + found.scaled_variance) / weighted_paths.STANDARD_PARTICLES
+        return Pass(found.log_weight[:, None], inverse_ess[:, None], None, None, None, found.fault)
 
     def windows(self, guide: Guide, detail: Detail, lag: int) -> Pass:
         program = functools.partial(_windows, detail=detail, lag=lag)

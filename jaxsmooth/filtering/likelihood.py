@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsmooth.calls import traced
+from jaxsmooth.calls import faults, traced
 from jaxsmooth.calls.preparation import Call, examine, prepare, refuse_derivatives
 from jaxsmooth.data import precision
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.guides import trials
 from jaxsmooth.mcmc import likelihood
@@ -34,7 +34,7 @@ from jaxsmooth.toolbox.backend.meshes import apart_from_meshes
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import FEW_RUNS, GROWTH
+from jaxsmooth.toolbox.tolerances import FEW_RUNS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import candidates, collapse
 from jaxsmooth.tuning.diagnosis import Diagnosis
@@ -43,7 +43,7 @@ from jaxsmooth.tuning.plan import Request
 
 _GRADIENT_REPLICATES = 8
 # The weights may understate a filter's variance, so unless they show less than this it is measured.
-_QUIET_VARIANCE = candidates.TOLERABLE_VARIANCE / GROWTH
+_QUIET_VARIANCE = 0.25
 # A traced call cannot size its filter. It gives NaN where the weights show a bias of over one.
 _LARGEST_VARIANCE = 2.0
 
@@ -68,6 +68,7 @@ def log_likelihood(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     pathwise: bool = False,
     **options: Any,
 ) -> Array:
@@ -94,7 +95,7 @@ def log_likelihood(
         ()
     """
     parsed = parse({"num_replicates": _GRADIENT_REPLICATES} | options, BASIC)
-    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time))
+    target = bind_target(model, params, ys, inputs, Timing(times, at, start_time, freq))
     target = dataclasses.replace(target, steps=refuse_derivatives(target.steps))
     frozen = target.at(jax.lax.stop_gradient(target.parameters.reals()))
     quiet = dataclasses.replace(parsed, progress=False)
@@ -108,12 +109,15 @@ def log_likelihood(
     target = target.with_guide(problem.guide or kernel.prepare(problem).guide)
     one_filter = _filter_like(kernel, call.plan.named, call.diagnosis)
     is_rounded = precision.of_moves(call.facts.moves.children).is_coarse.any()
+    if looks:
+        faults.refuse(faults.of_steps(call.target))
+    is_unstable = not looks and faults.status_of(faults.of_steps(call.target)) != 0
 
     @jax.custom_jvp
     def value(target: Conditional, root: Array, schedule: Any) -> Array:
-        estimate, fault, variance, collapsed = _by_any_filter(
-            call, root, refuse_derivatives(target)
-        )
+        target = refuse_derivatives(target)
+        target = target.with_guide(call.with_fallback(target.guide)[0])
+        estimate, fault, variance, collapsed = _filter(from_words(root), target, one_filter)
         failures.raise_if_known(fault, target)
         misses = _misses_rare_outcome(call, one_filter)
         if looks and (
@@ -150,21 +154,8 @@ def log_likelihood(
 
     value.defjvp(value_and_slope, symbolic_zeros=True)
     schedule = {name: getattr(parsed, name) for name in ("k", "m", "lag")}
-    return value(target, to_words(call.bound.key), schedule)
-
-
-def _by_any_filter(call: Call, root: Array, target: Conditional) -> _Value:
-    """That of the first of the call's choices that suits."""
-
-    def by(choice: Call) -> _Value:
-        kernel = _filter_like(choice.plan.kernels[0], choice.plan.named, choice.diagnosis)
-        return _filter(from_words(root), target, kernel)
-
-    choices = call.on(target).choices()
-    if len(choices) == 1:
-        return by(call)
-    first = jnp.stack([suits for _, suits in choices]).argmax()
-    return jax.lax.switch(first, [functools.partial(by, choice) for choice, _ in choices])
+    found = value(target, to_words(call.bound.key), schedule)
+    return found if is_unstable is False else found + jnp.where(is_unstable, jnp.nan, 0)
 
 
 def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Kernel:
@@ -176,7 +167,8 @@ def _filter_like(kernel: Kernel, named: bool, diagnosis: Diagnosis | None) -> Ke
         return guided(max(kernel.num_particles, least), stride=kernel.stride)
     if kernel.uses_guide:
         return guided(collapse.PARTICLES)
-    size = max(kernel.num_particles, 0 if named else collapse.PARTICLES)
+    is_sized = named and not kernel.offers.follows_gradients
+    size = max(kernel.num_particles, 0 if is_sized else collapse.PARTICLES)
     return pimh(size, rare_outcomes=follows_rare_outcomes(kernel))
 
 

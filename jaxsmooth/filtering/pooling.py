@@ -13,13 +13,14 @@ from jaxsmooth.results.summaries import summarise
 from jaxsmooth.smc.bootstrap_filter import REACHED, pooled_sizes
 from jaxsmooth.smc.rows import Pass, Ranks
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.tolerances import ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree, ravel_rows, widened
 from jaxsmooth.tuning import collapse
 from jaxsmooth.tuning.candidates import measured_variance
 
 # A log-likelihood is a difference of terms that may be this large, however small it is itself.
 _LARGEST_TERM = 128
+# Sums over particles and rows may be off by this many roundings.
+_ROUNDINGS = 16
 
 
 class Total(NamedTuple):
@@ -30,7 +31,7 @@ class Total(NamedTuple):
     variance: Any = 0.0
 
 
-class Law(NamedTuple):
+class RowSummary(NamedTuple):
     """At each row. After their axis of time, `draws` have `[filters, kept]`."""
 
     mean: Tree
@@ -41,10 +42,10 @@ class Law(NamedTuple):
 class ByRow(NamedTuple):
     """`states` has times `0..T`, and the others `1..T`. The last three are shaped like `ys`."""
 
-    states: Law
+    states: RowSummary
     log_likelihoods: Any
     log_likelihoods_stderr: Any
-    predicted: Law | None = None
+    predicted: RowSummary | None = None
     residuals: Tree = None
     residuals_stderr: Tree = None
 
@@ -99,7 +100,7 @@ def roughness(passes: Pass) -> Any:
     assert passes.states is not None
     means, within = (widened(ravel_rows(x, 2)[:, 1:]) for x in passes.states[:2])
     limits, between = np.finfo(trees.real_dtype()), trees.variance(means)
-    least = (ROUNDINGS * limits.eps * means.mean(0)) ** 2 + limits.tiny
+    least = (_ROUNDINGS * limits.eps * means.mean(0)) ** 2 + limits.tiny
     shares = between / (between + within.mean(0) + least)
     return xp.stack([found, shares.max(1), passes.log_likelihoods.var(0)]).max(0)
 
@@ -122,10 +123,10 @@ def by_row(passes: Pass, overall: Total, predictions: int, ys: Tree, ties: Any) 
     shares = variances / xp.where(seen.any(), variances.sum(), 1)
     adjusted = logs.mean(0) + shares * (overall.value - logs.mean(0).sum())
 
-    def law(every: Any, own: Any) -> Law:
+    def law(every: Any, own: Any) -> RowSummary:
         mean, stderr = summarise(own.mean)
         stderr = jax.tree.map(lambda error: (error * repeats**0.5).astype(error.dtype), stderr)
-        return Law(mean, stderr, trees.swap_leading(trees.row(every.draws, order)))
+        return RowSummary(mean, stderr, trees.swap_leading(trees.row(every.draws, order)))
 
     errors = xp.sqrt(variances + (shares * overall.stderr) ** 2)
     found = ByRow(law(passes.states, living.states), adjusted, errors)
@@ -138,7 +139,7 @@ def by_row(passes: Pass, overall: Total, predictions: int, ys: Tree, ties: Any) 
 
 def rounding(log_likelihood: Any) -> Any:
     return (
-        ROUNDINGS * float(np.finfo(trees.real_dtype()).eps) * (abs(log_likelihood) + _LARGEST_TERM)
+        _ROUNDINGS * float(np.finfo(trees.real_dtype()).eps) * (abs(log_likelihood) + _LARGEST_TERM)
     )
 
 

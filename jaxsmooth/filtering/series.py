@@ -13,24 +13,36 @@ from jaxsmooth.filtering.effort import Effort, Goal, Outcome
 from jaxsmooth.filtering.launching import Launcher
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides.guide import Guide
+from jaxsmooth.mcmc import likelihood
+from jaxsmooth.mcmc.kernels.guided import guided
 from jaxsmooth.model import failures
-from jaxsmooth.model.problem import Conditional, Problem
+from jaxsmooth.model.panel import PanelProblem
+from jaxsmooth.model.problem import MANY_SERIES, Conditional, Problem
 from jaxsmooth.model.status import Status
+from jaxsmooth.runtime import over_series
 from jaxsmooth.smc.rows import Weighted
 from jaxsmooth.toolbox import staging, streams, trees
-from jaxsmooth.toolbox.tolerances import ALIKE
 from jaxsmooth.toolbox.trees import Tree
+from jaxsmooth.tuning.candidates import USUAL_PARTICLES
 
 LOST = "The log-likelihood{} cannot be measured: a few lucky particles carry all of it."
 REMEDY = (
     "Look for an outlier, a shift or poor parameters, or give the model a proposal. If you gave "
     "num_particles, leave it out or raise it."
 )
+# An error is itself measured with error, so it is too large only beyond this factor.
+_ERROR_MARGIN = 1.5
+# A large panel's error may grow with the root of its size, as the sampling error of a difference
+# between two models does. Each series gets the error that it would have among this many.
+_SERIES_SHARING_ERROR = 16
 
 
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
     """Of the call's target. A guide that the call has found is used; any other is sought anew."""
     target = call.bound.problem.typical()
+    has_stages = call.plan.guided and not target.guide.switches
+    if isinstance(target, PanelProblem) and target.is_large_panel and has_stages:
+        return _of_large_panel(call, target, error)
     goal = Goal(1 / target.num_series, error=error)
     count = effort.filter_count(target.one_series())
     outcomes = outcomes_of(call, goal, count, None)
@@ -39,6 +51,24 @@ def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> To
             message = f"{LOST.format(target.where(index))} {REMEDY}"
             raise failures.SmoothingError(message, Status.COLLAPSE)
     return summed(Total(*np.transpose([outcome.total for outcome in outcomes])))
+
+
+def _of_large_panel(call: Call, panel: PanelProblem, error: float) -> Total:
+    """Each series is as precise as in a panel of a few, so the time is linear in their number."""
+    key = streams.branch(call.bound.key, streams.Purpose.LIKELIHOOD)
+    kernel, wanted = guided(USUAL_PARTICLES, stride=1), np.float32(error**2 / _SERIES_SHARING_ERROR)
+    with call.asked.reporter.counter("series", panel.num_series) as bar:
+        log_scales, means = over_series.in_parts(
+            call.asked.resources,
+            lambda part: likelihood.mean_of_filters(kernel, key, part, wanted),
+            panel,
+            report=bar.update,
+        )
+    failures.raise_if_known(panel.first_fault(means.fault), panel)
+    # Half the variance makes up for the bias of each log.
+    variance = means.variance.sum(dtype=np.float64)
+    value = (trees.widened(log_scales) + means.log_weight).sum() + variance / 2
+    return Total(float(value), float(np.hypot(np.sqrt(variance), pooling.rounding(value))))
 
 
 def outcomes_of(call: Call, goal: Goal, count: int, ends: Weighted | None) -> list[Outcome]:
@@ -86,7 +116,9 @@ def _continued(problem: Problem, ends: Tree) -> Continued:
     squares = (values - np.average(values, 0, weights)) ** 2
     distances = (squares / (np.average(squares, 0, weights) + 1e-300)).sum(1)
     centre = trees.row(states, distances.argmin())
-    return Continued(problem.model, problem.parameters, problem.steps, None, centre)
+    return Continued(
+        problem.model, problem.parameters, problem.steps, None, centre, shown=problem.shown
+    )
 
 
 def summed(each: Total) -> Total:
@@ -95,12 +127,13 @@ def summed(each: Total) -> Total:
     return Total(float(value), float(stderr)) if xp is np else Total(value, stderr)
 
 
-def noise_of_total(stderr: float) -> str | None:
+def noise_of_total(stderr: float, num_series: int = 1) -> str | None:
     """A warning, if this error is too large."""
     warning = f"The log-likelihood has an error of {stderr:.2g}, too large to compare close models."
-    return warning if is_noisy(stderr) else None
+    return warning if is_noisy(stderr, num_series) else None
 
 
-def is_noisy(stderr: Any) -> Any:
-    """The error is itself measured with error."""
-    return stderr > ALIKE * effort.LARGEST_ERROR
+def is_noisy(stderr: Any, num_series: int = 1) -> Any:
+    """Whether a log-likelihood with this standard error is too noisy to compare close models."""
+    growth = (num_series / _SERIES_SHARING_ERROR) ** 0.5 if num_series > MANY_SERIES else 1
+    return stderr > _ERROR_MARGIN * effort.LARGEST_ERROR * growth

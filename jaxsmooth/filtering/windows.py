@@ -98,7 +98,7 @@ def keys_of(key: Array, indices: Array) -> Array:
 
 def _through(
     key: Array, problem: Problem, start: Tree, size: int, stride: int
-) -> twisted_filter.Filtered:
+) -> twisted_filter.FilterRun:
     opening = None
     if start is not None:
         states = jax.vmap(form.as_vector)(rows.opening(key, problem, start, size).states)
@@ -109,7 +109,7 @@ def _through(
 
 
 def _window(problem: Problem, skipped: Array, time: Array, lag: int) -> tuple[Problem, Guide]:
-    """So many rows after those `skipped`, missing after `time`, and one backward pass on them."""
+    """The `lag` rows after those `skipped`, missing after `time`, and one backward pass on them."""
 
     def cut(tree: Tree, length: int = lag) -> Tree:
         return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, skipped, length), tree)
@@ -122,7 +122,7 @@ def _window(problem: Problem, skipped: Array, time: Array, lag: int) -> tuple[Pr
     return short, laplace.expand(short, guide, path, guide.rest.on_log_scale[0], None)[0]
 
 
-def _log_weights(found: twisted_filter.Filtered) -> Array:
+def _log_weights(found: twisted_filter.FilterRun) -> Array:
     """Normalised, at times `0..T` of a filter whose stride is 1."""
     first = found.first.log_weight - jnp.log(len(found.weights))
     return jnp.concatenate([first[None], found.log_weights[:, 0]]) - found.log_totals[:, None]

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxsmooth.guides import laplace, trials
 from jaxsmooth.guides.guide import Diagnostic
-from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, Trial
+from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, SearchFilter
 from jaxsmooth.toolbox import staging, trees
-from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, REMOTE
+from jaxsmooth.toolbox.tolerances import DISTINCT, REMOTE
 from jaxsmooth.tracing.costs import TILTING_COST
 
 # Two searches for one mode may end this squared distance apart at each step.
@@ -26,6 +26,11 @@ _WEIGHT_PRICE = 1.3
 # One log-likelihood, or a mean of them, is too high beyond its margin plus what chance gives.
 # The weights may understate a variance threefold.
 _RUN_MARGIN, _MEAN_MARGIN, _UNDERSTATED = 0.5, 0.1, 3.0
+# Where the weights may have a heavy tail, a larger defensive weight is worth this factor.
+_PRICE_FOR_TAILS = 4
+# Bootstrap filters cannot stand in for a guide if fewer particles than this count at some row, or
+# if their log-likelihoods have a larger variance than the second number.
+_FEWEST_AT_A_ROW, _NOISIEST_BOOTSTRAP = 3, 3.0
 
 
 class Outcome(NamedTuple):
@@ -74,10 +79,11 @@ class Judgement(NamedTuple):
     scaled_variance: Any
     resamplings: Any
     diagnostic: Any
+    bootstrap_variance: Any
 
 
 @np.errstate(invalid="ignore")
-def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> Judgement:
+def judged(evidence: Evidence, schedule: SearchFilter, num_steps: int, tilts: bool) -> Judgement:
     """On the host, this compiles nothing."""
     xp = staging.namespace(evidence)
     started, piloted = (np.flatnonzero(schedule.role == r) for r in (trials.START, trials.PILOT))
@@ -128,7 +134,24 @@ def judged(evidence: Evidence, schedule: Trial, num_steps: int, tilts: bool) -> 
         xp.where(seldom, each.scaled_variance.mean(), scaled_variance),
         resamplings,
         diagnostic,
+        xp.where(_bootstrap_serves(evidence, schedule), bootstrap.scaled_variance, xp.inf),
     )
+
+
+def _bootstrap_serves(evidence: Evidence, schedule: SearchFilter) -> Any:
+    """Whether the bootstrap filters among the starts agreed, and kept enough at each row."""
+    if evidence.by_row is None:
+        return False
+    xp = staging.namespace(evidence)
+    rows = np.flatnonzero((schedule.role == trials.START) & (schedule.temper == 1))
+    logs, ran = evidence.outcomes.log_weight[rows], evidence.outcomes.ran[rows] > 0
+    # The weights of one filter do not show a mode that it lost, but other filters do.
+    gaps = xp.where(ran, logs - logs[0], 0)
+    variance = ((gaps**2).sum() - gaps.sum() ** 2 / ran.sum()) / (ran.sum() - 1)
+    roughness = xp.where(ran[:, None], evidence.by_row.roughness[rows], 0).sum(0).max() / ran.sum()
+    is_even = (variance < _NOISIEST_BOOTSTRAP) & (roughness < PARTICLES / _FEWEST_AT_A_ROW)
+    serves = evidence.faithful & is_even
+    return serves if evidence.rare is None else serves & ~evidence.rare.needs_rare.any()
 
 
 def finds_less(pilots: Outcome, others: Outcome) -> Any:
@@ -148,7 +171,7 @@ def _best_weight(xp: Any, each: Outcome) -> Any:
     spreads = xp.where(xp.isfinite(each.log_weight), each.scaled_variance, xp.inf)
     least = spreads.min()
     generous = (spreads[0] > _WEIGHT_PRICE * least) | (spreads < MILD)
-    affordable = spreads <= xp.where(generous, GROWTH, _WEIGHT_PRICE) * least
+    affordable = spreads <= xp.where(generous, _PRICE_FOR_TAILS, _WEIGHT_PRICE) * least
     return len(DEFENSIVE_WEIGHTS) - 1 - affordable[::-1].argmax()
 
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -261,6 +263,8 @@ class Guide(NamedTuple):
         scaled_variance: `N` times the variance of a filter's log-likelihood.
         resamplings: how often a filter resamples.
         diagnostic: a `Diagnostic` code.
+        bootstrap_variance: the scaled variance of a bootstrap filter; infinite if that was not
+            measured, or if such a filter cannot be trusted here.
         defensive_floors: the least defensive weight at each of times `0..T`, if some need more.
     """
 
@@ -270,7 +274,15 @@ class Guide(NamedTuple):
     scaled_variance: Array
     resamplings: Array
     diagnostic: Any
+    bootstrap_variance: Any
     defensive_floors: Any = None
+
+    @classmethod
+    def of(cls, first: Any, rest: Any) -> "Guide":
+        """The guide of one series with these stages, which no pilot has run."""
+        xp: Any = jnp if is_tracing() else np
+        zero, unknown = (xp.full((), value, trees.real_dtype()) for value in (0, np.inf))
+        return cls(first, rest, zero, zero, zero, xp.int32(Diagnostic.NONE), unknown)
 
     @property
     def is_finite(self) -> Array:
@@ -291,9 +303,26 @@ class Guide(NamedTuple):
             diagnostic=np.zeros(self.diagnostic.shape, np.int32), scaled_variance=mild
         )
 
+    def as_bootstrap_where(self, condition: Any) -> "Guide":
+        """Where the condition holds, every step draws from the prior, which leaves no doubt."""
+        xp = staging.namespace(condition)
+        return self._replace(
+            defensive_weight=xp.where(condition, 1, self.defensive_weight),
+            scaled_variance=xp.where(condition, self.bootstrap_variance, self.scaled_variance),
+            diagnostic=xp.where(condition, 0, self.diagnostic),
+        )
+
+    def of_panel_up_to(self, num_steps: int) -> "Guide":
+        """Without the later stages. It is as good as before, if those had no observation."""
+        rest = trees.row(self.rest, (slice(None), slice(num_steps)))
+        floors = trees.row(self.defensive_floors, (slice(None), slice(num_steps + 1)))
+        return self._replace(rest=rest, defensive_floors=floors)
+
     def over_time(self, field: str) -> Array:
         """Of one series' stages, at times `0..T`."""
-        return jnp.concatenate([getattr(self.first, field)[None], getattr(self.rest, field)])
+        first, rest = getattr(self.first, field), getattr(self.rest, field)
+        xp = np if isinstance(rest, np.ndarray) and isinstance(first, np.ndarray) else jnp
+        return xp.concatenate([first[None], rest])
 
     @property
     def log_scales(self) -> Array:
@@ -323,9 +352,9 @@ def bootstrap_guide(problem: Problem) -> Guide:
         packed = np.concatenate([x.ravel() for x in fields.values()])
         return Stage(xp.asarray(packed, trees.real_dtype()), sizes, uses_logs)
 
-    one, zero = stage(state, state, move, width), xp.zeros((), trees.real_dtype())
+    one = stage(state, state, move, width)
     rest = jax.tree.map(lambda x: xp.broadcast_to(x, (problem.num_steps, len(x))), one)
-    return Guide(stage(0, state, start, width), rest, zero, zero, zero, xp.int32(Diagnostic.NONE))
+    return Guide.of(stage(0, state, start, width), rest)
 
 
 def bootstrap_guides(target: Conditional) -> Guide:
@@ -334,6 +363,21 @@ def bootstrap_guides(target: Conditional) -> Guide:
     xp, one = staging.namespace(one), one._replace(defensive_weight=one.defensive_weight + 1)
     each = jax.tree.map(lambda x: xp.broadcast_to(x, target.series_shape + x.shape), one)
     return trees.to_device(each)
+
+
+def run_on(guide: Guide, panel: Conditional) -> Guide:
+    """The guide of some series' first steps, with draws from the prior up to the panel's end."""
+    series, done, _ = guide.rest.packed.shape
+    if done == panel.num_steps:
+        return guide
+    prior = trees.row(trees.on_host(bootstrap_guide(panel.one_series()).rest), slice(done, None))
+    last = guide.rest.state[:, -1:]
+    later = jax.tree.map(lambda x: np.broadcast_to(x, (series, *x.shape)), prior)
+    later = later.having(previous=last, state=last)
+    rest = jax.tree.map(lambda *parts: np.concatenate(parts, 1), guide.rest, later)
+    widths = (0, 0), (0, panel.num_steps - done)
+    floors = jax.tree.map(lambda x: np.pad(x, widths), guide.defensive_floors)
+    return guide._replace(rest=rest, defensive_floors=floors)
 
 
 def blank_guide(target: Conditional) -> Guide:
@@ -356,15 +400,18 @@ def advance(
     normals: Array,
     from_prior: Array,
     temper: Any = 1,
+    log_observation: Callable[[Array, Step], Array] | None = None,
 ) -> Particle:
     """Draw `x_t`, and weigh it by `N(z_t; 0, I) g(y_t | x_t)^temper / q(z_t | x_{t-1})`.
 
-    `given` ends in whether the step counts; one that only pads the series changes nothing.
+    `given` ends in whether the step counts; one that only pads the series changes nothing. Any
+    `log_observation` is a quicker form of the model's own.
     """
     stage, step, counts = given
     moved, z, log_ratio = stage.propose(problem, defensive_weight, step, x, normals, from_prior)
     drawn = log_weight + log_ratio
-    weighed = drawn + temper * (form.log_observation(problem, moved, step) - stage.log_observation)
+    log_g = (log_observation or functools.partial(form.log_observation, problem))(moved, step)
+    weighed = drawn + temper * (log_g - stage.log_observation)
     # Feedback on a stray particle can lead it where the prior never goes, and the model overflows.
     lost = (log_weight == -jnp.inf) | (~(weighed < jnp.inf) & (drawn < _LOST))
     weighed = jnp.where(lost, -jnp.inf, weighed)

@@ -117,7 +117,11 @@ def followed(target: Conditional) -> guiding.Guide:
         lambda: target.with_guide(old).each_series(lambda one: follow(one, roughly=True))
     )
     lost = (new.log_scale == 0) | ~jnp.isfinite(new.log_scale)  # Zero is a bootstrap guide's.
-    return trees.select(lost, old, new)._replace(defensive_floors=target.guide.defensive_floors)
+    return trees.select(lost, old, new)._replace(
+        defensive_floors=target.guide.defensive_floors,
+        # Bootstrap filters that served for the old data may collapse on these.
+        bootstrap_variance=old.bootstrap_variance + jnp.inf,
+    )
 
 
 def attach(target: SomeConditional, guide: Any) -> SomeConditional:

@@ -21,7 +21,6 @@ from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.matrices import dot, positive_root, times
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, MOST_ROUNDS, ROUND_OFF
 from jaxsmooth.tracing import form
 
 # The search ends when a full step is shorter than this many posterior standard deviations, or
@@ -31,8 +30,18 @@ CLOSE = 0.1
 _MOST_DRAWS_FORWARD = 10
 # A guide that only proposes may stop this far off, since it allows for its next step.
 _ROUGHLY = 1.5
-#: A refit is to so many states of the guide's own filter.
+#: A refit is to this many states of the guide's own filter.
 CLOUD = 64
+#: The most Gauss-Newton steps from one start.
+MOST_STEPS = 60
+# Steps end when one gains less log density than this.
+_LEAST_GAIN = 1e-3
+# The data's log density is not concave if clipping changes a curvature by more than this share, and
+# by more than this many roundings.
+_CLIPPED, _ROUNDINGS = 1e-3, 64
+# Backtracking cuts a step by this factor, down to the second. Under tilts a step must gain the
+# third number times its squared length, which is 0.3 of what it promises.
+_DECREASE_FACTOR, _SHORTEST_STEP, _SUFFICIENT_GAIN = 0.3, 3e-5, 0.15
 
 
 class Path(NamedTuple):
@@ -50,7 +59,7 @@ class Cloud(NamedTuple):
     used: Any
 
 
-class Top(NamedTuple):
+class Mode(NamedTuple):
     """The end of the steps: the guide, and what it says of itself.
 
     It `is_regular` if on the way the moves were linear and the log density of the data concave.
@@ -65,7 +74,7 @@ class Top(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """With so many iterations `left`. Under multiplicative noise, the last one has `drifts`."""
+    """The search, with `left` steps to go. Under multiplicative noise the last has `drifts`."""
 
     guide: Guide
     path: Path
@@ -74,16 +83,24 @@ class _Iterate(NamedTuple):
     drifts: Any
 
 
+class _Backtracking(NamedTuple):
+    """The last path that a line search tried, its gain in log density, and its share of a step."""
+
+    path: Path
+    gain: Array
+    step_size: Array
+
+
 @Jitted
 def gauss_newton(
     problem: Problem,
     guide: Guide,
     path: Path,
     on_log_scale: Array,
-    iterations: Any = MOST_ROUNDS,
+    iterations: Any = MOST_STEPS,
     cloud: Cloud | None = None,
     near: Any = CLOSE,
-) -> Top:
+) -> Mode:
     """`guide` with its stages at the mode above `path`; unchanged if `iterations` is 0.
 
     One iteration with a `cloud` stays about `path`, and fits the observations over the cloud.
@@ -97,12 +114,12 @@ def gauss_newton(
         guide, squared_step, own = expand(problem, guide, path, on_log_scale, cloud, drifts)
         same = (left == iterations) | (own == slopes)
         # A path of real draws is not one of relaxed draws, so there is nothing to compare with yet.
-        broken = guide.rest.tilts & (left == MOST_ROUNDS)
+        broken = guide.rest.tilts & (left == MOST_STEPS)
         is_far = squared_step > jnp.where(left == iterations, CLOSE, near) ** 2
         is_last = corrects and drifts.any()
         is_far &= jnp.logical_not(is_last)
         path, gain = _line_search(problem, guide, path, squared_step, broken, is_far)
-        left = jnp.where(gain > ROUND_OFF, left - 1, 0)
+        left = jnp.where(gain > _LEAST_GAIN, left - 1, 0)
         now = _Iterate(guide, path, left, jnp.where(same, own, jnp.nan), drifts)
         return staging.only_if(corrects and (left == 0) & ~is_last, lambda: once_more(now), now)
 
@@ -117,7 +134,7 @@ def gauss_newton(
     slopes, drifts = jnp.zeros(len(path.states)), jnp.zeros(path.states[1:].shape)
     start = _Iterate(guide, path, jnp.int32(iterations), slopes, drifts if corrects else None)
     guide, _, _, slopes, _ = lax.while_loop(lambda now: now.left > 0, iterate, start)
-    return Top(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
+    return Mode(guide, path_of(guide), guide.log_scales, guide.is_finite, ~jnp.isnan(slopes).any())
 
 
 def _mean_drift(problem: Problem, stage: Stage, step: Step) -> Array:
@@ -138,14 +155,13 @@ def follow(problem: Problem, roughly: bool = False) -> Guide:
     """Its guide, made for other parameters, moved to the nearest mode; else the bootstrap guide."""
     bare = problem.with_guide(None)
     unguided = bootstrap_guide(bare)
-    guide = Guide(*problem.guide[:2], *unguided[2:])  # type: ignore[call-arg]
+    guide = Guide.of(problem.guide.first, problem.guide.rest)
     (path, on_log_scale), cloud = _by_feedback(bare, guide), None
     if not is_tracing():  # With an unused cloud, this is the program that the search has compiled.
         states = np.zeros((problem.num_steps, CLOUD, len(on_log_scale)), trees.real_dtype())
         cloud = Cloud(states, np.int32(0))
-    top = gauss_newton(
-        bare, guide, path, on_log_scale, np.int32(MOST_ROUNDS), cloud, *[_ROUGHLY] * roughly
-    )
+    near = _ROUGHLY if roughly else CLOSE
+    top = gauss_newton(bare, guide, path, on_log_scale, np.int32(MOST_STEPS), cloud, near)
     first, rest = staging.select(top.is_finite, top.guide[:2], unguided[:2])
     return problem.guide._replace(first=first, rest=rest)
 
@@ -187,7 +203,11 @@ def expand(
         )
         root = positive_root(-curvature)
         gap, seen = deviation(end, x, logs), (log_g, -slope, root)
-        clipped = (root**2).sum(0) + jnp.diag(curvature) > ROUND_OFF * jnp.abs(jnp.diag(curvature))
+        # A curvature of all but zero is a difference of terms like this one, so its sign may be
+        # lost.
+        rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * slope**2 / jnp.maximum(jnp.abs(log_g), 1)
+        diagonal = jnp.diag(curvature)
+        clipped = (root**2).sum(0) + diagonal > _CLIPPED * jnp.abs(diagonal) + rounding
         total = jnp.where(clipped.any(), jnp.nan, jnp.abs(by_x).sum() + jnp.abs(by_draw).sum())
         return Local(before, on_log_scale, x, z, by_x, by_draw, response, gap, *seen), total
 
@@ -274,14 +294,18 @@ def _line_search(
     wanted, least = broken | is_far, jnp.where(broken, -jnp.inf, 0.0)
     # Tilts are not linear, so a full step may overshoot to gain next to nothing, again and again.
     # So it must gain a share of what it promises (Armijo, 1966).
-    promised = squared_step / 2 / GROWTH if guide.rest.tilts else 0
+    promised = _SUFFICIENT_GAIN * squared_step if guide.rest.tilts else 0
 
-    def shorten(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
-        return *_roll_out(problem, guide, carry[2]), carry[2] / GROWTH
+    def shorten(last: _Backtracking) -> _Backtracking:
+        step_size = last.step_size * _DECREASE_FACTOR
+        path, gain = _roll_out(problem, guide, step_size)
+        return _Backtracking(path, gain, step_size)
 
-    def falls_short(carry: tuple[Path, Array, Array]) -> Array:
-        enough = carry[1] > least + promised * carry[2] * GROWTH
-        return wanted & ~enough & (carry[2] > GROWTH**-HALVINGS)
+    def falls_short(last: _Backtracking) -> Array:
+        is_enough = last.gain > least + promised * last.step_size
+        return wanted & ~is_enough & (last.step_size * _DECREASE_FACTOR > _SHORTEST_STEP)
 
-    path, gain, _ = lax.while_loop(falls_short, shorten, (path, least.astype(float), jnp.ones(())))
-    return path, gain - least
+    # The first cut gives the full step.
+    start = _Backtracking(path, least.astype(float), jnp.ones(()) / _DECREASE_FACTOR)
+    found = lax.while_loop(falls_short, shorten, start)
+    return found.path, found.gain - least

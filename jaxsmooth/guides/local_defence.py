@@ -15,28 +15,31 @@ from jax import Array, lax
 
 from jaxsmooth.guides import diagnostics, trials
 from jaxsmooth.guides.diagnostics import Evidence, Judgement
-from jaxsmooth.guides.guide import Diagnostic, in_blocks_of
+from jaxsmooth.guides.guide import Diagnostic, Guide, in_blocks_of
 from jaxsmooth.guides.trials import DEFENSIVE_WEIGHTS, PARTICLES, PILOTS, STARTS
 from jaxsmooth.toolbox import budgets, staging, trees
 from jaxsmooth.toolbox.backend.compiling import run_once
-from jaxsmooth.toolbox.tolerances import DISTINCT, FEW_ROUNDS, SPARE
+from jaxsmooth.toolbox.tolerances import DISTINCT
 
 # As many particles as are cheap make up for this.
 _CHEAP_VARIANCE = budgets.CHEAP_PARTICLES * budgets.WANTED_VARIANCE
-# A step is rough beyond this. Its defensive weight is so many times its roughness, up to the last
-# number.
+# A step is rough beyond this. Its defensive weight is twice its roughness, up to a half.
 _ROUGH, _WEIGHT_PER_ROUGHNESS, _LARGEST_WEIGHT = 0.05, 2.0, 0.5
 # Paths part and join beyond the rows at which their modes do, by this share of the stretch or so
 # many rows.
 _MARGIN, _LEAST_MARGIN = 0.5, 3
-# Where there is a second mode there may be more. Rounds of starts go on until so many in a row find
-# no new stretch.
+# Where there is a second mode there may be more. Rounds of starts go on until this many in a row
+# find no new stretch.
 _QUIET_ROUNDS = 2
 # A guide that is a bootstrap filter at more of the steps than this is none.
 _MOST_BOOTSTRAP = 0.5
 # Bootstrap particles cannot be trusted to find each mode at a step where fewer than this count.
 _FEWEST_EFFECTIVE = 8
 _PILOTED = slice(-PILOTS * len(DEFENSIVE_WEIGHTS), None)
+# A search has at most this many rounds.
+_MOST_ROUNDS = 6
+# Floors slow a filter, so they must cut a sound guide's scaled variance to this share.
+_BETTER = 0.75
 
 
 class Round(NamedTuple):
@@ -59,7 +62,7 @@ class Round(NamedTuple):
         return cls(np.int32(0), to_do, rows, rows > 0, np.int32(0))
 
 
-def is_needed(found: Judgement, num_steps: int, has_blocks: Any) -> Any:
+def is_needed(found: Judgement | Guide, num_steps: int, has_blocks: Any) -> Any:
     """A caller who `has_blocks` needs no floors for a series that is only long."""
     in_blocks = has_blocks & (in_blocks_of(found.resamplings, num_steps) > 0)
     dear = (found.scaled_variance > _CHEAP_VARIANCE) & ~in_blocks
@@ -97,7 +100,7 @@ def after(
     bootstrap = _with_margins(multimodal)
     settled = (quiet >= _QUIET_ROUNDS) | ~multimodal.any()
     goes_on = (
-        ~tested & (bootstrap.mean() <= _MOST_BOOTSTRAP) & (settled | (last.number < FEW_ROUNDS))
+        ~tested & (bootstrap.mean() <= _MOST_BOOTSTRAP) & (settled | (last.number < _MOST_ROUNDS))
     )
     defensive_floors = jnp.where(goes_on & settled, jnp.where(bootstrap, 1, defensive_floors), 0)
     to_do = jnp.where(
@@ -118,8 +121,7 @@ def _has_improved(
     new, old = (trees.row(each.outcomes, _PILOTED).mean() for each in (tested, first))
     worst = tested.by_row.roughness[_PILOTED].sum(0) / new.ran
     collapses = (bootstrap & ~(worst < PARTICLES / _FEWEST_EFFECTIVE)).any()
-    # A filter with floors is slower, so a guide that was not in doubt must gain by them.
-    gains = SPARE * now.scaled_variance <= before.scaled_variance
+    gains = now.scaled_variance <= _BETTER * before.scaled_variance
     gains |= (before.diagnostic != 0) | bootstrap.any()
     return (now.diagnostic == 0) & ~diagnostics.finds_less(new, old) & ~collapses & gains
 

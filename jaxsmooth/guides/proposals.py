@@ -8,45 +8,33 @@
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.guides import laplace, search, twisted_filter
+from jaxsmooth.guides import laplace, search, weighted_paths
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.laplace import Path
-from jaxsmooth.guides.search import Wish
+from jaxsmooth.guides.search import GuideUse
 from jaxsmooth.guides.switching import passes, table
 from jaxsmooth.guides.switching import search as switching
 from jaxsmooth.guides.switching.branches import Branches
 from jaxsmooth.guides.switching.table import Table
+from jaxsmooth.guides.weighted_paths import Paths
 from jaxsmooth.model.problem import Conditional, Problem
-from jaxsmooth.model.status import Fault
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.keys import for_either_branch
 from jaxsmooth.toolbox.backend.platforms import usable_memory
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.tracing import choices, form
 
 
-class Paths(NamedTuple):
-    """Weighted paths, as vectors. Their log-likelihood is `guide.log_scale + log_weight`."""
-
-    flat: Path
-    weights: Array
-    mean: Array
-    log_weight: Array
-    scaled_variance: Array
-    fault: Fault
-
-
-def find_guide(target: Conditional, wish: Wish) -> Guide:
+def find_guide(target: Conditional, use: GuideUse, in_parts: Any = search.all_at_once) -> Guide:
     """Tables for a state with regimes, if they are not known to be in doubt; else stages."""
     series = target.one_series()
-    switches = wish.defends_locally and form.tilts(series) and choices.are_read(series)
-    tables = switches and find_tables(target, usable_memory(), wish.stays)
-    return tables or search.find_guide(target, wish)
+    switches = use.defends_locally and form.tilts(series) and choices.are_read(series)
+    tables = switches and find_tables(target, usable_memory(), use.stays)
+    return tables or search.find_guide(target, use, in_parts)
 
 
 def find_tables(target: Conditional, most_bytes: float, stays: bool) -> Guide | None:
@@ -72,7 +60,7 @@ def follow_guide(target: Conditional) -> Guide:
 
 
 def draw(key: Array, problem: Problem, size: int, stride: int, pairs: int) -> Paths:
-    """So many paths, of which `pairs` pairs may be antithetic."""
+    """`size` paths, of which `pairs` pairs may be antithetic."""
     return _drawn(problem.guide.first, key, problem, size, stride, pairs)
 
 
@@ -104,17 +92,7 @@ def _(first: Table, problem: Problem, roughly: bool) -> Guide:
 
 @functools.singledispatch
 def _drawn(first: Any, key: Array, problem: Problem, size: int, stride: int, pairs: int) -> Paths:
-    def by(guide: Guide) -> Paths:
-        found = twisted_filter.run(shared(), problem, guide, size, min(stride, steps), pairs=pairs)
-        flat = twisted_filter.lineages(found, jnp.arange(size, dtype=jnp.int32), steps)
-        # As distances from the guide's path, so that the sum keeps its digits far from zero.
-        centre = guide.over_time("state")
-        mean = centre + trees.weighted_sum(found.weights[None], flat.states - centre[:, None])
-        numbers = found.log_weight, found.scaled_variance, found.fault
-        return Paths(flat, found.weights, mean, *numbers)
-
-    steps, shared = problem.num_steps, for_either_branch(key)
-    return twisted_filter.with_needed_floors(by, problem.guide)
+    return weighted_paths.draw(key, problem, size, stride, pairs)
 
 
 @_drawn.register

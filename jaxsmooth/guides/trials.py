@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmooth.guides.weighted_paths import STANDARD_PARTICLES
 from jaxsmooth.toolbox import trees
 
-PARTICLES = 256
+PARTICLES = STANDARD_PARTICLES
 # Each start is a path from a bootstrap filter, given as its power of the likelihood, its scale of
 # noise, and whether to take the heaviest path or the furthest. That is the furthest from both the
 # best mode so far and the last start, so two wide starts in a row try opposite sides.
@@ -21,15 +22,15 @@ STARTS = [_HEAVIEST, _NO_NOISE, *[_FURTHEST, _WIDE, _WIDE, _WEAK, _HEAVIEST, _PR
 # The chances of a draw from the prior that are tried. The first is for a whole path, not a step.
 DEFENSIVE_WEIGHTS = (0.03, 0.02, 0.2)
 USUAL_WEIGHT = DEFENSIVE_WEIGHTS[1]
-# The guide is fitted again up to so many times, and each defensive weight gets up to so many
-# filters.
+# The guide is fitted again up to twice, and each defensive weight gets up to six filters.
 REFITS, PILOTS = 2, 6
-#: Every search makes these. The others are for a problem that gives cause for them.
+#: However costly a problem, its search may make these. One that gives no cause for doubt makes the
+#: starts, and a single pilot for each weight.
 FEWEST_STARTS, FEWEST_PILOTS = 6, 2
 START, REFIT, LAST_REFIT, PILOT = range(4)
 
 
-class Trial(NamedTuple):
+class SearchFilter(NamedTuple):
     """One filter. Its `role` says which guide it runs under, and what is made of it."""
 
     role: Any
@@ -45,18 +46,18 @@ def defensive_weights(num_steps: int) -> np.ndarray:
     )
 
 
-def schedule(num_steps: int) -> Trial:
+def schedule(num_steps: int) -> SearchFilter:
     """All the trials, as columns."""
-    trials = [Trial(START, *start) for start in STARTS]
-    trials += [*[Trial(REFIT)] * REFITS, Trial(LAST_REFIT)]
+    trials = [SearchFilter(START, *start) for start in STARTS]
+    trials += [*[SearchFilter(REFIT)] * REFITS, SearchFilter(LAST_REFIT)]
     trials += [
-        Trial(PILOT, defensive_weight=defensive_weight)
+        SearchFilter(PILOT, defensive_weight=defensive_weight)
         for defensive_weight in defensive_weights(num_steps)
     ] * PILOTS
-    return Trial(*np.array(trials, trees.real_dtype()).T)
+    return SearchFilter(*np.array(trials, trees.real_dtype()).T)
 
 
 def chosen(starts: int = 0, refit: bool = False, pilots: int = 0) -> np.ndarray:
-    """Marks the first so many starts of a schedule, its refits, and pilots for each weight."""
+    """Marks the first `starts` starts of a schedule, its refits, and pilots for each weight."""
     piloted = np.repeat(np.arange(PILOTS) < pilots, len(DEFENSIVE_WEIGHTS))
     return np.concatenate([np.arange(len(STARTS)) < starts, np.full(REFITS + 1, refit), piloted])

@@ -4,13 +4,13 @@ A sweep of one chain starts `Y`, starts `X`, takes `X` to time `lag`, and after 
 on to `m`. A sweep of two moves both until they meet. So only two copies of the sweep are compiled,
 or one if it serves both chains, and a scheduler can group the replicates that want the same.
 
-Where proposals are independent of the state, `Y` can start from the one that `X` is offered at time
-`lag` (Middleton, Deligiannidis, Doucet and Jacob, 2019). They then meet at once if `X` accepts it.
+Kernels whose proposals do not depend on the state have a simpler one, in `independent_pairs`.
 """
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +20,7 @@ from jaxsmooth.model import status
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import from_words, to_words
+from jaxsmooth.toolbox.backend.platforms import stored
 from jaxsmooth.toolbox.streams import Use
 from jaxsmooth.toolbox.trees import Tree
 
@@ -44,10 +45,6 @@ class Chain(Protocol):
         """Whether one sweep serves both chains, so that a single step is half a coupled one."""
 
     @property
-    def recycles(self) -> bool:
-        """Whether `Y` starts from a proposal made to `X`. The chains must share a sweep."""
-
-    @property
     def noted(self) -> int:
         """For how many of its last sweeps a replicate keeps `notes(X)`, which a pilot reads."""
 
@@ -61,12 +58,11 @@ class Chain(Protocol):
         """Whether two states are equal."""
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
+        self, key: Array, states: Any, started: Any, wanted: Any, moves: Any
     ) -> tuple[Any, Array, Fault]:
         """New states (initial ones, unless `started`), and `h` of each if it is `wanted`.
 
-        If `renews`, the second state becomes the proposal, unless that is impossible. Only the
-        states that `moves` marks are kept.
+        Only the states that `moves` marks are kept.
         """
 
 
@@ -91,7 +87,6 @@ class _Turn(NamedTuple):
 
     moves: Array
     together: Array
-    renews: Any
     w: Array
     v: Array
 
@@ -111,6 +106,7 @@ class Run(NamedTuple):
     cost: Array
     fault: Fault
     atoms: atoms.Atoms | None
+    atoms_due: Any
     notes: Tree
 
     @property
@@ -149,15 +145,17 @@ class Estimator:
         """A replicate that has done nothing. A negative index gives one that wants nothing."""
         blank, zero = self.chain.blank(), jnp.zeros(self.chain.value_size)
         fault = fault_if(index < 0, Status.UNFINISHED)
-        t, tau, cost = jnp.array([-1 if self.chain.recycles else -2, NOT_MET, 0], jnp.int32)
-        key, kept = streams.branch(self.key, index.astype(jnp.uint32)), None
+        t, tau, cost = jnp.array([-2, NOT_MET, 0], jnp.int32)
+        key, kept, due = streams.branch(self.key, index.astype(jnp.uint32)), None, None
         if self.num_atoms:
             point = trees.row(self.chain.points(trees.stack(blank)), (0, 0))
-            atom_key = streams.within_sweep(key, Use.ATOMS, 1)
-            kept = atoms.empty(atom_key, point, self.num_atoms, self.schedule)
+            kept = atoms.empty(point, self.num_atoms)
+            shift = stored(jax.random.uniform(streams.within_sweep(key, Use.ATOMS, 1)))
+            due = atoms.due_times(shift, self.num_atoms, self.schedule)
         sums = Sums(zero, jnp.array(False), zero, zero)
         notes = trees.zeros(self._notes(blank), self.chain.noted)
-        return Run(to_words(key), t, trees.stack(blank, blank), tau, sums, cost, fault, kept, notes)
+        pair = trees.stack(blank, blank)
+        return Run(to_words(key), t, pair, tau, sums, cost, fault, kept, due, notes)
 
     def wants_single(self, run: Run) -> Array:
         ahead = (run.meeting_time != NOT_MET) & (run.t < self.schedule.m)
@@ -176,17 +174,15 @@ class Estimator:
         # Known when compiling, this spares a coupled sweep the code that starts a chain.
         started = (chains == 2 and not chain.shares_sweep) or run.t >= 0
         states = trees.row(run.pair, slice(chains))
-        states, values, fault = chain.advance(
-            run.key, states, started, turn.counts, turn.renews, turn.moves
-        )
+        states, values, fault = chain.advance(run.key, states, started, turn.counts, turn.moves)
         pair = trees.select(turn.moves, states, run.pair)
-        sums, slot = run.sums.add(values[0], values[-1], turn), (run.t + 1) % max(chain.noted, 1)
-        new = self._notes(trees.row(pair, 0))
-        run = run._replace(notes=trees.with_row(run.notes, slot, new))
-        cost = (
-            jnp.minimum(chain.coupled_cost, turn.moves.sum(dtype=jnp.int32)) if chains == 2 else 1
-        )
-        return self._conclude(run, pair, sums, fault, cost)
+        if chain.noted:
+            slot, new = (run.t + 1) % chain.noted, self._notes(trees.row(pair, 0))
+            run = run._replace(notes=trees.with_row(run.notes, slot, new))
+        # A coupled move may move only one chain, and then costs what a single one does.
+        has_two_costs = chains == 2 and chain.coupled_cost > 1
+        cost = turn.moves.sum(dtype=jnp.int32) if has_two_costs else 1
+        return self._conclude(run, pair, run.sums.add(values[0], values[-1], turn), fault, cost)
 
     def finish(self, run: Run) -> Replicate:
         """`H`: the average plus its correction."""
@@ -202,16 +198,15 @@ class Estimator:
         return self.chain.notes(state) if self.chain.noted else None  # type: ignore[attr-defined]
 
     def _turn(self, run: Run) -> _Turn:
-        t, lag, recycles = run.t + 1, self.schedule.lag, self.chain.recycles
-        renews = recycles and t == lag
-        together = self.wants_coupled(run) | renews
-        # A recycled Y_0 is X_0 until it is renewed, which has the right law too if that fails.
-        starts_y = t == (0 if recycles else -1)
-        # Otherwise the first difference, h(X_L) - h(Y_0), comes from two single sweeps.
-        alone = jnp.where(t == -1, -1, t == lag) * correction_weight(self.schedule, lag)
-        v = jnp.where(together, correction_weight(self.schedule, t), alone)
+        t, lag, together = run.t + 1, self.schedule.lag, self.wants_coupled(run)
+        starts_y = t == -1
+        v = jnp.where(together, correction_weight(self.schedule, t), 0)
+        # The first difference, h(X_L) - h(Y_0), has no coupled sweep. So the sweep that starts Y
+        # subtracts its term, and the one that takes X to time L adds the other.
+        first = correction_weight(self.schedule, lag)
+        v = jnp.where(starts_y, -first, jnp.where(t == lag, first, v))
         moves = jnp.stack([t >= 0, together | starts_y])
-        return _Turn(moves, together, renews, average_weight(self.schedule, t), v)
+        return _Turn(moves, together, average_weight(self.schedule, t), v)
 
     def _conclude(self, run: Run, pair: Any, sums: Sums, fault: Fault, cost: Any) -> Run:
         """Go on to the next time, unless this was a start that died and may be drawn again."""
@@ -230,11 +225,12 @@ class Estimator:
         kept = run.atoms
         if kept is not None:
             weight = apart * correction_weight(self.schedule, run.t)
+            key = streams.within_sweep(run.key, Use.ATOMS)
             kept = atoms.record(
-                streams.within_sweep(run.key, Use.ATOMS),
+                stored(jax.random.uniform(key, (atoms.num_pairs(self.num_atoms),))),
                 kept,
                 self.chain.points(run.pair),
-                run.t,
+                run.atoms_due == run.t,
                 weight,
             )
         return run._replace(

@@ -9,7 +9,7 @@ need not.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsmooth.toolbox.trees import real_dtype
 
@@ -36,8 +36,15 @@ def average_weight(schedule: Schedule, t: Any) -> Array:
 def correction_weight(schedule: Schedule, t: Any) -> Array:
     """`v_t`: the share of the starting points `k..m` whose telescoping sum passes through `t`."""
     k, m, lag, _ = schedule
-    count = (t - k) // lag + -jnp.maximum(lag, t - m) // lag + 1
-    return _share(schedule, jnp.maximum(count, 0))
+    # They are the `t - j lag` in `k..m`, for `j >= 1`. So `j` is above `fewer` and at most `most`.
+    most = _quotient(jnp.maximum(t - k, 0), lag)
+    fewer = _quotient(jnp.maximum(t - m - 1, 0), lag)
+    return _share(schedule, jnp.maximum(most - fewer, 0))
+
+
+def _quotient(count: Any, divisor: Any) -> Array:
+    """`count // divisor` where neither is negative. Mending signs would take long to compile."""
+    return lax.div(jnp.asarray(count, jnp.int32), jnp.asarray(divisor, jnp.int32))
 
 
 def _share(schedule: Schedule, count: Any) -> Array:

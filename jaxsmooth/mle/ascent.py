@@ -14,7 +14,8 @@ import optax
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.proposals import follow_guide
-from jaxsmooth.guides.search import Wish, find_guide
+from jaxsmooth.guides.search import GuideUse, find_guide
+from jaxsmooth.mcmc.kernels.guided import Guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Curvature, Score
 from jaxsmooth.mcmc.unbiased import Replicate
@@ -23,16 +24,17 @@ from jaxsmooth.mle import optimizers
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.model.status import Status
+from jaxsmooth.runtime import over_series
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import budgets, trees
+from jaxsmooth.toolbox import budgets, trees, trust_region
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_RUNS, FEWEST_RUNS, HALVINGS, MOST_ROUNDS, NEAR, SPARE
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, FEWEST_RUNS, NEAR
 from jaxsmooth.tuning import candidates, run_length, tuner
 from jaxsmooth.tuning.work import work_of
 
 #: The fewest steps that can show whether the ascent has settled. What is in doubt is also tested
-#: again after so many. The last third of all the steps is averaged.
+#: again after this many. The last third of all the steps is averaged.
 SPELL, _WINDOW_SHARE = 15, 3
 # On the log scale, a score this small leaves nothing to gain on the way to a bound.
 _FLAT = 0.005
@@ -43,6 +45,14 @@ _MULTIPLE = 3
 SPAN = 8
 # What each parameter's curvature adds to a usual guided ascent, in sweeps.
 _CURVATURE_SWEEPS = 1200
+# Scores look like noise if their mean squared z-score is below this.
+_NOISE_LIKE = 1.25
+#: The most steps that are biased: of a warm-up, or while chains do not meet.
+MOST_ROUGH_STEPS = 60
+# A guide is sought afresh after this many steps.
+_STEPS_PER_SEARCH = 60
+# A step's burn-in is this many times the recent mean meeting time.
+_BURN_IN_FACTOR = 1.25
 
 
 class Visit(NamedTuple):
@@ -85,7 +95,7 @@ class Progress(NamedTuple):
             return False
         squares = (gradients**2).sum(0) * ~(constrained & (np.abs(gradients).max(0) < _FLAT))
         z_squared = gradients.sum(0)[squares > 0] ** 2 / squares[squares > 0]
-        return bool(z_squared.sum() <= SPARE * len(z_squared))
+        return bool(z_squared.sum() <= _NOISE_LIKE * len(z_squared))
 
     def arrived(self, constrained: np.ndarray) -> bool:
         """Settled, and with no entry still on its way, which the noise of many others would hide.
@@ -126,16 +136,18 @@ class Ascent:
         plan, diagnosis = self.call.plan, self.call.diagnosis
         if plan.named or not plan.guided or diagnosis is None:
             return plan.kernels[0]
+        if diagnosis.is_large_panel:
+            return plan.kernels[0]
         # A poor start makes the guide look worse than it will be, so only cheap particles are used.
-        most = budgets.CHEAP_PARTICLES
-        return candidates.whole_filter(diagnosis, self.call.request.usual, most=most)
+        cheap, most = candidates.USUAL_PARTICLES, budgets.CHEAP_PARTICLES
+        return candidates.whole_filter(diagnosis, cheap=cheap, most=most)
 
     @functools.cached_property
     def warm_up(self) -> int:
         """An unbiased step that takes seconds is not worth spending on the way from the start."""
         kernel, work = self.first_kernel, work_of(self.call.replicator.problem)
         costly = not kernel.uses_guide and work.sweep(kernel, 1) > budgets.CHEAP_FILTER
-        return MOST_ROUNDS if costly and self.may_warm_up else 0
+        return MOST_ROUGH_STEPS if costly and self.may_warm_up else 0
 
     @functools.cached_property
     def shares_program(self) -> bool:
@@ -160,16 +172,21 @@ class Ascent:
         return with_curvature(replicator) if self.shares_program else replicator
 
     def call_at(self, z: np.ndarray, seeks: bool = False) -> Call:
-        return self.call.at(self.space, z, seeks)
+        compiled = self.first_kernel if isinstance(self.first_kernel, Guided) else None
+        return self.call.asking(compiled=compiled).at(self.space, z, seeks)
 
     def step(self, progress: Progress) -> Progress:
         """One update. If the last one left the region where the model works, go half way back."""
-        for retreat in range(HALVINGS + 1):
+        for retreat in range(trust_region.HALVINGS + 1):
             try:
                 progress, visit = self._visit(progress)
                 break
             except failures.SmoothingError as error:
-                if not progress.visits or retreat == HALVINGS or error.status == Status.NOT_MET:
+                if (
+                    not progress.visits
+                    or retreat == trust_region.HALVINGS
+                    or error.status == Status.NOT_MET
+                ):
                     error.target = self.call_at(progress.z).replicator.problem.typical()
                     raise
                 progress = progress._replace(z=(progress.z + progress.visits[-1].z) / 2)
@@ -183,7 +200,7 @@ class Ascent:
         replicator = self._for_steps(replicator)
         if progress.kernel.uses_guide and self.call.plan.guided:
             # It follows the parameters, and is sought afresh in case a better mode has formed.
-            afresh = progress.guide is None or (len(progress.visits) + 1) % MOST_ROUNDS == 0
+            afresh = progress.guide is None or (len(progress.visits) + 1) % _STEPS_PER_SEARCH == 0
             earlier, first = None if afresh else progress.guide, self.call.bound.problem.guide
             replicator = with_guide_near(replicator, earlier or (first if first.switches else None))
             progress = progress._replace(guide=replicator.problem.guide)
@@ -203,7 +220,9 @@ class Ascent:
             if not tuner.raise_unless_slow(replicator, block):
                 visit = self._noted(progress, block.estimate, block, settings.lag)
                 recent = [v.meeting_time for v in (*progress.visits, visit)[-FEW_RUNS:]]
-                return progress._replace(quantile=int(np.ceil(SPARE * np.nanmean(recent)))), visit
+                return progress._replace(
+                    quantile=int(np.ceil(_BURN_IN_FACTOR * np.nanmean(recent)))
+                ), visit
         k = SPAN // 2  # While chains do not meet, steps use an uncoupled average.
         rough = replicator.uncoupled(progress.kernel, count, k + SPAN, Purpose.ASCENT, k=k)
         return progress._replace(quantile=None), self._noted(progress, rough.uncorrected, None, 0)
@@ -213,7 +232,7 @@ class Ascent:
         rough_steps = sum(not visit.unbiased for visit in progress.visits) - self.warm_up
         if rough_steps < 0 or rough_steps % SPELL:
             return progress
-        if rough_steps >= MOST_ROUNDS:
+        if rough_steps >= MOST_ROUGH_STEPS:
             given = Settings(kernel=self.given.kernel)
             tuning = tuner.choose(replicator, self.call.plan, given, runs=0)
             return progress._replace(kernel=tuning.kernel, quantile=tuning.k)
@@ -257,12 +276,15 @@ def with_curvature(replicator: Replicator) -> Replicator:
 def with_guide_near(replicator: Replicator, earlier: Guide | None) -> Replicator:
     """With a guide that follows an earlier one, or else a new one. It is tested only at the end."""
     target = replicator.problem.typical()
-    guide = (
-        follow_guide(target.with_guide(earlier))
-        if earlier
-        else find_guide(target, Wish(stays=False))
-    )
-    return replicator.replace(problem=target.with_guide(guide.unjudged()))
+    if earlier:
+        guide = follow_guide(target.with_guide(earlier))
+    else:
+        in_parts = functools.partial(over_series.in_parts, replicator.resources)
+        guide = find_guide(target, GuideUse(stays=False), in_parts)
+    judged = guide.unjudged()
+    if target.is_large_panel:  # Its noisy series pool their filters by these variances.
+        judged = judged._replace(scaled_variance=guide.scaled_variance)
+    return replicator.replace(problem=target.with_guide(judged))
 
 
 @functools.partial(jax.jit, static_argnums=0)

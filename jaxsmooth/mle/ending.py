@@ -24,11 +24,12 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.places import listed
 from jaxsmooth.toolbox import budgets
-from jaxsmooth.toolbox.tolerances import SELDOM
 from jaxsmooth.tuning import conflicts
 
-# A fit runs at least about so many replicates, or filters, near its end.
+# A fit runs at least about this many replicates, or filters, near its end.
 _REPLICATES_AT_THE_END = 256
+# A start that conflicted with the data before the fit still does below this chance.
+_STILL_SUSPECT = 0.01
 
 
 def surveyed(
@@ -78,7 +79,7 @@ def with_note_of_start(fitted: Fit, first: Call, last: Call) -> Fit:
     # Larger variances absorb most of a conflict, so one that was there before needs less proof.
     before = conflicts.chance_of_start(first.bound.problem.typical()) < conflicts.RARE
     note = conflicts.of_start(
-        last.bound.problem.typical(), np.where(before, SELDOM, conflicts.RARE)
+        last.bound.problem.typical(), np.where(before, _STILL_SUSPECT, conflicts.RARE)
     )
     return dataclasses.replace(fitted, notes=(*fitted.notes, note)) if note else fitted
 
@@ -90,9 +91,12 @@ def completed(fitted: Fit, near: Call, guide: Guide | None = None) -> Fit:
     if near.plan.guided and call.plan.guided:
         guide = follow_guide(target.with_guide(guide or near.bound.problem.guide))
         call = call.on(target.with_guide(guide))
+    faults.refuse(faults.of_steps(call.target))
     try:
         value, stderr, _ = precise_log_likelihood(call)
-        notes += (Imprecision(noise),) if (noise := noise_of_total(stderr)) else ()
+        notes += (
+            (Imprecision(noise),) if (noise := noise_of_total(stderr, target.num_series)) else ()
+        )
     except SmoothingError as error:
         value, stderr, notes = np.nan, np.nan, (*notes, f"There is no log-likelihood. {error}")
     return dataclasses.replace(

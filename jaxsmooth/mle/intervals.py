@@ -24,7 +24,7 @@ _TESTED = signed_root(0.95)
 _LARGEST_MISS, _LARGEST_MISS_OF_OWN = 0.25, 0.6
 # A profile goes far enough for intervals up to this level: under a guide, and by bootstrap filters.
 _LEVEL, _LEVEL_OF_NOISY = 0.99, 0.96
-# With up to so many parameters, the others are fitted again at every end that is tested. With
+# With up to this many parameters, the others are fitted again at every end that is tested. With
 # more, an end that falls as the quadratic says is taken to be right.
 _FEW_PARAMETERS = 6
 #: A point is higher than the fit if it gains this much, beyond the noise.
@@ -36,6 +36,8 @@ _LARGEST_ERROR = 0.5
 _RESTARTS = 2
 # On a log or logistic scale, no quadratic holds with a larger standard error than this.
 _WIDEST_ON_LOG_SCALE = 1.0
+# A large panel's skew is measured over up to this share of a large change in each parameter.
+_LONGEST_STRETCH = 0.25
 
 
 class Intervals(NamedTuple):
@@ -118,14 +120,18 @@ class Survey:
             return
         if self.layout.own.size:
             self._test_own()
+        elif landscape.is_guided and landscape.estimator.target.is_large_panel:
+            self._test_large_panel()
+            if np.isfinite(self.skews).all() or not self.has_filters:
+                return
+            self.skews[:] = np.nan
         if is_few or not self.has_filters:  # Among many parameters, few ends need a climb.
             landscape.tilt(by_filters=self.has_filters)
         self.top = self._height(landscape.centre)
         if np.isnan(self.stderr).any() and is_few:
             self._measure(landscape.climb(landscape.centre, landscape.axes)[0])
         for index in self.shared:
-            widest = _WIDEST_ON_LOG_SCALE if landscape.space.constrained[index] else np.inf
-            if self.stderr[index] < widest:
+            if self.stderr[index] < self._widest[index]:
                 self.skews[index] = [self._skew(index, sign, is_few) for sign in (-1, 1)]
         failed = [index for index in self.shared if np.isnan(self.skews[index]).any()]
         # One profile can show that another parameter's ends lie in a second mode.
@@ -140,6 +146,36 @@ class Survey:
         for _ in range(_RESTARTS if landscape.is_guided else 0):
             if not sum(self._mend(index) for index in self.walks):
                 break
+
+    @property
+    def _widest(self) -> np.ndarray:
+        return np.where(self.landscape.space.constrained, _WIDEST_ON_LOG_SCALE, np.inf)
+
+    def _test_large_panel(self) -> None:
+        """Set the skews from how the falls at the two ends differ, where that is little.
+
+        Laplace's error adds up over the series, so its curvature is not the true one that the
+        standard errors have. With so many series, what is left beyond a quadratic is the skew.
+        """
+        landscape, is_narrow = self.landscape, self.stderr < self._widest
+        if not is_narrow.any():
+            return
+        covariances = (landscape.axes.T @ landscape.axes)[is_narrow] * is_narrow
+        lines = _TESTED * covariances / self.stderr[is_narrow, None]
+        # Such small changes would be lost in the tolerance of each mode, so they are stretched.
+        most = _LONGEST_STRETCH / np.abs(lines / landscape.space.units(landscape.centre)).max(1)
+        stretch = np.clip(most, 1, landscape.estimator.target.num_series**0.5)
+        lines *= stretch[:, None]
+        offsets = np.concatenate([share * lines for share in (-1, -0.5, 0.5, 1)])
+        heights = landscape.rough(landscape.centre + offsets)
+        far_below, below, above, far_above = np.split(heights, 4)
+        with np.errstate(invalid="ignore"):
+            # The square and the cubic term, at an end, of the cubic through these heights.
+            fall = 2 * (below + above - far_below - far_above) / 3
+            cubic = 2 * (far_above - far_below - 2 * (above - below)) / 3
+            misses = _TESTED * cubic / fall / 2 / stretch
+        misses = np.where((fall > 0) & (abs(misses) < _LARGEST_MISS), misses, np.nan)
+        self.skews[is_narrow] = np.stack([misses, -misses], 1) / _TESTED**2
 
     def _mend(self, index: int) -> bool:
         """Hold one profile against the others; say whether it has changed."""

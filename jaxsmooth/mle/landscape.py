@@ -22,23 +22,23 @@ from jaxsmooth.tracing import form
 
 #: The Monte Carlo error of a height. It moves the end of a 95% interval by 1.3% of its width.
 HEIGHT_ERROR = 0.1
-# Differences are taken so many standard errors apart: under a guide, and among noisy filters.
+# Differences are taken this many standard errors apart: under a guide, and among noisy filters.
 _SMOOTH_SPACING, _NOISY_SPACING = 0.5, 1.5
 # A climb ends when a round gains less than this, under a guide and among noisy filters.
 _SMOOTH_GAIN, _NOISY_GAIN = 0.01, 0.1
 # The noise of the slopes may lose a climb about this much height.
 _LOST_TO_NOISE = 0.05
 _MOST_ROUNDS = 25
-# A height whose error is too large gets up to so many times the filters.
+# A height whose error is too large gets up to this many times the filters.
 _MOST_BATCHES = 6
-# Up to so many axes, a round also measures how each two interact.
+# Up to this many axes, a round also measures how each two interact.
 _MOST_AXES_IN_PAIRS = 5
-# A round stretches or shrinks an axis by at most this factor, and steps at most so many axes,
+# A round stretches or shrinks an axis by at most this factor, and steps at most this many axes,
 # unless the last step was too short.
 _RESCALING, _LONGEST_STEP = 4.0, 8.0
 # Newton's step is tried at these multiples.
 _MULTIPLES = np.array([1, 0.3, 2.5, 0.05])
-# The slope of Laplace's error is measured near the top, and is not followed beyond so many
+# The slope of Laplace's error is measured near the top, and is not followed beyond this many
 # standard errors.
 _TILTED_RANGE = 3.0
 # In particle-steps: the launches for one value, and moving a guide by one entry of its path.
@@ -66,7 +66,8 @@ class Landscape:
         if self.estimator.kernel.uses_guide:
             # Draws from the transition that were cheap at the top are lost where data are precise.
             target, guide = self.estimator.target, self.estimator.target.guide
-            weight = np.minimum(guide.defensive_weight, trials.USUAL_WEIGHT)
+            weight = np.asarray(guide.defensive_weight)
+            weight = np.where(weight < 1, np.minimum(weight, trials.USUAL_WEIGHT), weight)
             target = target.with_guide(guide._replace(defensive_weight=weight))
             self.estimator = dataclasses.replace(self.estimator, target=target)
         self.is_guided, self.streams = self.estimator.kernel.uses_guide, itertools.count()

@@ -13,7 +13,7 @@ from jaxsmooth.calls.preparation import Call
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc import likelihood
-from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.mcmc.kernels.guided import STANDARD, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.mle.surface import Values
@@ -29,6 +29,8 @@ from jaxsmooth.tuning.work import work_of
 
 # Of the first bootstrap filters.
 _FIRST_PARTICLES = 512
+# Up to this variance of its log-likelihood, the filter that the search has compiled serves.
+_QUIET = 0.02
 # A guide that only misses part of the law still leads uphill, where it may prove sound.
 _PASSING = Diagnostic.SEVERAL_MODES, Diagnostic.HEAVY_TAILS
 
@@ -62,6 +64,8 @@ class LikelihoodEstimator:
             for budget in (budgets.CHEAP_FILTER, budgets.BRIEF)
         )
         kernel = candidates.whole_filter(diagnosis.of_panel, None, cheap, most, long=True)
+        if diagnosis.is_cheap and diagnosis.panel_variance < _QUIET * STANDARD.num_particles:
+            kernel = STANDARD
         kernel = named if named and call.plan.named else kernel
         noise = math.sqrt(diagnosis.panel_variance / kernel.num_particles)
         return cls(call, space, target, kernel, report, noise)

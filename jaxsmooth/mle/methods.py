@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,39 +9,59 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.calls import causes, faults
-from jaxsmooth.calls.precompilation import FOR_A_FIT, expecting
 from jaxsmooth.calls.preparation import Call, examine, prepare
 from jaxsmooth.mcmc.statistics.gradients import Route, Score
 from jaxsmooth.mle import ending, minibatches, newton, optimizers, warm_up
-from jaxsmooth.mle.ascent import REPLICATES, SPELL, Ascent, Progress, Visit, with_state_of
+from jaxsmooth.mle.ascent import (
+    REPLICATES,
+    SPELL,
+    Ascent,
+    Progress,
+    Visit,
+    with_curvature,
+    with_state_of,
+)
 from jaxsmooth.mle.checkpoints import Keeper
+from jaxsmooth.mle.coordinates import Coordinates
+from jaxsmooth.mle.laplace_climb import Climber, terms
 from jaxsmooth.mle.likelihood_estimator import are_cheap
 from jaxsmooth.mle.quasi_newton import QuasiNewton
 from jaxsmooth.mle.response_surface import SurfaceSearch
 from jaxsmooth.mle.result import Fit, make_fit
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.model.problem import Conditional
+from jaxsmooth.model.panel import PanelProblem
+from jaxsmooth.model.problem import MANY_SERIES, Conditional
 from jaxsmooth.model.status import Status
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.places import listed
 from jaxsmooth.runtime.replicator import Replicator
+from jaxsmooth.toolbox import streams
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, has_spare_core
+from jaxsmooth.toolbox.streams import Purpose
 from jaxsmooth.toolbox.tolerances import LITTLE_GAIN
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Request, fits_by_surface
 
 #: A score that has not settled by then is left to the Newton steps, or to `resume=`.
 MOST_STEPS = 1000
-# The cost of the information grows with the square of this.
-_MOST_PARAMETERS_FOR_STDERR = 30
-# A fit goes on from a higher point that its intervals came upon, up to so many times.
+#: A fit on minibatches that is validated stops itself, mostly long before this.
+MOST_VALIDATED_STEPS = 100_000
+#: The cost of the information grows with the square of this.
+MOST_PARAMETERS_FOR_STDERR = 30
+# A fit goes on from a higher point that its intervals came upon, up to this many times.
 _MOST_MOVES = 6
-NOT_TRACED = "js.fit cannot run under jit or vmap. Use jax.grad(js.log_likelihood)."
+# The first steps of a large panel's fit are taken on about this many rows, from whole series.
+_ROWS_OF_A_SUBSET = 8192
+_CLOSES_OVER = "js.fit cannot run on a model that closes over a traced value. Pass it in params."
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
-    """A fit from one start. Unless it `is_final`, it is one of several and needs no intervals."""
+    """A fit from one start. Unless it `is_final`, it is one of several and needs no intervals.
+
+    If it has the `early_steps` of a fit to some of its series, it starts near the top.
+    """
 
     key: Array
     target: Conditional
@@ -56,6 +75,8 @@ class Fitter:
     pathwise: bool
     batch_size: int | None
     is_final: bool = True
+    early_steps: tuple[Visit, ...] = ()
+    extras: minibatches.Extras = minibatches.NO_EXTRAS
 
     @property
     def follows_scores(self) -> bool:
@@ -65,7 +86,7 @@ class Fitter:
 
     @property
     def wants_stderr(self) -> bool:
-        is_few = self.space.size_in_one_series <= _MOST_PARAMETERS_FOR_STDERR
+        is_few = self.space.size_in_one_series <= MOST_PARAMETERS_FOR_STDERR
         return is_few if self.standard_errors is None else self.standard_errors
 
     def run(self, resume: Fit | None) -> Fit:
@@ -76,6 +97,8 @@ class Fitter:
             _check_resumed(resume, space)
         if self.batch_size is not None:
             return self._on_minibatches(optimizer, resume)
+        if resume is None and (nearer := self._after_a_subset()):
+            return nearer.run(None)
         each_step = self.options.num_replicates or REPLICATES
         request = Request(
             derivatives=1 + self.wants_stderr, pathwise=self.pathwise, tabulates=True, is_fit=True
@@ -83,9 +106,8 @@ class Fitter:
         options = dataclasses.replace(self.options, num_replicates=each_step)
         call = examine(self.key, self.target, Score(space.free), options, request)
         if call.facts.traced:
-            raise TypeError(NOT_TRACED)
-        has_own = space.size_in_one_series < len(space.moving)
-        if not self.follows_scores and fits_by_surface(call.facts, call.request, has_own):
+            raise TypeError(_CLOSES_OVER)
+        if not self.follows_scores and fits_by_surface(call.facts, call.request, self._has_own):
             return self._by_surfaces(call, resume)
         try:
             return self._by_scores(call, optimizer, resume)
@@ -95,32 +117,67 @@ class Fitter:
             self.options.reporter.say("The scores do not serve this model. Going on by values.")
             return self._by_surfaces(call, error.partial or resume)
 
+    @property
+    def _has_own(self) -> bool:
+        return self.space.size_in_one_series < len(self.space.moving)
+
+    def _after_a_subset(self) -> "Fitter | None":
+        """The fit of a large panel from the end of a sound fit of a few of its series."""
+        target, size = self.target, max(_ROWS_OF_A_SUBSET // self.target.num_steps, MANY_SERIES + 1)
+        is_plain = not (self.follows_scores or self.options.guide or target.parameters.own)
+        is_plain &= self.wants_stderr and self.is_final and not self.early_steps
+        if not is_plain or target.num_series < 2 * size:
+            return None
+        assert isinstance(target, PanelProblem)
+        series = np.random.default_rng(0).choice(target.num_series, size, replace=False)
+        series = series[np.argsort(-target.informative_lengths()[series], kind="stable")]
+        names = tuple(target.names[index] for index in series)
+        self.options.reporter.say(f"Fitting {size} of the {target.num_series:,} series first.")
+        subset = dataclasses.replace(
+            self,
+            key=streams.branch(streams.from_user(self.key), Purpose.ASCENT),
+            target=dataclasses.replace(target.part(series), names=names, places=None),
+            labels=self.labels.part(series),
+            keeper=Keeper(),
+            is_final=False,
+        )
+        try:
+            first = subset.run(None)
+        except failures.SmoothingError:  # The fit of all the series will name any real fault.
+            return None
+        if not (first.converged and first.progress.visits):
+            return None
+        space = self.space.starting_at(first.z)
+        target = dataclasses.replace(target, parameters=space.parameters)
+        steps = tuple(visit._replace(unbiased=False) for visit in first.progress.visits)
+        return dataclasses.replace(self, target=target, space=space, early_steps=steps)
+
     def _values_may_serve(self, error: failures.SmoothingError, call: Call) -> bool:
         """Whether the fault lies in the derivatives alone, and nothing asks for those."""
         is_of_score = error.status in (Status.NOT_SMOOTH, Status.BAD_VALUE, Status.DENSITY_MISMATCH)
-        is_few = len(self.space.names) <= _MOST_PARAMETERS_FOR_STDERR
+        is_few = len(self.space.names) <= MOST_PARAMETERS_FOR_STDERR
         is_free = not (self.follows_scores or self.pathwise or self.options.kernel)
         return is_of_score and is_few and is_free and bool(call.facts.lacks)
 
     def _on_minibatches(self, optimizer: Any, resume: Fit | None) -> Fit:
-        call = minibatches.planned(self.key, self.target, self.space, self.options, self.pathwise)
+        call = minibatches.planned(
+            self.key, self.target, self.space, self.options, self.pathwise, resume
+        ).announced()
+        if self.optimizer is None and call.plan.kernels[0].offers.follows_gradients:
+            optimizer = optimizers.for_carried_paths(self.space.size_in_one_series)
         assert self.batch_size is not None
         learner = minibatches.Learner(
-            call.announced(), self.target, self.space, optimizer, self.batch_size, resume
+            call, self.target, self.space, optimizer, self.batch_size, resume, self.extras
         )
+        usual = MOST_VALIDATED_STEPS if self.extras.validation else MOST_STEPS
         with self.keeper.keeping(learner.result):
-            return learner.run(
-                self.num_steps or learner.num_steps + MOST_STEPS, self.keeper.counting
-            )
+            return learner.run(self.num_steps or learner.num_steps + usual, self.keeper.counting)
 
     def _by_scores(self, call: Call, optimizer: Any, resume: Fit | None) -> Fit:
         space, reporter = self.space, self.options.reporter
-        ascent_of = functools.partial(
-            Ascent, space=space, optimizer=optimizer, may_warm_up=not self.num_steps
-        )
-        call = expecting(call, FOR_A_FIT, lambda expected: ascent_of(expected).compile_ahead())
-        ascent = ascent_of(prepare(call, final=False))
+        ascent = Ascent(prepare(call, final=False), space, optimizer, not self.num_steps)
         progress = _first_progress(ascent, resume)
+        progress = progress._replace(visits=progress.visits or self.early_steps)
         if not self.num_steps and (hopeful := warm_up.hopeful(ascent)):
             reporter.say("The guide is in doubt at the start. Trying it further uphill.")
             if warm := warm_up.run(hopeful, _first_progress(hopeful, resume)):
@@ -131,8 +188,6 @@ class Fitter:
             progress, found = self._by_quasi_newton(ascent, progress)
             if found:
                 return found
-        ascent.compile_ahead(progress.kernel)
-        reporter.say(f"Gradient ascent with {progress.kernel}.")
         climb = _Climb(self, ascent, progress)
         # A fit that had settled short of the maximum needs fresh steps, or it would repeat itself.
         stalled = (
@@ -141,6 +196,11 @@ class Fitter:
         with self.keeping(
             lambda: climb.progress, lambda: ascent.call_at(climb.progress.z).replicator
         ):
+            is_free = self.wants_stderr and not (self.follows_scores or self._has_own)
+            is_smooth = ascent.call.plan.route == Route.GUIDE
+            if is_free and is_smooth and not progress.window() and (found := climb.by_laplace()):
+                return found
+            reporter.say(f"Gradient ascent with {progress.kernel}.")
             return climb.run(self.num_steps or len(progress.visits) + SPELL * stalled)
 
     def _by_quasi_newton(self, ascent: Ascent, progress: Progress) -> tuple[Progress, Fit | None]:
@@ -234,12 +294,54 @@ class _Climb:
             if is_done or len(self.progress.visits) >= last:
                 break
             least = min(2 * len(self.progress.visits), last)
-        ending.check_end(self.ascent.call, there, self.progress.kernel, fitter.labels, refined)
+        return self._ended(fitted, there, refined)
+
+    def by_laplace(self) -> Fit | None:
+        """The fit from the top of Laplace's approximation, or `None` if that is too far off."""
+        first = self.progress
+        if self.fitter.early_steps and (found := self._if_near(self.ascent.call)):
+            return found
+        self._climb_laplace()
+        if found := self._if_near(self.ascent.call_at(self.progress.z, seeks=True)):
+            return found
+        self.progress = first
+        return None
+
+    def _if_near(self, there: Call) -> Fit | None:
+        """The fit by unbiased Newton steps alone, if they reach the top from this call's point."""
+        if not there.plan.guided:
+            return None
+        try:
+            fitted, there = self._refined(there)
+        except failures.SmoothingError:  # The ascent that follows will name any real fault.
+            return None
+        is_done = fitted.converged or fitted.is_unidentified
+        return self._ended(fitted, there, refined=True) if is_done else None
+
+    def _climb_laplace(self) -> None:
+        fitter, target = self.fitter, self.ascent.call.bound.problem.typical()
+        fitter.options.reporter.say("Newton steps on Laplace's approximation, then unbiased ones.")
+        climber = Climber(Coordinates.of(fitter.space), target.with_guide(None))
+        now = climber.start(self.progress.z, self.progress.guide or target.guide)
+        compile_ahead(terms, Score(fitter.space.free), target)
+        if has_spare_core():
+            with_curvature(self.ascent.call.replicator).compile_ahead(self.progress.kernel)
+        with fitter.options.reporter.counter("steps", None) as bar:
+            report = fitter.keeper.counting(bar)
+            while climber.goes_on(now):
+                if (now := climber.advance(now)).probe == 0:  # A step was taken.
+                    z, _, slope, _ = now.top
+                    visits = (*self.progress.visits, Visit(z, slope, np.nan, unbiased=False))
+                    self.progress = self.progress._replace(z=z, visits=visits)
+                    report()
+
+    def _ended(self, fitted: Fit, there: Call, refined: bool) -> Fit:
+        ending.check_end(self.ascent.call, there, self.progress.kernel, self.fitter.labels, refined)
         fitted = ending.with_note_of_start(fitted, self.ascent.call, there)
         return ending.completed(fitted, there) if refined else fitted
 
     def _ascend(self, least: int, last: int) -> None:
-        """Take at least so many steps in all, and more while the scores have not settled."""
+        """Take at least `least` steps in all, and more while the scores have not settled."""
         fitter, constrained = self.fitter, self.fitter.space.constrained
         # With no Newton steps to follow, the ascent must go all the way.
         has_ended = Progress.settled if fitter.wants_stderr else Progress.arrived

@@ -11,25 +11,31 @@ import numpy as np
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.mcmc.statistics.gradients import Louis, information_blocks
 from jaxsmooth.mle.ascent import Ascent, with_curvature, with_guide_near
+from jaxsmooth.mle.coordinates import Coordinates
 from jaxsmooth.model import failures
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.runtime.replicator import Replicator, Settings
-from jaxsmooth.toolbox import budgets, trees, trust_region
+from jaxsmooth.toolbox import budgets, staging, trees, trust_region
 from jaxsmooth.toolbox.arrow import LEAST_EIGENVALUE, Inverse
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import ALIKE, FEW_ROUNDS, FEW_RUNS, FEWEST_RUNS, NEAR, SIGNIFICANT
+from jaxsmooth.toolbox.tolerances import FEW_RUNS, FEWEST_RUNS, NEAR, SIGNIFICANT
 from jaxsmooth.tuning import tuner
+from jaxsmooth.tuning.work import work_of
 
 #: The Monte Carlo error aimed at, in standard errors: that of the estimates, and that of those.
 PRECISION = 0.06
-#: The data cannot tell a value from its bound if that is within so many standard errors of it.
+#: The data cannot tell a value from its bound if that is within this many standard errors of it.
 AT_BOUND = 0.5
 #: Until a curvature is known, values are compared this share of their `units` apart.
 FIRST_SPREAD = 0.02
 # The replicates of the first round, as far as they are brief, and of all the rounds.
 _FIRST_COUNTS, _ALL_COUNTS = (FEW_RUNS, 200), (100, 20_000)
 # The step toward a bound is 1 for a variance and 1/2 for a deviation, give or take its noise.
-_LEAST_PUSH = 1 / 2 / ALIKE
+_LEAST_PUSH = 1 / 3
+# A step goes two standard errors of a panel of at most this many series.
+_SERIES_OF_A_SMALL_PANEL = 16
+# A refinement takes at most this many rounds. Each has a stream, and the tuner has the next.
+_MOST_ROUNDS = 10
 
 
 class Quadratic(NamedTuple):
@@ -90,8 +96,13 @@ def refine(
     count = int(np.clip(0 if settings.kernel.uses_guide else budgets.BRIEF / each, *_FIRST_COUNTS))
     allowed, shape = int(np.clip(budgets.LONG_RUN / each, *_ALL_COUNTS)), replicator.value_shape()
     batches: list[np.ndarray] = []
-    quadratic, start = None, ascent.space.start()
-    for round_ in range(FEW_ROUNDS):
+    quadratic, start, reach, near = None, ascent.space.start(), SIGNIFICANT, NEAR / 2
+    if is_large := replicator.problem.is_large_panel and not ascent.layout.own.size:
+        # Its standard errors are so small that the quadratic holds for many of them, and each of
+        # its replicates averages over many series.
+        reach *= np.sqrt(replicator.problem.num_series / _SERIES_OF_A_SMALL_PANEL)
+        count, near = FEWEST_RUNS, 2 * NEAR
+    for round_ in range(_MOST_ROUNDS):
         target = replicator.problem.typical().at(ascent.space.leaves_at(z))
         there = replicator.replace(problem=target, key=call.bound.key).on_stream(
             Purpose.INFORMATION, round_
@@ -109,16 +120,18 @@ def refine(
         pooled = np.concatenate(batches)
         quadratic = _quadratic(ascent, z, trees.unravel(pooled, shape), start)
         beyond_noise, shortfall = quadratic.significant_distance(), quadratic.shortfall()
-        moves = may_move and beyond_noise > 0 and quadratic.distance > NEAR / 2
+        moves = may_move and beyond_noise > 0 and quadratic.distance > near
         # Near a bound the information is all noise, and far from the top it is of little use.
         has_enough = shortfall <= 1 or quadratic.on_boundary.any() or beyond_noise > SIGNIFICANT
         if allowed < FEWEST_RUNS or (has_enough and not moves):
             break
         count = trust_region.more_runs(len(pooled), shortfall)
         if moves:
-            step = quadratic.step / max(1, quadratic.distance / SIGNIFICANT)
+            step = quadratic.step / max(1, quadratic.distance / reach)
             z = z + trust_region.within_region(step, ascent.space.constrained)
-            count, batches = len(pooled) + count * (quadratic.distance < 1 and not has_enough), []
+            # Near the top, the next point gets all that it should need, unless a round is dear.
+            is_last = quadratic.distance < 1 and not (has_enough or is_large)
+            count, batches = len(pooled) + count * is_last, []
         count = max(FEWEST_RUNS, min(count, allowed))
     assert quadratic is not None
     return quadratic
@@ -126,14 +139,18 @@ def refine(
 
 def _tuned(call: Call, lost_guide: bool) -> tuple[Replicator, Settings, float]:
     """The replicator of the curvature, its settings, and the cost of one replicate."""
-    replicator = call.replicator.on_stream(Purpose.INFORMATION, FEW_ROUNDS)
+    replicator = call.replicator.on_stream(Purpose.INFORMATION, _MOST_ROUNDS)
     given = call.options.settings._replace(num_replicates=None)
     curvature = with_curvature(replicator)
     # A bootstrap kernel's score is compiled already, and is far cheaper to wait for meetings with.
     piloted = curvature if call.plan.guided else replicator
     tuning = tuner.choose(piloted, call.plan, Settings() if lost_guide else given, runs=0)
+    chosen, work = Settings(**tuning.settings), work_of(replicator.problem)
+    if not tuning.trials:  # The series of a large panel have no pilot, and most meet at once.
+        chosen = chosen._replace(m=chosen.k + 1, lag=1) if given.m is None else chosen
+        return curvature, chosen, (chosen.m + 1) * work.sweep(chosen.kernel, 1)
     each = next(trial.seconds for trial in tuning.trials if trial.kernel == tuning.kernel)
-    return curvature, Settings(**tuning.settings), each / budgets.SECONDS_EACH
+    return curvature, chosen, each / budgets.SECONDS_EACH
 
 
 def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarray) -> Quadratic:
@@ -157,7 +174,7 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     step, step_noise, relative, flat = (x[moving] for x in (step, step_noise, relative, flat))
     covariance, scores = covariance[np.ix_(moving, moving)], scores[:, moving]
     slopes = scores.mean(0), scores.std(0) / root_count
-    edge = _on_boundary(
+    edge = on_boundary(
         ascent.space, z, start, np.sqrt(np.diag(covariance)), (step, step_noise), slopes
     )
     return Quadratic(
@@ -172,22 +189,22 @@ def _quadratic(ascent: Ascent, z: np.ndarray, replicates: Louis, start: np.ndarr
     )
 
 
-def _on_boundary(
-    space: Space,
-    z: np.ndarray,
-    start: np.ndarray,
-    stderr: np.ndarray,
-    step: tuple[np.ndarray, np.ndarray],
-    slope: tuple[np.ndarray, np.ndarray],
-) -> np.ndarray:
+def on_boundary(
+    space: Space | Coordinates,
+    z: Any,
+    start: Any,
+    stderr: Any,
+    step: tuple[Any, Any],
+    slope: tuple[Any, Any],
+) -> Any:
     """The parameters whose likelihood is flat all the way to a bound, and highest there.
 
     Near such a bound the log-likelihood is `-exp(c z)`, whose Newton step never shrinks. The
     `step` and the `slope` come with their Monte Carlo errors.
     """
-    lower, upper = np.isfinite(space.lower), np.isfinite(space.upper)
-    outward = np.where(lower & upper, np.sign(z), np.where(lower, -1, 1))
-    pushed = outward * step[0] > np.maximum(_LEAST_PUSH, SIGNIFICANT * step[1])
+    xp, lower, upper = staging.namespace(z), np.isfinite(space.lower), np.isfinite(space.upper)
+    outward = xp.where(lower & upper, xp.sign(z), np.where(lower, -1, 1))
+    pushed = outward * step[0] > xp.maximum(_LEAST_PUSH, SIGNIFICANT * step[1])
     # Where the score is mostly noise, the way that the ascent came is the evidence.
     inward = -outward * slope[0] > SIGNIFICANT * slope[1]
     came_far = (outward * (z - start) > SIGNIFICANT / AT_BOUND) & ~inward

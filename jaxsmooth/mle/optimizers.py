@@ -26,6 +26,8 @@ _STEPS, _NETWORK_STEPS, _NETWORK_SIZE = (0.1, 0.4), (0.01, 0.03), 100
 _LARGE_VALUE = 5
 # Adam's memories are short, because scores shrink by orders of magnitude on leaving a poor start.
 _ADAM = {"b1": 0.5, "b2": 0.75, "eps": 1e-16}
+# The learning rate of a network whose paths are carried.
+_CARRIED_RATE = 3e-3
 
 
 class _Gains(NamedTuple):
@@ -61,6 +63,12 @@ def default_optimizer(size: int) -> optax.GradientTransformation:
     return optax.chain(adam, optax.GradientTransformation(init, update))
 
 
+@functools.cache
+def for_carried_paths(size: int) -> optax.GradientTransformation:
+    """A network's scores at single paths are so noisy that it needs Adam's long memories."""
+    return default_optimizer(size) if size <= _NETWORK_SIZE else optax.adam(_CARRIED_RATE)
+
+
 def check(optimizer: Any, z: Tree) -> None:
     """Refuse at once an optimiser that needs more than gradients."""
     if not hasattr(optimizer, "update"):
@@ -79,7 +87,7 @@ def check(optimizer: Any, z: Tree) -> None:
 
 
 def without_frozen(optimizer: Any, space: Space, steps: int) -> Space:
-    """The space, with each entry held that this optimiser would not move in so many steps.
+    """The space, with each entry held that this optimiser would not move in its first steps.
 
     `optax.set_to_zero` and `optax.freeze` do that, and Newton steps must not undo it.
     """
@@ -125,7 +133,7 @@ def continued(fresh: Any, earlier: Any) -> Any:
         return fresh
     leaves = list(map(archive.restored, leaves, own_leaves))
     # With no count of steps, a sum of squares cannot be told from a momentum by its shapes.
-    has_count = any(np.issubdtype(np.result_type(leaf), np.integer) for leaf in leaves)
+    has_count = any(np.issubdtype(np.asarray(leaf).dtype, np.integer) for leaf in leaves)
     if describe(leaves) != describe(own_leaves) or not (kind == own_kind if kind else has_count):
         return fresh
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsmooth.calls.continuation import is_of_data
+from jaxsmooth.calls.continuation import bind_as_stored, is_of_data
 from jaxsmooth.calls.preparation import examine
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.filtering.series import precise_log_likelihood
 from jaxsmooth.mcmc.statistics.averages import nothing
 from jaxsmooth.mle.landscape import Height, Landscape, axes_of
@@ -19,7 +19,6 @@ from jaxsmooth.mle.profile_walk import ProfileWalk
 from jaxsmooth.mle.profiles import Profile, signed_root
 from jaxsmooth.mle.result import Fit
 from jaxsmooth.model import failures
-from jaxsmooth.model.bind import bind_target
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import arguments
@@ -44,6 +43,7 @@ def profile(
     times: Any = None,
     at: Any = None,
     start_time: Any = None,
+    freq: Any = None,
     level: float = 0.99,
     **options: Any,
 ) -> Profile:
@@ -58,7 +58,7 @@ def profile(
         fitted: a `js.Fit`.
         ys: the observations that it was fitted to.
         parameter: a name in `fitted.to_frame()`, such as `"sigma"` or `"coefficients[1]"`.
-        inputs: those that it was fitted with, and so are `times`, `at` and `start_time`.
+        inputs: those that it was fitted with, and so are `times`, `at`, `start_time` and `freq`.
         level: the profile goes far enough for intervals up to this level.
         **options: `progress` and `workers`.
     """
@@ -67,7 +67,8 @@ def profile(
         raise TypeError(f"fitted must be a result of js.fit, not a {type(fitted).__name__}.")
     arguments.one_of("parameter", parameter, fitted.space.names)
     arguments.between("level", level, 0, 1)
-    target = bind_target(model, fitted, ys, inputs, Timing(times, at, start_time))
+    timing = Timing(times, at, start_time, freq)
+    target, _ = bind_as_stored(fitted, model, fitted, ys, inputs, timing)
     call = examine(
         key, target, nothing, dataclasses.replace(parsed, progress=False), Request(is_fit=True)
     )

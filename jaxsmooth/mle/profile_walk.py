@@ -19,7 +19,7 @@ _WIDEST_GAP = 1.5
 _CLIFF = 0.01
 # A step goes at most this many times as far from the top as the last.
 _GROWTH = 4
-# A likelihood that is still high at so many times the parameter's size is taken to stay so.
+# A likelihood that is still high at this many times the parameter's size is taken to stay so.
 _FURTHEST = 1e4
 _MOST_POINTS = 32
 # The root at the end of a 95% interval. A stretch of the profile may cross that level if it comes
@@ -28,10 +28,10 @@ _END, _NEAR_END, _MARGIN = signed_root(0.95), 0.1, 0.4
 # There, points lie at most these shares of the interval apart: where the root rises by the third
 # number or more over the interval's width, and where it is flatter.
 _STEEP_GAP, _FLAT_GAP, _STEEP_SLOPE = 0.2, 0.06, 3.0
-# Other parameters may have several modes. So many other starts are climbed from at each end, and
+# Other parameters may have several modes. This many other starts are climbed from at each end, and
 # one wins if it ends this much higher.
 _OTHER_STARTS, _HIGHER = 3, 0.05
-# Where the model fails, new starts are tried so many standard errors away.
+# Where the model fails, new starts are tried this many standard errors away.
 _DISTANCES = np.geomspace(0.5, 50, 16)
 
 

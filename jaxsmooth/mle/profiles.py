@@ -10,7 +10,7 @@ from jaxsmooth.data.series import import_pandas
 from jaxsmooth.model.parameters import HoldsNoParams
 from jaxsmooth.toolbox import arguments
 
-# The error of an interval is measured over so many copies of the profile, with noise added.
+# The error of an interval is measured over this many copies of the profile, with noise added.
 _COPIES = 200
 
 

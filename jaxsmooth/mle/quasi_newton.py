@@ -7,7 +7,6 @@ again. At the true maximum a round gains nothing, and elsewhere about the likeli
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,39 +14,48 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxsmooth.guides import laplace, replay
 from jaxsmooth.guides.proposals import follow_guide
 from jaxsmooth.mcmc.statistics.gradients import Score
 from jaxsmooth.mle.ascent import SPAN, Ascent, Progress, Visit
+from jaxsmooth.mle.laplace_climb import terms
 from jaxsmooth.mle.newton import FIRST_SPREAD
-from jaxsmooth.model.problem import Conditional, Problem
 from jaxsmooth.runtime.replicator import Settings
-from jaxsmooth.toolbox import budgets, trees, trust_region
+from jaxsmooth.toolbox import budgets, trust_region
 from jaxsmooth.toolbox.backend.compiling import compile_ahead
-from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.streams import Purpose
 from jaxsmooth.toolbox.tolerances import (
-    FEW_ROUNDS,
     FEWEST_RUNS,
-    GROWTH,
     LITTLE_GAIN,
-    ROUND_OFF,
-    SPARE,
 )
-from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tuning import tuner
 from jaxsmooth.tuning.work import work_of
 
 # A fit has converged when it has little left to gain. The last score's noise may lose this of it.
 _LOST_TO_NOISE = LITTLE_GAIN / 3
-# The probes of each of so many rescalings.
+# The probes of each of this many rescalings.
 _PROBES, _RESCALINGS = 3, 2
 # On the logistic scale, other starts are a twentieth of the way from each bound.
 _ENDS = (-3, 3)
-# L-BFGS keeps so many steps.
+# L-BFGS keeps this many steps.
 _MEMORY = 100
 # Where the approximation is convex, steps grow up to this many times Newton's.
 _LONGEST_STRETCH = 1e3
+# The approximation is corrected at most this many times.
+_MOST_ROUNDS = 10
+# A score's noise may lose this share of the last round's gain, and the second of the last noise.
+_SHARE_OF_GAIN, _SHARE_OF_NOISE = 1 / 16, 1 / 4
+# A noise within this factor of what was wanted will do.
+_NOISE_MARGIN = 1.25
+# An entry that does not swing back regains its reach by this factor in a round.
+_REACH_RECOVERY = 1.25
+# A probe moves each entry by this share of its scale. It finds at least the second curvature.
+_PROBE_SIZE, _LEAST_CURVATURE = 0.25, 1e-6
+# An entry has used up its reach beyond this share of it.
+_WHOLE_REACH = 0.999
+# Where the approximation is convex, each step is this many times as long as the last.
+_STRETCH_GROWTH = 4
+# A climb ends when this many steps together have gained little.
+_LAST_STEPS = 10
 
 
 @dataclasses.dataclass
@@ -65,7 +73,7 @@ class QuasiNewton:
         self.guide = self.progress.guide or self.ascent.call.bound.problem.guide
         self.pairs: collections.deque = collections.deque(maxlen=_MEMORY)
         target = self.ascent.call.replicator.problem
-        compile_ahead(_gradient, Score(self.ascent.space.free), target.with_guide(self.guide))
+        compile_ahead(terms, Score(self.ascent.space.free), target.with_guide(self.guide))
         self.ascent.compile_ahead(self.progress.kernel)
         if not np.isfinite(self._laplace(self.progress.z)[0]):
             return False
@@ -73,9 +81,9 @@ class QuasiNewton:
         move, self.room = 0 * self.progress.z, budgets.SEARCH
         # Where the likelihood is flat toward a bound, a tilt would lead on for ever.
         reach = widest = np.where(self.ascent.space.constrained, 1, np.inf)
-        for round_ in range(FEW_ROUNDS):
+        for round_ in range(_MOST_ROUNDS):
             # Far from the maximum, a rough score is enough.
-            wanted = max(min(gain, noise * GROWTH) / GROWTH**2, _LOST_TO_NOISE)
+            wanted = max(min(_SHARE_OF_GAIN * gain, _SHARE_OF_NOISE * noise), _LOST_TO_NOISE)
             self.scales = self._scales()
             if len(self.progress.visits) >= self.last or not (found := self._tilt(round_, wanted)):
                 break
@@ -84,7 +92,7 @@ class QuasiNewton:
             # An entry that swings back has a tilt that changes on the way, so its reach is cut.
             move = self.progress.z - start
             swings = (move * before < 0) & (abs(move) > self.scales)
-            reach = np.where(swings, abs(move) / 2, np.minimum(SPARE * reach, widest))
+            reach = np.where(swings, abs(move) / 2, np.minimum(_REACH_RECOVERY * reach, widest))
             self.left = noise + max(gain - chance, 0)
             if self.left < LITTLE_GAIN and chance < 1:
                 return True
@@ -112,11 +120,11 @@ class QuasiNewton:
 
     @np.errstate(invalid="ignore")
     def _laplace(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """And its gradient. It is `-inf` where the guide finds no mode."""
+        """Laplace's log-likelihood and its gradient; `-inf` where the guide finds no mode."""
         space = self.ascent.space
         target = self.ascent.call_at(z).replicator.problem.typical().with_guide(self.guide)
         target = target.with_guide(follow_guide(target))
-        scales, each = jax.device_get(_gradient(Score(space.free), target))
+        scales, each = jax.device_get(terms(Score(space.free), target))
         each = each.reshape(self.ascent.layout.places.shape).astype(np.float64)
         gradient = self.ascent.layout.summed(each)[space.moving] * space.derivatives(z)[0]
         if not (np.isfinite(scales.sum() + gradient.sum()) and scales.any(-1).all()):
@@ -146,7 +154,7 @@ class QuasiNewton:
             gaps = scores - np.mean(scores, 0)
             spread = sum(gap @ self._newton_step(gap) for gap in gaps) / (len(gaps) - 1)
             noise = spread / len(gaps) / 2
-            if noise < SPARE * wanted:
+            if noise < _NOISE_MARGIN * wanted:
                 return np.mean(scores, 0) - slope, float(noise)
             count = trust_region.more_runs(len(scores), noise / wanted)
         return None
@@ -157,10 +165,10 @@ class QuasiNewton:
         units = self.ascent.space.units(z)
         scales, centre = FIRST_SPREAD * units, self._laplace(z)[1]
         for _ in range(_RESCALINGS):
-            moves = self.rng.choice([-1, 1], (_PROBES, len(z))) * scales / GROWTH
+            moves = self.rng.choice([-1, 1], (_PROBES, len(z))) * scales * _PROBE_SIZE
             changes = [self._laplace(z + move)[1] - centre for move in moves]
-            curvatures = GROWTH * scales * np.sqrt(np.mean(np.square(changes), 0))
-            scales = np.minimum(scales / np.sqrt(curvatures + ROUND_OFF**2), units)
+            curvatures = scales / _PROBE_SIZE * np.sqrt(np.mean(np.square(changes), 0))
+            scales = np.minimum(scales / np.sqrt(curvatures + _LEAST_CURVATURE), units)
         return scales
 
     def _maximise(self, tilt: np.ndarray, reach: Any) -> float:
@@ -170,7 +178,7 @@ class QuasiNewton:
         (value, slope), is_tilted = self._laplace(start), tilt.any()
         while len(self.progress.visits) < self.last:
             z, pull = self.progress.z, slope + tilt
-            is_free = (z - start) * np.sign(pull) < reach * (1 - ROUND_OFF)
+            is_free = (z - start) * np.sign(pull) < reach * _WHOLE_REACH
             step = stretch * is_free * self._newton_step(is_free * pull)
             step = trust_region.within_region(step, constrained)
             step = np.clip(z + step, start - reach, start + reach) - z
@@ -180,18 +188,18 @@ class QuasiNewton:
             step, value, change = found[0], found[1], slope - found[2]
             if step @ change > 0:
                 self.pairs.append((step, change))
-            stretch, slope = (
-                min(stretch * GROWTH, _LONGEST_STRETCH) if step @ change <= 0 else 1.0,
-                found[2],
+            stretch = (
+                min(stretch * _STRETCH_GROWTH, _LONGEST_STRETCH) if step @ change <= 0 else 1.0
             )
+            slope = found[2]
             gains.append(gains[-1] + step @ (pull - change / 2))
             visits = (*self.progress.visits, Visit(z, pull, np.nan, unbiased=False))
             self.progress = self.progress._replace(z=z + step, visits=visits, guide=self.guide)
             self.report()
             # It ends when the last few steps have gained little. Far from the end, the next tilt
             # will change more than further steps would.
-            little = max(_LOST_TO_NOISE, is_tilted * gains[-1]) / FEW_ROUNDS
-            if len(gains) > FEW_ROUNDS and gains[-1] - gains[-1 - FEW_ROUNDS] < little:
+            little = max(_LOST_TO_NOISE, is_tilted * gains[-1]) / _LAST_STEPS
+            if len(gains) > _LAST_STEPS and gains[-1] - gains[-1 - _LAST_STEPS] < little:
                 break
         return gains[-1]
 
@@ -220,16 +228,3 @@ class QuasiNewton:
             return None
 
         return trust_region.backtrack(attempt, step)
-
-
-@functools.partial(Jitted, static_argnums=0)
-def _gradient(score: Score, target: Conditional) -> Tree:
-    """For each series, the terms of Laplace's approximation and its gradient."""
-
-    def of_series(problem: Problem) -> Tree:
-        states, first, noise = laplace.path_of(problem.guide)
-        mode = laplace.Path(states[:, None], first[None], noise[:, None])
-        slopes = jax.grad(lambda v: replay.log_densities(problem, v, mode, followed=1.0)[0])
-        return problem.guide.log_scales, trees.ravel(slopes(score.values(problem)))
-
-    return target.each_series(of_series)

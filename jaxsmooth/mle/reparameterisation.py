@@ -9,12 +9,17 @@ import dataclasses
 import numpy as np
 
 from jaxsmooth.model.constraints import Space
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS, GROWTH, ROUND_OFF
 
 #: The widest spread of a design, in `units`.
 WIDEST = 0.5
-# On its own scale a parameter's unit lets the design grow, up to so many times where it started.
+# On its own scale a parameter's unit lets the design grow, up to this many times where it started.
 _LARGEST_UNIT = 1e3
+# On its own scale, an entry's unit is this many of the design's spreads.
+_UNIT_IN_SPREADS = 8
+# Points stay this share of a spread short of a bound.
+_MARGIN = 1e-3
+# In a corner one reflection may lead beyond another limit, so there are this many.
+_REFLECTIONS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,12 +47,12 @@ class Reparameterisation:
         """As those of the space. On its own scale, an entry's follows the design."""
         space = self.space
         largest = np.minimum(_LARGEST_UNIT * self.slopes(space.start()), space.upper - space.lower)
-        own = np.minimum(GROWTH * spreads / WIDEST, largest)
+        own = np.minimum(_UNIT_IN_SPREADS * spreads, largest)
         return np.where(self.own, own, space.units(w, relative=True))
 
     def limits(self, spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Just short of the bounds, where a model need not be defined."""
-        margin = ROUND_OFF * spreads
+        margin = _MARGIN * spreads
         lower, upper = self.space.lower + margin, self.space.upper - margin
         return np.where(self.own, lower, -np.inf), np.where(self.own, upper, np.inf)
 
@@ -56,6 +61,6 @@ class Reparameterisation:
         covariance = root @ root.T
         variances = np.diag(covariance)
         limits = self.limits(np.sqrt(variances))
-        for _ in range(FEW_ROUNDS):  # In a corner one reflection may lead beyond another limit.
+        for _ in range(_REFLECTIONS):
             points = points + 2 * (np.clip(points, *limits) - points) / variances @ covariance
         return np.clip(points, *limits)

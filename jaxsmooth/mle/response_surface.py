@@ -25,10 +25,7 @@ from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import budgets, regression, trust_region
 from jaxsmooth.toolbox.backend.keys import to_words
 from jaxsmooth.toolbox.tolerances import (
-    ALIKE,
-    GROWTH,
     LITTLE_GAIN,
-    MOST_ROUNDS,
     NEAR,
     SIGNIFICANT,
 )
@@ -40,10 +37,24 @@ _MOST_POINTS = 4000
 # A guide's smooth part is cheap and precise. At the top it gets twice the points, in a design this
 # narrow, over which a curved ridge is still nearly straight.
 _NARROW = 0.5
-# Beyond so many standard errors in all, the smooth part is seldom a quadratic.
+# Beyond this many standard errors in all, the smooth part is seldom a quadratic.
 _LONGEST_RADIUS = 2.5
 # With more failures than this share, a design has reached where the model does not work.
 _MOST_FAILED = 0.15
+# One run fits at most this many surfaces.
+_MOST_SURFACES = 60
+# A resumed search skips this many streams for each earlier step, which is more than one uses.
+_STREAMS_PER_STEP = 60
+# Guided filters are so much more precise that their first design is this many times narrower.
+_NARROWING = 4
+# Far from the top, a filter costs at most this.
+_CLIMBING_FILTER = budgets.COSTLY_FILTER / 4
+# From one surface to the next, a design widens by at most this factor.
+_MOST_WIDENING = 4
+# Two designs are alike if their widths are within this factor.
+_ALIKE = 1.5
+# A line search takes this share of the filters that a design needs.
+_LINE_SEARCH_SHARE = 0.25
 
 
 class SurfaceSearch:
@@ -67,7 +78,7 @@ class SurfaceSearch:
         self.coordinates = Reparameterisation(space, np.zeros(len(z), bool))
         self.root = np.diag(FIRST_SPREAD * space.units(z, relative=True))
         self.rng = np.random.default_rng([len(visits), *np.asarray(to_words(call.bound.key))])
-        self.draws = len(visits) * MOST_ROUNDS
+        self.draws = len(visits) * _STREAMS_PER_STEP
 
     @property
     def z(self) -> np.ndarray:
@@ -92,7 +103,7 @@ class SurfaceSearch:
 
     def run(self) -> Quadratic | None:
         """Ascend, and return the quadratic at the top if that was reached."""
-        last = len(self.visits) + MOST_ROUNDS
+        last = len(self.visits) + _MOST_SURFACES
         if self.call.plan.awaits_search:  # Cheap bootstrap filters lead the way.
             with contextlib.suppress(failures.SmoothingError):
                 self._ascend(last)
@@ -100,7 +111,7 @@ class SurfaceSearch:
             if not self.estimator.kernel.uses_guide:
                 self.estimator.raise_fault(self.coordinates.values(self.w))
                 return self._settle(last)
-            last, self.root = last + len(self.visits), self.root / GROWTH
+            last, self.root = last + len(self.visits), self.root / _NARROWING
         self._ascend(last)
         if self.call.diagnosis is not None:
             self._judge_guide(final=True)
@@ -115,7 +126,7 @@ class SurfaceSearch:
         ended = False
         while len(self.visits) < last:
             # Far from the top, more particles may do nothing for the noise.
-            point, budget = self.coordinates.values(self.w), budgets.COSTLY_FILTER / GROWTH
+            point, budget = self.coordinates.values(self.w), _CLIMBING_FILTER
             self.estimator = self.estimator.sized(point, self._stream(), budget)
             widening = regression.widening(self.estimator.noise)
             widening = self._narrowing if self.estimator.kernel.uses_guide else widening
@@ -206,16 +217,16 @@ class SurfaceSearch:
         nearest = np.clip(1, values - SIGNIFICANT * noise, values + SIGNIFICANT * noise)
         unclear = trust_region.concave(values, noise + 1e-12)
         values = np.where(values > SIGNIFICANT * noise, nearest, unclear)
-        factors = np.minimum(values**-0.5, GROWTH)
+        factors = np.minimum(values**-0.5, _MOST_WIDENING)
         turn, lengths, _ = np.linalg.svd(found.root @ (vectors * factors) / units)
         self.root = units * turn * np.minimum(lengths, WIDEST)
         changes = np.linalg.svd(np.linalg.solve(found.root, self.root), compute_uv=False)
-        return bool(np.abs(np.log(changes)).max() < np.log(ALIKE))
+        return bool(np.abs(np.log(changes)).max() < np.log(_ALIKE))
 
     def _reparameterise(self, found: Local) -> bool:
         """Take on its own scale any bounded parameter that is flat over the widest design."""
-        wide = np.linalg.norm(found.root, axis=1) > WIDEST / ALIKE
-        flat = np.abs(np.diag(found.information)) < (ALIKE * WIDEST) ** -2
+        wide = np.linalg.norm(found.root, axis=1) > WIDEST / _ALIKE
+        flat = np.abs(np.diag(found.information)) < (_ALIKE * WIDEST) ** -2
         flat &= wide & self.space.constrained
         if not (flat & ~self.coordinates.own).any():
             return False
@@ -235,7 +246,9 @@ class SurfaceSearch:
         steps += [found.step(share * reach) for share in _SHARES]
         points = self.w + np.clip(steps, *found.room)
         # The more points a design has, the more filters are worth spending on its step.
-        repeats = max(regression.fewest_points(len(self.w)) // (GROWTH * len(steps)), 1)
+        repeats = max(
+            int(_LINE_SEARCH_SHARE * regression.fewest_points(len(self.w)) / len(steps)), 1
+        )
         noise = self.estimator.noise / np.sqrt(repeats)
         margin = SIGNIFICANT * noise
 

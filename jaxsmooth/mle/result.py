@@ -45,6 +45,7 @@ _STORED = (
     "starts",
     "identity",
 )
+UNBIASED, CARRIED = "unbiased scores", "carried paths"
 _STORED_TREES = ("stderr", "mc_stderr")
 
 
@@ -63,8 +64,8 @@ class Trace(NamedTuple):
         params: the free parameters, on the user's scale.
         score: the estimated score there.
         meeting_times: the mean sweeps to meeting; NaN where the step was biased.
-        unbiased: false where a cheap biased step was taken, to warm up or because the chains did
-            not meet. Such steps are never averaged.
+        unbiased: false where a cheap biased step was taken: on Laplace's approximation, to warm
+            up, or because the chains did not meet. Such steps are never averaged.
     """
 
     params: Tree
@@ -78,11 +79,14 @@ class Minibatches(NamedTuple):
 
     Attributes:
         num_steps: the steps taken.
-        biased_steps: those in which a series failed, or its chains did not meet in time.
-        log_likelihood: a running mean for each observed row, over the series visited. It is
-            Laplace's approximation under a Gaussian guide, and else one small filter's estimate.
+        biased_steps: those in which a series failed, or its chains did not meet in time. With
+            carried paths every step is biased.
+        log_likelihood: for each observed row of the training series, by small filters. It errs low.
         steps: the steps that `Fit.trace` keeps, which are at most 128.
-        log_likelihoods: the running mean at each of those.
+        log_likelihoods: that figure at each of those.
+        method: `"unbiased scores"` or `"carried paths"`.
+        validation_steps: with `validation`, the steps after which it was measured.
+        validation: its log-likelihood for each observed row at each of those. It errs low.
     """
 
     num_steps: int = 0
@@ -90,9 +94,26 @@ class Minibatches(NamedTuple):
     log_likelihood: float = math.nan
     steps: np.ndarray = np.zeros(0, int)
     log_likelihoods: np.ndarray = np.zeros(0)
+    method: str = UNBIASED
+    validation_steps: np.ndarray = np.zeros(0, int)
+    validation: np.ndarray = np.zeros(0)
+
+    @property
+    def best_step(self) -> int:
+        """That of the estimates: the last, or with `validation` the best."""
+        has_checks = len(self.validation) > 0
+        return (
+            int(self.validation_steps[self.validation.argmax()]) if has_checks else self.num_steps
+        )
 
     def summary(self) -> str:
-        return f"log-likelihood {self.log_likelihood:.3f} a row, {self.biased_steps} biased steps"
+        is_known = not np.isnan(self.log_likelihood)
+        parts = [f"log-likelihood {self.log_likelihood:.3f} a row"] if is_known else []
+        if self.method == UNBIASED:
+            parts.append(f"{self.biased_steps} biased steps")
+        if len(self.validation):
+            parts.append(f"validation {self.validation.max():.3f} at step {self.best_step}")
+        return ", ".join(parts)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -197,15 +218,14 @@ class Fit(HoldsParams):
             f"  {name:<{width}}" + "".join(f"{value:>12.5g}" for value in values)
             for name, *values in zip(names, *self._columns(0.95).values(), strict=True)
         ]
-        outcome = f"{steps} steps: {'converged' if self.converged else 'NOT converged'}"
+        outcome = f" after {steps} steps" if steps else ""
+        outcome += ": converged" if self.converged else ": NOT converged"
         if own := self.minibatches:
-            outcome = (
-                f"{own.num_steps} steps on minibatches, with no test of convergence\n  running "
-            )
-            outcome += own.summary()
+            outcome = f" after {own.num_steps} steps on minibatches, by {own.method}"
+            outcome += f", with no test of convergence\n  {own.summary()}".rstrip()
         return "\n".join(
             [
-                f"Fit after {outcome}",
+                f"Fit{outcome}",
                 f"  {'':<{width}}" + "".join(f"{heading:>12}" for heading in headings),
                 *("  ..." if row is None else rows[row] for row in shortened(shown, 30)),
                 *[
@@ -273,13 +293,8 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         z, converged = quadratic.z, quadratic.distance <= 2 * NEAR
         slope = np.where(edge, np.nan, space.derivatives(z)[0])
         covariance, stderr = quadratic.covariance * np.outer(slope, slope), quadratic.stderr * slope
-        noise, values = np.hypot(quadratic.step_noise, quadratic.step) * slope, space.values(z)
-        bounds = np.where(values - space.lower < space.upper - values, space.lower, space.upper)
-        notes += [
-            f"The estimate of {space.names[i]} is on the boundary: the likelihood is highest at "
-            f"or next to {bounds[i]:g}, so it has no standard error."
-            for i in np.flatnonzero(edge)
-        ]
+        noise = np.hypot(quadratic.step_noise, quadratic.step) * slope
+        notes += [note_of_bound(space, z, index) for index in np.flatnonzero(edge)]
         notes += [] if converged else [_Shortfall(_distance(quadratic) + go_on)]
     elif not quadratic.definite and np.any(quadratic.flat):
         z, is_unidentified = quadratic.z, True
@@ -337,6 +352,15 @@ def make_fit(space: Space, progress: Progress, quadratic: Quadratic | None, move
         likelihood_left=quadratic.gain if quadratic and quadratic.definite else np.nan,
         intervals=Intervals.unknown(size),
         is_unidentified=is_unidentified,
+    )
+
+
+def note_of_bound(space: Space, z: np.ndarray, index: Any) -> str:
+    value, lower, upper = space.values(z)[index], space.lower[index], space.upper[index]
+    bound = lower if value - lower < upper - value else upper
+    return (
+        f"The estimate of {space.names[index]} is on the boundary: the likelihood is highest at "
+        f"or next to {bound:g}, so it has no standard error."
     )
 
 

@@ -15,7 +15,7 @@ from jaxsmooth.model.failures import SmoothingError
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox.warn import ReliabilityWarning
 
-# Starts lie within so many units of the user's: on the log scale, a unit is a factor of `e`.
+# Starts lie within this many units of the user's: on the log scale, a unit is a factor of `e`.
 REACH = 2.0
 # A fit ended in another mode if it lies this share of an interval's width outside it.
 _MARGIN = 0.1

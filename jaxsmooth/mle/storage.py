@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxsmooth.mle import optimizers
 from jaxsmooth.mle.ascent import Progress, Visit
+from jaxsmooth.mle.coordinates import Coordinates
 from jaxsmooth.model.bind import to_parameters
 from jaxsmooth.model.constraints import Constraint, Space
+from jaxsmooth.model.parameters import Parameters
 from jaxsmooth.results import files
 from jaxsmooth.toolbox import archive, trees
 from jaxsmooth.toolbox.trees import Tree
@@ -37,26 +39,47 @@ def of_search(space: Space, progress: Progress) -> dict[str, Any]:
     } | files.kernel_entries(progress.kernel)
 
 
-def search_from(content: dict[str, Any], like: Tree) -> tuple[Space, Progress]:
+def leaves_like(stored: Tree, like: Tree) -> tuple[list[Any], Any]:
     """`like` gives the structure of `params`, and any leaf that a file cannot hold."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(content["start"])
-    if like is not None:
-        given, structure = jax.tree.flatten(like)
-        if len(given) != len(leaves):
-            raise ValueError(f"like has {len(given)} leaves, but params has {len(leaves)}.")
-        leaves = [archive.restored(leaf, other) for leaf, other in zip(leaves, given, strict=True)]
+    leaves, structure = jax.tree.flatten(stored)
+    if like is None:
+        return leaves, structure
+    given, structure = jax.tree.flatten(like)
+    if len(given) != len(leaves):
+        raise ValueError(f"like has {len(given)} leaves, but params has {len(leaves)}.")
+    return list(map(archive.restored, leaves, given)), structure
+
+
+def space_of(parameters: Parameters, coordinates: Coordinates, columns: Any) -> Space:
+    """The one that has these coordinates, and starts at these parameters."""
+    lower = coordinates.leaves(parameters, coordinates.lower, -np.inf)
+    upper = coordinates.leaves(parameters, coordinates.upper, np.inf)
+    moving = coordinates.leaves(parameters, np.ones(len(coordinates.names)), 0)
+    space = Space(parameters, _constraints(parameters.structure, lower, upper, moving), columns)
+    space.lower, space.upper = coordinates.lower, coordinates.upper  # With all their digits.
+    return space
+
+
+def _constraints(structure: Any, *fields: list[Any]) -> Tree:
+    """From the bounds of each leaf and which of its entries move, or `None` if none does."""
+    each = zip(*fields, strict=True)
+    return structure.unflatten(
+        [Constraint(free=False) if own[0] is None else Constraint(*own) for own in each]
+    )
+
+
+def search_from(content: dict[str, Any], like: Tree) -> tuple[Space, Progress]:
+    leaves, structure = leaves_like(content["start"], like)
     free = [
         leaf if is_free else None for leaf, is_free in zip(leaves, content["free"], strict=True)
     ]
     fields = content["lower"], content["upper"], content.get("moving", content["lower"] < np.inf)
-    each = zip(*(trees.unravel(field, free) for field in fields), strict=True)
-    constraints = [Constraint(free=False) if own[0] is None else Constraint(*own) for own in each]
+    constraints = _constraints(structure, *(trees.unravel(field, free) for field in fields))
     parameters = dataclasses.replace(
         to_parameters(structure.unflatten(leaves), trained=content["free"]),
         **{name: content.get(name, ()) for name in ("own", "series")},
     )
-    space = Space(parameters, structure.unflatten(constraints), content.get("columns", ()))
+    space = Space(parameters, constraints, content.get("columns", ()))
     visits = tuple(Visit(*row) for row in zip(*content["visits"], strict=True))
     state = optimizers.StoredState(
         content.get("optimizer_kind"), content.get("optimizer_state") or []

@@ -4,9 +4,8 @@ import dataclasses
 
 from jaxsmooth.guides.guide import Diagnostic
 from jaxsmooth.mcmc.statistics.gradients import Route
-from jaxsmooth.mle.ascent import SPELL, Ascent, Progress
+from jaxsmooth.mle.ascent import MOST_ROUGH_STEPS, SPELL, Ascent, Progress
 from jaxsmooth.model.failures import SmoothingError
-from jaxsmooth.toolbox.tolerances import MOST_ROUNDS
 
 
 def hopeful(ascent: Ascent) -> Ascent | None:
@@ -27,7 +26,7 @@ def run(ascent: Ascent, progress: Progress) -> Progress | None:
     The steps are marked as biased, so they are never averaged.
     """
     earlier = progress.visits
-    for steps in [0] * bool(earlier) + [SPELL] * (MOST_ROUNDS // SPELL):
+    for steps in [0] * bool(earlier) + [SPELL] * (MOST_ROUGH_STEPS // SPELL):
         try:
             for _ in range(steps):
                 progress = ascent.step(progress)

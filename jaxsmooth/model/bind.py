@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth.data import series, tables, ticks, timeline
+from jaxsmooth.data import rows, ticks
 from jaxsmooth.data.columns import Columns, arranged, columns_of, like_columns
+from jaxsmooth.data.layout import Given, Layout, MovesRead, Timing
 from jaxsmooth.data.panels import Panel, plain_label
-from jaxsmooth.data.schedule import Schedule, Timing, schedule
+from jaxsmooth.data.parts import Parts
 from jaxsmooth.data.series import is_pandas
+from jaxsmooth.data.ticks import Tick
 from jaxsmooth.model import modules, shapes
-from jaxsmooth.model.continuous import clock_of
+from jaxsmooth.model.continuous import EulerStep, clock_of
 from jaxsmooth.model.model import Model
 from jaxsmooth.model.modules import Role
 from jaxsmooth.model.padding import with_missing_rows
@@ -23,7 +25,9 @@ from jaxsmooth.model.parameters import HoldsNoParams, HoldsParams, Parameters
 from jaxsmooth.model.per_series import PerSeries
 from jaxsmooth.model.problem import Conditional, Problem, Step
 from jaxsmooth.model.reporting import users_inputs
-from jaxsmooth.toolbox import limits, staging, trees
+from jaxsmooth.toolbox import staging, trees
+from jaxsmooth.toolbox.backend import jaxprs
+from jaxsmooth.toolbox.backend.keys import any_key, is_key
 from jaxsmooth.toolbox.trees import Tree
 
 UNTIMED = Timing()
@@ -38,69 +42,126 @@ def bind(
     model: Model, params: Tree, ys: Tree, inputs: Tree = None, timing: Timing = UNTIMED
 ) -> Problem:
     """Convert and check a model, its parameters and one series."""
-    if isinstance(ys, Panel) or isinstance(inputs, Panel):
-        raise TypeError(_ONE_SERIES)
+    refuse_panels(ys, inputs)
     return bind_target(model, params, ys, inputs, timing).one_series()
+
+
+def refuse_panels(*given: Tree) -> None:
+    if any(isinstance(tree, Panel) for tree in given):
+        raise TypeError(_ONE_SERIES)
 
 
 def bind_target(
     model: Model, params: Tree, ys: Tree, inputs: Tree = None, timing: Timing = UNTIMED
 ) -> Conditional:
     """As `bind`, for one series or a panel."""
-    return bind_on_clock(model, params, ys, inputs, timing)[0]
+    return bind_with_layouts(model, params, ys, inputs, timing)[0]
 
 
-def bind_on_clock(
+def bind_with_layouts(
     model: Model, params: Tree, ys: Tree, inputs: Tree, timing: Timing
-) -> tuple[Conditional, list[Schedule | None]]:
-    """And in continuous time, the schedule of each series."""
+) -> tuple[Conditional, list[Layout]]:
+    """As `bind_target`, and also how each series was read."""
     shapes.check_fields(model)
+    is_panel = isinstance(ys, Panel)
+    refuse_panels(None if is_panel else inputs)
     ys, inputs = arranged(ys, inputs, columns_in(params))
-    if not isinstance(ys, Panel):
-        if isinstance(inputs, Panel):
-            raise TypeError(_ONE_SERIES)
-        steps, plan = to_steps(model, ys, inputs, timing)
-        parameters = to_parameters(params, (), columns_of(ys, inputs))
-        problem = Problem(model, parameters, trees.to_device(steps))
-        return dataclasses.replace(problem, model=shapes.traced_model(problem)), [plan]
-    names, each, plans = tuple(map(repr, ys.labels)), [], []
-    for name, own, given, when in zip(
-        names, ys.series, ys.matching(inputs), timing.for_each(ys), strict=True
-    ):
-        try:
-            steps, plan = to_steps(
-                model, own, given, when, f"ys (series {name})", not isinstance(inputs, Panel)
-            )
-            each.append(steps)
-            plans.append(plan)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"In series {name}: {error}") from None
-        if _row_shapes(each[-1]) != _row_shapes(each[0]):
-            raise ValueError(
-                "Every series needs rows of one shape, but (ys, inputs) has "
-                f"{_row_shapes(each[-1])} in series {name} and {_row_shapes(each[0])} in series "
-                f"{names[0]}."
-            )
-    if clock_of(model):
-        most = max(own.u.num_rows for own in each)
-        each = [own._replace(u=dataclasses.replace(own.u, num_rows=most)) for own in each]
-    lengths = [len(steps.time) for steps in each]
-    xp = staging.namespace(each)
-    steps = jax.tree.map(
-        lambda *rows: xp.stack(rows), *(with_missing_rows(xp, s, max(lengths)) for s in each)
-    )
-    parameters = to_parameters(params, tuple(map(plain_label, ys.labels)), columns_of(ys, inputs))
-    target = PanelProblem(
-        model, parameters, trees.to_device(steps), None, names, int(np.argmax(lengths))
-    )
+    labels = tuple(map(plain_label, ys.labels)) if is_panel else ()
+    parameters = to_parameters(params, labels, columns_of(ys, inputs))
+    layouts = _layouts(model, parameters, ys, inputs, timing)
+    target = target_of(model, parameters, layouts, tuple(map(repr, ys.labels)) if is_panel else ())
     try:
-        target = dataclasses.replace(target, model=shapes.traced_model(target.one_series()))
+        return dataclasses.replace(target, model=shapes.traced_model(target.one_series())), layouts
     except (TypeError, ValueError) as error:
-        if unmarked := _as_long_as_the_panel(parameters, len(ys)):
+        if is_panel and (unmarked := _as_long_as_the_panel(parameters, len(ys))):
             remedy = f"If {unmarked[0]} has one value for each series, wrap it in js.per_series."
             error.args = (f"{error} {remedy}",)
         raise
-    return target, plans
+
+
+def target_of(
+    model: Model, parameters: Parameters, layouts: list[Layout], names: tuple[str, ...]
+) -> Conditional:
+    """The problem of one series; or if they have `names`, that of a panel."""
+    each = [Step(np.arange(1, len(own.observed) + 1, dtype=np.int32), *own[:3]) for own in layouts]
+    shown, is_continuous = None, isinstance(each[0].u, Tick)
+    if is_continuous or any(len(own.ends) < len(own.observed) for own in layouts):
+        # A shorter series runs on by whole steps, but in continuous time it has no later times.
+        most = max(len(own.ends) for own in layouts)
+        later = [np.arange(1, most - len(own.ends) + 1) * (not is_continuous) for own in layouts]
+        pairs = zip(layouts, later, strict=True)
+        shown = np.array([np.r_[0, own.ends, own.ends[-1] + more] for own, more in pairs], np.int32)
+    if not names:
+        steps, shown = trees.to_device((each[0], trees.row(shown, 0)))
+        return Problem(model, parameters, steps, shown=shown)
+    for name, steps in zip(names, each, strict=True):
+        if _row_shapes(steps) != _row_shapes(each[0]):
+            raise ValueError(
+                f"Every series needs rows of one shape, but (ys, inputs) has {_row_shapes(steps)} "
+                f"in series {name} and {_row_shapes(each[0])} in series {names[0]}."
+            )
+    lengths, xp = [len(steps.time) for steps in each], staging.namespace(each)
+    length = max(lengths) if shown is None else int(shown.max())
+    padded = [with_missing_rows(xp, steps, length) for steps in each]
+
+    def stacked(*rows: Any) -> Any:
+        # Where one series has integers and another reals, NumPy would choose float64.
+        return xp.stack(rows).astype(jnp.result_type(*{own.dtype for own in rows}))
+
+    steps, shown = trees.to_device((jax.tree.map(stacked, *padded), shown))
+    return PanelProblem(model, parameters, steps, None, names, int(np.argmax(lengths)), shown=shown)
+
+
+def _layouts(
+    model: Model, parameters: Parameters, ys: Tree, inputs: Tree, timing: Timing
+) -> list[Layout]:
+    if not isinstance(ys, Panel):
+        series = [(None, ys, inputs, timing)]
+    else:
+        if timing.freq is None:
+            timing = timing._replace(freq=ys.freq)
+        each: Any = map(repr, ys.labels), ys.series, ys.matching(inputs), timing.for_each(ys)
+        series = list(zip(*each, strict=True))
+    clock, moves_read = clock_of(model), moves_read_of(model, parameters)
+    if clock is None:
+        refuse_times(timing)
+    shares_inputs = isinstance(ys, Panel) and not isinstance(inputs, Panel)
+    shared, given, layouts = Parts.of("inputs", inputs if shares_inputs else None), [], []
+    for name, own, own_inputs, when in series:
+        with rows.naming(name):
+            if own is None:
+                raise ValueError("ys is empty. It needs one row for each of at least one step.")
+            parts = (
+                Parts.of("ys", own, True),
+                shared if shares_inputs else Parts.of("inputs", own_inputs),
+            )
+            given.append(Given(*parts, when.earlier, name, shares_inputs))
+            if clock is not None:
+                layouts.append(ticks.laid_out(clock, *parts, when, moves_read))
+    return layouts or rows.laid_out(given, timing, moves_read)
+
+
+def moves_read_of(model: Model, parameters: Parameters) -> MovesRead:
+    """It traces the transition when it is first asked, which most data never need."""
+    found: list[bool] = []
+
+    def move(u: Tree, parameters: Parameters) -> Tree:
+        params = parameters.for_one(trees.row(parameters.own_arrays(), 0)).whole()
+        x, step = model.sample_initial(any_key(), params), model.sample_transition
+        if isinstance(step, EulerStep):
+            return step.move(any_key(), x, params, u, jnp.asarray(step.clock.dt))
+        return step(any_key(), x, params, u)
+
+    def moves_read(u: Tree) -> list[bool]:
+        count = len(jax.tree.leaves(u))
+        if len(found) != count:
+            try:
+                found[:] = jaxprs.are_read(jax.make_jaxpr(move)(u, parameters))[:count].tolist()
+            except Exception:  # Its fault is named when the whole model is traced.
+                found[:] = [True] * count
+        return found
+
+    return moves_read
 
 
 def columns_in(params: Tree) -> Columns:
@@ -116,53 +177,18 @@ def _as_long_as_the_panel(parameters: Parameters, count: int) -> list[str]:
     ]
 
 
-def to_steps(
-    model: Model, ys: Tree, inputs: Tree, timing: Timing, name: str = "ys", shared: bool = False
-) -> tuple[Step, Schedule | None]:
-    """The rows of one series. Inputs that a panel's series share may be longer than it is."""
-    if isinstance(ys, Step):
-        return ys, None
-    if clock := clock_of(model):
-        ys = tables.labelled(ys, name)
-        arrays, length = (None, None) if ys is None else series.to_arrays(name, ys)
-        plan = schedule(clock, timing, ys, length)
-        rows = ticks.on_grid(clock, plan, ys, arrays, inputs, timing.earlier)
-        return Step(np.arange(1, plan.counts.sum() + 1, dtype=np.int32), *rows), plan
-    refuse_times(timing)
-    ys, inputs = timeline.in_time_order(ys, inputs, name)
-    ys, length = series.to_arrays(name, ys)
-    limits.check_rows(length, name)
-    if shared and inputs is not None:
-        inputs = trees.row(series.to_arrays("inputs", inputs)[0], slice(length))
-    time = np.arange(1, length + 1, dtype=np.int32)
-    return Step(time, ys, to_inputs(inputs, length, "ys has"), series.observed_rows(ys)), None
-
-
 def refuse_times(timing: Timing) -> None:
     """For a model that takes one step to each row."""
-    if timing.is_given:
+    if any(value is not None for value in (timing.times, timing.at, timing.start_time)):
         raise TypeError(
             "times, at and start_time are for a model in continuous time: use js.from_sde, or give "
-            "compartments a dt. This one takes one step to each row. Fill its gaps with NaN, or "
-            "give it the elapsed times in inputs. To label its rows, give ys an index."
+            "compartments a dt. This one takes whole steps. Give ys an index of its times, or "
+            "give the model the elapsed times in inputs."
         )
 
 
 def _row_shapes(steps: Step) -> str:
     return str(jax.tree.map(lambda leaf: list(leaf.shape[1:]), (steps.y, users_inputs(steps.u))))
-
-
-def to_inputs(inputs: Tree, length: int, source: str) -> Tree:
-    """`inputs` as arrays of `length` rows; `source` says where that length comes from."""
-    if inputs is None:
-        return None
-    inputs, found = series.to_arrays("inputs", inputs)
-    if found != length:
-        raise ValueError(
-            f"inputs has {found} rows but {source} {length}. Give one row for each time step: "
-            "row t - 1 drives the move into x_t and the density of y_t."
-        )
-    return inputs
 
 
 def to_parameters(
@@ -202,7 +228,7 @@ def _to_array(label: str, leaf: Any) -> Any:
     numeric = isinstance(leaf, numbers.Real | np.ndarray | jax.Array)
     if not numeric or type(leaf) is bool:
         return None
-    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+    if is_key(leaf):
         return leaf
     lone = isinstance(leaf, numbers.Real) or getattr(leaf, "weak_type", False)
     if trees.is_traced(leaf):

@@ -126,10 +126,7 @@ class Space:
         return self.unconstrained(values)
 
     def unconstrained(self, values: np.ndarray) -> np.ndarray:
-        apart = self.lower != self.upper
-        above = np.log(np.where(np.isfinite(self.lower) & apart, values - self.lower, 1))
-        below = np.log(np.where(np.isfinite(self.upper) & apart, self.upper - values, 1))
-        return np.where(self.constrained, above - below, values)
+        return unconstrain(np, values, self.lower, self.upper)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """The free parameters on the user's scale. Each rises with its `z`."""
@@ -233,6 +230,14 @@ def _entry(parameters: Parameters, name: str) -> tuple[int, int] | None:
             if (full := name if name[0] != "[" else f"params{name}") in own:
                 return index, own.index(full)
     return None
+
+
+def unconstrain(xp: Any, values: Any, lower: np.ndarray, upper: np.ndarray) -> Any:
+    """Undo `constrain`."""
+    has_lower, has_upper, apart = np.isfinite(lower), np.isfinite(upper), lower != upper
+    above = xp.log(xp.where(has_lower & apart, values - lower, 1))
+    below = xp.log(xp.where(has_upper & apart, upper - values, 1))
+    return xp.where(has_lower | has_upper, above - below, values)
 
 
 def constrain(xp: Any, z: Any, lower: Any, upper: Any) -> tuple[Any, Any]:

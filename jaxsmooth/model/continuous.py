@@ -29,6 +29,7 @@ def from_sde(
     start_time: Any = None,
     time_unit: str = "day",
     accumulates: Sequence[Any] | Mapping[Any, Any] = (),
+    holds: bool | Sequence[Any] | None = None,
 ) -> Model:
     """The diffusion `dx = drift dt + diffusion dW`, in Itô's sense, seen at any times.
 
@@ -51,6 +52,10 @@ def from_sde(
         accumulates: the keys or positions of entries of `x`, such as deaths, that start again from
             zero after each row of `ys`. A dict pairs each with a column of `ys`, by name or
             position: it then goes on adding across the rows where that column is NaN.
+        holds: the inputs that keep their last value until their next time, as a dose does, by key,
+            column name or position; `True` for all, and `False` for none. Other numbers are
+            interpolated, and truth values are held. Without it, an input that changes and has only
+            whole values is refused.
 
     Example:
         >>> from jax.scipy.stats import norm
@@ -69,7 +74,7 @@ def from_sde(
     check_function("diffusion", diffusion)
     names = [accumulates] if isinstance(accumulates, str | int) else accumulates
     pairs = names if isinstance(names, Mapping) else dict.fromkeys(names)
-    clock = Clock.of(dt, time_unit, start_time)._replace(accumulates=tuple(pairs.items()))
+    clock = Clock.of(dt, time_unit, start_time, holds)._replace(accumulates=tuple(pairs.items()))
 
     def move(key: Array, x: Tree, params: Tree, u: Tree, length: Array) -> Tree:
         slopes = _like_state("drift", drift(x, params, u), x, may_omit=False)
@@ -80,9 +85,8 @@ def from_sde(
     def start(key: Array, params: Tree) -> Tree:
         return jax.tree.map(lambda x: jnp.asarray(x, float), sample_initial(key, params))
 
-    return on_clock(
-        Model(start, move, log_observation, sample_observation=sample_observation), clock
-    )
+    model = Model(start, move, log_observation, sample_observation=sample_observation)
+    return on_clock(model, clock, is_diffusion=True)
 
 
 def halve_dt(model: Model) -> Model:
@@ -101,6 +105,7 @@ class EulerStep:
 
     move: Callable[..., Tree]
     clock: Clock
+    is_diffusion: bool = False
 
     def __call__(self, key: Array, x: Tree, params: Tree, tick: Tick) -> Tree:
         for place, (name, _) in enumerate(self.clock.accumulates):
@@ -109,10 +114,10 @@ class EulerStep:
 
     @functools.cached_property
     def halved(self) -> "EulerStep":
-        return EulerStep(self.move, self.clock._replace(splits=2 * self.clock.splits))
+        return dataclasses.replace(self, clock=self.clock._replace(splits=2 * self.clock.splits))
 
 
-def on_clock(model: Model, clock: Clock) -> Model:
+def on_clock(model: Model, clock: Clock, is_diffusion: bool = False) -> Model:
     """From a model whose transition also takes the length of its step."""
 
     def at_end(function: Any) -> Any:
@@ -120,7 +125,7 @@ def on_clock(model: Model, clock: Clock) -> Model:
 
     check_function("log_observation", model.log_observation)
     return model._replace(
-        sample_transition=EulerStep(model.sample_transition, clock),
+        sample_transition=EulerStep(model.sample_transition, clock, is_diffusion),
         log_observation=at_end(model.log_observation),
         sample_observation=at_end(model.sample_observation),
     )

@@ -107,6 +107,9 @@ _MESSAGES = {
     Status.POOR_MIXING: (
         "The chains miss part of the posterior. Reparameterise, or tighten the prior."
     ),
+    Status.UNSTABLE_STEPS: (
+        "Euler's steps are unstable where the paths go. Lower dt; a call from Python names one."
+    ),
 }
 _OF_NO_SERIES = (Status.NOT_MET, Status.BAD_PRIOR, Status.UNFINISHED)
 _NO_NOISE = (

@@ -14,7 +14,7 @@ from jaxsmooth.model.problem import SomeTarget, Step, Target
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
-# A series gains up to the first number of rows, or one in so many. Round lengths are common, so a
+# A series gains up to 16 rows, or an eighth of its length. Round lengths are common, so a
 # few more rows always fit.
 _LEAST_STEP, _SHARE, _ROOM = 16, 8, 3
 #: A shorter series keeps its length.

@@ -20,6 +20,9 @@ from jaxsmooth.toolbox.backend.keys import FAST_GENERATOR, any_key, for_either_b
 from jaxsmooth.toolbox.backend.programs import Jitted, Weakly
 from jaxsmooth.toolbox.trees import Tree
 
+#: A panel with more series than this is large.
+MANY_SERIES = 64
+
 
 class Step(NamedTuple):
     """The data of time step `time`, which runs from 1 to `T`."""
@@ -33,7 +36,8 @@ class Step(NamedTuple):
 class Target:
     """A law to draw from. `guide` is what guided kernels propose from, if one was sought.
 
-    If its steps are padded, `length` of them are the user's.
+    If its steps are padded, `length` of them are the user's. If results have a row at only some
+    steps, `shown` has those, after the 0 of the start and any series axis.
     """
 
     model: Model
@@ -41,6 +45,7 @@ class Target:
     steps: Step
     guide: Any
     length: Any
+    shown: Any
     #: Whether each sweep draws parameters too, and then the largest kurtosis among them.
     draws_parameters: ClassVar[bool] = False
     kurtosis: Any = 0.0
@@ -81,11 +86,16 @@ class Target:
     def num_series(self) -> int:
         return math.prod(self.series_shape)
 
+    @property
+    def is_large_panel(self) -> bool:
+        """Whether it has so many series that the last of them to meet would hold up the rest."""
+        return self.num_series > MANY_SERIES and not self.draws_parameters
+
     def with_guide(self, guide: Any) -> Self:
         raise NotImplementedError
 
     def with_rows(self, steps: Step, length: Any) -> Self:
-        """And no guide."""
+        """The target on other steps, of which `length` are the user's. It has no guide."""
         raise NotImplementedError
 
     def within(self, memory_limit: float) -> Self:
@@ -117,7 +127,16 @@ class Target:
         """The arrays that tell one problem from another. Stored results depend on their order."""
         # The padding of a panel may repeat values.
         padding = self.steps.observed if self.num_series > 1 else None
-        return [self.parameters.arrays, self.steps.y, self.steps.u, padding]
+        return [self.parameters.arrays, self.steps.y, self.identifying_inputs(), padding]
+
+    def identifying_inputs(self) -> Tree:
+        """The inputs, and in continuous time how many rows each step has reached."""
+        if not self.is_continuous:
+            return self.steps.u
+        shown = np.asarray(self.shown).reshape(self.num_series, -1)
+        steps = np.arange(1, self.num_steps + 1)
+        reached = [np.searchsorted(np.unique(own[1:]), steps, "right") for own in shown]
+        return self.steps.u, np.reshape(reached, self.steps.time.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +148,7 @@ class Conditional(Target):
     steps: Step
     guide: Any = None
     length: Any = dataclasses.field(default=None, kw_only=True)
+    shown: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def params(self) -> Tree:
@@ -168,11 +188,12 @@ class Conditional(Target):
 
     def row_at(self, time: int, index: int = 0) -> str:
         """The words that name the row of a time step, in the series at this index."""
-        if not self.is_continuous:
+        if self.shown is None:
             return f"row {time - 1} of ys"
-        reached = np.pad(np.asarray(self.steps.u.row).reshape(self.num_series, -1)[index], (1, 0))
-        is_between = bool(reached[time] == reached[time - 1])
-        return f"{'before ' * is_between}row {reached[time - 1]} of the times"
+        ends = np.asarray(self.shown).reshape(self.num_series, -1)[index, 1:]
+        row = int(np.searchsorted(ends, time))
+        whole = "the times" if self.is_continuous else "ys"
+        return f"{'before ' * (time not in ends)}row {row} of {whole}"
 
     def key_of(self, key: Array, index: Array) -> Array:
         """The key of a series, out of one for all."""

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     ROUNDING = 17
     NOT_CONVERGED = 18
     POOR_MIXING = 19
+    UNSTABLE_STEPS = 20
 
 
 class Caveat(enum.IntFlag):

@@ -43,6 +43,7 @@ def compartments(
     dt: Any = None,
     start_time: Any = None,
     time_unit: str = "day",
+    holds: bool | Sequence[Any] | None = None,
     carries_over: bool = False,
     background: float = 0.0,
     log_observation: Callable[..., Any] | None = None,
@@ -70,8 +71,8 @@ def compartments(
         noise: for some flows, an `sd` given as a rate is. In each sub-step that rate is multiplied
             by a gamma draw with mean 1 and variance `sd^2 / h`.
         dt: the longest sub-step, in the place of `substeps`. The model is then in continuous time,
-            like one from `js.from_sde`, whose `start_time` and `time_unit` it takes. Rates are for
-            one unit of time, and a flow is counted from one row of `ys` to the next.
+            like one from `js.from_sde`, whose `start_time`, `time_unit` and `holds` it takes. Rates
+            are for one unit of time, and a flow is counted from one row of `ys` to the next.
         carries_over: with `dt`, whether a flow that a row leaves NaN goes into its next report.
         background: the mean of false reports, if `params` does not have it.
         log_observation: your own law of reports, `(y, x, params, u) -> scalar`. The flows that
@@ -105,13 +106,13 @@ def compartments(
     if not seen or not set(seen) <= set(known):
         raise ValueError(f"observes must name some of {known}, but is {observes!r}.")
     count = arguments.count("substeps", substeps, 1)
-    if dt is None and (start_time is not None or carries_over):
+    if dt is None and (start_time is not None or holds is not None or carries_over):
         raise ValueError(
-            "start_time and carries_over need dt, which puts the model in continuous time."
+            "start_time, holds and carries_over need dt, which puts the model in continuous time."
         )
     if sample_observation and not log_observation:
         raise ValueError("sample_observation needs the log_observation that it draws from.")
-    clock = None if dt is None else Clock.of(dt, time_unit, start_time)
+    clock = None if dt is None else Clock.of(dt, time_unit, start_time, holds)
     if clock:
         counted = {n: seen.index(n) if carries_over else None for n in seen if n not in start}
         clock = clock._replace(accumulates=tuple(counted.items()))
@@ -189,9 +190,8 @@ def _model(
 
     def report(x: Tree, p: Tree) -> tuple[Array, Array | None]:
         counts = x[seen[0]] if len(seen) == 1 else jnp.stack([x[name] for name in seen])
-        return p.get("reporting", 1.0) * counts + p.get("background", background), p.get(
-            "dispersion"
-        )
+        mean = p.get("reporting", 1.0) * counts + p.get("background", background)
+        return mean, p.get("dispersion")
 
     def log_observation(y: Array, x: Tree, p: Tree, u: Tree) -> Array:
         if len(seen) > 1 and jnp.shape(y) != (len(seen),):

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm, t
 
-from jaxsmooth.data import series, tables
 from jaxsmooth.data.panels import Panel
+from jaxsmooth.data.parts import Parts
 from jaxsmooth.model.model import Model
 from jaxsmooth.models.counts import log_binomial, log_count, log_poisson, sample_count
 from jaxsmooth.models.parts import normal, observed_part
@@ -76,7 +76,7 @@ def structural(
 
 def _vague_start(ys: Tree, observation: str, trials: int | None) -> tuple[float, float]:
     each = ys.series if isinstance(ys, Panel) else [ys]
-    rows = [series.to_arrays("start_near", tables.labelled(own, "start_near"))[0] for own in each]
+    rows = [part.values for own in each for part in Parts.of("start_near", own, True).each]
     values = trees.ravel_rows(rows, 0).astype(np.float64)
     if not len(values := values[~np.isnan(values)]):
         raise ValueError("start_near holds only missing values. Give it the observations.")

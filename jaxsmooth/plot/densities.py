@@ -11,7 +11,7 @@ from jaxsmooth.results.estimate import Estimate
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.toolbox import trees
 
-# A longer array is drawn as intervals on one axis, of which at most so many are named.
+# A longer array is drawn as intervals on one axis, of which at most this many are named.
 _MOST_DENSITIES, _MOST_NAMED = 10, 20
 
 

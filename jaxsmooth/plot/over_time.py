@@ -7,14 +7,16 @@ from scipy import special
 
 from jaxsmooth.filtering.filtered import Filtered
 from jaxsmooth.plot.axes import axes_or_new, position
+from jaxsmooth.results import batches
 from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.labels import Labels
 from jaxsmooth.results.places import NAMED
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.tolerances import SIGNIFICANT
 from jaxsmooth.toolbox.trees import Tree, ravel_rows
 
 _MOST_LAGS = 40
+# A standard normal lies within this distance of zero 95% of the time.
+_NORMAL_95 = 1.96
 
 
 class _View:
@@ -49,6 +51,19 @@ class _View:
         return tree if self.which is None else trees.row(tree, self.which)
 
 
+def _one_of(result: Any, series: Any) -> tuple[Any, Any]:
+    """The series that is to be drawn, where it can be taken out; else the result and its name."""
+    is_panel = isinstance(result, Estimate) and result.labels.series and not result.labels.joint
+    if is_panel and series is None and not batches.is_batch(result):
+        series = result.labels.names[0]
+    if is_panel or batches.is_batch(result):
+        try:
+            return result[0 if series is None else series], None
+        except LookupError as error:
+            raise ValueError(error.args[0]) from None
+    return result, series
+
+
 def states(
     result: Estimate | Filtered,
     *,
@@ -61,7 +76,7 @@ def states(
     """One component of the smoothed or filtered state, its band, and its Monte Carlo error.
 
     `component` is a position or a name. `times` labels the steps `1..T`; by default they take the
-    index of `ys`. `series` names one series of a panel, by default the first.
+    index of `ys`. `series` names one series of a panel or a batch, by default the first.
     """
 
     def path(tree: Tree) -> Tree:
@@ -70,6 +85,7 @@ def states(
     def column(tree: Tree) -> np.ndarray:
         return view.column(path(tree))
 
+    result, series = _one_of(result, series)
     if not result.labels.is_over_time(path(result.mean)):
         raise ValueError(
             "states needs a result with one row for each time, as the default h gives."
@@ -102,6 +118,7 @@ def prediction(
     """The data, and the mean and interval of `js.predict`. The options are those of `states`."""
     if getattr(result, "observations", None) is None:
         raise ValueError("prediction needs a result of js.predict.")
+    result, series = _one_of(result, series)
     view, ax = _View(result.labels, result.mean, "y", component, series, times), axes_or_new(ax)
     (line,) = ax.plot(view.times, view.column(result.mean), linewidth=1, label="predicted mean")
     band, label = map(view.column, result.posterior_band(level)), f"{level:.0%} prediction interval"
@@ -130,6 +147,7 @@ def residuals(
     """
     if not isinstance(run, Filtered):
         raise ValueError("residuals needs a result of js.filter.")
+    run, series = _one_of(run, series)
     view = _View(run.labels, run.residuals, "y", component, series, times)
     values, errors = view.column(run.residuals), view.column(run.residuals_stderr)
     if len(seen := np.flatnonzero(~np.isnan(values))) < 2:
@@ -141,7 +159,7 @@ def residuals(
 
     over_time.plot(view.times, values, ".", markersize=4)
     over_time.plot(np.asarray(view.times)[worst], values[worst], "o", color="C3", fillstyle="none")
-    over_time.axhspan(-SIGNIFICANT, SIGNIFICANT, color="0.5", alpha=0.15, linewidth=0)
+    over_time.axhspan(-_NORMAL_95, _NORMAL_95, color="0.5", alpha=0.15, linewidth=0)
     over_time.set(xlabel=view.xlabel, ylabel=f"residual of {view.name}")
     over_time.tick_params("x", labelrotation=30)
 
@@ -153,7 +171,7 @@ def residuals(
     gaps, lags = np.nan_to_num(values - values[seen].mean()), np.arange(1, _MOST_LAGS + 1)
     lags = lags[: max(len(values) // 4, 1)]
     lagged.bar(lags, [gaps[lag:] @ gaps[:-lag] / (gaps @ gaps) for lag in lags], width=0.5)
-    limit = SIGNIFICANT / len(seen) ** 0.5
+    limit = _NORMAL_95 / len(seen) ** 0.5
     lagged.axhspan(-limit, limit, color="0.5", alpha=0.15, linewidth=0)
     lagged.locator_params("x", integer=True)
     lagged.set(xlabel="lag", ylabel="autocorrelation")

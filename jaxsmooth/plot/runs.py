@@ -39,8 +39,9 @@ def meeting_times(result: Estimate | Any, *, k: int | None = None, ax: Any = Non
     under `js.guided(N)`, whose `k` is marked only if you pass it.
     """
     if isinstance(result, Estimate):
-        k = result.k if k is None and not result.kernel.recycles else k
-        result = sweeps_to_meet(np.asarray(result.meeting_times), result.lag)
+        starts_right = result.kernel.is_independent and result.kernel.uses_guide
+        k = int(np.max(result.k)) if k is None and not starts_right else k
+        result = sweeps_to_meet(np.asarray(result.meeting_times), np.asarray(result.lag)[..., None])
     times, ax = np.ravel(result), axes_or_new(ax)
     width = -(-int(times.max()) // 50)
     ax.hist(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,8 @@ from jaxsmooth.mcmc.weights import sweeps_to_meet
 from jaxsmooth.model import failures
 from jaxsmooth.model.parameters import HoldsNoParams, Parameters
 from jaxsmooth.model.status import Caveat, Status
-from jaxsmooth.results import files, signed_paths, summaries, to_arviz, unseen
-from jaxsmooth.results.labels import Labels, frame, summary_columns, table
+from jaxsmooth.results import batches, files, forecasts, signed_paths, summaries, to_arviz, unseen
+from jaxsmooth.results.labels import Labels, frame, position_among, summary_columns, table
 from jaxsmooth.results.signed_paths import SignedPaths
 from jaxsmooth.runtime.ledger import Moments
 from jaxsmooth.toolbox import archive, arguments, staging, trees
@@ -86,6 +86,9 @@ class Estimate(HoldsNoParams):
     `stderr` and `interval` describe Monte Carlo error, which shrinks as `R` grows.
     `posterior_sd` and `posterior_band` describe what the data leave unknown, which does not.
 
+    On a batch from `jax.vmap`, or on a panel, `result[3]` is the result of one series. A panel's
+    series also go by name.
+
     Attributes:
         mean: the estimate, shaped like `h(path)`; NaN unless `status` is `Status.OK`.
         stderr: its Monte Carlo standard error; NaN with one replicate.
@@ -148,6 +151,20 @@ class Estimate(HoldsNoParams):
         """Its Monte Carlo standard error."""
         return self._known_evidence().stderr
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        if batches.is_batch(self) or not self.labels.series:
+            return batches.member(self, index)
+        if self.labels.joint:
+            raise TypeError("The series of a posterior share its parameters. Use to_frame().")
+        return self._of_series(position_among(self.labels.names, index))
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        if batches.is_batch(self):
+            return iter(batches.members(self))
+        if not self.labels.series or self.labels.joint:
+            raise TypeError("Only a batch or a smoothed panel has a result for each series.")
+        return map(self._of_series, range(len(self.labels.series)))
+
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[Tree, Tree]:
         """`(lower, upper)`: a Student confidence interval for the exact expectation.
 
@@ -158,9 +175,13 @@ class Estimate(HoldsNoParams):
         level = arguments.between("level", level, 0, 1)
         if simultaneous:
             level **= self.status.size / max(trees.size(self.mean), 1)
+        return self._interval(level)
+
+    @batches.by_member
+    def _interval(self, level: float) -> tuple[Tree, Tree]:
         factor = float(stats.t.isf((1 - level) / 2, self.num_replicates - 1))
         mean, stderr = trees.on_host((self.mean, self.stderr))
-        if (signed := signed_draws(self)) is not None and not self.status.shape:
+        if (signed := signed_draws(self)) is not None:
             rare = unseen.one_draw(signed, mean, stderr, self.m - self.k + 1)
             xp = staging.namespace(stderr, rare)
             stderr = jax.tree.map(lambda error, one: xp.hypot(error, factor * one), stderr, rare)
@@ -175,7 +196,14 @@ class Estimate(HoldsNoParams):
         With `each_series=False` it is applied once, to all of them along a leading axis, as for the
         difference between two. Shorter predictions then end in NaN.
         """
+        if batches.is_batch(self):
+            return jax.vmap(lambda own: own.expectation(h, each_series=each_series))(self)
         if self.labels.series and not each_series:
+            if self._signed().is_by_series:
+                raise ValueError(
+                    "The series of this large panel ran apart, so their paths serve only one "
+                    "series at a time. Run it again with num_paths=32, or run those that h needs."
+                )
             whole = dataclasses.replace(self, labels=self.labels._replace(series=()))
             if len(self._lengths) == 1 or self.observations is None:
                 return whole.expectation(h)
@@ -185,29 +213,66 @@ class Estimate(HoldsNoParams):
             values = signed_paths.values(signed, h)
             if values is None:
                 return self.with_estimates(signed_paths.evaluate(signed, h))
-        weights, values = trees.on_host((signed.weights, values))
-        estimates = jax.jit(trees.weighted_mean)(weights, values)
+        values = trees.on_host(values)
+        estimates = signed_paths.means(signed._replace(paths=values))
         return dataclasses.replace(self.with_estimates(estimates), signed_values=values)
 
+    @batches.by_member
     def posterior_sd(self) -> Tree:
         """The standard deviation given the data, of each entry of `mean`: a state, or of `h`."""
         return self._or_nan(signed_paths.standard_deviation(self._for_bands(), self.mean))
 
+    @batches.by_member
     def posterior_quantile(self, level: float) -> Tree:
         """A quantile of each entry given the data."""
         return self._quantiles(arguments.between("level", level, 0, 1))[0]
 
+    @batches.by_member
     def posterior_band(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """`(lower, upper)`: the central interval that holds each entry with this probability."""
         tail = arguments.tail(level)
         lower, upper = self._quantiles(tail, 1 - tail)
         return lower, upper
 
+    @batches.by_member
     def posterior_band_stderr(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The Monte Carlo standard errors of the two ends of `posterior_band(level)`."""
         tail = arguments.tail(level)
         found = signed_paths.quantile_errors(self._for_bands(), (tail, 1 - tail))
         return self._or_nan(trees.row(found, 0)), self._or_nan(trees.row(found, 1))
+
+    @batches.by_member
+    def draws(self) -> Tree:
+        """Draws with equal weights, shaped like `mean` with one more axis at the end.
+
+        That is the form that scoring rules take. Each entry has its law with the bias correction,
+        and the entries depend on each other as in the chains' own draws.
+        """
+        if trees.is_traced(self):
+            raise TypeError("draws cannot run under jit. Call it on the result, or use its bands.")
+        found = signed_paths.equally_weighted(self._for_bands())
+        return self._or_nan(jax.tree.map(lambda x: np.moveaxis(x, 0, -1), found))
+
+    def to_forecast_frame(
+        self, levels: Sequence[float] = (0.8, 0.95), *, name: str = "jaxsmooth"
+    ) -> Any:
+        """After `js.predict`, the rows ahead as a long pandas data frame, for utilsforecast.
+
+        Its columns are `unique_id`, `ds` and `cutoff` for the series, the time and the origin;
+        `y` for the data, in a backtest; `name` for the mean; and `name-median`, `name-lo-80`,
+        `name-hi-80` and so on for the intervals at these `levels`. A vector of observations has a
+        row for each `component`.
+        """
+        if self.observations is None:
+            raise ValueError("to_forecast_frame needs a result of js.predict.")
+        if batches.is_batch(self):
+            table = batches.frame(self, lambda own: own.to_forecast_frame(levels, name=name))
+            table = table.reset_index(0, names="member").reset_index(drop=True)
+            return table if self.labels.is_of_panel else table.assign(unique_id=table.pop("member"))
+        signed = self._for_bands()
+        if int(self.status):
+            signed = signed._replace(paths=self._or_nan(signed.paths))
+        return forecasts.frame(signed, self.mean, self.observations, self.labels, levels, name)
 
     def to_arviz(self) -> Any:
         """The draws of the parameters and states, for ArviZ, with a chain for each replicate.
@@ -226,9 +291,11 @@ class Estimate(HoldsNoParams):
 
         The columns `lower` and `upper` are `interval(level)`; `band_lower` and `band_upper` are
         `posterior_band(level)`. `names` renames the components. A panel's rows are under a
-        `(series, time)` index. After `js.posterior`, `part` is `"path"` (the default) or
-        `"params"`.
+        `(series, time)` index, as are a batch's, and a backtest's have the origin too. After
+        `js.posterior`, `part` is `"path"` (the default) or `"params"`.
         """
+        if batches.is_batch(self):
+            return batches.frame(self, lambda own: own.to_frame(level, names=names, part=part))
         columns = summary_columns(self, level, has_draws=signed_draws(self) is not None)
         arguments.one_of("part", part, (None, "path", "params") if self.is_joint else (None,))
         if self.is_joint:
@@ -236,6 +303,10 @@ class Estimate(HoldsNoParams):
         if part == "params":
             return frame(columns, self.labels._replace(series=()), False, names)
         over_time = self.labels.is_over_time(columns["mean"])
+        if over_time and self.labels.origins:
+            rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trees.on_host(columns))
+            columns = {name: rows[name] for name in columns}
+            return frame(columns, forecasts.of_backtest(self.labels), True, names, self._root)
         return frame(columns, self.labels, over_time, names, self._root)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -252,7 +323,9 @@ class Estimate(HoldsNoParams):
     def __repr__(self) -> str:
         if trees.is_traced(self) or getattr(self.status, "shape", None) != ():
             shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), self.mean)
-            return f"Estimate(mean with shape {shapes}, kernel={self.kernel})"
+            first = f"Estimate(mean with shape {shapes}, kernel={self.kernel})"
+            is_known = isinstance(self.status, Array | np.ndarray) and not trees.is_traced(self)
+            return f"{first}\n  {batches.summary(self.status)}" if is_known else first
         lines = [
             f"Estimate from {self.num_replicates} replicates of {self.kernel}, "
             f"k={self.k}, m={self.m}, lag={self.lag}"
@@ -298,6 +371,33 @@ class Estimate(HoldsNoParams):
     def _lengths(self) -> set[int]:
         """Of the series of a prediction. Smoothed states go on to the longest as forecasts."""
         return set() if self.observations is None else {n for _, n, _ in self.labels.series}
+
+    def _of_series(self, index: int) -> "Estimate":
+        """That of a panel's series, on its own rows."""
+        labels = self.labels.of_series(index)
+        extra = self.labels.num_steps - labels.num_steps
+
+        def own(tree: Tree, axes: int, has_rows: bool) -> Tree:
+            def of_leaf(leaf: Any) -> Any:
+                leaf = leaf[(slice(None),) * axes + (index,)]
+                rows = (slice(None),) * axes + (slice(-extra or None),)
+                return leaf[rows] if has_rows else leaf
+
+            return jax.tree.map(of_leaf, trees.on_host(tree))
+
+        has_rows, signed = self.labels.is_over_time(self.mean), self.signed_paths
+        return dataclasses.replace(
+            self,
+            mean=trees.to_device(own(self.mean, 0, has_rows)),
+            stderr=trees.to_device(own(self.stderr, 0, has_rows)),
+            estimates=trees.to_device(own(self.estimates, 1, has_rows)),
+            signed_paths=signed
+            and SignedPaths(own(signed.paths, 2, True), trees.on_host(signed).of_series(index)[1]),
+            signed_values=own(self.signed_values, 2, has_rows),
+            observations=own(self.observations, 0, True),
+            record=None,
+            labels=labels,
+        )
 
     def _known_evidence(self) -> Evidence:
         if self.evidence is None:
@@ -396,8 +496,8 @@ class Estimate(HoldsNoParams):
                 "This result holds no paths. Run it again with num_paths=32, which js.smooth and "
                 "js.posterior take."
             )
-        if self.status.shape:
-            raise ValueError("This is a batch of results. Call the method on each with jax.vmap.")
+        if batches.is_batch(self):
+            raise ValueError("This is a batch of results. Take one of them, such as result[0].")
         return self.signed_paths
 
 

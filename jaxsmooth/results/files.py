@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxsmooth.mcmc.kernels.cpf import CPF, cpf
 from jaxsmooth.mcmc.kernels.guided import Guided, GuidedBlocks, guided
+from jaxsmooth.mcmc.kernels.hamiltonian import PathHamiltonian, hamiltonian
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.many_parameters import Blockwise, Hamiltonian
 from jaxsmooth.mcmc.kernels.pimh import PIMH, pimh
@@ -44,8 +45,9 @@ class StoredKernel(Kernel):
 
 
 _NAMES: dict[type, str] = {CPF: "cpf", PIMH: "pimh", Guided: "guided", GuidedBlocks: "guided"}
-_NAMES |= {Hamiltonian: "hamiltonian"}
+_NAMES |= {Hamiltonian: "hamiltonian", PathHamiltonian: "path_hamiltonian"}
 _MAKERS: dict[str, Any] = {"cpf": cpf, "pimh": pimh, "guided": guided, "own": StoredKernel}
+_MAKERS |= {"path_hamiltonian": hamiltonian}
 _MAKERS |= {"hamiltonian": Hamiltonian, "blockwise": lambda **inner: Blockwise(kernel_from(inner))}  # type: ignore[arg-type]
 
 

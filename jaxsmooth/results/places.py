@@ -9,7 +9,7 @@ from jaxsmooth.results.labels import Labels
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
 
-#: A message, a summary or a plot names so many rows or entries.
+#: A message, a summary or a plot names this many rows or entries.
 NAMED = 5
 
 
@@ -50,7 +50,7 @@ def rows(flagged: np.ndarray, labels: Labels) -> str:
     spans = [str(s[0]) if len(s) == 1 else f"{s[0]} to {s[-1]}" for s in stretches]
     dated = labels.levels and found[0] < labels.num_steps
     label = f" ({'from ' * (len(found) > 1)}{labels.to_index()[found[0]]})" if dated else ""
-    whole = "the times" if labels.grid else "ys"
+    whole = "the times" if labels.is_continuous else "ys"
     return f"row{'s' * (len(found) > 1)} {listed(spans)} of {whole}{label}"
 
 

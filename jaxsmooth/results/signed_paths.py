@@ -20,16 +20,52 @@ class SignedPaths(NamedTuple):
 
     Attributes:
         paths: states shaped `[R, K, T + 1]`.
-        weights: `[R, K]`. Each row sums to one; the negative ones remove the bias.
+        weights: `[R, K]`. Each row sums to one; the negative ones remove the bias. The series of
+            a large panel each have their own, as `[R, K, series]`.
     """
 
     paths: Tree
     weights: Any
 
+    @property
+    def is_by_series(self) -> bool:
+        return self.weights.ndim == 3
+
+    def of_series(self, index: int) -> "SignedPaths":
+        """Of a panel."""
+        own = slice(None), slice(None), index
+        weights = self.weights[own] if self.is_by_series else self.weights
+        return SignedPaths(trees.row(self.paths, own), weights)
+
 
 def evaluate(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
     """One unbiased estimate of `E[h]` for each replicate."""
-    return jax.lax.map(lambda s: trees.weighted_mean(s.weights, jax.vmap(h)(s.paths)), signed)
+
+    def of_replicate(own: SignedPaths) -> Tree:
+        return trees.row(means(trees.stack(own._replace(paths=jax.vmap(h)(own.paths)))), 0)
+
+    return jax.lax.map(of_replicate, signed)
+
+
+def means(signed: SignedPaths) -> Tree:
+    """The weighted mean of each replicate's draws."""
+    if trees.is_traced(signed):
+        mean = trees.weighted_mean
+        mean = jax.vmap(mean, 2, 1) if signed.is_by_series else mean
+        return mean(jnp.asarray(signed.weights), signed.paths)
+    paths, weights = trees.on_host(signed)
+
+    @np.errstate(invalid="ignore")
+    def of_replicate(weights: Any, draws: np.ndarray) -> np.ndarray:
+        weights, draws = trees.align(weights, draws), draws.astype(np.float64)
+        origin = np.where(np.isfinite(draws[0]), draws[0], 0)
+        return origin + np.where(weights != 0, weights * (draws - origin), 0).sum(0)
+
+    def of_leaf(leaf: np.ndarray) -> np.ndarray:
+        dtype = leaf.dtype if leaf.dtype.kind == "f" else trees.real_dtype()
+        return np.array(list(map(of_replicate, weights, leaf)), dtype)
+
+    return jax.tree.map(of_leaf, paths)
 
 
 def values(signed: SignedPaths, h: Callable[[Tree], Tree]) -> Tree:
@@ -50,8 +86,15 @@ def standard_deviation(signed: SignedPaths, mean: Tree) -> Tree:
     xp = staging.namespace(weights, mean)
 
     def of_leaf(values: Any, centre: Any) -> Any:
-        squares = (values - centre[None, None]) ** 2
-        variance = (trees.align(weights, squares) * squares).sum(1).mean(0)
+        def summed(rows: slice) -> Any:
+            squares = (values[rows] - centre[None, None]) ** 2
+            return (trees.align(weights[rows], squares) * squares).sum((0, 1))
+
+        # On the host a few replicates at a time, since the paths may take much of the memory.
+        size = len(values) if xp is jnp else max(budgets.CHUNK_VALUES // max(values[0].size, 1), 1)
+        variance = sum(summed(slice(i, i + size)) for i in range(0, len(values), size)) / len(
+            values
+        )
         return xp.asarray(xp.sqrt(xp.maximum(variance, 0)), centre.dtype)
 
     return jax.tree.map(of_leaf, paths, mean)
@@ -59,6 +102,8 @@ def standard_deviation(signed: SignedPaths, mean: Tree) -> Tree:
 
 def quantiles(signed: SignedPaths, levels: Sequence[float]) -> Tree:
     """Where the estimated distribution function of each entry first reaches each level."""
+    if signed.is_by_series:
+        return _each_series(functools.partial(quantiles, levels=levels), signed)
     paths, weights = trees.on_host(signed)
     traced = trees.is_traced(weights)
     xp: Any = jnp if traced else np
@@ -87,6 +132,45 @@ def quantile_errors(signed: SignedPaths, levels: Sequence[float]) -> Tree:
     each = [quantiles(trees.row(signed, slice(i, None, count)), levels) for i in range(count)]
     xp = staging.namespace(signed)
     return jax.tree.map(lambda *x: (xp.stack(x) * 1.0).std(0, ddof=1) / count**0.5, *each)
+
+
+def equally_weighted(signed: SignedPaths) -> Tree:
+    """Draws along a leading axis that need no weights, on the host.
+
+    Each entry takes evenly spaced quantiles of its signed law, in the order of the chains' own
+    draws. So it has its corrected law, and the entries keep their dependence (Schefzik,
+    Thorarinsdottir and Gneiting, 2013).
+    """
+    signed = trees.on_host(signed)
+    is_plain = (signed.weights == signed.weights[:, :1]).reshape(*signed.weights.shape[:2], -1)
+    plain = int(np.cumprod(is_plain.all((0, 2))).sum())
+
+    def of_series(own: SignedPaths) -> Tree:
+        return jax.tree.map(functools.partial(_reordered, plain, own.weights), own.paths)
+
+    return _each_series(of_series, signed) if signed.is_by_series else of_series(signed)
+
+
+def _reordered(plain: int, weights: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    count, shares = len(weights) * plain, weights.ravel().astype(float) / len(weights)
+    draws = leaf[:, :plain].reshape(count, -1).T.copy()
+    if weights[:, plain:].any():
+        levels = (np.arange(count) + 0.5) / count
+        for own, values in zip(draws, leaf.reshape(len(shares), -1).T, strict=True):
+            order = values.argsort()
+            is_last = np.append(np.diff(values[order]) != 0, True)
+            cdf = np.maximum.accumulate(shares[order].cumsum()[is_last])
+            own[own.argsort()] = values[order][is_last][cdf[:-1].searchsorted(levels)]
+    return draws.T.reshape(count, *leaf.shape[2:])
+
+
+def _each_series(function: Callable[[SignedPaths], Tree], signed: SignedPaths) -> Tree:
+    """For a function whose results have one leading axis. That of the series follows it."""
+    if trees.is_traced(signed):
+        return jax.vmap(function, 2, 1)(signed)
+    signed = trees.on_host(signed)
+    found = [function(signed.of_series(index)) for index in range(signed.weights.shape[2])]
+    return jax.tree.map(lambda *own: np.stack(own, 1), *found)
 
 
 def of_own_rows(h: Callable[[Tree], Tree], labels: Labels, rows: Tree) -> Tree:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.trees import Tree
 
-# The forward-backward algorithm loses up to so many roundings of each chance.
+# The forward-backward algorithm loses up to this many roundings of each chance.
 _ROUNDINGS_OF_ENTRY = 32
 
 
@@ -40,7 +40,7 @@ def covering_round_off(mean: Tree, stderr: Tree) -> Tree:
 
 
 def interval(mean: Tree, stderr: Tree, factor: float) -> tuple[Tree, Tree]:
-    """So many errors to each side, rounded outward so that it keeps its width far from zero."""
+    """`factor` errors to each side, rounded outward so that it keeps its width far from zero."""
     lower = jax.tree.map(lambda centre, error: _reach(centre, -factor * error), mean, stderr)
     return lower, jax.tree.map(lambda centre, error: _reach(centre, factor * error), mean, stderr)
 

@@ -14,17 +14,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsmooth.mcmc.kernels.guided import shares_program_of_search
 from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
+from jaxsmooth.model.panel import PanelProblem
 from jaxsmooth.model.problem import Target
-from jaxsmooth.runtime.pool import Program, run_block
+from jaxsmooth.runtime import over_series, rounds
+from jaxsmooth.runtime.pool import Program, of_panel, run_block, run_each_series
 from jaxsmooth.runtime.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
 from jaxsmooth.runtime.threads import on_threads
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_short_vectors, of_small_arrays
+from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 from jaxsmooth.toolbox.backend.platforms import is_on_host
 from jaxsmooth.toolbox.backend.versions import settings_of_this_thread
-from jaxsmooth.tracing import form
 
 # Long enough to hide the cost of a dispatch, short enough for progress and Ctrl-C.
 _BLOCK_SECONDS = 0.25
@@ -42,11 +44,17 @@ def run_blocks(
 ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
     """Compile, and return what yields `(indices, replicates)` block by block, in order.
 
-    `watch` is called while a block is waited for, and may raise. Each replicate keeps so many
-    `paths`; by default all.
+    `watch` is called while a block is waited for, and may raise. `paths` limits the signed paths
+    that each replicate keeps.
     """
     schedule, settings = Schedule(*np.array(schedule, np.int32)), settings_of_this_thread()
-    compiled = _compiled(program, problem)
+    # An accelerator runs all the replicates at once, which is worth a program of its own.
+    is_narrow = workers[0] is None and program.lanes == 1
+    compiled: Any = _compiled(program)
+    if is_narrow and shares_program_of_search(program.kernel, problem):
+        compiled = rounds.run_block
+    elif program.by_series and is_on_host(key):
+        compiled = _in_parts
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for device in workers:
         shared = key, problem, schedule
@@ -68,10 +76,29 @@ def run_blocks(
     return _in_order(work, program, len(workers), indices, watch)
 
 
+def _in_parts(
+    program: Program, key: Array, panel: PanelProblem, schedule: Schedule, indices: np.ndarray
+) -> tuple[Replicate, None]:
+    """As `run_block`, by a program that serves panels of any size."""
+    has_rows = program.statistic.holds_states or program.statistic.is_users or program.num_paths
+    parts = over_series.parts_of(panel, over_series.SERIES_OF_A_PART, may_cut=not has_rows)
+    # A block with no replicate is only there to compile, for which one part of each length serves.
+    of_length, is_idle, found = {}, (indices < 0).all(), []
+    for series, _, num_steps in parts:
+        if not (is_idle and num_steps in of_length):
+            each, _ = run_each_series(
+                program, key, panel.part(series, num_steps), schedule, indices
+            )
+            of_length[num_steps] = jax.device_get(each)
+        found.append(of_length[num_steps])
+    return of_panel(program.statistic, panel, over_series.in_order(parts, found)), None
+
+
 def _fetched(block: Replicate, count: int, paths: int | None) -> Replicate:
     """Copy the first replicates and paths to the host, and nothing of the slots beyond them."""
     # A CPU's arrays are read in place, where cutting them in JAX would compile for each size.
-    block = jax.device_get(block) if is_on_host(block.cost) else block
+    is_on_device = isinstance(block.cost, Array) and not is_on_host(block.cost)
+    block = block if is_on_device else jax.device_get(block)
     points, weights = trees.row((block.points, block.weights), (slice(count), slice(paths)))
     kept = trees.row(block._replace(points=None, weights=None), slice(count))
     return jax.tree.map(np.array, kept._replace(points=points, weights=weights))
@@ -80,17 +107,11 @@ def _fetched(block: Replicate, count: int, paths: int | None) -> Replicate:
 def compile_blocks(program: Program, key: Array, problem: Target) -> None:
     """Start compiling what `run_blocks` runs on the default device."""
     rest = Schedule(*np.zeros(4, np.int32)), np.zeros(program.capacity, np.int32)
-    compile_ahead(_compiled(program, problem), program, key, problem, *rest)
+    compile_ahead(_compiled(program), program, key, problem, *rest)
 
 
-def _compiled(program: Program, problem: Target) -> Any:
-    kernel, series = program.kernel, problem.one_series()
-    if kernel.moves_parameters:
-        return of_small_arrays(run_block)
-    whole = kernel.uses_guide and not kernel.offers.uses_transition_density
-    if whole and not form.tilts(series) and form.sizes(series).state > 1:
-        return of_short_vectors(run_block)
-    return run_block
+def _compiled(program: Program) -> Any:
+    return of_small_arrays(run_block) if program.kernel.moves_parameters else run_block
 
 
 def _in_order(

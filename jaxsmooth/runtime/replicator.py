@@ -22,11 +22,14 @@ from jaxsmooth.runtime import blocks, pool, resources
 from jaxsmooth.runtime.pool import Program
 from jaxsmooth.runtime.resources import Resources
 from jaxsmooth.toolbox import budgets, streams, trees
+from jaxsmooth.toolbox.backend.versions import is_tracing
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.trees import Tree
 
 # Signed paths kept for each replicate. A guided sweep has many distinct ones to offer.
 _PATHS, _GUIDED_PATHS = 32, 64
+# The series of a large panel each keep this many, so their bands do not depend on its size.
+_PATHS_OF_EACH_SERIES = 16
 # Unless the user asks for more, all of them take at most this share of the memory limit.
 _PATH_SHARE = 1 / 8
 
@@ -46,7 +49,8 @@ class Replicator:
     """Draws replicates of one statistic on one target, with any settings.
 
     Pilot runs and the main run share one compiled program, laid out for `expected_replicates`.
-    With `num_paths=None`, as many signed paths are kept as is usual and affordable.
+    With `num_paths=None`, as many signed paths are kept as is usual and affordable. Unless it
+    `joins_series`, the series of a panel run apart under an independence kernel.
     """
 
     key: Array
@@ -57,6 +61,9 @@ class Replicator:
     num_paths: int | None
     expected_replicates: int
     watch: Callable[[], None] = lambda: None
+    joins_series: bool = True
+    #: For each kernel that tunes itself, the last problem and its tuning. Copies share this.
+    tunings: dict[Kernel, tuple[Target, Target]] = dataclasses.field(default_factory=dict)
 
     def replace(self, **changes: Any) -> "Replicator":
         return dataclasses.replace(self, **changes)
@@ -80,27 +87,37 @@ class Replicator:
         has_table = kernel.uses_guide and guide is not None and proposals.is_exact(guide)
         return has_table and is_mean and not self.problem.draws_parameters
 
+    def goes_by_series(self, kernel: Kernel) -> bool:
+        return kernel.is_independent and not self.joins_series
+
     def paths_kept(self, kernel: Kernel) -> int:
         if self.num_paths is not None:
             return self.num_paths
-        room = min(
-            budgets.KEPT_BYTES / trees.num_bytes(reporting.point_shape(self.problem)),
-            _PATH_SHARE
-            * resources.memory_limit(self.resources)
-            / trees.num_bytes(self.problem.point_shape()),
-        )
+        limit = _PATH_SHARE * resources.memory_limit(self.resources)
+        room, usual = limit / trees.num_bytes(self.problem.point_shape()), _PATHS_OF_EACH_SERIES
+        if not self.goes_by_series(kernel):
+            shown = trees.num_bytes(reporting.point_shape(self.problem))
+            room = min(room, budgets.KEPT_BYTES / shown)
+            usual = _GUIDED_PATHS if kernel.uses_guide else _PATHS
         fit = int(room / self.expected_replicates)
-        return min(_GUIDED_PATHS if kernel.uses_guide else _PATHS, fit) if fit >= 3 else 0
+        return min(usual, fit) if fit >= 3 else 0
 
     def lay_out(self, kernel: Kernel) -> tuple[Program, tuple[Any, ...]]:
         """The program and the workers' devices, or a `MemoryError`."""
         sizes = self.paths_kept(kernel), self.expected_replicates
-        return resources.lay_out(kernel, self.statistic, self.problem, *sizes, self.resources)
+        program, workers = resources.lay_out(
+            kernel, self.statistic, self.problem, *sizes, self.resources
+        )
+        if self.goes_by_series(kernel):  # Its series fill a call, so no replicates wait in a pool.
+            is_narrow = resources.is_cpu(self.resources) and not self.resources.lanes
+            lanes = 1 if is_narrow else program.lanes
+            program = dataclasses.replace(program, lanes=lanes, capacity=lanes, by_series=True)
+        return program, workers
 
     def compile_ahead(self, kernel: Kernel) -> None:
         """For a run that will follow. The target must have any guide that the kernel uses."""
         program, workers = self.lay_out(kernel)
-        if workers[0] is None:
+        if workers[0] is None and not program.by_series:
             blocks.compile_blocks(program, self.key, self._prepared(kernel))
 
     def in_blocks(
@@ -108,7 +125,7 @@ class Replicator:
     ) -> Generator[tuple[np.ndarray, Replicate], None, None]:
         """The replicates with these indices on this stream, as worker threads finish them.
 
-        Only so many `paths` of each are brought from the device; by default all.
+        `paths` limits the signed paths of each that are brought from the device.
         """
         key, problem = streams.branch(self.key, *stream), self._prepared(settings.kernel)
         layout, schedule = self.lay_out(settings.kernel), self._schedule(settings)
@@ -169,7 +186,7 @@ class Replicator:
     def traced(
         self, kernel: Kernel, purpose: Any, schedule: Schedule, first: Any, wanted: Any
     ) -> Replicate:
-        """The expected replicates as one pure computation, of which so many are `wanted`."""
+        """The expected replicates as one pure computation, of which the first `wanted` run."""
         problem = self._prepared(kernel)
         found = pool.run_all(
             self.lay_out(kernel)[0],
@@ -184,6 +201,10 @@ class Replicator:
 
     def _prepared(self, kernel: Kernel) -> Target:
         """Only whole guided filters run on padding, where backward sampling would stall."""
+        if kernel.keeps_its_tuning and not is_tracing():
+            if self.tunings.get(kernel, (None,))[0] is not self.problem:
+                self.tunings[kernel] = self.problem, kernel.prepare(self.unpadded)
+            return self.tunings[kernel][1]
         if not kernel.uses_guide:
             return kernel.prepare(self.unpadded)
         problem = kernel.prepare(self.problem)
@@ -199,9 +220,9 @@ class Replicator:
             series, time = divmod(block.fault.time, run_on.num_steps + 1)
             time += series * (self.problem.num_steps + 1)
             block = block._replace(fault=block.fault._replace(time=time))
-        if run_on.length is None and not run_on.is_continuous:
+        if run_on.length is None and run_on.shown is None:
             return block
-        rows = reporting.points if run_on.is_continuous else padding.cut
+        rows = padding.cut if run_on.shown is None else reporting.points
 
         def cut(values: Any) -> Any:
             if not self.statistic.holds_states:

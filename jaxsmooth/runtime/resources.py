@@ -135,7 +135,7 @@ def _device(resources: Resources) -> Any:
 def _cpu_lanes(kernel: Kernel, count: int) -> int:
     """A second lane halves the cost of launching operations, which matters only in light steps."""
     light = kernel.num_particles <= 128 and kernel.pairs_per_step(1) <= kernel.num_particles
-    plain = not (kernel.uses_guide or kernel.moves_parameters)
+    plain = not (kernel.uses_guide or kernel.moves_parameters or kernel.offers.follows_gradients)
     return MOST_CPU_LANES if light and plain and count >= _CPU_POOL else 1
 
 

@@ -34,7 +34,7 @@ PILOT_PARTICLES = 1024
 REACHED = 4.0
 # A pilot's later filters have labels that no other fixed stream has.
 _LABEL_BITS = 8
-# Rare outcomes count if they hold this share of the weight, and so many times their chance.
+# Rare outcomes count if they hold this share of the weight, and this many times their chance.
 _TELLING, _LIFT = 0.05, 10
 
 
@@ -163,7 +163,7 @@ def pilot(target: Conditional, size: int, most: Array) -> Pilot:
 
 
 def _one_of(key: Array, offer: Callable[[Array], _Moved], count: Array) -> _Moved:
-    """For each particle one of so many offers, with their mean weight."""
+    """For each particle one of `count` offers, with their mean weight."""
 
     def again(index: Array, kept: _Moved) -> _Moved:
         moved, log_weights, alarms = offer(index)
@@ -180,7 +180,7 @@ def _one_of(key: Array, offer: Callable[[Array], _Moved], count: Array) -> _Move
 def _opening(
     key: Array, problem: Problem, start: Weighted | None, detail: Detail
 ) -> tuple[Weighted, Any]:
-    """And the log of their mean weight."""
+    """The first particles, and the log of their mean weight."""
     size = detail.particles
     if not (detail.boosts and rare.are_possible(problem)):
         return rows.opening(key, problem, start, size), 0.0

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.keys import is_key
 from jaxsmooth.toolbox.trees import Tree
 
 _SEQUENCES = {"list": list, "tuple": tuple}
@@ -19,7 +20,7 @@ _LEFT_OUT = "<not stored: pass like= to js.load>"
 def storable(leaf: Any) -> Any:
     """The leaf, or a mark in the place of what is neither a number nor text, such as a function."""
     numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array)
-    if numeric and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if numeric and not is_key(leaf):
         return leaf
     return leaf if type(leaf) in (str, bool, int, float) else _LEFT_OUT
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth.toolbox import trust_region
-from jaxsmooth.toolbox.tolerances import ROUND_OFF
 
 #: A matrix is singular if a scaled eigenvalue is below this, and none is used below it.
-LEAST_EIGENVALUE = ROUND_OFF**2
+LEAST_EIGENVALUE = 1e-6
 
 
 class Layout(NamedTuple):

@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
-from jaxsmooth.toolbox.tolerances import GROWTH
-
 # Work that ends sooner than this shows nothing.
 _QUIET_SECONDS = 2.0
 #: Compiling alone seldom takes this long, and a user bears a wait that is shorter.
 PATIENT_SECONDS = 10.0
+# A log gets a line each time that the wait has grown by this factor: under ten lines in a day.
+_LOG_GROWTH = 4
 
 
 class Reporter:
@@ -63,7 +63,7 @@ class _Lines:
     def __init__(self, reporter: Reporter, unit: str, total: int | None, initial: int):
         self.reporter, self.unit, self.total, self.initial = reporter, unit, total, initial
         self.began, self.due, self.added = time.monotonic(), _QUIET_SECONDS, 0
-        self.postfix = ""
+        self.postfix, self.first = "", (self.began, 0)
 
     def __enter__(self) -> Self:
         return self
@@ -75,15 +75,18 @@ class _Lines:
         self.postfix = f"; {text}"
 
     def update(self, count: int = 1) -> None:
-        self.added += count
+        # The first piece of work may include the wait for the compiler, so it sets no pace.
+        is_first, self.added = not self.added, self.added + count
+        self.first = (time.monotonic(), self.added) if is_first else self.first
         spent, done = time.monotonic() - self.began, self.initial + self.added
-        if spent < self.due or done == self.total or not self.added:
+        if spent < self.due or done == self.total or not self.added or (is_first and self.total):
             return
-        self.due = spent * GROWTH  # So a day's run writes under ten lines.
+        self.due = spent * _LOG_GROWTH
         if self.total is None:
             self.reporter.say(f"  {self.unit}: {done} after {spent:.0f} s")
         else:
-            left = spent * (self.total - done) / self.added
+            pace = (time.monotonic() - self.first[0]) / max(self.added - self.first[1], 1)
+            left = pace * (self.total - done)
             self.reporter.say(
                 f"  {done}/{self.total} {self.unit}, about {left:.0f} s left{self.postfix}"
             )

@@ -23,7 +23,7 @@ def namespace(*values: Tree) -> Any:
 
 
 def special(*values: Tree) -> Any:
-    """Likewise, the special functions of JAX or of SciPy."""
+    """The special functions of JAX if any of these is traced, and else those of SciPy."""
     return jax.scipy.special if trees.is_traced(values) else scipy.special
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsmooth.toolbox.backend.compiling import run_once
-from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, from_words, to_words
+from jaxsmooth.toolbox.backend.keys import (
+    DEFAULT_GENERATOR,
+    from_words,
+    is_key,
+    quick_to_compile,
+    to_words,
+)
 
 
 class Purpose(enum.IntEnum):
@@ -41,7 +47,7 @@ class Use(enum.IntEnum):
 def from_user(key: Any) -> Array:
     """The root of all streams of one call, from a typed key or a legacy `PRNGKey`."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = is_key(key)
     if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
         found = f"an array of {dtype} with shape {shape}" if shape else repr(key)
         raise TypeError(
@@ -53,7 +59,7 @@ def from_user(key: Any) -> Array:
 
 @run_once
 def _root(key: Array) -> Array:
-    return from_words(jax.random.bits(key, (2,), jnp.uint32))
+    return from_words(jax.random.bits(quick_to_compile(key), (2,), jnp.uint32))
 
 
 def fixed(label: Any) -> Array:
@@ -93,6 +99,11 @@ def within_sweep(key: Array, use: Use, time: Any = 0) -> Array:
 def successor(key: Array) -> Array:
     """The key of the sweep after the one that `key` drives."""
     return branch(within_sweep(key, Use.NEXT_SWEEP), 0)
+
+
+def for_filter(key: Array, replicate: Any, number: Any) -> Array:
+    """The key of one of the independent filters of a replicate."""
+    return branch(within_sweep(key, Use.NEXT_SWEEP, number), replicate)
 
 
 def for_series(key: Array, index: Any) -> Array:

@@ -9,9 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import SIGNIFICANT
 
 Found = TypeVar("Found")
+# A quadratic is trusted as far as it misses at most this share of the gain that it promised.
+_MISSED_SHARE = 0.25
+#: A step that fails is halved, up to this many times.
+HALVINGS = 8
+# Runs are added with a quarter to spare, so that one more round is enough. Their number grows by
+# at most the second factor, since the variance that asks for them is noisy.
+_SPARE, MOST_GROWTH = 1.25, 4
 
 
 def concave(curvatures: np.ndarray, least: Any) -> np.ndarray:
@@ -26,7 +33,7 @@ def within_region(step: np.ndarray, constrained: np.ndarray) -> np.ndarray:
 
 def is_foretold(missed: float, promised: float, noise: float) -> bool:
     """Whether a quadratic `missed` the gain of a step by little enough to be trusted that far."""
-    return bool(missed < promised / GROWTH + SIGNIFICANT * noise)
+    return bool(missed < _MISSED_SHARE * promised + SIGNIFICANT * noise)
 
 
 def backtrack(attempt: Callable[[np.ndarray], Found | None], step: np.ndarray) -> Found | None:
@@ -36,5 +43,5 @@ def backtrack(attempt: Callable[[np.ndarray], Found | None], step: np.ndarray) -
 
 
 def more_runs(count: int, shortfall: float) -> int:
-    """How many to add to so many, whose variance is `shortfall` times too large."""
-    return int(count * (np.clip(SPARE * shortfall, 1, GROWTH) - 1))
+    """How many runs to add to `count`, whose variance is `shortfall` times too large."""
+    return int(count * (np.clip(_SPARE * shortfall, 1, MOST_GROWTH) - 1))

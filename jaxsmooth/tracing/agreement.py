@@ -20,7 +20,7 @@ BATCHES = 64
 _GRADIENT_ALARM = stats.t.isf(stats.norm.sf(calibration.ALARM), BATCHES - 1)
 
 
-class Law(NamedTuple):
+class SamplerAndDensity(NamedTuple):
     """`sample(key, params, given)` and `log_density(value, params, given)`, with their names.
 
     `given` has one row for each group.
@@ -33,7 +33,7 @@ class Law(NamedTuple):
     given: Tree
 
 
-def find_flaw(key: Array, problem: Problem, law: Law) -> str | None:
+def find_flaw(key: Array, problem: Problem, law: SamplerAndDensity) -> str | None:
     """How the sampler and the density differ, if they can be told apart."""
     keys = grid_keys(key, DEFAULT_GENERATOR, GROUPS, calibration.DRAWS)
 
@@ -97,7 +97,7 @@ def _shift(leaf: np.ndarray, dimension: int) -> np.ndarray:
     return gaps * (0 if has_atoms else 1 / np.sqrt(dimension))
 
 
-def _drifting_parameter(problem: Problem, law: Law, draws: Tree) -> str | None:
+def _drifting_parameter(problem: Problem, law: SamplerAndDensity, draws: Tree) -> str | None:
     """The first parameter whose score has a mean other than zero, against Bartlett's identity."""
     reals = problem.parameters.reals()
     if not jax.tree.leaves(reals):

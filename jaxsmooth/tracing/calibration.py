@@ -13,7 +13,7 @@ from jaxsmooth.toolbox import staging, trees
 
 # Under a correct model a z-score passes this about once in 500 million.
 ALARM = 6.0
-#: With so many draws of each, distribution functions that differ by 0.05 are told apart.
+#: With this many draws of each, distribution functions that differ by 0.05 are told apart.
 DRAWS = 2**13
 
 

@@ -75,7 +75,7 @@ def start(problem: Problem, number: Array, z: Array, strict: Any = True) -> Bran
 def move(
     problem: Problem, x: Array, number: Array, z: Array, step: Step, strict: Any = True
 ) -> Branch:
-    """Likewise. `z` has an entry for each draw, which a choice ignores."""
+    """A move with these choices. `z` has an entry for each draw, which a choice ignores."""
     return _branch(form.moving(problem, form.as_state(problem, x), step), number, z, strict)
 
 

@@ -2,10 +2,12 @@
 
 Draws are known by names that their libraries keep private, and a new release may give such a name
 to another law. So each is run beside its rewritten form on fixed arguments, once in a process.
+The project's tests do that for the normal draws of the releases of JAX that they run on.
 """
 
 import functools
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +27,8 @@ from jaxsmooth.tracing.flow import Flow
 
 # A choice among more options gets fewer draws, to bound the memory.
 _MOST_OPTIONS = 256
+#: The releases of JAX on which the project's own checks have run.
+TESTED_RELEASES = "0.7.2", "0.12.2"
 _VERDICTS: dict[Any, bool] = {}
 
 
@@ -33,6 +37,8 @@ def check(sampler: Flow) -> None:
     for visit in draws.visits(sampler):
         equation, kind = visit.equation, draws.kind_of(visit)
         if kind is None or not equation.outvars[0].aval.size:
+            continue
+        if jax.__version__ in TESTED_RELEASES and _is_normal_of_jax(equation):
             continue
         if (outline := _outline(equation)) not in _VERDICTS:
             worst = max(discrepancies(equation, kind, _examples(equation, kind)))
@@ -43,6 +49,13 @@ def check(sampler: Flow) -> None:
                 f"{type(kind.law).__name__} but has another, as it may in a new release of its "
                 "library"
             )
+
+
+def _is_normal_of_jax(equation: Any) -> bool:
+    if samplers.kind_of(equation) != "normal":
+        return False
+    source = jaxprs.opened(jaxprs.called(equation)).debug_info.func_src_info or ""
+    return os.path.join(os.path.dirname(jax.__file__), "") in source
 
 
 def discrepancies(equation: Any, kind: draws.Kind, examples: Sequence[Any]) -> list[float]:

@@ -135,7 +135,7 @@ def varying(marks: Marks) -> bool:
 
 
 def count(sampler: Flow, each: Callable[[Law], int] = lambda law: 1) -> int:
-    """How many scalars are drawn, in all branches together, with `each` counted so many times."""
+    """How many scalars are drawn, in all branches together, each counted `each(law)` times."""
     return sum(count_in(visit, each) for visit in sampler.visits)
 
 

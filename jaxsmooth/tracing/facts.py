@@ -13,9 +13,12 @@ from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.trees import Tree
-from jaxsmooth.tracing import choices, form, probe, quick
+from jaxsmooth.tracing import choices, fidelity, form, probe, quick
 from jaxsmooth.tracing.probe import Findings
-from jaxsmooth.tracing.smoothness import Flaw, Smoothness
+from jaxsmooth.tracing.smoothness import Flaw, Level, Smoothness
+
+#: With this many entries, a guide's matrices cost more than the model's own functions do.
+WIDE_STATE = 16
 
 
 class Facts(NamedTuple):
@@ -33,6 +36,7 @@ class Facts(NamedTuple):
         jumping: the parameters with which a path can jump at fixed draws, if it lacks densities:
             the position of each leaf, and words for it.
         has_proposal: bootstrap filters then weigh by `log_transition`.
+        is_wide_and_smooth: the state has many entries, and is a smooth function of normal draws.
         seldom_jumps: a jump was reduced to a doubt, since paths seldom reach it.
         signature: what the model and `h` give on fixed input.
         moves: those of the probe.
@@ -56,6 +60,7 @@ class Facts(NamedTuple):
     has_proposal: bool = False
     moves: Any = None
     seldom_jumps: bool = False
+    is_wide_and_smooth: bool = False
 
 
 def learn(
@@ -94,10 +99,14 @@ def _read(series: Problem, read_draws: bool) -> Facts:
         return facts._replace(obstacle=obstacle)
     sampler, observation = form.roughness(series)
     tilts = form.tilts(series)
+    is_smooth = not tilts and max(sampler.worst.level, observation.worst.level) < Level.SWITCH
+    is_wide = is_smooth and form.sizes(series).state >= WIDE_STATE
     return facts._replace(
         sampler=sampler,
         observation=observation,
         tilts=tilts,
+        is_wide_and_smooth=is_wide
+        and all(fidelity.can_be_rewritten(series, x) for x in (False, True)),
         counts=any(law.whole for law in form.laws(series)),
         switches=form.choices(series) == 1,
         branches=tilts and choices.are_read(series),

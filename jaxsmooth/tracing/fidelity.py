@@ -13,13 +13,14 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.compiling import run_now
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, from_words
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.tolerances import ROUND_OFF
 from jaxsmooth.tracing import conformity, draws, form, rewriting
 from jaxsmooth.tracing.flow import Visit
 from jaxsmooth.tracing.form import Program
 from jaxsmooth.tracing.laws.reals import WholeUniform
 
 _ROWS_REPLAYED = 16
+# A sampler and its rewritten form may round differently, by this share of the largest state.
+_TOLERANCE = 1e-3
 
 
 def is_faithful(problem: Problem) -> Array:
@@ -42,7 +43,7 @@ def is_faithful(problem: Problem) -> Array:
     first = replayed(form.starting(problem), 0)
     rows = np.linspace(0, problem.num_steps - 1, _ROWS_REPLAYED).astype(int)
     own, fed = trees.append(lax.scan(replay_on, first[0], trees.row(problem.steps, rows))[1], first)
-    differs = jnp.abs(own - fed) > ROUND_OFF * jnp.abs(own).max(0, keepdims=True)
+    differs = jnp.abs(own - fed) > _TOLERANCE * jnp.abs(own).max(0, keepdims=True)
     sound = jax.vmap(_move_has_sound_draws, (None, 0))(problem, problem.steps)
     return ~differs.any() & sound.all() & _has_sound_draws(form.starting(problem))
 

@@ -18,14 +18,15 @@ from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import jaxprs
 from jaxsmooth.toolbox.backend.digests import known_value
 from jaxsmooth.toolbox.backend.jaxprs import Author
+from jaxsmooth.toolbox.backend.keys import is_key
 from jaxsmooth.toolbox.backend.snapshots import Snapshot
 
 # A change in these may show only at states that the probe does not reach.
 _DECISIONS = {"lt", "le", "gt", "ge", "eq", "ne", "max", "min", "and", "or", "not", "abs", "sign"}
 _DECISIONS |= {"floor", "ceil", "round", "slice", "dynamic_slice", "gather", "argmax", "argmin"}
 _DECISIONS |= {"reduce_max", "reduce_min", "reduce_and", "reduce_or", "cond"}
-# A number that was computed on another platform may differ by so many roundings. An array, such as
-# a matrix's factor, takes longer to compute and may differ by more.
+# A number that was computed on another platform may differ by this many roundings. An array, such
+# as a matrix's factor, takes longer to compute and may differ by more.
 _ROUNDINGS_OF_NUMBER, _ROUNDINGS_OF_ARRAY = 4, 64
 # The probe's numbers agree this closely. Counts agree less, since one rounding can change a draw.
 _TOLERANCE, _TOLERANCE_OF_COUNTS = 1e-5, 1e-2
@@ -169,7 +170,7 @@ def _states(equation: Any, author: Author, value: np.ndarray) -> bool:
     is_index = equation is not None and all(
         np.issubdtype(v.aval.dtype, np.integer) and not v.aval.shape
         for v in equation.outvars
-        if not jax.dtypes.issubdtype(v.aval.dtype, jax.dtypes.prng_key)
+        if not is_key(v.aval)
     )
     is_small = value.size == 1 and value[0] % 1 == 0 and abs(value[0]) <= 1
     moves = equation is not None and equation.primitive.name in jaxprs.INDEXING

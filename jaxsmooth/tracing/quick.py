@@ -92,6 +92,6 @@ def move(problem: Problem, key: Array, states: Tree, step: Step) -> tuple[Tree, 
 
 
 def draw(law: Law, normals: Any, *arguments: Array) -> tuple[Array, Array]:
-    """And its log weight. One with invalid arguments is left to fail."""
+    """A quick draw and its log weight. One with invalid arguments is left to fail."""
     drawn, log_weight = law.draw(normals, *arguments)
     return drawn, jnp.where(jnp.isnan(drawn), 0, log_weight)

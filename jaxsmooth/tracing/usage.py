@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.toolbox import trees
+from jaxsmooth.toolbox.backend.jaxprs import are_read
 from jaxsmooth.toolbox.backend.keys import any_key
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
@@ -28,7 +28,7 @@ def check_unread(
     that was read by `get`, or a like name that was only tested for.
     """
     parameters = problem.parameters
-    read = _are_read(_every_function.trace(problem.with_guide(None), problem.state_shape()).jaxpr)
+    read = are_read(_every_function.trace(problem.with_guide(None), problem.state_shape()).jaxpr)
     names = [
         name for name, a in zip(parameters.names, parameters.arrays, strict=True) if a is not None
     ]
@@ -45,7 +45,7 @@ def check_unread(
     for reader in _observe, also:
         with contextlib.suppress(Exception):  # Its faults are named where it is needed.
             jaxpr = jax.make_jaxpr(reader)(problem.with_guide(None), problem.state_shape())
-            read = read | _are_read(jaxpr)
+            read = read | are_read(jaxpr)
     if not (found := unread()):
         return None
     absent = _absent_names(problem)
@@ -100,14 +100,7 @@ def inputs_that_move(problem: Problem) -> list[bool]:
     def move(u: Tree, x: Tree) -> Tree:
         return problem.sample_transition(any_key(), x, step._replace(u=u))
 
-    return list(_are_read(jax.make_jaxpr(move)(step.u, x)))[: len(jax.tree.leaves(step.u))]
-
-
-def _are_read(jaxpr: Any) -> np.ndarray:
-    """For each input. One that is handed on to a jitted function counts as read."""
-    inner = jaxpr.jaxpr
-    used = {id(v) for v in itertools.chain(inner.outvars, *(e.invars for e in inner.eqns))}
-    return np.array([id(variable) in used for variable in inner.invars])
+    return list(are_read(jax.make_jaxpr(move)(step.u, x)))[: len(jax.tree.leaves(step.u))]
 
 
 @Jitted

@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxsmooth.guides.search import EVEN
 from jaxsmooth.mcmc.kernels.cpf import Coupling, cpf
-from jaxsmooth.mcmc.kernels.guided import DEFAULT_STRIDE, Guided, guided
+from jaxsmooth.mcmc.kernels.guided import STANDARD, Guided, guided
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.kernels.pimh import pimh
 from jaxsmooth.toolbox import staging
 from jaxsmooth.toolbox.budgets import CHEAP_PARTICLES, FEWEST_PARTICLES, WANTED_VARIANCE
-from jaxsmooth.toolbox.tolerances import GROWTH
 from jaxsmooth.tuning.diagnosis import Diagnosis
 
 # Up to this length index coupling meets quickly enough to beat the O(N^2) state coupling.
@@ -25,9 +24,13 @@ USUAL_PARTICLES = 2 * FEWEST_PARTICLES
 # Beyond this, more particles are no help.
 _MOST_PARTICLES = 4096
 # A stride is this share of the usual wait between resamplings.
-STRIDE_SHARE = 0.25
+_STRIDE_SHARE = 0.25
 # A longer one saves no more time.
 _LONGEST_STRIDE = 32
+# The second guided filter to try has this many times the particles of the first.
+_MORE_FOR_A_TAIL = 4
+# A filter that is compiled already is kept, unless it is this many times too large or too fine.
+_TOLERATED_WASTE = 4
 
 
 def unguided(
@@ -67,39 +70,51 @@ def keeping_draws(steps: int) -> tuple[Kernel, ...]:
 
 
 def with_guide(
-    diagnosis: Diagnosis, trusts_density: bool, long: bool, usual: Kernel | None = None
+    diagnosis: Diagnosis,
+    trusts_density: bool,
+    long: bool,
+    differentiates: bool = False,
+    compiled: Kernel | None = None,
 ) -> list[Kernel]:
+    """Guided kernels. If a call `differentiates` each path, its particles are less cheap."""
     kernels = []
     if trusts_density and (block := diagnosis.block):
         kernels.append(guided(FEWEST_PARTICLES, block=power_below(block)))
     if diagnosis.scaled_variance <= WANTED_VARIANCE * _MOST_PARTICLES:
-        first = whole_filter(diagnosis, usual, long=long)
+        is_dear = differentiates and diagnosis.is_known and not long
+        cheap = USUAL_PARTICLES if is_dear else CHEAP_PARTICLES
+        if diagnosis.is_large_panel:  # The noise of a score averages out over the series.
+            cheap = FEWEST_PARTICLES if differentiates else USUAL_PARTICLES
+        first = whole_filter(diagnosis, compiled, cheap, long=long)
+        is_enough = first.num_particles <= STANDARD.num_particles
+        if diagnosis.is_cheap and is_enough and not (long or differentiates):
+            first = STANDARD
         # If its chains prove slow, the pilot filters missed a tail, which more particles may reach.
-        kernels += [first, guided(GROWTH * first.num_particles, stride=1)]
+        kernels += [first, guided(_MORE_FOR_A_TAIL * first.num_particles, stride=1)]
     return kernels
 
 
 def whole_filter(
     diagnosis: Diagnosis,
-    usual: Any = None,
+    compiled: Any = None,
     cheap: float = CHEAP_PARTICLES,
     most: float = _MOST_PARTICLES,
     long: bool = False,
 ) -> Guided:
     """The kernel of one guided filter a sweep.
 
-    A `usual` one is compiled already, and serves if it is near the best and has particles enough.
+    One that is `compiled` already serves if it is near the best and has particles enough.
     A `long` run takes all that are `cheap`, since they share each step's cost.
     """
-    scaled_variance = diagnosis.scaled_variance
-    cheap = min(cheap, usual.num_particles) if usual else cheap
+    scaled_variance = diagnosis.served_variance or diagnosis.scaled_variance
+    cheap = min(cheap, compiled.num_particles) if compiled else cheap
     least = FEWEST_PARTICLES if scaled_variance < EVEN else USUAL_PARTICLES
     ample = cheap if long else min(max(least, scaled_variance / EVEN), cheap)
     size = power_above(min(max(ample, scaled_variance / WANTED_VARIANCE), most))
-    stride = min(power_below(STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
-    is_sized = usual and size <= usual.num_particles <= GROWTH * size
-    serves = is_sized and stride / GROWTH <= usual.stride <= 2 * stride
-    return usual if serves else Guided(size, stride)
+    stride = min(power_below(_STRIDE_SHARE * diagnosis.wait), _LONGEST_STRIDE)
+    is_sized = compiled and size <= compiled.num_particles <= _TOLERATED_WASTE * size
+    serves = is_sized and stride / _TOLERATED_WASTE <= compiled.stride <= 2 * stride
+    return compiled if serves else Guided(size, stride)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -126,13 +141,8 @@ def particles_for(kernel: Kernel, logs: np.ndarray, most: float, least: float) -
 def resized(kernel: Any, logs: np.ndarray, most: float, least: float = FEWEST_PARTICLES) -> Kernel:
     """With those particles. It is compiled, so it stays unless it is too small or far too large."""
     size = particles_for(kernel, logs, most, least)
-    stays = kernel.num_particles / GROWTH < size <= kernel.num_particles
+    stays = kernel.num_particles / _TOLERATED_WASTE < size <= kernel.num_particles
     return kernel if stays else dataclasses.replace(kernel, num_particles=size)
-
-
-def usual_filter(steps: int, size: int) -> Kernel:
-    """One that suits most sound guides, so that it can compile while the guide is sought."""
-    return guided(size, stride=min(power_below(STRIDE_SHARE * steps), 2 * DEFAULT_STRIDE))
 
 
 def _traced_size(steps: int) -> int:

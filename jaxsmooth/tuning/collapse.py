@@ -22,10 +22,12 @@ COLLAPSED = 3.0
 LONE, _FEW = 2.0, 16
 # A collapse is the data's precision, not an accident, beyond this share of the rows and a few.
 _WIDESPREAD = 0.2
+# Up to this many collapsed rows are accidents, however short the series.
+_ISOLATED = 5
 
 
 class Weights(NamedTuple):
-    """What a filter of so many `particles` shows at times `0..T`, after any series axis.
+    """What a filter with this number of `particles` shows at times `0..T`, after any series axis.
 
     It has the effective sample `sizes`, and whether by then the data call for a rare outcome.
     `pooled_sizes` are those of all the filters that were run, taken together.
@@ -55,7 +57,7 @@ class Weights(NamedTuple):
 
 
 def is_lone(sizes: Any, particles: int) -> Any:
-    """Whether one of so many particles takes nearly all the weight, at these effective sizes."""
+    """Whether one of the `particles` takes nearly all the weight, at these effective sizes."""
     return sizes < min(LONE, particles / _FEW)
 
 
@@ -78,7 +80,7 @@ def needs_rare(target: Target) -> Any:
 
 
 def pilot(target: Target, particles: int = PARTICLES, filters: Any = 1) -> Weights:
-    """One filter, and up to so many in all while some row has not been reached."""
+    """One filter, and up to `filters` in all while some row has not been reached."""
     series, bare = target.one_series(), target.typical().with_guide(None)
     cost = target.num_series * target.num_steps * particles * filter_cost(series)
     run = bootstrap_filter.pilot if cost < budgets.TRIFLE else bootstrap_filter.pilot.optimised
@@ -112,7 +114,7 @@ def is_widespread(sizes: np.ndarray) -> bool:
 
 
 def _is_widespread(collapsed: np.ndarray) -> bool:
-    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > places.NAMED)
+    return bool(collapsed.mean() > _WIDESPREAD and collapsed.sum() > _ISOLATED)
 
 
 def describe(sizes: np.ndarray, target: Conditional) -> str:

@@ -12,7 +12,6 @@ from jaxsmooth.smc.rows import Detail
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.tolerances import SELDOM
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import draws, flow, form, rewriting, smoothness
 from jaxsmooth.tracing.facts import Facts
@@ -20,13 +19,16 @@ from jaxsmooth.tracing.flow import Visit
 from jaxsmooth.tracing.smoothness import Level, Smoothness
 from jaxsmooth.tuning.collapse import PARTICLES
 
+# Paths seldom reach a jump if at most this share of them does, at any step.
+_SELDOM = 0.01
+
 
 def judged(facts: Facts, target: Conditional) -> Facts:
     """With each jump that a bootstrap filter seldom reaches, even at its worst step, as a doubt."""
 
     def of(found: Smoothness, share: Any) -> Smoothness:
         level, cause, line = found.worst
-        if level < Level.SWITCH or share.max() > SELDOM:
+        if level < Level.SWITCH or share.max() > _SELDOM:
             return found
         doubt = smoothness.Flaw(Level.UNKNOWN, f"{cause} that paths seldom reach", line)
         return found._replace(worst=doubt)

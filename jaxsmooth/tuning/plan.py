@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from jaxsmooth.guides.guide import Diagnostic
-from jaxsmooth.guides.search import Wish
-from jaxsmooth.mcmc.kernels.guided import guided
+from jaxsmooth.guides.search import GuideUse
+from jaxsmooth.mcmc.kernels.guided import Guided, guided
+from jaxsmooth.mcmc.kernels.hamiltonian import hamiltonian
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
 from jaxsmooth.mcmc.kernels.kernel import Kernel
 from jaxsmooth.mcmc.statistics.gradients import Route
@@ -17,7 +18,14 @@ from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.diagnosis import Diagnosis
 
 _GIVE_DENSITIES = "Give log_initial and log_transition, and leave pathwise out."
+_NOISELESS = (
+    "Part of the transition is noiseless, so the states cannot move freely. Use "
+    'js.hamiltonian(moves="noise").'
+)
 _UNREADABLE = Diagnostic.UNFAITHFUL, Diagnostic.TOO_LARGE
+# Hamiltonian steps cost less than guided filters once the scaled variance of those is above the
+# first number, and above the second for each row. Where rows are quieter, blocks serve.
+_NOISIEST_FILTER, _NOISIEST_ROW = 32.0, 0.2
 
 
 class Request(NamedTuple):
@@ -31,12 +39,14 @@ class Request(NamedTuple):
         piloted: the filter that the pilot of a posterior chose.
         tabulates: the caller can use the guide of a switching state.
         stays: the parameters stay as they are, so any few values of a state can be tabulated.
-        usual: a guided filter that is compiled early, to be preferred if it serves.
+        compiled: a guided filter that has run already, to be kept if it still serves.
         holds_guide: the user gave the guide.
         hierarchical: some parameters may be for a prior of the others, and not for the model.
         minibatch: the score is one of many that `js.fit` adds, so a series that fails must not end
             the call. It goes by the densities, which cost least, if the probe found them sound.
         is_fit: the parameters are being fitted.
+        mixes_series: some series of a panel may have bootstrap filters while others have a guide.
+        takes_paths: it needs only paths, so Hamiltonian steps may serve in the place of filters.
         free: which leaves of the parameters the derivatives are for; by default all.
     """
 
@@ -49,16 +59,18 @@ class Request(NamedTuple):
     piloted: Kernel | None = None
     tabulates: bool = False
     stays: bool = False
-    usual: Kernel | None = None
+    compiled: Kernel | None = None
     hierarchical: bool = False
     holds_guide: bool = False
     minibatch: bool = False
     is_fit: bool = False
+    mixes_series: bool = False
+    takes_paths: bool = False
     free: tuple[bool, ...] | None = None
 
 
 #: Of a call that only draws paths, at the parameters that it was given.
-SMOOTHING = Request(tabulates=True, stays=True)
+SMOOTHING = Request(tabulates=True, stays=True, mixes_series=True, takes_paths=True)
 
 
 class Plan(NamedTuple):
@@ -106,7 +118,7 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
     route = Route.DRAWS if at_draws else None
     if request.derivatives and not at_draws:
         route = _route(facts, request, through, uses_guide, no_guide)
-    against = _against_density(facts, route)
+    against = against_density(facts, route)
     if settled := kernel or request.piloted:
         kernels = [settled]
         why = (
@@ -122,7 +134,12 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
         if diagnosis and diagnosis.needs_rare and not (uses_guide or needs_noise):
             kernels = candidates.for_rare_outcomes(facts.num_steps)
             why = "the data call for a rare outcome, so such outcomes are drawn more often"
+        if diagnosis and not needs_noise and _calls_for_gradients(facts, request, diagnosis):
+            kernels = [hamiltonian("noise" if against else None), *kernels]
+            why = "the state is smooth, and too large for filters to follow well"
         why = f"no guide, since {no_guide}; {why}" if no_guide else why
+    if uses_guide and diagnosis and diagnosis.fell_back:
+        notes.append(diagnosis.fell_back)
     if facts.density.disagrees:
         notes.append(f"{probe.DISAGREES} The samplers define the model.")
     refusal = _of_jumps(facts, request) if at_draws else _of_density(facts, kernels[0], route)
@@ -140,10 +157,35 @@ def plan(facts: Facts, request: Request, diagnosis: Diagnosis | None = None) -> 
     )
 
 
+def may_follow_gradients(facts: Facts, request: Request) -> bool:
+    """Whether Hamiltonian steps could serve, on a state wide enough that filters may not."""
+    if request.derivatives and (facts.lacks or request.pathwise or against_density(facts, None)):
+        return False
+    is_free = request.takes_paths and request.kernel is None and not request.holds_guide
+    return is_free and facts.is_wide_and_smooth
+
+
+def _calls_for_gradients(facts: Facts, request: Request, diagnosis: Diagnosis) -> bool:
+    """They see only one mode, so not where a search has found signs of another."""
+    if not may_follow_gradients(facts, request):
+        return False
+    if diagnosis.diagnostic:
+        return diagnosis.has_one_mode
+    noisiest = max(_NOISIEST_FILTER, _NOISIEST_ROW * facts.num_steps)
+    return diagnosis.is_known and diagnosis.scaled_variance > noisiest
+
+
 def may_tabulate(facts: Facts, request: Request) -> bool:
     """Whether to try the guide of a switching state, through which no score can go."""
     stopped = request.derivatives and (facts.lacks or request.pathwise)
     return request.tabulates and facts.branches and _runs_whole_filters(request) and not stopped
+
+
+def may_mix_series(request: Request) -> bool:
+    """Whether a panel's series in doubt may run as bootstrap filters within a guided kernel."""
+    kernel = request.kernel
+    resamples_freely = kernel is None or (isinstance(kernel, Guided) and kernel.stride == 1)
+    return request.mixes_series and resamples_freely
 
 
 def minds_jumps(facts: Facts, request: Request) -> bool:
@@ -155,11 +197,12 @@ def minds_jumps(facts: Facts, request: Request) -> bool:
     return request.kernel is None and facts.sampler.worst.level >= Level.SWITCH
 
 
-def wish(facts: Facts, request: Request) -> Wish:
+def guide_use(facts: Facts, request: Request) -> GuideUse:
     """What the guide is for."""
     may_choose = request.kernel is None and not facts.traced
-    has_blocks = may_choose and not _against_density(facts, None)
-    return Wish(True, _runs_whole_filters(request), has_blocks)
+    has_blocks = may_choose and not against_density(facts, None)
+    defends_locally = _runs_whole_filters(request) and not may_follow_gradients(facts, request)
+    return GuideUse(True, defends_locally, has_blocks)
 
 
 def _runs_whole_filters(request: Request) -> bool:
@@ -178,6 +221,17 @@ def fits_by_surface(facts: Facts, request: Request, per_series: bool = False) ->
     if not facts.lacks or request.pathwise or has_score:
         return False
     return _runs_whole_filters(request)
+
+
+def against_scoring_by_guide(facts: Facts, request: Request) -> str | None:
+    """Why the score and the information cannot go through a Gaussian guide, if they cannot."""
+    if reason := _against_guide(facts, request, None):
+        return reason
+    if facts.tilts:
+        return "some of the model's draws are not normal"
+    if facts.seldom_jumps or not _may_go_through_guide(facts, request):
+        return _flaw(facts)[1] or "the model has a kink or a jump"
+    return None
 
 
 def _goes_by_draws(facts: Facts, request: Request) -> bool:
@@ -203,7 +257,7 @@ def _against_guide(facts: Facts, request: Request, diagnosis: Diagnosis | None) 
     if may_tabulate(facts, request) and not (diagnosis and diagnosis.diagnostic):
         return None
     unasked = kernel is None and not request.holds_guide
-    if unasked and facts.switches and not _against_density(facts, None):
+    if unasked and facts.switches and not against_density(facts, None):
         return "the state switches among a few options, which backward sampling follows well"
     # Whole numbers are rounded and compared as a matter of course, and their guide is made for it.
     if unasked and facts.sampler.worst.level >= Level.SWITCH and not facts.counts:
@@ -237,7 +291,7 @@ def _may_go_through_guide(facts: Facts, request: Request) -> bool:
         return True
     if facts.lacks:
         return _flaw(facts)[0] < Level.SWITCH
-    if request.minibatch and not _against_density(facts, None):
+    if request.minibatch and not against_density(facts, None):
         return False
     kinked = facts.sampler.kinked or facts.observation.kinked
     return _flaw(facts)[0] < Level.UNKNOWN and not (request.derivatives == 2 and kinked)
@@ -272,7 +326,7 @@ def _route(
     return Route.KEYS
 
 
-def _against_density(facts: Facts, route: Route | None) -> str | None:
+def against_density(facts: Facts, route: Route | None) -> str | None:
     """Why the tuner should not rely on `log_transition`, if there is any reason."""
     reasons = {
         "the model has no log_transition": "log_transition" in facts.lacks,
@@ -296,7 +350,9 @@ def _kernels(
         return ([guided()], "the score needs the guide") if needs_noise else (plain, why)
     # Blocks leave no noise to differentiate through.
     in_blocks = not (against or needs_noise or may_tabulate(facts, request))
-    own = candidates.with_guide(diagnosis, in_blocks, request.long, request.usual)
+    own = candidates.with_guide(
+        diagnosis, in_blocks, request.long, request.derivatives > 0, request.compiled
+    )
     if needs_noise:
         own = own or [candidates.whole_filter(diagnosis)]
         return own, "the guide gives the score with no transition density"
@@ -355,5 +411,8 @@ def faults_of_density(facts: Facts, kernel: Kernel, route: Route | None) -> dict
 
 def _of_density(facts: Facts, kernel: Kernel, route: Route | None) -> tuple[Status, str] | None:
     """A traced call learns of such a fault only when it runs."""
+    moves_states = kernel.offers.follows_gradients and kernel.offers.uses_transition_density
+    if moves_states and facts.density.noiseless and "log_transition" not in facts.lacks:
+        return Status.DENSITY_MISMATCH, _NOISELESS
     found = {} if facts.traced else faults_of_density(facts, kernel, route)
     return next(((Status.DENSITY_MISMATCH, why) for why, holds in found.items() if holds), None)

@@ -16,7 +16,12 @@ from jaxsmooth.model import failures
 from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import DISTINCT, GROWTH, MANY_RUNS, SIGNIFICANT, SPARE
+from jaxsmooth.toolbox.tolerances import DISTINCT, MANY_RUNS, SIGNIFICANT
+
+# Each timed pilot has this many times the replicates of the last.
+_PILOT_GROWTH = 4
+# This share of the time is used. The rest is for a slower spell, and to put the result together.
+_USED_TIME = 0.8
 
 
 def for_stderr(
@@ -47,11 +52,10 @@ def for_deadline(replicator: Replicator, settings: Settings, deadline: float) ->
         start = time.monotonic()
         _pilot(replicator, settings, count, stage)
         end = time.monotonic()
-        if GROWTH * (end - start) > budgets.PILOT_SHARE * (deadline - end):
+        if _PILOT_GROWTH * (end - start) > budgets.PILOT_SHARE * (deadline - end):
             break
-        count *= GROWTH
-    # Some time is spared for a slower spell, and for putting the result together.
-    return max(2, int((deadline - end) / SPARE * count / (end - start)))
+        count *= _PILOT_GROWTH
+    return max(2, int(_USED_TIME * (deadline - end) * count / (end - start)))
 
 
 def _pilot(replicator: Replicator, settings: Settings, count: int, stage: int) -> Replicate:

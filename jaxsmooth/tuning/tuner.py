@@ -13,7 +13,7 @@ from jaxsmooth.runtime.replicator import Replicator, Settings
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.toolbox.progress import SILENT, Reporter
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import GROWTH, MANY_RUNS
+from jaxsmooth.toolbox.tolerances import MANY_RUNS
 from jaxsmooth.tuning import collapse, run_length
 from jaxsmooth.tuning.plan import Plan
 from jaxsmooth.tuning.report import Trial, Tuning
@@ -21,11 +21,13 @@ from jaxsmooth.tuning.work import Work, work_of
 
 # The fewest pairs or replicates in one stage, and the sweeps to expect of a pair.
 _FEWEST_PAIRS, _USUAL_SWEEPS = 8, 20
-#: A pair is given at least so many sweeps to meet. A sound guide meets in a few, so a wait of the
+#: A pair is given at least this many sweeps to meet. A sound guide meets in a few, so a wait of the
 #: second number shows a heavy tail. That is also the least where the weights collapse.
 PATIENCE, SHORT_PATIENCE = 300, 60
 # Guided chains that meet this soon are nearly independent draws, which no other kernel can beat.
 _DECISIVE_MEETING_TIME = 4.0
+# A pilot that shows a heavy tail gains this many times its pairs.
+_MORE_FOR_A_TAIL = 4
 
 
 def choose(
@@ -42,6 +44,8 @@ def choose(
     `seconds`, if given, is the time that the caller has for everything. `long` says that the number
     of replicates will be raised to meet a target.
     """
+    if plan.guided and plan.kernels[0].uses_guide and replicator.goes_by_series(plan.kernels[0]):
+        return _from_guides(replicator, plan, given)
     pilots = _Pilots(replicator, given, work_of(replicator.problem), reporter, long)
     best, ending = None, "k and the lag follow from the pilot's meeting times"
     for index, kernel in enumerate(_that_fit(replicator, plan.kernels)):
@@ -61,6 +65,14 @@ def choose(
     if best is None:
         raise pilots.failure(plan.no_guide)
     return Tuning(*pilots.settings[best], tuple(pilots.trials), f"{plan.why}; {ending}")
+
+
+def _from_guides(replicator: Replicator, plan: Plan, given: Settings) -> Tuning:
+    """A pilot of a large panel would show only its slowest series, and cost as much as the run."""
+    kernel, count = plan.kernels[0], given.num_replicates or MANY_RUNS
+    given = given._replace(kernel=kernel, num_replicates=count)
+    settings = run_length.from_guide(given, replicator.problem, count)
+    return Tuning(*settings, (), f"{plan.why}; k, m and the lag follow from the series' guides")
 
 
 def raise_unless_slow(replicator: Replicator, pilot: Replicate) -> bool:
@@ -120,7 +132,7 @@ class _Pilots:
 
     def _pairs_for_the_tail(self, trial: Trial, pilot: Replicate) -> int:
         """More pairs, if the first show a heavy tail or are too few to vouch for a guided run."""
-        wanted = GROWTH * len(pilot.cost) * run_length.has_heavy_tail(pilot.meeting_time)
+        wanted = _MORE_FOR_A_TAIL * len(pilot.cost) * run_length.has_heavy_tail(pilot.meeting_time)
         pair = pilot.cost.mean() * self.work.sweep(trial.kernel, 1)
         if trial.kernel.uses_guide and not self.replicator.problem.draws_parameters:
             # Its rare large weights show only in many filters.
@@ -167,6 +179,10 @@ class _Pilots:
             and lead.meeting_times.mean() <= _DECISIVE_MEETING_TIME * lead.kernel.coupled_cost
         ):
             return "its chains meet almost at once, so no other kernel can do better"
+        if lead.kernel.offers.follows_gradients and not run_length.has_heavy_tail(
+            lead.meeting_times
+        ):
+            return "its chains meet, and particles would need to be far more"
         run, most = runs * self.settings[best].num_replicates * _cost(lead), budgets.RUN
         if seconds is not None:
             run = seconds / budgets.SECONDS_EACH
@@ -201,6 +217,8 @@ class _Pilots:
         sweep, most = self.work.sweep(kernel, 2), self.replicator.max_iterations
         if self.given.kernel:
             return most
+        if kernel.offers.follows_gradients:
+            return min(PATIENCE, most)
         if kernel.uses_guide and kernel.coupled_cost == 1:
             return min(SHORT_PATIENCE, most)
         if PATIENCE * sweep > budgets.COMPILATION and not kernel.uses_guide and self._collapsed():

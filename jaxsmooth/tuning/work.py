@@ -13,10 +13,12 @@ from jaxsmooth.tracing import costs, form
 _STEP, _GUIDED_STEP, _FOLLOWING = 133, 33, 267
 # One entry of the guide's matrices, for one particle.
 _ENTRY = 1 / 75
+# A Hamiltonian sweep takes about as long as this many particles.
+_PARTICLES_IN_A_TRAJECTORY = 24
 
 
 class Work(NamedTuple):
-    """The cost of a particle of each kind of filter and of a pair, in so many steps in all."""
+    """The steps of a sweep, and what a particle, a pair of them and the step itself each cost."""
 
     num_steps: int
     particle: float
@@ -29,6 +31,8 @@ class Work(NamedTuple):
     def of_particle(self, kernel: Kernel) -> float:
         if kernel.uses_guide:
             return self.guided_particle
+        if kernel.offers.follows_gradients:
+            return _PARTICLES_IN_A_TRAJECTORY * self.particle
         free = isinstance(kernel, IndependenceKernel | Blockwise)
         return self.free_particle if free else self.particle
 
@@ -45,7 +49,9 @@ class Work(NamedTuple):
 
     def replicate(self, kernel: Kernel, coupled: Any, m: Any, lag: Any) -> Any:
         """Of a replicate that needs this many coupled sweeps."""
-        singles = 2 - kernel.recycles + staging.namespace(coupled, m, lag).maximum(lag, m - coupled)
+        singles = (
+            2 - kernel.is_independent + staging.namespace(coupled, m, lag).maximum(lag, m - coupled)
+        )
         return singles * self.sweep(kernel, 1) + coupled * self.sweep(kernel, 2)
 
 

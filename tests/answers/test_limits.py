@@ -51,7 +51,7 @@ def test_a_size_past_a_limit_is_refused_before_any_filter_is_compiled(name):
         pytest.raises((ValueError, MemoryError), match=r"limit|from . to"),
     ):
         TOO_LARGE[name]()
-    assert not [x for x in compiled if "run_block" in x or "sample" in x or "bootstrap" in x]
+    assert not [x for x in compiled if "run_block" in x or "filters" in x or "bootstrap" in x]
 
 
 CONCURRENT = """

@@ -55,6 +55,7 @@ def trend_log_likelihood(b):
     return js.kalman.smooth(system, RAMP[:, None]).log_likelihood
 
 
+@pytest.mark.longer
 def test_one_replicate_has_the_gradient_of_a_parameter_in_a_noiseless_part():
     guide = js.build_guide(TREND, 0.2, RAMP, check=False)
     found = gradients(TREND, 0.2, RAMP, 200, guide=guide, **IN_A_LOOP)
@@ -135,6 +136,7 @@ def test_the_likelihood_of_a_mode_far_from_the_start_is_right_or_nan():
     assert not (abs(traced - exact) > 4).any()
 
 
+@pytest.mark.longer
 def test_a_given_guide_is_moved_to_the_problem_in_hand():
     params, ys = AR1_PARAMS | {"r": 0.2}, AR1_DATA[:24]
     guide, exact = js.build_guide(AR1, params, ys + 1, check=False), kalman_ar1(ys, params)

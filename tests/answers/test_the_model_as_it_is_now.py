@@ -25,6 +25,7 @@ def walk(log_observation=lambda y, x: norm.logpdf(y, x), step=3.0):
     )
 
 
+@pytest.mark.longer
 def test_a_changed_constant_takes_effect_in_every_program():
     noise = {"number": 1.0, "array": np.ones(1, np.float32)}
 
@@ -97,6 +98,7 @@ def capped(cap):
     ids=["threshold", "row", "cap"],
 )
 @pytest.mark.filterwarnings("ignore::jaxsmooth.ReliabilityWarning")
+@pytest.mark.longer
 def test_a_checkpoint_answers_no_other_question(first, second, tmp_path):
     def run(model, h):
         return js.smooth(

@@ -26,7 +26,7 @@ from support import (
 import jaxsmooth as js
 from benchmarks import hierarchy_cases as cases
 from jaxsmooth.bayes import diagnostics
-from jaxsmooth.bayes.many.hamiltonian_chain import State, _reflected
+from jaxsmooth.mcmc.leapfrog import reflected
 from jaxsmooth.model.bind import bind_target
 from jaxsmooth.toolbox.arrow import Inverse, Layout
 
@@ -114,12 +114,12 @@ def test_an_arrow_matrix_is_inverted_as_a_dense_one_is(count, is_own, seed):
 
 
 def test_the_reflection_keeps_the_momentum_normal_and_meets_as_often_as_can_be():
-    pair = State(jnp.array([[0.0, 0.0], [0.3, 0.4]]), *[jnp.zeros((2, 2))] * 6)
+    pair = jnp.array([[0.0, 0.0], [0.3, 0.4]]), jnp.zeros((2, 2))
     momenta, uniforms = (
         jax.random.normal(key(0), (20_000, 2)),
         jax.random.uniform(key(1), (20_000,)),
     )
-    other, merges = jax.vmap(_reflected, (None, None, 0, 0))(pair, 0.5, momenta, uniforms)
+    other, merges = jax.vmap(reflected, (None, None, None, 0, 0))(*pair, 0.5, momenta, uniforms)
     assert stats.kstest(np.asarray(other) @ [0.6, 0.8], "norm").pvalue > 1e-4
     assert abs(merges.mean() - 2 * stats.norm.cdf(-0.5)) < TOLERANCE * 0.5 / 20_000**0.5
     np.testing.assert_allclose(

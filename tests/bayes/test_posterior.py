@@ -68,6 +68,7 @@ def test_unbiased_with_no_burn_in_where_the_plain_chain_is_not():
     assert_biased_without_correction(result, truth)
 
 
+@pytest.mark.longer
 def test_the_result_is_an_estimate_of_parameters_and_states(tmp_path):
     result, (weights, q, (path,)) = tuned(), exact(YS)
     assert_right(result, q, path)
@@ -89,6 +90,7 @@ def test_the_result_is_an_estimate_of_parameters_and_states(tmp_path):
     )
 
 
+@pytest.mark.longer
 def test_it_resumes_and_merges_but_not_across_priors():
     result = tuned()
     count, settings = result.num_replicates, result.settings

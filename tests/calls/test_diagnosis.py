@@ -71,6 +71,7 @@ def test_a_level_that_stays_put_is_smoothed_right_with_no_settings():
     assert_unbiased(js.smooth(key(0), STICKY, {}, ys), smoothed @ grid)
 
 
+@pytest.mark.longer
 def test_a_gradient_that_is_not_finite_is_traced_to_its_density_parameter_and_state():
     with pytest.raises(js.SmoothingError, match=AT_FAULT) as caught:
         js.fit(key(0), *EPIDEMIC, kernel=js.pimh(32), constraints=js.positive)

@@ -212,6 +212,7 @@ def test_the_tuner_runs_more_pairs_for_a_heavy_tail_and_sizes_for_it(monkeypatch
     assert usual.k < 20 and heavy.k == 150 and len(heavy.trials[0].meeting_times) == 160
 
 
+@pytest.mark.longer
 def test_intervals_cover_regimes_that_no_path_visits():
     rng, moves = np.random.default_rng(0), np.where(np.eye(2), 0.9, 0.1)
     ys = 2.5 * (np.arange(120) // 20 % 2) + rng.normal(size=120)

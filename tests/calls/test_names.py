@@ -11,8 +11,8 @@ from jax.scipy.stats import norm
 from support import AR1, AR1_PARAMS, SHORT, TOLERANCE, assert_same, assert_unbiased, smooth_short
 
 import jaxsmooth as js
-from jaxsmooth.data import future
-from jaxsmooth.model.bind import bind, bind_target
+from jaxsmooth.data.layout import Timing
+from jaxsmooth.model.bind import bind, bind_target, bind_with_layouts
 from jaxsmooth.results import to_arviz
 from jaxsmooth.results.labels import labels_from
 from jaxsmooth.results.signed_paths import SignedPaths
@@ -137,6 +137,11 @@ def test_one_that_only_h_reads_is_not():
     assert abs(result.mean - 2 * smooth_short().mean[1:].sum()) < TOLERANCE * result.stderr
 
 
+def ahead(index, steps, inputs=None, freq=None):
+    problem = js.models.ar1(), {"a": 0.9, "q": 1.0, "r": 1.0}, pd.Series(1.0, index), inputs
+    return bind_with_layouts(*problem, Timing(freq=freq, ahead=steps))[1][0]
+
+
 def opening_hours(first, days):
     hours = pd.date_range(first, periods=24 * days, freq="h", tz="Europe/Paris")
     return hours[(hours.hour >= 8) & (hours.hour <= 15) & (hours.day_of_week < 5)]
@@ -151,27 +156,30 @@ def opening_hours(first, days):
         pd.Index([202310, 202311, 202312, 202401, 202402, 202403]),
         pd.Index([20233, 20234, 20241, 20242, 20243, 20244, 20251]),
         opening_hours("2024-03-18", 15)[:-5],
-        opening_hours("2024-03-18", 3)[:-5],
+        opening_hours("2024-03-18", 4)[:-5],
     ],
     ids=lambda index: str(index[0]),
 )
 def test_labels_go_on_by_their_own_spacing(index):
-    assert list(future.extended(index[:-3], 3, None)) == list(index)
+    assert list(ahead(index[:-3], 3).later_labels) == list(index)
 
 
 def test_labels_that_nothing_justifies_are_not_invented():
     times = pd.Index([0.0, 1, 2, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5, 12, 19])
     gaps = pd.Series(np.diff(times, prepend=-1), times)
-    assert future.extended(times[:-2], 2, gaps).equals(times)
-    assert future.extended(times[:-2], 2, gaps.to_numpy()) is None
-    assert future.extended(times[:5], 2, None) is None
-    assert future.extended(pd.Index([202350, 202351, 202352]), 2, None) is None
+    assert ahead(times[:-2], 2, gaps).later_labels.equals(times)
+    assert ahead(times[:-2], 2, gaps.to_numpy()).later_labels is None
+    assert ahead(times[:5], 2, freq="rows").later_labels is None
+    assert ahead(pd.Index([202350, 202351, 202352]), 2).later_labels is None
 
 
 def test_fractional_years_find_their_inputs():
     years = pd.Index(2020 + np.arange(11) / 12)
-    index = future.extended(years[:8], 3, inputs := pd.Series(np.arange(11.0), years))
-    assert future.split_inputs(inputs, index, 8, 3)[1].tolist() == [8, 9, 10]
+    assert ahead(years[:8], 3, pd.Series(np.arange(11.0), years)).later_inputs.tolist() == [
+        8,
+        9,
+        10,
+    ]
 
 
 def test_forecasts_keep_the_zone():
@@ -180,13 +188,13 @@ def test_forecasts_keep_the_zone():
         pd.Index([day.isoformat() for day in days]),
         pd.Index(days, dtype="timestamp[us, tz=Asia/Tokyo][pyarrow]"),
     ):
-        found = labels_from(future.extended(index[:4], 2, None)).to_index()
+        found = labels_from(ahead(index[:4], 2).later_labels, 6).to_index()
         assert [day.isoformat() for day in found] == [day.isoformat() for day in days]
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_takes_any_names():
-    labels = labels_from(pd.date_range("2020", periods=3, name="date"))._replace(joint=True)
+    labels = labels_from(pd.date_range("2020", periods=3, name="date"), 3)._replace(joint=True)
     params = {name: RNG.normal(size=(4, 8)) for name in ("time", "draw", "a")}
     signed = SignedPaths({"params": params, "path": RNG.normal(size=(4, 8, 4))}, np.ones((4, 8)))
     found = to_arviz.convert(signed, labels, 20)["posterior"]

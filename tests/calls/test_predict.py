@@ -21,7 +21,6 @@ from support import (
 )
 
 import jaxsmooth as js
-from jaxsmooth.data import future
 
 MONTHS = pd.date_range("2023-10-31", periods=9, freq="ME", name="month")
 
@@ -58,24 +57,6 @@ def test_it_is_unbiased_where_the_chain_is_not():
     assert worst_z(plain.mean(0), stats.sem(plain), truth) > TOLERANCE
 
 
-@pytest.mark.parametrize(
-    "index",
-    [
-        MONTHS,
-        pd.date_range("2024-03-27", periods=9, tz="Europe/London"),
-        pd.period_range("2020Q3", periods=9, freq="Q"),
-        pd.bdate_range("2024-12-18", periods=12).delete([5, 6]),
-        pd.timedelta_range("1h", periods=9, freq="30min"),
-        pd.Index(np.arange(1950, 1995, 5)),
-        pd.RangeIndex(9),
-    ],
-    ids=lambda index: str(index[0]),
-)
-def test_an_index_goes_on_by_its_own_frequency(index):
-    bare = pd.Index(list(index[:-3])) if isinstance(index, pd.DatetimeIndex) else index[:-3]
-    assert list(future.extended(bare, 3, None)) == list(index)
-
-
 def test_bad_calls_name_what_is_missing():
     ys, inputs = pd.Series(SHORT, MONTHS[:6]), pd.Series(1.0, MONTHS)
     for changes, message in [
@@ -85,7 +66,7 @@ def test_bad_calls_name_what_is_missing():
         ({"model": AR1._replace(sample_observation=None)}, "needs model.sample_observation"),
         (
             {"ys": pd.Series(1.0, pd.to_datetime(["2020-01-01", "2020-01-09", "2020-01-11"]))},
-            "no frequency",
+            "no one step",
         ),
         ({"steps": -1}, "steps must be an integer"),
     ]:

@@ -118,6 +118,7 @@ def test_an_interval_narrower_than_the_rounding_still_covers():
     assert np.mean((np.asarray(lower) <= truth) & (truth <= np.asarray(upper))) > 0.93
 
 
+@pytest.mark.longer
 def test_intervals_cover_at_their_level_one_by_one_and_all_at_once():
     truth, whole = (
         np.asarray(kalman_ar1(SHORT).means),

@@ -65,7 +65,7 @@ def test_a_state_of_few_values_is_tabulated():
 
 
 @pytest.mark.usefixtures("lenient")
-def test_a_rare_change_of_a_count_is_found():
+def test_a_rare_change_of_a_count_has_a_status_unless_the_kernel_seeks_it():
     model = js.Model(
         lambda k, p: 0,
         lambda k, x, p, u: random.poisson(k, 1e-6 + 1.5 * x),
@@ -76,7 +76,8 @@ def test_a_rare_change_of_a_count_is_found():
     laws = forward_backward(
         1.0 * (counts == 0), moves, np.asarray(norm.pdf(ys[:, None], counts, 2))
     )
-    found = traced(model, {}, ys)
+    assert traced(model, {}, ys).status == js.Status.GUIDE_IN_DOUBT
+    found = traced(model, {}, ys, kernel=js.pimh(512, rare_outcomes=True))
     assert abs(found.mean[-1] - laws[0][-1] @ counts) < TOLERANCE * found.stderr[-1] < 1
 
 

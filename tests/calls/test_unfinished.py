@@ -210,7 +210,7 @@ def test_a_mode_that_only_one_series_has_is_named():
     means = np.array([0, 0.1, 3, -0.1, 2.9, 1.5])
     sites = js.panel(list(means[:, None] + 0.3 * np.array([[1, -1, -1, 1]])))
     start = {"centre": 0.0, "level": js.per_series(means)}
-    with pytest.raises(js.ReliabilityWarning, match=r"several modes, which differ in level\[5\]\."):
+    with pytest.raises(js.SmoothingError, match=r"several modes, which differ in level\[5\]\."):
         js.posterior(key(0), model, start, sites, log_prior=log_prior)
 
 
@@ -239,12 +239,12 @@ def test_but_not_one_that_some_state_could_give(density):
         impossible.refuse(bind(model, {}, [0.0, np.nan, -1]))
 
 
-def test_thousands_of_states_are_refused_before_any_search():
+def test_thousands_of_states_with_a_jump_are_refused_before_any_search():
     def problem(size):
         model = js.Model(
             lambda k, p: normal(k, (size,)),
             lambda k, x, p, u: 0.5 * x + normal(k, (size,)),
-            lambda y, x, p, u: norm.logpdf(y, x).sum(),
+            lambda y, x, p, u: norm.logpdf(y, jnp.where(x > 1, x + 1, x)).sum(),
         )
         return model, {}, np.zeros((5, size))
 

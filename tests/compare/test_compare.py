@@ -23,6 +23,7 @@ def repeat(method, count, *problem, **options):
 
 
 @pytest.mark.parametrize("scheme", ["multinomial", "stratified", "systematic"])
+@pytest.mark.longer
 def test_the_filters_likelihood_is_unbiased_and_its_log_is_not(scheme):
     model, params, ys, _ = poorly_guided()
     runs = repeat(

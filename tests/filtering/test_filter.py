@@ -234,7 +234,7 @@ def test_with_its_size_given_it_is_the_same_under_jit_and_vmap():
     np.testing.assert_allclose(first.mean, eager.mean, atol=1e-3)
     np.testing.assert_allclose(found.predicted_band()[0][0], eager.predicted_band()[0], atol=0.02)
     assert found.caveats[0] == 0 and js.Caveat.COLLAPSE in js.Caveat(found.caveats[1])
-    assert found.status.tolist() == [0, 0, js.Status.IMPOSSIBLE_OBSERVATION]
+    assert found.status.tolist() == [0, js.Status.COLLAPSE, js.Status.IMPOSSIBLE_OBSERVATION]
     assert np.isnan(found.log_likelihood[2]) and np.isnan(found.mean[2]).all()
     assert_like_kalman(jax.jit(run)(SHORT, first), system, np.append(GAPPY, SHORT))
     with pytest.raises(TypeError, match="Give num_particles"):
@@ -253,7 +253,8 @@ def test_under_jit_a_panel_uses_its_guides_and_falls_back_from_one_in_doubt():
     exact = sum(kalman(js.models.ar1_system(params), ys)[2].sum() for ys in panel.series)
     assert abs(good.log_likelihood - exact) < TOLERANCE * good.log_likelihood_stderr < 0.1
     assert good.caveats == 0 and js.Caveat.FELL_BACK in js.Caveat(bootstrap.caveats)
-    assert bootstrap.log_likelihood_stderr > 10 * good.log_likelihood_stderr
+    # Bootstrap particles cannot follow such precise data.
+    assert bootstrap.status == js.Status.COLLAPSE and np.isnan(bootstrap.log_likelihood)
     assert np.isnan(good.predicted[1, 4:]).all() and np.isfinite(good.predicted[0]).all()
 
 

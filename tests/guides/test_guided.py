@@ -27,8 +27,9 @@ from support import (
 
 import jaxsmooth as js
 from jaxsmooth.calls.preparation import examine, prepare
-from jaxsmooth.guides import search, twisted_filter
-from jaxsmooth.guides.guide import Diagnostic
+from jaxsmooth.guides import laplace, search, twisted_filter
+from jaxsmooth.guides.guide import Diagnostic, bootstrap_guide
+from jaxsmooth.mcmc import likelihood
 from jaxsmooth.mcmc.statistics.averages import path_mean
 from jaxsmooth.model.bind import bind
 from jaxsmooth.toolbox import streams
@@ -92,6 +93,7 @@ def test_unbiased_with_few_particles_and_no_burn_in(kernel):
     assert_unbiased(result.expectation(lambda path: path), truth)
 
 
+@pytest.mark.longer
 def test_the_score_needs_no_density_and_is_unbiased():
     params, names = SKEWED | {"square": 1e-4}, ("start", "a", "bend", "q", "skew")
     with unreliable():
@@ -271,9 +273,19 @@ def test_gradients_and_the_information_through_the_guide():
 def test_a_refit_leaves_the_weights_far_more_even_than_the_mode_does():
     model, params = js.models.stochastic_volatility(), {"phi": 0.95, "sigma": 0.25, "beta": 1.0}
     problem = bind(model, params, np.random.default_rng(0).standard_t(6, 300))
-    at_mode, refitted = (search.find_guide(problem, search.Wish(refit)) for refit in (False, True))
+    at_mode, refitted = (
+        search.find_guide(problem, search.GuideUse(refit)) for refit in (False, True)
+    )
     assert at_mode.diagnostic == refitted.diagnostic == Diagnostic.NONE
-    assert refitted.scaled_variance < at_mode.scaled_variance / 2
+
+    @jax.jit
+    def variance(guide):
+        # The search gives an even guide a larger defensive weight, which would hide the gain.
+        held = problem.with_guide(guide._replace(defensive_weight=at_mode.defensive_weight))
+        filters = jax.vmap(lambda own: likelihood.estimate(js.guided(64), own, held))
+        return filters(jax.random.split(key(0), 400)).log_weight.var()
+
+    assert variance(refitted) < variance(at_mode) / 2
 
 
 @pytest.mark.parametrize(("k", "m", "lag"), [(0, 3, 3), (0, 0, 5)])
@@ -329,7 +341,7 @@ def test_each_series_of_a_panel_starts_its_lagged_chain_afresh():
 
 def test_opposite_particles_leave_the_likelihood_and_its_weighted_paths_unbiased():
     problem, (truth, log_likelihood) = bind(BENT, SKEWED, YS), on_grid(SKEWED)
-    guide = search.find_guide(problem, search.Wish())
+    guide = search.find_guide(problem, search.GuideUse())
 
     def one(index):
         found = twisted_filter.run(
@@ -356,3 +368,21 @@ def test_a_fit_takes_a_guide_that_is_in_doubt_only_at_its_start(level, guided):
     ).x
     assert fitted.progress.kernel.uses_guide == guided
     assert abs(fitted.params["start"] - best) < fitted.stderr["start"] / 4
+
+
+def test_a_curvature_within_rounding_of_zero_is_no_reason_for_more_starts():
+    """A return of all but zero has a log density that is all but linear in the log variance."""
+    model = js.Model(
+        lambda k, p: jax.random.normal(k),
+        lambda k, x, p, u: 0.9 * x + 0.3 * jax.random.normal(k),
+        lambda y, x, p, u: -x / 2 + p * x**2 / 2,
+    )
+
+    def is_regular(curvature):
+        problem = bind(model, curvature, np.zeros(4))
+        path = laplace.Path(jnp.zeros((5, 1)), jnp.zeros(1), jnp.zeros((4, 1)))
+        top = laplace.gauss_newton(problem, bootstrap_guide(problem), path, np.zeros(1), 1)
+        return top.is_regular
+
+    rounding = float(jnp.finfo(jnp.zeros(()).dtype).eps)
+    assert is_regular(rounding) and not is_regular(1000 * rounding)

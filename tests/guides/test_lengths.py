@@ -61,8 +61,9 @@ def test_a_padded_panel_runs_alike_under_jit():
     sites = js.panel([AR1_DATA[:40], AR1_DATA[40:75]])
     options = {"kernel": js.guided(16), "k": 1, "m": 8, "num_replicates": 64}
     eager = js.smooth(key(0), AR1, AR1_PARAMS, sites, **options)
-    traced = jax.jit(lambda p: js.smooth(key(0), AR1, p, sites, **options).mean)(AR1_PARAMS)
-    np.testing.assert_allclose(traced, eager.mean, atol=1e-3)
+    traced = jax.jit(lambda p: js.smooth(key(0), AR1, p, sites, **options).estimates)(AR1_PARAMS)
+    # Rounding may tip a resampling, and so change a replicate.
+    assert np.isclose(traced, eager.estimates, atol=1e-3).all((1, 2)).mean() > 0.9
     forecast = np.append(AR1_DATA[40:75], [np.nan] * 5)
     assert_unbiased(eager, np.stack([kalman_ar1(ys).means for ys in (AR1_DATA[:40], forecast)]))
 

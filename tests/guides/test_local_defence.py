@@ -11,7 +11,7 @@ from support import TOLERANCE, assert_biased_without_correction, assert_unbiased
 import jaxsmooth as js
 from benchmarks.wild_cases import gaussian_steps
 from jaxsmooth.guides.guide import Diagnostic
-from jaxsmooth.guides.search import Wish, find_guide
+from jaxsmooth.guides.search import GuideUse, find_guide
 from jaxsmooth.model.bind import bind
 
 pytestmark = pytest.mark.wide
@@ -34,8 +34,10 @@ def test_only_the_rows_with_several_modes_draw_from_the_prior():
     grid, seen = np.linspace(-5, 6, 700), lambda y, x: norm.logpdf(y, x * x, 0.4)
     case = gaussian_steps(grid, (3, 0.3), lambda x: 0.92 * x + 0.24, 0.35, seen, x**2)
     problem = bind(case.model, {}, case.ys, None)
-    assert find_guide(problem, Wish(defends_locally=False)).diagnostic == Diagnostic.SEVERAL_MODES
-    guide = find_guide(problem, Wish())
+    assert (
+        find_guide(problem, GuideUse(defends_locally=False)).diagnostic == Diagnostic.SEVERAL_MODES
+    )
+    guide = find_guide(problem, GuideUse())
     bootstrap = np.asarray(guide.defensive_floors) == 1
     assert not guide.diagnostic and bootstrap[135] and not bootstrap[:105].any()
     assert_mended(case, 16, 3000)
@@ -49,7 +51,7 @@ def test_the_rows_at_a_hard_limit_get_a_larger_defensive_weight():
 
     case = gaussian_steps(np.linspace(-5, 5, 1000), (0, 1), lambda x: 0.9 * x, 0.5, seen, ys)
     defensive_floors = np.asarray(
-        find_guide(bind(case.model, {}, ys, None), Wish()).defensive_floors
+        find_guide(bind(case.model, {}, ys, None), GuideUse()).defensive_floors
     )
     assert defensive_floors[1:][ys == 0].mean() > 0.1 and not defensive_floors[8:11].any()
     assert_mended(case, 16, 3000)
@@ -72,6 +74,6 @@ def test_a_mode_that_no_later_noise_shows_is_still_one():
         lambda y, x, p, u: norm.logpdf(y, x * x, 1.0),
     )
     assert (
-        find_guide(bind(model, {}, np.ones(40), None), Wish()).diagnostic
+        find_guide(bind(model, {}, np.ones(40), None), GuideUse()).diagnostic
         == Diagnostic.SEVERAL_MODES
     )

@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from jax.random import key, normal
 from jax.scipy.stats import norm
-from support import assert_unbiased
+from support import assert_unbiased, unreliable
 
 import jaxsmooth as js
 from jaxsmooth.calls.preparation import examine
@@ -48,12 +48,14 @@ def exact_log_likelihood(ys):
 YS = np.cumsum([0.5, 0.3, -0.1, 0.6, 0.2, 0.4, -0.2, 0.5])
 
 
+@pytest.mark.longer
 def test_itos_correction_brings_the_guide_to_typical_paths(monkeypatch):
     (total, last), model = exact_log_likelihood(YS), growing()
     guide = js.build_guide(model, SD, YS, check=False)
     assert guide.log_likelihood == pytest.approx(total, abs=0.4)
     options = {"kernel": js.guided(32), "k": 1, "m": 4, "num_replicates": 200}
-    result = js.smooth(key(0), model, SD, YS, guide=guide, h=lambda path: path[-1], **options)
+    with unreliable():  # So short a burn-in leaves much to the correction.
+        result = js.smooth(key(0), model, SD, YS, guide=guide, h=lambda path: path[-1], **options)
     assert_unbiased(result, last)
     assert np.mean(result.meeting_times) < 1.3
     monkeypatch.setattr(laplace, "_mean_drift", lambda problem, stage, step: 0 * stage.state)

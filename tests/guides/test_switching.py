@@ -142,10 +142,11 @@ LEAPT = 500 + np.random.default_rng(0).choice([-3, 3], 12).cumsum()
 
 
 @pytest.mark.parametrize(("centre", "sd"), [(450.0, 5.0), (498.0, 0.0)])
-def test_a_start_in_conflict_is_warned_of_beside_regimes(centre, sd):
-    with pytest.raises(js.ReliabilityWarning, match="start conflicts with the data"):
-        js.smooth(key(0), LEAPS, {"centre": centre, "sd": sd}, LEAPT, **QUIET)
+def test_a_start_in_conflict_is_noted_beside_regimes(centre, sd):
+    result = js.smooth(key(0), LEAPS, {"centre": centre, "sd": sd}, LEAPT, **QUIET)
+    assert js.Caveat.START in js.Caveat(result.caveats)
     result = js.smooth(key(0), LEAPS, {"centre": 500.0, "sd": 10 * sd}, LEAPT, **QUIET)
+    assert js.Caveat.START not in js.Caveat(result.caveats)
     assert result.kernel.uses_guide
 
 

@@ -36,8 +36,8 @@ def test_thinning_keeps_each_iteration_equally_often(k, extra):
 
 @jax.jit
 def _due_times(k, m):
-    keys = jax.random.split(jax.random.key(0), 4000)
-    return jax.vmap(lambda key: atoms.empty(key, jnp.zeros(1), 8, Schedule(k, m, 1, 1)).due)(keys)
+    shifts = jax.random.uniform(jax.random.key(0), (4000,))
+    return jax.vmap(lambda shift: atoms.due_times(shift, 8, Schedule(k, m, 1, 1)))(shifts)
 
 
 def test_total_variation_bound_with_a_lag():

@@ -21,6 +21,7 @@ STATE = js.cpf(3, sampling="backward", coupling="state")
     ],
     ids=str,
 )
+@pytest.mark.longer
 def test_each_coupled_chain_has_the_law_of_the_single_kernel(kernel):
     model, params, ys, _ = discrete()
     problem, count = (model, params, ys[:2]), 20_000

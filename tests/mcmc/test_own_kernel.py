@@ -62,6 +62,7 @@ PROBLEM = AR1, AR1_PARAMS, SHORT[2:4]
 SETTINGS = {"kernel": FromPrior(), "k": 0, "m": 0, "num_replicates": 8000, "lanes": 1}
 
 
+@pytest.mark.longer
 def test_it_is_unbiased_eagerly_and_under_jit():
     truth = kalman_ar1(SHORT[2:4]).means
     with unreliable():

@@ -1,8 +1,11 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from jax.random import key
+from jax.scipy.stats import norm
 from support import (
     AR1,
     AR1_PARAMS,
@@ -15,6 +18,8 @@ from support import (
 )
 
 import jaxsmooth as js
+from benchmarks.wild_cases import gaussian_steps
+from jaxsmooth.mcmc.filters import filters_to_pool
 from jaxsmooth.model.bind import bind_target
 
 DAYS = pd.date_range("2021-01-01", periods=6, name="day")
@@ -112,3 +117,47 @@ def test_with_no_settings_the_information_the_likelihood_and_its_gradient_add_up
     np.testing.assert_allclose(
         jax.tree.leaves(gradient), jax.tree.leaves(jax.grad(log_likelihood)(AR1_PARAMS)), atol=0.03
     )
+
+
+@pytest.mark.longer
+def test_a_series_with_two_modes_has_bootstrap_filters_and_the_others_keep_their_guides(capsys):
+    """Only the square is seen, and only near zero is the sign of a path in doubt."""
+
+    def seen(y, x):
+        return norm.logpdf(y, x * x, 0.5)
+
+    ys, grid = np.array([1.2, 0.9, 1.5, 1.1]), np.linspace(-5, 5, 900)
+    starts = np.array([2.0, 0.1, 2.5])
+    truths = [gaussian_steps(grid, (x, 0.4), lambda x: 0.9 * x, 0.3, seen, ys).mean for x in starts]
+    model = js.Model(
+        lambda k, p: p + 0.4 * jax.random.normal(k),
+        lambda k, x, p, u: 0.9 * x + 0.3 * jax.random.normal(k),
+        lambda y, x, p, u: seen(y, x),
+    )
+    given = key(0), model, js.per_series(starts), js.panel([ys] * 3)
+    result = js.smooth(*given, progress=True)
+    assert "serve 1 of the 3 series, since in series 1" in "".join(capsys.readouterr())
+    assert result.kernel.uses_guide and js.Caveat(result.caveats) == js.Caveat.FELL_BACK
+    assert_unbiased(result, np.stack(truths))
+    assert_unbiased(js.smooth(*given, resume=result, num_replicates=100), np.stack(truths))
+
+
+@pytest.mark.parametrize("num_paths", [0, 8])
+@pytest.mark.longer
+def test_a_noisy_series_pools_its_filters_and_stays_unbiased(num_paths):
+    """Each guide is the prior. With no signed paths, a series that has met runs no more filters."""
+    guide = js.build_guide(AR1, AR1_PARAMS, PANEL, check=False)
+    ones = np.ones(3, guide.log_likelihood.dtype)
+    said = guide.proposal._replace(defensive_weight=ones, scaled_variance=ones * [1, 4, 1])
+    said = jax.tree.map(lambda x, like: np.asarray(x, like.dtype), said, guide.proposal)
+    options = {"kernel": js.guided(2, stride=1), "k": 0, "m": 0, "num_paths": num_paths}
+    with unreliable():
+        result = smooth(
+            guide=dataclasses.replace(guide, proposal=said), num_replicates=12_000, **options
+        )
+    assert filters_to_pool(said.scaled_variance / 2).tolist() == [1, 4, 1]
+    assert_unbiased(result, TRUTH)
+    assert_biased_without_correction(result, TRUTH)
+    if num_paths:
+        gap = result.expectation(lambda x: x[0, 1] * x[1, 2], each_series=False)
+        assert_unbiased(gap, TRUTH[0, 1] * TRUTH[1, 2])

@@ -91,6 +91,7 @@ def test_differentiating_a_plain_filter_is_biased(size, corrected):
 
 
 @pytest.mark.parametrize("pathwise", [False, True])
+@pytest.mark.longer
 def test_score_with_missing_rows_and_an_initial_law(pathwise):
     model = AR1._replace(log_transition=None) if pathwise else support.poorly_guided().model
     with unreliable():

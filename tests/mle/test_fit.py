@@ -44,8 +44,9 @@ def test_nile_from_a_poor_start(kernel):
         progress=False,
     )
     estimate, stderr = np.array([1461, 15110]), np.array([1274, 3145])
-    assert fitted.converged and fitted.trace.unbiased[-1]
-    assert fitted.trace.unbiased[0] == (kernel is None)
+    # With no kernel all steps are on Laplace's approximation. With one, the first warm up.
+    assert fitted.converged and not fitted.trace.unbiased[0]
+    assert fitted.trace.unbiased[-1] == (kernel is not None)
     assert (abs(flat(fitted.params) - estimate) < stderr / 4).all()
     np.testing.assert_allclose(flat(fitted.stderr), stderr, rtol=0.2)
     assert (flat(fitted.mc_stderr) < stderr / 10).all() and flat(fitted.interval()[0]).min() > 0
@@ -82,6 +83,7 @@ def test_a_users_optimizer_with_bounded_and_fixed_parameters():
     np.testing.assert_allclose(table["stderr"], stderr, rtol=0.2)
 
 
+@pytest.mark.longer
 def test_too_few_steps_do_not_count_as_converged():
     with pytest.warns(js.ReliabilityWarning, match="Not converged"):
         fitted = fit(optimizer=optax.sgd(1e-4), num_steps=20)
@@ -90,6 +92,7 @@ def test_too_few_steps_do_not_count_as_converged():
     assert js.plot.fit_trace(fitted).get_legend_handles_labels()[1] == ["a", "q"]
 
 
+@pytest.mark.longer
 def test_an_interrupted_fit_goes_on_to_the_same_answer(monkeypatch):
     options, step = {"num_steps": 30, "standard_errors": False}, Ascent.step
 

@@ -58,9 +58,10 @@ def test_the_score_under_carried_guides_is_unbiased_where_the_uncorrected_one_is
         return real_step(optimizer, space, visit, state)
 
     monkeypatch.setattr(minibatches, "optimizer_step", noting)
-    for _ in range(2):
+    # A model with another constant is compiled anew, and so meets the patch.
+    for sd in 2.0001, 2.0002:
         scores.append([])
-        model = COUNTS._replace(sample_initial=lambda k, p: 2 * normal(k))  # It compiles anew.
+        model = COUNTS._replace(sample_initial=lambda k, p, sd=sd: sd * normal(k))
         options = {"kernel": js.guided(2), "k": 0, "m": 0, "num_replicates": 32, "progress": False}
         panel = js.panel(SERIES)
         with unreliable():
@@ -72,6 +73,7 @@ def test_the_score_under_carried_guides_is_unbiased_where_the_uncorrected_one_is
     assert corrected < TOLERANCE < plain
 
 
+@pytest.mark.longer
 def test_it_resumes_to_the_unbroken_fit_and_from_a_file(tmp_path):
     whole, half = fit(num_steps=20), fit(num_steps=10)
     assert fit(num_steps=20, resume=half).params == whole.params

@@ -13,8 +13,9 @@ from scipy import stats
 from support import assert_biased_without_correction, assert_unbiased, unreliable, worst_z
 
 import jaxsmooth as js
-from jaxsmooth.data.schedule import Clock, Timing, schedule, with_later_times
-from jaxsmooth.model.bind import bind
+from jaxsmooth.data.layout import Timing
+from jaxsmooth.data.schedule import Clock, schedule
+from jaxsmooth.model.bind import bind, bind_with_layouts
 
 DT, PARAMS = 0.25, {"rate": 0.8, "sd": 1.1}
 TIMES, YS = np.array([0.0, 0.1, 1.0, 1.0, 2.7]), np.array([1.5, 0.4, np.nan, -1.0, 2.0])
@@ -71,6 +72,7 @@ def path_of(model, ys, inputs, **timing):
     ).means
 
 
+@pytest.mark.longer
 def test_states_at_between_and_beyond_the_data_are_unbiased():
     result = js.smooth(key(0), OU, PARAMS, YS, times=TIMES, at=AT, **FEW)
     assert_unbiased(result, exact(at=AT)[0])
@@ -90,6 +92,7 @@ def test_states_at_between_and_beyond_the_data_are_unbiased():
     assert_biased_without_correction(short, exact(at=AT)[0])
 
 
+@pytest.mark.longer
 def test_the_guide_and_the_score_under_jit():
     @jax.jit
     def run(params, ys):
@@ -112,7 +115,7 @@ def test_halving_cuts_even_the_steps_that_are_short():
 
 @given(st.lists(st.floats(0, 50), min_size=1, max_size=8), st.floats(0.05, 5))
 def test_the_steps_follow_the_gaps_and_none_is_too_long(times, dt):
-    plan = schedule(Clock.of(dt, "day", None), Timing(sorted(times)), None, None)
+    plan = schedule(Clock.of(dt, "day", None), Timing(), np.array(times))
     assert np.diff(plan.grid()).max() <= 1.002 * dt
     assert plan.counts.sum() <= np.ptp(times) / dt + len(times)
     np.testing.assert_allclose(
@@ -128,12 +131,11 @@ def test_dates_in_any_unit_give_the_steps_of_numbers():
     np.testing.assert_allclose(by_dates.u.length, by_numbers.u.length, rtol=1e-5)
 
 
-def test_inputs_on_their_own_times_are_interpolated_and_whole_ones_held():
-    ys = pd.Series([0.0, 0.0], [0.0, 2.0])
-    ramp = pd.Series([3.0, -1.0, 1.0], [3.0, -1.0, 1.0])
+def test_inputs_on_their_own_times_are_interpolated_or_held():
+    ys, ramp = pd.Series([0.0, 0.0], [0.0, 2.0]), pd.Series([3, -1, 1], [3, -1, 1])
     # Euler's scheme takes each rate at the start of its step.
-    assert path_of(counter(), ys, ramp)["total"][-1] == pytest.approx((0 + 0.5 + 1 + 1.5) / 2)
-    assert path_of(counter(), ys, ramp.astype(int))["total"][-1] == pytest.approx(0)
+    for holds, total in (False, (0 + 0.5 + 1 + 1.5) / 2), (True, 0):
+        assert path_of(counter(holds=holds), ys, ramp)["total"][-1] == pytest.approx(total)
     with pytest.raises(ValueError, match=r"inputs has no value at 4\.0"):
         path_of(counter(), ys, ramp, at=[4.0])
 
@@ -168,6 +170,7 @@ def test_a_matrix_shares_its_brownian_motions(lenient):
     np.testing.assert_allclose(np.cov(ys[:, 1].T), 2 * root @ root.T, atol=0.12)
 
 
+@pytest.mark.longer
 def test_a_panel_has_times_for_each_series_and_h_sees_those_alone():
     own = {"long": TIMES, "far": np.array([5.0, 9.0])}
     ys = js.panel({"long": YS, "far": np.array([2.0, -1.0])})
@@ -178,6 +181,7 @@ def test_a_panel_has_times_for_each_series_and_h_sees_those_alone():
     assert list(result.to_frame().loc["far"].index) == [5, 9]
 
 
+@pytest.mark.longer
 def test_a_filter_resumes_from_its_file_where_it_ended(tmp_path):
     times = pd.Timestamp("2025-01-01") + pd.to_timedelta(TIMES, "D")
     ys, options = pd.Series(YS, times), {"num_particles": 512}
@@ -190,6 +194,7 @@ def test_a_filter_resumes_from_its_file_where_it_ended(tmp_path):
         js.filter(key(1), OU, PARAMS, ys[4:], resume=run, **options)
 
 
+@pytest.mark.longer
 def test_forecasts_at_chosen_times():
     ahead = js.predict(key(0), OU, PARAMS, YS, times=TIMES, at=AT, **FEW)
     means, variances, _ = exact(at=AT)
@@ -198,16 +203,19 @@ def test_forecasts_at_chosen_times():
 
 
 def test_steps_ahead_go_on_by_the_spacing_of_each_series():
-    clock, days = Clock.of(DT, "day", None), pd.date_range("2025-01-01", periods=7, freq="2D")
-    dated = with_later_times(clock, Timing(), pd.Series(YS, days[:5]), 2)
-    assert list(dated.at) == list(days[5:])
+    def ahead(ys, times=None):
+        layouts = bind_with_layouts(OU, PARAMS, ys, None, Timing(times, ahead=2))[1]
+        return [list(own.labels[-2:]) for own in layouts]
+
+    days = pd.date_range("2025-01-01", periods=7, freq="2D")
+    assert ahead(pd.Series(YS, days[:5])) == [list(days[5:])]
     times = {"a": [0, 0.5], "b": [1, 3, 5]}
-    each = with_later_times(clock, Timing(times), js.panel({"a": YS[:2], "b": YS[:3]}), 2)
-    assert [list(own) for own in each.at.series] == [[1, 1.5], [7, 9]]
+    assert ahead(js.panel({"a": YS[:2], "b": YS[:3]}), times) == [[1, 1.5], [7, 9]]
     with pytest.raises(ValueError, match="evenly spaced"):
         js.predict(key(0), OU, PARAMS, YS, times=TIMES, steps=1)
 
 
+@pytest.mark.longer
 def test_compartments_in_continuous_time_with_a_law_of_ones_own(lenient):
     deaths = js.models.compartments(
         {"A": 40},
@@ -236,7 +244,7 @@ def test_compartments_in_continuous_time_with_a_law_of_ones_own(lenient):
         (OU, {"times": 1e9 * TIMES}, "Raise dt"),
         (counter(accumulates="since"), {"times": np.arange(5)}, "Give as start_time"),
         (counter(accumulates="since", start_time=-1), {"times": TIMES}, "is repeated"),
-        (js.models.ar1(), {"times": TIMES}, "one step to each row"),
+        (js.models.ar1(), {"times": TIMES}, "takes whole steps"),
     ],
 )
 def test_bad_times_are_refused(model, timing, message):

@@ -1,7 +1,6 @@
-"""Rows under labels: their order, their pairing with inputs, and their spacing."""
+"""Rows under labels: their order, their pairing with inputs, and their way through a file."""
 
 import datetime
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pytest
 from dateutil import tz
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AR1, AR1_PARAMS, SHORT, assert_same, kalman_ar1, smooth_short, unreliable
+from support import AR1, AR1_PARAMS, SHORT, assert_same, kalman_ar1, smooth_short
 
 import jaxsmooth as js
 from jaxsmooth.model.bind import bind
@@ -40,22 +39,19 @@ def steps(ys, inputs=None):
     return bind(AR1, AR1_PARAMS, ys, inputs).steps
 
 
-def test_newest_first_is_smoothed_in_time_order_with_a_warning():
+def test_newest_first_is_smoothed_in_time_order():
     series = pd.Series(SHORT, DAYS)
-    with pytest.warns(js.ReliabilityWarning, match="not in time order, first at 2020-03-31"):
-        result = smooth_short(series[::-1])
+    result = smooth_short(series[::-1])
     assert_same(result, smooth_short(series))
     assert list(result.to_frame().index) == list(DAYS)
-    with unreliable():
-        np.testing.assert_array_equal(kalman_ar1(series[::-1]).means, kalman_ar1(SHORT).means)
+    np.testing.assert_array_equal(kalman_ar1(series[::-1]).means, kalman_ar1(SHORT).means)
 
 
 @given(st.sampled_from(TIMES), st.permutations(range(6)), st.permutations(range(6)))
 def test_the_order_in_which_labelled_rows_arrive_does_not_matter(index, first, second):
     ys, inputs = pd.Series(SHORT, index), pd.Series(np.arange(6.0), index)
     given = {"labelled": inputs.iloc[second], "plain": np.arange(6.0)[first]}
-    with unreliable():
-        found = steps(ys.iloc[first], given)
+    found = steps(ys.iloc[first], given)
     np.testing.assert_allclose(found.y, SHORT, rtol=1e-6)
     assert found.u["labelled"].tolist() == found.u["plain"].tolist() == list(range(6))
 
@@ -67,43 +63,10 @@ def test_the_parts_of_ys_and_longer_inputs_are_paired_by_label():
     assert found.y["b"].tolist() == list(range(6)) and found.u.tolist() == list(range(1, 7))
 
 
-@pytest.mark.parametrize(
-    ("index", "inputs", "message"),
-    [
-        (DAYS[[0, 1, 1, 2, 3, 4]], None, r"repeats 2020-03-28.*js\.panel"),
-        (MONTHS.delete(3), None, r"gap before 2020-05-01.*asfreq"),
-        (MONTHS.delete(3).to_period("M"), np.ones(6), "gap before 2020-05"),
-        (pd.Index([1, 2, 3, 5, 6, 7], name="t"), None, "gap before 5"),
-        (MONTHS[:6], pd.Series(SHORT, MONTHS[1:]), "other labels.*2020-01-01.*Reindex"),
-        (
-            pd.MultiIndex.from_product([["a", "b"], DAYS[:3]]),
-            None,
-            r"\('b', .*2020-03-27.*js\.panel",
-        ),
-        (pd.MultiIndex.from_product([DAYS[:3], ["a", "b"]]), None, r"js\.panel"),
-        (pd.Index(range(1995, 1989, -1)), None, "looks like years"),
-    ],
-)
-def test_labels_that_are_not_one_even_series_are_named(index, inputs, message):
-    with pytest.warns(js.ReliabilityWarning, match=message):
-        steps(pd.Series(SHORT, index), inputs)
-
-
-def test_no_warning_for_trading_days_handled_gaps_or_shuffled_row_numbers():
-    trading = pd.bdate_range("2001-01-01", "2001-12-31").difference(
-        pd.date_range("2001-09-11", "2001-09-14")
-    )
+def test_a_gap_in_months_is_told_by_an_input_in_days():
     uneven = MONTHS.delete(3)
-    with warnings.catch_warnings(action="error"):
-        steps(pd.Series(np.zeros(len(trading)), trading))
-        steps(pd.Series(np.zeros(30), pd.date_range("2020", periods=30, freq="BME")))
-        steps(
-            pd.Series(SHORT, uneven),
-            {"elapsed": np.r_[31, np.diff(uneven).astype("m8[D]").astype(int)]},
-        )
-        found = steps(pd.Series(SHORT, [3, 1, 0, 2, 5, 4]), pd.Series(np.arange(6.0)))
-    np.testing.assert_allclose(found.y, SHORT, rtol=1e-6)
-    assert found.u.tolist() == list(range(6))
+    elapsed = np.r_[31, np.diff(uneven).astype("m8[D]").astype(int)]
+    assert len(steps(pd.Series(SHORT, uneven), {"elapsed": elapsed}).y) == 6
 
 
 @pytest.mark.parametrize(

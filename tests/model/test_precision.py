@@ -30,6 +30,7 @@ def walk(level=0.0, unit=1.0, drift=0.0, step=0.2, **options):
     [js.pimh(16), *(pytest.param(k, marks=pytest.mark.slow) for k in (js.cpf(16), js.guided(8)))],
     ids=str,
 )
+@pytest.mark.longer
 def test_shifting_or_rescaling_a_model_does_the_same_to_its_answer(kernel):
     with enable_x64(True):
         base = walk(kernel=kernel)

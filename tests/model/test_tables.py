@@ -29,12 +29,12 @@ def rows(ys, inputs=None):
 @LIBRARIES
 @pytest.mark.parametrize("name", ["week", "Year", "epi_week"])
 def test_a_column_of_times_among_the_measurements_is_named(convert, name):
-    with pytest.warns(js.ReliabilityWarning, match=f"column '{name}' of ys .* set_index"):
+    with pytest.raises(ValueError, match=f"column '{name}' of ys .* set_index"):
         rows(convert(pd.DataFrame({name: [1, 2, 3, 5, 6, 7], "y": SHORT})))
 
 
 def test_row_numbers_are_named_but_measurements_and_inputs_are_not():
-    with pytest.warns(js.ReliabilityWarning, match="column 'Unnamed: 0'"):
+    with pytest.raises(ValueError, match="column 'Unnamed: 0'"):
         rows(pd.DataFrame({"Unnamed: 0": range(12), "y": np.tile(SHORT, 2)}))
     table = pd.DataFrame({"sick_days": [2, 0, 5, 1, 1, 9], "time": SHORT})
     assert rows(table, pd.DataFrame({"week": range(6), "rain": SHORT})).u.shape == (6, 2)
@@ -69,25 +69,26 @@ def test_a_long_table_is_split_by_name_and_sorted_by_time(convert):
 
 @LIBRARIES
 def test_a_long_table_with_no_names_given_is_not_taken_for_a_wide_one(convert):
-    with pytest.warns(js.ReliabilityWarning, match="by=..., time='week'"):
+    with pytest.raises(ValueError, match="time='week'"):
         js.panel(convert(NUMBERED))
     with pytest.raises(TypeError, match=r"'id' holds text.*by="):
         js.panel(convert(LONG))
-    with pytest.warns(js.ReliabilityWarning, match="repeats its times"):
+    with pytest.raises(ValueError, match="repeats its times"):
         js.panel(convert(NUMBERED.assign(week=DAYS[LONG.week])))
 
 
-def test_an_index_with_time_outermost_is_warned_of_and_can_be_named():
+def test_an_index_with_time_outermost_is_refused_and_can_be_named():
     table = LONG.set_index(["week", "id"])
-    with pytest.warns(js.ReliabilityWarning, match="outer level of the index, 'week'"):
+    with pytest.raises(ValueError, match="outer level, 'week'"):
         js.panel(table)
-    assert js.panel(table, by="id", time="week").series[1].tolist() == [1.1, 1.2, 1.3]
+    np.testing.assert_allclose(rows(js.panel(table, by="id", time="week")).y[1], [1.1, 1.2, 1.3])
 
 
-def test_gaps_and_slips_in_a_long_table_are_named():
+def test_gaps_in_a_long_table_are_missing_rows_and_slips_are_named():
     visits = pd.DataFrame({"id": 1, "visit": [1, 2, 3, 4, 8], "y": SHORT[:5]})
-    with pytest.warns(js.ReliabilityWarning, match="gap before 8"):
-        rows(js.panel(visits, by="id", time="visit"))
+    assert rows(js.panel(visits, by="id", time="visit")).observed.sum(0).tolist() == [1] * 4 + [
+        0
+    ] * 3 + [1]
     with pytest.raises(ValueError, match="no column 'site'"):
         js.panel(LONG, by="site")
     with pytest.raises(ValueError, match="Row 2 of the table has no value"):

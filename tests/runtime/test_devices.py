@@ -77,6 +77,7 @@ def test_calls_inside_set_mesh_and_on_sharded_series(kernel, tmp_path):
     assert launch("meshes", tmp_path, kernel).wait(400) == 0
 
 
+@pytest.mark.longer
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     assert launch("killed", tmp_path / "out").wait(300) == -signal.SIGKILL
     assert 20 < js.load(tmp_path / "out").num_replicates < 203

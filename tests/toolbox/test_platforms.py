@@ -14,6 +14,7 @@ from support import AR1, AR1_DATA, AR1_PARAMS, gaussian
 import jaxsmooth as js
 from jaxsmooth.model.bind import bind
 from jaxsmooth.runtime import resources
+from jaxsmooth.toolbox.backend import compiling
 from jaxsmooth.toolbox.backend.versions import enable_x64
 from jaxsmooth.tracing import costs
 
@@ -110,5 +111,6 @@ def test_the_predicted_time_counts_every_round_of_a_loop():
 def test_the_limits_of_a_container_set_the_memory_and_the_workers(monkeypatch):
     monkeypatch.setattr(proclimits, "get_memory_budget", lambda: types.SimpleNamespace(limit=3e9))
     monkeypatch.setattr(proclimits, "get_cpu_limit", lambda: 0.5)
+    monkeypatch.setattr(compiling, "_cpu_limit", compiling._cpu_limit.__wrapped__)
     assert resources.memory_limit(resources.Resources()) == 1.5e9
     assert len(resources.devices(resources.Resources())) == 1

@@ -38,6 +38,7 @@ def programs():
         ),
     ],
 )
+@pytest.mark.longer
 def test_a_discarded_model_takes_its_programs_with_it(call, monkeypatch):
     call(key(0), kept := fresh_model(), 0.5, SHORT)
     monkeypatch.setattr("jaxsmooth.toolbox.backend.programs.SPARE_MODELS", 1)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsmooth.toolbox import trust_region
-from jaxsmooth.toolbox.tolerances import GROWTH, HALVINGS
+from jaxsmooth.toolbox.trust_region import HALVINGS, MOST_GROWTH
 
 
 @given(st.integers(1, 6), st.integers(0, 1000))
@@ -37,4 +37,4 @@ def test_noise_excuses_a_miss_that_the_promised_gain_does_not():
 @given(st.integers(4, 500), st.floats(0, 100))
 def test_more_runs_close_a_shortfall_as_fast_as_they_may(count, shortfall):
     total = count + trust_region.more_runs(count, shortfall)
-    assert count <= total <= GROWTH * count and total + 1 > min(shortfall, GROWTH) * count
+    assert count <= total <= MOST_GROWTH * count and total + 1 > min(shortfall, MOST_GROWTH) * count

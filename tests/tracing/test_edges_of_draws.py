@@ -180,6 +180,7 @@ def test_a_sampler_that_its_library_has_changed_is_not_rewritten(name):
         )
 
 
+@pytest.mark.longer
 def test_a_change_within_jax_breaks_no_call_that_can_do_without(monkeypatch):
     def gone(*_):
         raise KeyError("num_consts")

@@ -12,7 +12,7 @@ from support import TOLERANCE
 import jaxsmooth as js
 from jaxsmooth.model.bind import bind
 from jaxsmooth.toolbox import trees
-from jaxsmooth.tracing import draws, form, quick
+from jaxsmooth.tracing import conformity, draws, form, quick
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -117,3 +117,15 @@ def test_only_draws_from_distinct_keys_are_rewritten():
 def test_parameters_that_a_score_would_miss_are_named(draw, jumps):
     found = form.jumping_parameters(problem_of(draw, {"a": 2.0, "b": 1.0}))
     assert "".join(name[0] for _, name in found) == jumps
+
+
+def test_normal_draws_conform_although_a_call_does_not_test_that():
+    (visit,) = (
+        visit
+        for visit in draws.visits(form.flows(problem_of(lambda k, a: random.normal(k, (2,))))[1])
+        if draws.kind_of(visit)
+    )
+    kind = draws.kind_of(visit)
+    assert max(conformity.discrepancies(visit.equation, kind, kind.examples)) < TOLERANCE
+    doubled = kind._replace(factor=lambda: 2.0)
+    assert max(conformity.discrepancies(visit.equation, doubled, kind.examples)) > TOLERANCE

@@ -88,6 +88,7 @@ def test_a_score_across_a_jump_uses_the_densities(name):
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.longer
 def test_with_no_densities_that_score_is_refused(name):
     model = stepped(name)._replace(log_transition=None)
     with pytest.raises(js.SmoothingError if name == "arctan2" else ValueError) as caught:

@@ -29,7 +29,7 @@ NOISELESS = {"density": Findings(noiseless=True, overlooked=True)}
 SCORE, INFORMATION, PATHWISE = {"derivatives": 1}, {"derivatives": 2}, {"pathwise": True}
 NAMED, ANCESTOR = {"kernel": js.guided(8)}, {"kernel": js.cpf(8, sampling="ancestor")}
 SIMULATOR = BARE | JUMPS | {"tilts": True, "counts": True, "quick": True}
-USUAL = {"usual": js.guided(128, stride=8)}
+CHEAP = SOUND._replace(is_cheap=True)
 BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
 
 
@@ -38,9 +38,9 @@ BACKWARD, TRACING = "cpf(32, sampling='backward'", "cpf(128)"
     [
         ({}, {}, SOUND, "guided(64, stride=8)", None, "passed its checks", None),
         ({}, {"long": True}, SOUND, "guided(128", None, "passed", None),
-        ({}, USUAL, SOUND, "guided(128, stride=8)", None, "passed", None),
-        ({}, USUAL, SOUND._replace(scaled_variance=100), "guided(256", None, "passed", None),
-        ({}, USUAL, SOUND._replace(wait=4), "guided(64, stride=1)", None, "passed", None),
+        ({}, {}, CHEAP, "guided(256, stride=1)", None, "passed", None),
+        ({}, {"long": True}, CHEAP, "guided(128", None, "passed", None),
+        ({}, {}, CHEAP._replace(scaled_variance=200), "guided(512", None, "passed", None),
         ({}, {}, LONG, "guided(32, block=32)", None, "passed", None),
         (BARE, {}, LONG, "guided(128", None, "passed", None),
         ({}, {}, UNEVEN, BACKWARD, None, "too far from Gaussian", None),

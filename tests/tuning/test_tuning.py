@@ -78,7 +78,7 @@ def test_a_noiseless_component_is_guided_or_traced(monkeypatch):
     assert traced.kernel.sampling == "trace"
     assert_unbiased(traced, js.kalman.smooth(system, SHORT).means)
     assert_unbiased(result, js.kalman.smooth(system, SHORT).means)
-    with pytest.raises(js.ReliabilityWarning, match="noiseless"):
+    with pytest.raises(js.SmoothingError, match="noiseless"):
         js.smooth(key(0), INTEGRATED, None, SHORT, **SMALL)
 
 

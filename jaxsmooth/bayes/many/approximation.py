@@ -23,19 +23,27 @@ from jaxsmooth.toolbox.arrow import Inverse, Layout
 from jaxsmooth.toolbox.backend.compiling import compile_ahead, of_small_arrays
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.tolerances import (
-    ALIKE,
-    FEW_ROUNDS,
-    GROWTH,
-    MOST_ROUNDS,
     NEAR,
-    ROUND_OFF,
-    ROUNDINGS,
 )
 
 # A fit goes this share of the way to the curvature that it finds, or it would sink into a funnel.
 _DAMPING = 0.7
 # The likelihood is given this share of the last precision, so that one which is flat has a scale.
 _LEAST_SHARE = 0.02
+# The most moves of the search, and the most refits of the law to one set of quadratics.
+_MOST_MOVES, _MOST_REFITS = 60, 10
+# A curvature below this, in units of the law's own width, is none.
+_FLAT = 1e-6
+# Swinging moves are damped down to the first number. The damping then eases by the second a move.
+_LEAST_GAIN, _GAIN_RECOVERY = 0.25, 1.5
+# The search has settled only if no variance changed by more than this factor.
+_SETTLED_VARIANCE = 4
+# A refit takes a curvature to be at least this share of the law's own, so it widens slowly.
+_LEAST_CURVATURE = 0.25
+# Refits end when they move the law by less than this many deviations.
+_SMALL_REFIT = 0.0625
+# A law's width spans at least this many roundings, so that its values can be told apart.
+_LEAST_WIDTH = 256
 
 
 class Expansion(NamedTuple):
@@ -104,7 +112,7 @@ class _Quadratic(NamedTuple):
         is_own, inverse_root = layout.is_own, np.linalg.inv(guess.root)
         own, blocks = np.flatnonzero(is_own), found.curvatures.copy()
         # Where a hierarchy's spread is small, that share would outweigh any real curvature.
-        is_flat = np.abs(blocks[:, own, own]) * guess.width**2 < ROUND_OFF**2
+        is_flat = np.abs(blocks[:, own, own]) * guess.width**2 < _FLAT
         blocks[:, own, own] += is_flat * _LEAST_SHARE / guess.width**2
         blocks[0][np.ix_(~is_own, ~is_own)] += _LEAST_SHARE * inverse_root.T @ inverse_root
         inverse = Inverse.of(layout, blocks[None])
@@ -163,7 +171,7 @@ def approximate(
             (tried, there) if there and _is_foretold(layout, terms, guess, found, there) else None
         )
 
-    for left in range(MOST_ROUNDS, -1, -1):
+    for left in range(_MOST_MOVES, -1, -1):
         quadratic = _Quadratic.of(layout, guess, found)
         new, log_mass = _fitted(joint, quadratic, guess)
         if settled or not left or log_mass == -np.inf or is_known(guess.z):
@@ -172,14 +180,16 @@ def approximate(
         scales = new.scales(layout)
         # Moves that swing back and forth are damped, but not so far that any would pass for near.
         swings = step @ (before / scales**2) < 0
-        gain = max(gain / 2, 1 / GROWTH) if swings else min(ALIKE * gain, 1)
+        gain = max(gain / 2, _LEAST_GAIN) if swings else min(_GAIN_RECOVERY * gain, 1)
         step = before = gain * step
         # Noisy values move the largest of many entries by chance.
         distances = np.abs(step) / scales
         settled = (np.mean(distances**2) ** 0.5 if found.noise else distances.max()) < NEAR
         if (moved := trust_region.backtrack(attempt, step)) is None:
             break
-        settled &= 2 * np.abs(np.log(scales / guess.scales(layout))).max() < np.log(GROWTH)
+        settled &= 2 * np.abs(np.log(scales / guess.scales(layout))).max() < np.log(
+            _SETTLED_VARIANCE
+        )
         guess, found = moved
     preconditioner = quadratic.about(layout, new.z).preconditioner(new)
     return Approximation(new, preconditioner, found, log_mass + np.nansum(found.values), settled)
@@ -208,7 +218,7 @@ def _fitted(
     """The law under these quadratics, as far as a round may move; and its log mass."""
     layout, start, log_mass = joint.layout, guess.z, -np.inf
     w, limited = _design(len(guess.root), guess.width.shape)[0], joint.constrained[layout.shared]
-    for _ in range(FEW_ROUNDS):
+    for _ in range(_MOST_REFITS):
         given = _to_fit(joint, quadratic, guess)
         values, forces, z = (np.asarray(x, np.float64) for x in of_small_arrays(_forces)(*given))
         if not np.isfinite(values.sum() + forces.sum()):
@@ -218,20 +228,19 @@ def _fitted(
         log_mass = linear - square + values.mean() + np.linalg.slogdet(guess.root)[1]
         curvature = -forces.T @ w / len(w)
         curvatures, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        curvatures = trust_region.concave(curvatures, 1 / GROWTH)
+        curvatures = trust_region.concave(curvatures, _LEAST_CURVATURE)
         white = axes @ (forces.mean(0) @ axes / curvatures)
         step, root = guess.root @ white, guess.root @ axes * curvatures ** (-_DAMPING / 2)
         # On the log scale, a law is no wider than the starts of a search are scattered.
         root /= np.maximum(1, limited * np.linalg.norm(root, axis=1) / REACH)[:, None]
         own, width = z.mean(0)[layout.own], z.std(0)[layout.own]
-        # A width spans many values that can be told apart.
-        width = np.maximum(width, ROUNDINGS**2 * np.finfo(trees.real_dtype()).eps * np.abs(own))
+        width = np.maximum(width, _LEAST_WIDTH * np.finfo(trees.real_dtype()).eps * np.abs(own))
         shifts = np.append(white, (own - guess.z[layout.own]) / width)
         centre = layout.joined(
             guess.z[layout.shared] + trust_region.within_region(step, limited), own
         )
         guess = Guess(centre, root, width, (z[0] - z[len(z) // 2])[layout.own] / 2)
-        ended = np.abs(np.append(shifts, np.log(curvatures) / 4)).max() < NEAR / GROWTH
+        ended = np.abs(np.append(shifts, np.log(curvatures) / 4)).max() < _SMALL_REFIT
         if ended or np.abs((guess.z - start)[layout.shared] * limited).max(initial=0) >= 1:
             break
     return guess, float(log_mass)

@@ -63,7 +63,7 @@ class State(NamedTuple):
 
     @property
     def log_density(self) -> Array:
-        """But for the prior."""
+        """The log density of this position, less that of the prior."""
         return self.log_jacobian + self.log_likelihoods.sum(-1)
 
 
@@ -113,7 +113,7 @@ class BlockwiseChain(PreconditionedChain):
         return lax.fori_loop(jnp.int32(0), turns, move, (states, status.no_fault()))
 
     def _offer(self, key: Array, started: Any) -> tuple[Position, Array]:
-        """Or a start; and its log density, if it is from the law."""
+        """A proposed position, or a start; and its log density if it comes from the law."""
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
         w = jnp.where(started, self.problem.law.draw(streams.for_series(key, 0)), w)
         shape = self.problem.num_series, 2

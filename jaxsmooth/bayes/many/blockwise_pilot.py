@@ -23,7 +23,7 @@ from jaxsmooth.model import failures
 from jaxsmooth.model.status import Status
 from jaxsmooth.toolbox import budgets
 from jaxsmooth.toolbox.budgets import FEWEST_PARTICLES
-from jaxsmooth.toolbox.tolerances import ALIKE, FEWEST_RUNS, GROWTH, MANY_RUNS
+from jaxsmooth.toolbox.tolerances import FEWEST_RUNS, MANY_RUNS
 from jaxsmooth.tuning import candidates
 from jaxsmooth.tuning.run_length import DRAWS_PER_EFFECTIVE
 from jaxsmooth.tuning.work import work_of
@@ -32,6 +32,12 @@ from jaxsmooth.tuning.work import work_of
 _CHAINS = 4, 6
 # The most work for the filters of one sweep.
 _LARGEST_SWEEP = 2 * budgets.COSTLY_FILTER
+# A filter with more particles than this is far more precise than the search's own.
+_FAR_MORE_PARTICLES = 8 * trials.PARTICLES
+# The candidates grow by at most this factor in a window, since the variance that asks is noisy.
+_MOST_GROWTH = 4
+# An old law covers a new one whose centre and spread are within this many of its deviations.
+_COVERED = 1.5
 
 
 def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
@@ -53,7 +59,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
                     f"{named} cannot be used, since {diagnosis.reason}. Leave kernel out."
                 )
         # The preconditioner is found again unless the first filter's error was of the right order.
-        if not found or chosen.uses_guide or chosen.num_particles > 2 * GROWTH * trials.PARTICLES:
+        if not found or chosen.uses_guide or chosen.num_particles > _FAR_MORE_PARTICLES:
             target = joint.given_parameters
             measure.estimator = dataclasses.replace(estimator, target=target, kernel=chosen)
             if (found := approximate(search.joint, measure, guess, None)) is None:
@@ -69,7 +75,7 @@ def pilot(search: Search, named: Any, seeks_guide: bool) -> Piloted:
 
     def updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedProblem, bool]:
         """The law, and candidates enough for a tolerable variance in the whole panel."""
-        growth = min(np.median(walk.notes.noise) / candidates.TOLERABLE_VARIANCE, GROWTH)
+        growth = min(np.median(walk.notes.noise) / candidates.TOLERABLE_VARIANCE, _MOST_GROWTH)
         count = min(joint.step_settings.candidates * growth, most)
         new = _with_candidates(_with_law(joint, walk), count)
         if _covers(joint.law, new.law):
@@ -92,7 +98,7 @@ def _with_candidates(joint: PreconditionedProblem, wanted: float) -> Preconditio
 def _covers(old: Mixture, new: Mixture) -> bool:
     columns = np.column_stack([new.centres[0] - old.centres[0], new.roots[0]])
     white = np.linalg.solve(np.asarray(old.roots[0], np.float64), columns)
-    return bool(np.linalg.norm(white, 2) < ALIKE)
+    return bool(np.linalg.norm(white, 2) < _COVERED)
 
 
 def _recentred(

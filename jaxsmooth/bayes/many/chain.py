@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsmooth.bayes.joint import real_params
 from jaxsmooth.bayes.many.preconditioner import PreconditionedProblem
-from jaxsmooth.mcmc.path_chains import value_fault
+from jaxsmooth.mcmc.chains import value_fault
 from jaxsmooth.mcmc.statistics.averages import Statistic
 from jaxsmooth.model import status
 from jaxsmooth.model.status import Fault
@@ -20,7 +20,7 @@ from jaxsmooth.toolbox.trees import Tree
 
 # Chains start this many times as widely as the posterior is expected to lie.
 START_SPREAD = 2.0
-#: A replicate keeps the notes of so many of its last sweeps.
+#: A replicate keeps the notes of this many of its last sweeps.
 NOTED = 64
 
 
@@ -61,7 +61,6 @@ class PreconditionedChain:
     problem: PreconditionedProblem
     value_size: int
     shares_sweep: ClassVar[bool] = True
-    recycles: ClassVar[bool] = False
     coupled_cost: ClassVar[int] = 2
     noted: ClassVar[int] = NOTED
 
@@ -87,7 +86,7 @@ class PreconditionedChain:
         return trees.equal(trees.row(pair.position, 0), trees.row(pair.position, 1))
 
     def advance(
-        self, key: Array, states: Any, started: Any, wanted: Any, renews: Any, moves: Any
+        self, key: Array, states: Any, started: Any, wanted: Any, moves: Any
     ) -> tuple[Any, Array, Fault]:
         def value(state: Any) -> Array:
             found = self.of_series(state)

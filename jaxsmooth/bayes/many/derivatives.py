@@ -29,7 +29,7 @@ class Derivatives:
     report: Callable[[], Any]
 
     def compile_ahead(self, guess: Guess, guide: Guide) -> noise.NoiseMap:
-        """And return a blank map."""
+        """Start compiling the derivatives, and return a blank map of the noise."""
         given = self._given(guess, guide)
         compile_ahead(program := of_small_arrays(_derive), *given)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.eval_shape(*given)[1])

@@ -1,11 +1,7 @@
-"""Coupled Hamiltonian chains (Heng and Jacob, arXiv:1709.00404), on the parameters and the noise.
-
-A sweep is a trajectory and then a single leapfrog step. The trajectories share their momentum, so
-the chains draw together. The single step is a Langevin proposal, whose two laws are coupled by
-reflection (Bou-Rabee, Eberle and Zimmer, 2020), so chains that are near may meet.
-"""
+"""The coupled Hamiltonian steps of `mcmc.leapfrog`, on the parameters and the noise together."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +11,7 @@ from jax import Array, lax
 
 from jaxsmooth.bayes.many import noise
 from jaxsmooth.bayes.many.chain import START_SPREAD, PreconditionedChain, Sweep, for_movers
+from jaxsmooth.mcmc import leapfrog
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.toolbox import streams, trees
@@ -25,10 +22,6 @@ from jaxsmooth.tracing import form
 
 # A trajectory whose energy rises this much has diverged.
 _DIVERGENT = 50.0
-# The number of steps varies by this share, so that nothing resonates.
-_JITTER = 0.4
-# So often a step is cut, by any amount, which frees a chain from where the usual one is unstable.
-_CUT_CHANCE = 0.15
 # A force is held within this, so that a chain far out comes in and does not overshoot.
 _STRONGEST = 20.0
 
@@ -65,14 +58,12 @@ class HamiltonianChain(PreconditionedChain):
             single = turn == 1
             momentum = flat_normals(streams.within_sweep(key, Use.MOVE, turn), (size,))
             uniforms = jax.random.uniform(streams.within_sweep(key, Use.ACCEPT, turn), (4,))
-            step = (
-                started * step_settings.step * jnp.minimum(uniforms[1] / _CUT_CHANCE + 0.01, 1) ** 2
+            step = started * step_settings.step * leapfrog.cut(uniforms[1])
+            num_leapfrogs = leapfrog.jittered(uniforms[2], step_settings.num_leapfrogs)
+            num_leapfrogs = jnp.where(single | ~started, 1, num_leapfrogs)
+            other, merges = leapfrog.reflected(
+                states.position, states.force, step, momentum, uniforms[3]
             )
-            num_leapfrogs = step_settings.num_leapfrogs * (1 + _JITTER * (2 * uniforms[2] - 1))
-            num_leapfrogs = jnp.where(single | ~started, 1, jnp.ceil(num_leapfrogs)).astype(
-                jnp.int32
-            )
-            other, merges = _reflected(states, step, momentum, uniforms[3])
             second = jnp.arange(len(moves)) == 1
             momenta = jnp.where((second & single)[:, None], other[None], momentum[None])
             start, log_start = self._start(key, momentum)
@@ -87,7 +78,7 @@ class HamiltonianChain(PreconditionedChain):
             copies = ~started | (single & merges & moves.all())
             ends = trees.select(copies, trees.row(ends, slice(1)), ends)
             accepted = ~started | (moves & (jnp.log(uniforms[0]) < gains))
-            chances = jnp.exp(jnp.minimum(jnp.nan_to_num(gains, nan=-jnp.inf), 0))
+            chances = leapfrog.chance(gains)
             sweep = Sweep(
                 chances,
                 ~(gains > -_DIVERGENT),
@@ -110,7 +101,7 @@ class HamiltonianChain(PreconditionedChain):
         return w, u, noise.white_shape(self.problem.noise)
 
     def _start(self, key: Array, normals: Array) -> tuple[Array, Array]:
-        """And its log density, but for the constant of the noise, which the target omits too."""
+        """A first position and its log density. Like the target's, that omits a constant."""
         w, log_w = self.shared_start(streams.within_sweep(key, Use.PATH))
         _, u, white = trees.unravel(normals, self._parts())
         log_rest = -((normals[len(w) :] ** 2).sum() + u.size * math.log(2 * math.pi)) / 2
@@ -134,30 +125,8 @@ class HamiltonianChain(PreconditionedChain):
         self, state: State, momentum: Array, step: Array, num_leapfrogs: Array
     ) -> tuple[State, Array]:
         """The end of a trajectory, and the log of its chance of acceptance."""
-
-        def one_step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            speed = carry[1] + step / 2 * carry[0].force
-            position = carry[0].position + step * speed
-            (value, (w, z, path)), force = jax.value_and_grad(self._log_density, has_aux=True)(
-                position
-            )
-            # Any function of the position keeps a trajectory reversible.
-            force = jnp.clip(jnp.nan_to_num(force), -_STRONGEST, _STRONGEST)
-            value = jnp.where(value < jnp.inf, value, -jnp.inf)
-            return State(position, value, force, w, z, path, state.sweep), speed + step / 2 * force
-
-        end, speed = lax.fori_loop(jnp.int32(0), num_leapfrogs, one_step, (state, momentum))
-        kinetic = ((speed - momentum) * (speed + momentum)).sum() / 2
-        return end, end.log_density - state.log_density - kinetic
-
-
-def _reflected(states: State, step: Array, momentum: Array, uniform: Array) -> tuple[Array, Array]:
-    """A standard normal momentum for the last chain, and whether one step then meets the first."""
-    gap = (states.position[0] - states.position[-1]) / step
-    gap += step / 2 * (states.force[0] - states.force[-1])
-    along, square = (gap * momentum).sum(), (gap**2).sum()
-    merges = jnp.log(uniform) < -along - square / 2
-    mirrored = momentum - 2 * along / square * gap
-    return jnp.where(
-        merges, momentum + gap, jnp.where(square < jnp.inf, mirrored, momentum)
-    ), merges
+        evaluate = functools.partial(leapfrog.point_at, self._log_density, strongest=_STRONGEST)
+        start = leapfrog.Point(*state[:3], (state.w, state.z, state.path))
+        end, gain = leapfrog.trajectory(evaluate, start, momentum, step, num_leapfrogs)
+        w, z, path = end.extras
+        return State(end.position, end.log_density, end.force, w, z, path, state.sweep), gain

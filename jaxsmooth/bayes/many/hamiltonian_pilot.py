@@ -19,18 +19,24 @@ from jaxsmooth.guides.search import each_is_faithful
 from jaxsmooth.mcmc.kernels.many_parameters import Hamiltonian
 from jaxsmooth.runtime import resources
 from jaxsmooth.toolbox import trees
-from jaxsmooth.toolbox.tolerances import ALIKE, GROWTH, NEAR, ROUND_OFF, SPARE
+from jaxsmooth.toolbox.tolerances import NEAR
 from jaxsmooth.tracing import form
 
 # The share of the trajectories that should be rejected, and the longest step.
 _REJECTED, _LONGEST_STEP = 0.15, 0.5
-# A trajectory lasts a quarter of a period, within so many steps.
+# A trajectory lasts a quarter of a period, within this many steps.
 _QUARTER_PERIOD, _MOST_LEAPFROGS = math.pi / 2, 256
 # The chains that set the steps, and those that judge them.
 _CHAINS = 8, 12
 # The paths from which each series' mode is sought, as multiples of the prior's noise.
 _PATH_STARTS = (1, -1, 2, -2, 1, -1)
 _OTHER_MODES = Diagnostic.SEVERAL_MODES, Diagnostic.OUTDONE
+# In one window a step grows by at most the first factor. Within the second it has settled.
+_MOST_STEP_GROWTH, _SETTLED_STEP = 1.5, 1.25
+# A share of rejections that stands in for none at all.
+_FEWEST_REJECTED = 1e-3
+# In one window an axis is stretched or shrunk by at most this factor.
+_MOST_STRETCH = 4
 
 
 def pilot(search: Search, needed: bool) -> Piloted | None:
@@ -119,8 +125,9 @@ def _updated(joint: PreconditionedProblem, walk: Walk) -> tuple[PreconditionedPr
     """First the step, and once that holds, the spread and centre of the shared parameters."""
     step, rejected = joint.step_settings.step, 1 - walk.notes.acceptance.mean()
     # Rejections grow with the square of the step, until it is unstable.
-    joint = _at(joint, step * min(np.sqrt(_REJECTED / (rejected + ROUND_OFF)), ALIKE))
-    if abs(math.log(joint.step_settings.step / step)) > math.log(SPARE):
+    growth = np.sqrt(_REJECTED / (rejected + _FEWEST_REJECTED))
+    joint = _at(joint, step * min(growth, _MOST_STEP_GROWTH))
+    if abs(math.log(joint.step_settings.step / step)) > math.log(_SETTLED_STEP):
         return joint, False
     stretch = _stretch(walk)
     root = jax.device_get(joint.preconditioner.root) @ stretch.astype(trees.real_dtype())
@@ -135,4 +142,7 @@ def _stretch(walk: Walk) -> np.ndarray:
     variances, axes = np.linalg.eigh(walk.moments()[1])
     chance = (1 + 2 * np.sqrt((len(variances) + 1) / walk.notes.alive.size)) ** 2
     scales = np.where(np.abs(np.log(variances + 1e-9)) > np.log(chance), np.sqrt(variances), 1)
-    return np.eye(len(scales)) + axes * (np.clip(scales, 1 / GROWTH, GROWTH) - 1) @ axes.T
+    return (
+        np.eye(len(scales))
+        + axes * (np.clip(scales, 1 / _MOST_STRETCH, _MOST_STRETCH) - 1) @ axes.T
+    )

@@ -20,9 +20,13 @@ from jaxsmooth.guides.guide import Stage, deviation
 from jaxsmooth.model.problem import Problem, Step
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend.matrices import inverse_root, product
-from jaxsmooth.toolbox.tolerances import ROUND_OFF, ROUNDINGS
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import form
+
+# A curvature keeps this share of its size at the centre, so that its root has a slope.
+_LEAST_CURVATURE = 1e-3
+# The diagonal of a precision gains this many roundings, so that it has a root.
+_JITTER = 16
 
 
 class White(NamedTuple):
@@ -73,7 +77,7 @@ def noise_map(problem: Problem, centre: Array) -> NoiseMap:
         guide.rest,
         jnp.zeros((len(centre), *laplace.path_of(guide).states.shape)),
         curvatures * scales[:, :, None] * scales[:, None],
-        jnp.where(sizes > 0, ROUND_OFF * sizes, 1),
+        jnp.where(sizes > 0, _LEAST_CURVATURE * sizes, 1),
         (other._replace(y=y, observed=seen), states),
     )
 
@@ -133,8 +137,7 @@ def _rules(problem: Problem, own: NoiseMap, path: Array) -> tuple[_Rule, _Rule]:
         curvature += later[0]
         slope += later[1] + product(curvature, gap)
         precision = jnp.eye(len(z)) + product(by_z.T, product(curvature, by_z))
-        # The diagonal gains a few roundings, so that the precision has a root.
-        jitter = ROUNDINGS * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
+        jitter = _JITTER * jnp.finfo(z.dtype).eps * jnp.eye(len(z))
         spread, pushed = inverse_root(precision * (1 + jitter)), z + product(by_z.T, slope)
         covariance = product(spread, spread.T)
         gain = -product(covariance, product(by_z.T, product(curvature, by_x)))

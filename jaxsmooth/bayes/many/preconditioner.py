@@ -20,10 +20,11 @@ from jaxsmooth.bayes.joint import JointProblem
 from jaxsmooth.model.problem import Conditional
 from jaxsmooth.toolbox.arrow import Layout
 from jaxsmooth.toolbox.backend.matrices import inverse_root, product
-from jaxsmooth.toolbox.tolerances import ROUNDINGS
 
 # On the log scale, a precision changes by less than this.
 _MOST_GROWTH = 4.0
+# A scale of fewer roundings than this is lost in them.
+_LEAST_SCALE = 16
 
 
 class Preconditioner(NamedTuple):
@@ -133,7 +134,7 @@ class PreconditionedProblem(JointProblem):
             sizes = jnp.maximum(jnp.maximum(jnp.abs(own), jnp.abs(own + gaps)), limited)
             # Where `u` moves a value by no more than round-off, there is no posterior mass. Values
             # that all round to their prior's centre would otherwise make a spike.
-            resolved = (scales > ROUNDINGS * jnp.finfo(scales.dtype).eps * sizes).all()
+            resolved = (scales > _LEAST_SCALE * jnp.finfo(scales.dtype).eps * sizes).all()
             return joined(own + gaps), jnp.where(resolved, jnp.log(scales).sum(), -jnp.inf)
 
         return place

@@ -11,7 +11,9 @@ from jaxsmooth.bayes.many.approximation import Expansion, Guess
 from jaxsmooth.mle.likelihood_estimator import LikelihoodEstimator
 from jaxsmooth.toolbox import regression
 from jaxsmooth.toolbox.arrow import Layout
-from jaxsmooth.toolbox.tolerances import GROWTH
+
+# A design has this many times the fewest points that determine a quadratic.
+_OVERSAMPLING = 4
 
 
 @dataclasses.dataclass
@@ -29,7 +31,10 @@ class Regression:
         layout, seen = self.layout, self._seen(guess)
         # The series do not see each other's own entries, so one design serves them all.
         size, shared = int(seen.sum()), guess.root[seen[~layout.is_own]]
-        count, rng = GROWTH * regression.fewest_points(size), np.random.default_rng(self.rounds)
+        count, rng = (
+            _OVERSAMPLING * regression.fewest_points(size),
+            np.random.default_rng(self.rounds),
+        )
         u = regression.widening(last or 1) * regression.design(rng, size, count)
         series, entries = layout.places.shape
         roots, is_own = np.zeros((series, size, size)), layout.is_own[seen]

@@ -18,7 +18,7 @@ from jaxsmooth.bayes.piloted import Piloted, evidence_from
 from jaxsmooth.calls.preparation import Call
 from jaxsmooth.filtering.pooling import Total
 from jaxsmooth.guides.guide import Guide
-from jaxsmooth.guides.search import Wish
+from jaxsmooth.guides.search import GuideUse
 from jaxsmooth.model.constraints import Space
 from jaxsmooth.toolbox import budgets, trees
 from jaxsmooth.tuning import guide_search
@@ -50,9 +50,9 @@ class Search:
 
     def seek(self, z: np.ndarray) -> tuple[Guide | None, Diagnosis]:
         target = self.given.given_parameters.at(self.space.leaves_at(z))
-        wish = Wish(stays=False, defends_locally=False)
+        use = GuideUse(stays=False, defends_locally=False)
         with self.call.asked.reporter.waiting("looking for a guide"):
-            return guide_search.seek(target, self.call.asked.resources, wish)
+            return guide_search.seek(target, self.call.asked.resources, use)
 
     def preconditioned(
         self, preconditioner: Preconditioner, noise: Any = None

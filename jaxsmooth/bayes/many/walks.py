@@ -19,14 +19,15 @@ from jaxsmooth.model import failures
 from jaxsmooth.runtime.replicator import Replicator
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.streams import Purpose
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS
 
 # The sweeps before those that a short walk keeps. One that judges has twice as many.
 _BURN_IN = 12
+# A warm-up has at most this many windows.
+_MOST_WINDOWS = 10
 
 
 @chain_for.register
-def _(target: PreconditionedProblem, kernel: Kernel, statistic: Statistic, atoms: int) -> Chain:
+def _(target: PreconditionedProblem, kernel: Kernel, statistic: Statistic) -> Chain:
     chain = BlockwiseChain if isinstance(kernel, Blockwise) else HamiltonianChain
     return chain(kernel, statistic, target, trees.size(value_shape(statistic, target)))
 
@@ -81,7 +82,7 @@ class Walker:
         self, joint: PreconditionedProblem, update: Update, chains: int
     ) -> PreconditionedProblem:
         """Warm-up in windows (Hoffman and Gelman, 2014): short walks, each with an `update`."""
-        for _ in range(FEW_ROUNDS):
+        for _ in range(_MOST_WINDOWS):
             joint, settled = update(joint, self.walk(joint, chains, _BURN_IN, NOTED // 2))
             if settled:
                 break

@@ -24,7 +24,7 @@ from jaxsmooth.tracing import choices, form
 # The log chance of a branch that is impossible where the tables are made. It keeps them finite.
 _RULED_OUT = -1e4
 # A mixture has heavier tails than the Gaussian of its moments, and weights would too. So the
-# variance between its branches counts so many times, which changes nothing where they agree.
+# variance between its branches counts this many times, which changes nothing where they agree.
 _BETWEEN_BRANCHES = 2.0
 
 
@@ -133,7 +133,7 @@ def smoothed(problem: Problem, regimes: Regimes, places: Array, placed: Array) -
     looks, normals = _solved(opening, later, zero)
     first = stage((looks, normals, normals.shift[0, looks.value.argmax()]), 0, zero)
     rest = jax.vmap(stage)(solved, jnp.arange(1, len(states)), rows[2])
-    guide = Guide(first, rest, zero, zero, zero, jnp.int32(0))
+    guide = Guide.of(first, rest)
     return Smoothed(guide, marginals.mean, jnp.linalg.norm(whole.root, axis=-1).reshape(-1, size))
 
 

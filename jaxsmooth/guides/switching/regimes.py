@@ -15,13 +15,12 @@ from jaxsmooth.model.problem import Conditional, Problem, Step
 from jaxsmooth.toolbox import streams, trees
 from jaxsmooth.toolbox.backend.compiling import run_now, run_once
 from jaxsmooth.toolbox.backend.versions import is_tracing
-from jaxsmooth.toolbox.tolerances import SPARE
 from jaxsmooth.tracing import choices, form
 from jaxsmooth.tracing.choices import Branch
 
 MOST_VALUES = choices.MOST_BRANCHES
 # More of each than values, so that an entry which varies with only one of them has too many.
-_WANDERERS = _ROWS = int(SPARE * MOST_VALUES)
+_WANDERERS = _ROWS = MOST_VALUES + MOST_VALUES // 4
 # It suits a chance, a rate or a scale, and makes no whole number by accident.
 _STAND_IN = 0.3183
 

@@ -21,14 +21,15 @@ from jaxsmooth.toolbox import staging, streams, trees
 from jaxsmooth.toolbox.backend import loops
 from jaxsmooth.toolbox.backend.compiling import run_once
 from jaxsmooth.toolbox.backend.programs import Jitted
-from jaxsmooth.toolbox.tolerances import FEW_ROUNDS
 from jaxsmooth.tracing import choices, form
 
-# Passes begin from the filter's own predictions, and then from the paths of so many bootstrap
+# Passes begin from the filter's own predictions, and then from the paths of this many bootstrap
 # filters.
 _BOOTSTRAP_STARTS, _PASSES = 7, 4
 # Of the tables, during a search.
 _COPIES = 8
+# Values that were missed are added at most this many times.
+_MOST_ADDITIONS = 10
 
 
 def find_guide(target: Conditional, most_bytes: float, stays: bool) -> Guide | None:
@@ -64,7 +65,7 @@ def _bytes(target: Conditional, regimes: Regimes) -> int:
 
 def _exact(target: Conditional, regimes: Regimes) -> Guide:
     """Values that the wanderers missed are added. A traced table cannot grow, so stays in doubt."""
-    for _ in range(FEW_ROUNDS):
+    for _ in range(_MOST_ADDITIONS):
         guide, strays = _tabulate_each(target, regimes)
         if trees.is_traced(guide) or not (doubts := np.asarray(guide.diagnostic)).any():
             break
@@ -81,16 +82,17 @@ def _tabulate_each(target: Conditional, regimes: Regimes) -> tuple[Guide, Array]
     return target.each_series(lambda problem: table.tabulate(problem, regimes))
 
 
-def _schedule(num_steps: int) -> trials.Trial:
+def _schedule(num_steps: int) -> trials.SearchFilter:
     """As the diagnostics read it. The first start has no bootstrap filter."""
     starts = [
-        trials.Trial(trials.START, temper=index > 0) for index in range(_BOOTSTRAP_STARTS + 1)
+        trials.SearchFilter(trials.START, temper=index > 0)
+        for index in range(_BOOTSTRAP_STARTS + 1)
     ]
     pilots = [
-        trials.Trial(trials.PILOT, defensive_weight=each)
+        trials.SearchFilter(trials.PILOT, defensive_weight=each)
         for each in trials.defensive_weights(num_steps)
     ]
-    return trials.Trial(*np.array(starts + pilots * PILOTS, trees.real_dtype()).T)
+    return trials.SearchFilter(*np.array(starts + pilots * PILOTS, trees.real_dtype()).T)
 
 
 @Jitted

@@ -82,8 +82,7 @@ def tabulate(problem: Problem, regimes: Regimes) -> tuple[Guide, Array]:
     diagnostic = jnp.where(
         first.complete & later.complete.all(), Diagnostic.FAULT * ~sound, Diagnostic.UNFAITHFUL
     )
-    zero = jnp.zeros(())
-    guide = Guide(*tables, zero, zero, zero, diagnostic.astype(jnp.int32))
+    guide = Guide.of(*tables)._replace(diagnostic=diagnostic.astype(jnp.int32))
     return guide, trees.append(later.stray, first.stray)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.mcmc.kernels.kernel import Info, Kernel, Offers, batched_info
+from jaxsmooth.mcmc.kernels.kernel import Info, Kernel, KernelTraits, batched_info
 from jaxsmooth.model import status
 from jaxsmooth.model.model import require
 from jaxsmooth.model.problem import Problem
@@ -45,8 +45,8 @@ class CPF(Kernel):
         return f"cpf({', '.join([str(self.num_particles), *changed])})"
 
     @property
-    def offers(self) -> Offers:
-        return Offers(is_bootstrap=True, uses_transition_density=self.sampling != "trace")
+    def offers(self) -> KernelTraits:
+        return KernelTraits(is_bootstrap=True, uses_transition_density=self.sampling != "trace")
 
     def check(self, problem: Problem) -> None:
         if self.sampling != "trace":

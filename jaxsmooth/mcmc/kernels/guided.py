@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmooth.guides import blocks, proposals
+from jaxsmooth.guides import blocks, proposals, weighted_paths
 from jaxsmooth.guides.guide import Guide
 from jaxsmooth.guides.laplace import Path
-from jaxsmooth.guides.search import Wish
+from jaxsmooth.guides.search import GuideUse
 from jaxsmooth.mcmc.kernels.cpf import CPFState, cpf
 from jaxsmooth.mcmc.kernels.independence import Candidate, IndependenceKernel, sample_paths
-from jaxsmooth.mcmc.kernels.kernel import Info, Kernel, Offers
+from jaxsmooth.mcmc.kernels.kernel import Info, Kernel, KernelTraits
 from jaxsmooth.model import status
 from jaxsmooth.model.model import require
-from jaxsmooth.model.problem import Problem, SomeTarget
+from jaxsmooth.model.problem import Problem, SomeTarget, Target
 from jaxsmooth.model.status import Fault, Status, fault_if
 from jaxsmooth.smc.draws import Draws
 from jaxsmooth.toolbox import arguments, trees
@@ -26,8 +26,8 @@ from jaxsmooth.tracing import form
 DEFAULT_STRIDE = 4
 # With a larger variance of the log-likelihood, chains stick for longer than any run would show.
 _MOST_VARIANCE = 16.0
-# Under an exact guide antithetic particles cancel. The others keep an error bar above round-off.
-_FEWEST_UNPAIRED, _ONE_UNPAIRED_IN = 16, 8
+# Beyond this variance of a bootstrap filter's log-likelihood, chains stick (Pitt et al., 2012).
+_NOISIEST_FALLBACK = 3.0
 
 
 class GuidedDraws(NamedTuple):
@@ -54,8 +54,8 @@ class UsesGuide(Kernel):
     def prepare(self, problem: SomeTarget) -> SomeTarget:
         if problem.guide is not None:
             return problem
-        wish = Wish(defends_locally=not self.offers.uses_transition_density)
-        return problem.with_guide(proposals.find_guide(problem.typical(), wish))
+        use = GuideUse(defends_locally=not self.offers.uses_transition_density)
+        return problem.with_guide(proposals.find_guide(problem.typical(), use))
 
     def guide_fault(self, guide: Guide) -> Fault:
         doubted = (guide.diagnostic != 0) | (guide.scaled_variance > self.offers.largest_variance)
@@ -70,35 +70,54 @@ class Guided(UsesGuide, IndependenceKernel):
 
     num_particles: int
     stride: int
-    recycles: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         stride = "" if self.stride == DEFAULT_STRIDE else f", stride={self.stride}"
         return f"guided({self.num_particles}{stride})"
 
     @property
-    def offers(self) -> Offers:
-        return Offers(keeps_noise=True, largest_variance=_MOST_VARIANCE * self.num_particles)
+    def offers(self) -> KernelTraits:
+        return KernelTraits(keeps_noise=True, largest_variance=_MOST_VARIANCE * self.num_particles)
 
     @property
     def pairs(self) -> int:
         """How many antithetic ones its particles make."""
-        size = self.num_particles
-        return max(size - max(_FEWEST_UNPAIRED, size // _ONE_UNPAIRED_IN), 0) // 2
+        return weighted_paths.antithetic_pairs(self.num_particles)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
-        guide = problem.guide
-        flat, weights, mean, log_weight, _, fault = proposals.draw(
-            key, problem, self.num_particles, self.stride, self.pairs
-        )
-        paths = form.as_state(problem, flat.states)
-        draws = GuidedDraws(paths, weights, trees.unravel(mean, problem.state_shape()), flat)
+        paths = proposals.draw(key, problem, self.num_particles, self.stride, self.pairs)
+        return self.candidate(key, problem, paths)
+
+    def candidate(self, key: Array, problem: Problem, found: weighted_paths.Paths) -> Candidate:
+        """What a filter with these paths proposes."""
+        paths = form.as_state(problem, found.flat.states)
+        mean = trees.unravel(found.mean, problem.state_shape())
+        draws = GuidedDraws(paths, found.weights, mean, found.flat)
         path = trees.row(sample_paths(key, draws, 1), 0)
-        fault = status.either(self.guide_fault(guide), fault)
-        return Candidate(draws, path, log_weight, guide.log_scale, fault)
+        fault = status.either(self.guide_fault(problem.guide), found.fault)
+        return Candidate(draws, path, found.log_weight, problem.guide.log_scale, fault)
 
     def paths_per_sweep(self) -> int:
         return self.num_particles
+
+
+#: The kernel whose filter is that of the search for a guide, and so is compiled already.
+STANDARD = Guided(weighted_paths.STANDARD_PARTICLES, 1)
+
+
+def shares_program_of_search(kernel: Kernel, target: Target) -> bool:
+    """The search of a panel is one program, and that for regimes has filters of its own."""
+    return kernel == STANDARD and isinstance(target, Problem) and not target.guide.switches
+
+
+def or_bootstrap(kernel: Guided, guide: Guide) -> tuple[Guide, Any]:
+    """The guide with bootstrap filters for its series in doubt, and which series those are.
+
+    One for which that would be too noisy keeps its doubt, which is then a fault.
+    """
+    is_doubted = kernel.guide_fault(guide).status != 0
+    is_quiet = guide.bootstrap_variance < _NOISIEST_FALLBACK * kernel.num_particles
+    return guide.as_bootstrap_where(is_doubted & is_quiet), is_doubted & is_quiet
 
 
 class BlockState(NamedTuple):
@@ -119,8 +138,8 @@ class GuidedBlocks(UsesGuide):
         return f"guided({self.num_particles}, block={self.block})"
 
     @property
-    def offers(self) -> Offers:
-        return Offers(uses_transition_density=True)
+    def offers(self) -> KernelTraits:
+        return KernelTraits(uses_transition_density=True)
 
     @property
     def over_blocks(self) -> Kernel:

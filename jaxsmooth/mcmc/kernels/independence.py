@@ -49,6 +49,7 @@ class IndependenceKernel(Kernel):
     """
 
     coupled_cost: ClassVar[int] = 1
+    is_independent: ClassVar[bool] = True
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         """Run one filter."""
@@ -63,12 +64,12 @@ class IndependenceKernel(Kernel):
         found = self.propose(key, problem)
         state = PIMHState(found.path, found.log_scale + found.log_weight, to_words(key))
         log_ratios = state.log_likelihood - states.log_likelihood
-        accepted, fault = accept(key, log_ratios, found.fault, started)
+        accepted, fault = _accept(key, log_ratios, found.fault, started)
         info = batched_info(trees.stack(*[found.draws] * len(accepted)), accepted, fault)
         return trees.select(accepted, trees.stack(state), states), info
 
 
-def accept(key: Array, log_ratios: Array, fault: Fault, started: Any) -> tuple[Array, Fault]:
+def _accept(key: Array, log_ratios: Array, fault: Fault, started: Any) -> tuple[Array, Fault]:
     """Whether each chain accepts, at one uniform for both."""
     # A filter that dies estimates the likelihood as zero: it is rejected, and no fault.
     died = started & (fault.status == Status.IMPOSSIBLE_OBSERVATION)

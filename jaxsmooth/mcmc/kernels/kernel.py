@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmooth.data.schedule import Timing
+from jaxsmooth.data.layout import Timing
 from jaxsmooth.guides.held import Guide, attach
 from jaxsmooth.model import failures
 from jaxsmooth.model.bind import bind
@@ -39,7 +39,7 @@ class Info(NamedTuple):
     fault: Fault
 
 
-class Offers(NamedTuple):
+class KernelTraits(NamedTuple):
     """What a plan needs to know of a kernel.
 
     Attributes:
@@ -47,21 +47,24 @@ class Offers(NamedTuple):
         uses_transition_density: so a faulty `log_transition` biases it.
         keeps_noise: its draws come with the guide's noise, for a score to go through.
         largest_variance: beyond this of its guide, chains stick for longer than a run would show.
+        follows_gradients: it has no particles, and a sweep is some tens of gradients.
     """
 
     is_bootstrap: bool = False
     uses_transition_density: bool = False
     keeps_noise: bool = False
     largest_variance: float = math.inf
+    follows_gradients: bool = False
 
 
 class Kernel:
     """A Markov kernel that leaves the smoothing law invariant, with a coupling of two copies.
 
-    `js.cpf`, `js.pimh` and `js.guided` make the library's own. To write one, extend this class as
-    a frozen dataclass with a field `num_particles`, and give it `start`, `move` and `couple`. A
-    state is a named tuple whose `path` has `T + 1` rows; two chains have met when their states are
-    equal. All methods must be pure. In continuous time the rows of a path are all the Euler steps.
+    `js.cpf`, `js.pimh`, `js.guided` and `js.hamiltonian` make the library's own. To write one,
+    extend this class as a frozen dataclass with a field `num_particles`, and give it `start`,
+    `move` and `couple`. A state is a named tuple whose `path` has `T + 1` rows; two chains have met
+    when their states are equal. All methods must be pure. In continuous time the rows of a path are
+    all the Euler steps.
 
     `init`, `step` and `coupled_step` then run any kernel by hand. They work under `jit`, `vmap` and
     `scan`; there a failure is left in `info.fault`, and elsewhere it is raised.
@@ -80,15 +83,16 @@ class Kernel:
     coupled_cost: ClassVar[int] = 2
     #: Whether `problem.guide` must be found before the first sweep.
     uses_guide: ClassVar[bool] = False
-    #: Whether the lagged chain starts from a filter that is proposed to the other. `pimh` could,
-    #: but that would change the random streams of stored results.
-    recycles: ClassVar[bool] = False
+    #: Whether each sweep proposes a fresh filter, whatever the state.
+    is_independent: ClassVar[bool] = False
     #: Whether it is one of those that `js.posterior` makes for many parameters.
     moves_parameters: ClassVar[bool] = False
+    #: Whether its states hold all that `prepare` finds, which only a start then needs.
+    keeps_its_tuning: ClassVar[bool] = False
 
     @property
-    def offers(self) -> Offers:
-        return Offers()
+    def offers(self) -> KernelTraits:
+        return KernelTraits()
 
     def start(self, key: Array, problem: Problem) -> Any:
         """A state from the initial law, which may be any law."""
@@ -154,6 +158,7 @@ class Kernel:
         times: Any = None,
         at: Any = None,
         start_time: Any = None,
+        freq: Any = None,
         guide: Guide | None = None,
     ) -> Any:
         """A state drawn from an ordinary particle filter.
@@ -161,7 +166,7 @@ class Kernel:
         Without a `guide`, a guided kernel searches for one at each call, here and in its steps.
         """
         return self._apply(
-            key, (), bind(model, params, ys, inputs, Timing(times, at, start_time)), guide
+            key, (), bind(model, params, ys, inputs, Timing(times, at, start_time, freq)), guide
         )[0][0]
 
     @apart_from_meshes
@@ -177,11 +182,15 @@ class Kernel:
         times: Any = None,
         at: Any = None,
         start_time: Any = None,
+        freq: Any = None,
         guide: Guide | None = None,
     ) -> tuple[Any, Info]:
         """Advance one chain, returning `(state, info)`."""
         (state,), (info,) = self._apply(
-            key, (state,), bind(model, params, ys, inputs, Timing(times, at, start_time)), guide
+            key,
+            (state,),
+            bind(model, params, ys, inputs, Timing(times, at, start_time, freq)),
+            guide,
         )
         return state, info
 
@@ -198,6 +207,7 @@ class Kernel:
         times: Any = None,
         at: Any = None,
         start_time: Any = None,
+        freq: Any = None,
         guide: Guide | None = None,
     ) -> tuple[tuple[Any, ...], tuple[Info, ...]]:
         """Advance a pair of states, returning a pair of states and a pair of infos.
@@ -208,7 +218,7 @@ class Kernel:
         return self._apply(
             key,
             (first, second),
-            bind(model, params, ys, inputs, Timing(times, at, start_time)),
+            bind(model, params, ys, inputs, Timing(times, at, start_time, freq)),
             guide,
         )
 
@@ -226,7 +236,8 @@ class Kernel:
                     f"The state must be {expected}, as from kernel.init, but is {describe(state)}."
                 )
         reason = "A kernel cannot be differentiated without bias. Use js.log_likelihood."
-        problem = self.prepare(derivatives.refuse(problem, reason))
+        problem = derivatives.refuse(problem, reason)
+        problem = problem if states and self.keeps_its_tuning else self.prepare(problem)
         states, infos = _sweep_apart(self, streams.from_user(key), problem, states)
         for info in infos:
             failures.raise_if_known(info.fault, problem)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxsmooth.mcmc.kernels.independence import IndependenceKernel
-from jaxsmooth.mcmc.kernels.kernel import Kernel, Offers
+from jaxsmooth.mcmc.kernels.kernel import Kernel, KernelTraits
 from jaxsmooth.model.problem import Problem, SomeTarget
 from jaxsmooth.tracing import form
 
@@ -43,7 +43,7 @@ class Blockwise(Kernel):
         return self.filter.uses_guide
 
     @property
-    def offers(self) -> Offers:
+    def offers(self) -> KernelTraits:
         return self.filter.offers
 
     def check(self, problem: Problem) -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmooth.mcmc.kernels.independence import Candidate, IndependenceKernel
-from jaxsmooth.mcmc.kernels.kernel import Kernel, Offers
+from jaxsmooth.mcmc.kernels.kernel import Kernel, KernelTraits
 from jaxsmooth.model.problem import Problem
 from jaxsmooth.smc import bootstrap_filter, paths
 from jaxsmooth.smc.rows import Detail
@@ -26,8 +26,8 @@ class PIMH(IndependenceKernel):
         return f"pimh({self.num_particles}{options}{', rare_outcomes=True' * self.rare_outcomes})"
 
     @property
-    def offers(self) -> Offers:
-        return Offers(is_bootstrap=True)
+    def offers(self) -> KernelTraits:
+        return KernelTraits(is_bootstrap=True)
 
     def propose(self, key: Array, problem: Problem) -> Candidate:
         detail = Detail(self.num_particles, boosts=self.rare_outcomes)

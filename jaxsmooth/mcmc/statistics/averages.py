@@ -115,7 +115,8 @@ class Additive(Statistic):
 
     Attributes:
         term: `(x_next, x, y, params, u) -> tree`. At a missing step `y` is NaN. In continuous
-            time, the two states are those at neighbouring times of the call.
+            time, the two states are those at neighbouring times of the call. A time that is absent
+            from `ys` is a missing step.
         initial: `(x_0, params) -> tree` of the same structure; zero if left out.
         per_step: give the `T` terms apart, along a leading axis, in place of their sum.
 
@@ -143,7 +144,8 @@ class Additive(Statistic):
         return self.term, self.initial
 
     def __call__(self, problem: Problem, draws: Draws) -> Tree:
-        problem, draws = _at_users_times(problem, draws)
+        if problem.is_continuous:
+            problem, draws = _at_users_times(problem, draws)
 
         def average(row: Array) -> Tree:
             x_next, x, step = transition_at(problem, draws.paths, row)
@@ -154,7 +156,8 @@ class Additive(Statistic):
         value_size = max(trees.size(jax.eval_shape(average, 0)), CHUNK_VALUES // CHUNK_STATES)
         chunk = max(1, CHUNK_VALUES // (value_size * len(draws.weights)))
         if self.per_step:
-            return map_in_chunks(average, problem.num_steps, chunk)
+            terms = map_in_chunks(average, problem.num_steps, chunk)
+            return terms if problem.shown is None else trees.row(terms, problem.shown[1:] - 1)
         total = sum_in_chunks(
             lambda rows, valid: trees.weighted_sum(valid, jax.vmap(average)(rows)),
             problem.num_steps,
@@ -195,6 +198,17 @@ def value_shape(statistic: Statistic, target: Target) -> Tree:
     return trees.like(
         shape, [x if adds else trees.stacked_shape(x, *target.series_shape) for x, adds in pairs]
     )
+
+
+def over_series(statistic: Statistic, panel: Target, values: Any) -> Any:
+    """The vector of a panel, from a row for each series after any other axes.
+
+    Each leaf is summed, or kept for each series.
+    """
+    leaves = jax.tree.leaves(trees.unravel(values, value_shape(statistic, panel.one_series())))
+    pairs, axis = zip(leaves, statistic.adds_over_series(panel), strict=False), values.ndim - 2
+    whole = [trees.widened(x).sum(axis).astype(x.dtype) if adds else x for x, adds in pairs]
+    return trees.ravel_rows(whole, axis) if whole else values[..., 0, :]
 
 
 @functools.partial(Jitted, static_argnums=0)

@@ -23,15 +23,15 @@ from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.trees import Tree
 from jaxsmooth.tracing import agreement, form, probe
 
-# Each parameter is moved by a share between these two, and so many moves are drawn there.
+# Each parameter is moved by a share between these two, and this many moves are drawn there.
 _NUDGES, _MOVES = (0.03, 0.06), 64
 # A direction with no noise has moved if it goes this many deviations of the entries that make it.
 _LEAST_SHIFT = 1e-3
 _STARTS_IN_A_BATCH = 16
-# So many pairs of paths are joined by straight lines, each cut into so many pieces.
+# Pairs of paths are joined by straight lines, and each line is cut into pieces.
 _PAIRS, _PIECES = 16, 64
 # A line has a jump if the integral of the slope misses this share of the function's variation, and
-# more than so many roundings.
+# more than this many roundings.
 _MISSED_SHARE, _ROUNDINGS = 0.02, 64
 # A kink changes the information in proportion to how often paths cross it.
 _HARMLESS_KINKS = 0.01

@@ -47,11 +47,6 @@ def of_small_arrays(jitted: Jitted) -> Jitted:
     return _compiled_with(jitted, *options.items(), (_LEVEL, 1))
 
 
-def of_short_vectors(jitted: Jitted) -> Jitted:
-    """For a loop over many short vectors, which runs sooner if the quick preset fuses it."""
-    return _compiled_with(jitted, *_known(_PRESET).items())
-
-
 @functools.cache
 def _compiled_with(jitted: Jitted, *options: tuple[str, Any]) -> Jitted:
     if not options:
@@ -107,4 +102,10 @@ def num_cores() -> int:
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    return min(cores, math.ceil(proclimits.get_cpu_limit() or cores))
+    return min(cores, math.ceil(_cpu_limit() or cores))
+
+
+@functools.cache
+def _cpu_limit() -> float | None:
+    """That of any container. Reading it takes some milliseconds."""
+    return proclimits.get_cpu_limit()

@@ -28,7 +28,7 @@ class Traced(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Tree], *arguments: Tree) -> tuple["Traced", Tree]:
-        """And the shapes of its result."""
+        """Trace a function, and return that with the shapes of its result."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return cls(*versions.without_constants(closed)), shapes
 

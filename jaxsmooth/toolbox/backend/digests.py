@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxsmooth.toolbox.backend import jaxprs, versions
-from jaxsmooth.toolbox.backend.keys import to_words
+from jaxsmooth.toolbox.backend.keys import is_key, to_words
 
 # These parameters of an equation say where it runs, and not what it gives.
 _PLACEMENTS = ("sharding", "layout", "mesh")
@@ -141,7 +141,7 @@ def known_value(value: Any) -> np.ndarray | None:
     """A constant of a jaxpr on the host, with a key as its words; `None` if it is traced."""
     if isinstance(value, jax.core.Tracer):
         return None
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+    if is_key(value):
         with jax.core.eval_context():
             value = to_words(value)
     return np.asarray(value)

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from jax.extend.core import Literal
 
 # A loop of unknown length, such as a rejection sampler's, runs until the slowest particle is done.
@@ -194,3 +195,10 @@ def peak_bytes(jaxpr: Any) -> int:
         held -= size(needed.intersection(equation.outvars))
         needed |= inputs
     return peak
+
+
+def are_read(closed: Any) -> np.ndarray:
+    """For each input of a jaxpr. One that is handed on to a jitted function counts as read."""
+    inner = closed.jaxpr
+    used = {id(v) for v in itertools.chain(inner.outvars, *(e.invars for e in inner.eqns))}
+    return np.array([id(variable) in used for variable in inner.invars])

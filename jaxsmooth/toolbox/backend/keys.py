@@ -35,6 +35,12 @@ def from_words(words: Any, generator: Any = FAST_GENERATOR) -> Array:
     return jax.random.wrap_key_data(words, impl=generator)
 
 
+def quick_to_compile(key: Array) -> Array:
+    """A key that gives the same numbers, by the unrolled generator if it is of JAX's usual kind."""
+    is_usual = is_key(key) and str(jax.random.key_impl(key)) == DEFAULT_GENERATOR
+    return from_words(to_words(key)) if is_usual and jax.config.jax_threefry_partitionable else key
+
+
 def for_either_branch(key: Array) -> Callable[[], Array]:
     """A function that gives `key`, to branches of which only one's draw is kept."""
     words, generator = to_words(key), jax.random.key_impl(key)
@@ -59,7 +65,7 @@ def unwrapped(arrays: Any) -> tuple[list[Any], Callable[[Any], list[Any]]]:
 
     The checker takes an operation that it does not know to consume every key that it is given.
     """
-    are_keys = [jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key) for x in arrays]
+    are_keys = [is_key(jax.typeof(x)) for x in arrays]
     kinds = [
         jax.random.key_impl(x) if own else None for x, own in zip(arrays, are_keys, strict=True)
     ]

@@ -33,7 +33,7 @@ def scan(
     unrolled: int = UNROLLED,
     room: float | None = None,
 ) -> tuple[Tree, Tree]:
-    """As `lax.scan`, with no derivative. An accelerator does so many rows in each pass.
+    """As `lax.scan`, with no derivative. An accelerator does `unrolled` rows in each pass.
 
     With nothing to carry, it does as many as fit the `room` in bytes, or else its memory.
     """
@@ -160,7 +160,7 @@ def _split(body: Any, state: Any, constants: Any) -> tuple[list[Any], list[Any],
 
 
 def _in_passes(one_pass: Any, carry: Any, rows: list[Any], size: int, reverse: bool) -> list[Any]:
-    """Whole passes of so many rows, and a shorter one for those left over."""
+    """Whole passes of `size` rows, and a shorter one for those left over."""
     whole = len(rows[0]) // size * size
 
     def most(carry: Any) -> Any:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -14,7 +15,7 @@ from jaxsmooth.toolbox import trees
 
 _SMALL = 4
 # cuSOLVER counts the workspace of a batched `eigh` in 32 bits, which some two million small
-# matrices overflow. So one call takes at most so many matrices, and so many entries.
+# matrices overflow. So one call takes a limited number of matrices, and of entries.
 _MOST_MATRICES, _MOST_ENTRIES = 2**17, 2**26
 
 
@@ -50,11 +51,14 @@ def triangle(matrix: Array) -> Array:
 
 def invert_triangle(upper: Array) -> Array:
     """The inverse of an upper triangular matrix."""
-    if len(upper) == 1:
-        return 1 / upper
-    return lax.linalg.triangular_solve(
-        upper, jnp.eye(len(upper), dtype=upper.dtype), left_side=True
-    )
+    size, eye = len(upper), np.eye(len(upper), dtype=upper.dtype)
+    if not 0 < size <= _SMALL:
+        return lax.linalg.triangular_solve(upper, eye, left_side=True)
+    rows: dict[int, Array] = {}
+    for index in reversed(range(size)):  # Back substitution.
+        known = sum(upper[index, later] * row for later, row in rows.items())
+        rows[index] = (eye[index] - known) / upper[index, index]
+    return jnp.stack([rows[index] for index in range(size)])
 
 
 def inverse_root(precision: Array) -> Array:

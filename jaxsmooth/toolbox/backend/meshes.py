@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsmooth.toolbox import trees
 from jaxsmooth.toolbox.backend import keys, versions
 from jaxsmooth.toolbox.backend.blas import one_blas_thread
+from jaxsmooth.toolbox.backend.keys import is_key
 from jaxsmooth.toolbox.backend.platforms import full_precision
 from jaxsmooth.toolbox.trees import Tree
 
@@ -95,7 +96,7 @@ def _gathered(tree: Tree) -> Tree:
         return isinstance(leaf, jax.Array) and hasattr(getattr(leaf, "sharding", None), "mesh")
 
     def gather(leaf: Any) -> Any:
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             return keys.from_words(np.asarray(keys.to_words(leaf)), jax.random.key_impl(leaf))
         return leaf.item() if leaf.weak_type and not leaf.ndim else np.asarray(leaf)
 

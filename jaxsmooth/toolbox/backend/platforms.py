@@ -73,8 +73,6 @@ def stored(values: Array) -> Array:
 
 def flat_normals(key: Array, shape: tuple[int, ...]) -> Array:
     """`jax.random.normal`. A CPU draws a flat array several times as fast as short rows."""
-    if shape[-1] == 1:
-        return jax.random.normal(key, shape)
     shared = for_either_branch(key)
     return computed_once(lambda: jax.random.normal(shared(), (math.prod(shape),))).reshape(shape)
 

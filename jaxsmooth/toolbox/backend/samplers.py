@@ -16,7 +16,7 @@ from jax import Array, random
 from jax.extend.core import Literal
 
 from jaxsmooth.toolbox.backend import jaxprs
-from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, any_key, from_words, to_words
+from jaxsmooth.toolbox.backend.keys import DEFAULT_GENERATOR, any_key, from_words, is_key, to_words
 from jaxsmooth.toolbox.backend.matching import Match, Template, makers_of
 
 _PREFIX = "jaxsmooth_"
@@ -250,7 +250,7 @@ def _most_bits(jaxpr: Any) -> int:
 
 
 def _is_key(variable: Any) -> bool:
-    return jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.prng_key)
+    return is_key(variable.aval)
 
 
 def limits(equation: Any) -> slice:

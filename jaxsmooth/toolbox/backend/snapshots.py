@@ -31,7 +31,7 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, arguments: tuple[Tree, ...]) -> tuple["Signature", list[Any]]:
-        """Also return the arrays themselves."""
+        """The signature of these arguments, and their arrays."""
 
         def outline(leaf: Any) -> Any:
             if not isinstance(leaf, _ARRAYS):

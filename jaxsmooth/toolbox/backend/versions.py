@@ -125,6 +125,6 @@ def evaluate_jaxpr(jaxpr: Any, constants: list[Any], inputs: list[Any]) -> list[
 
 
 def stacked_type(aval: Any, size: int) -> Any:
-    """The abstract value of so many arrays along a leading axis."""
+    """The abstract value of `size` arrays along a leading axis."""
     core: Any = jax.extend.core if hasattr(jax.extend.core, "unmapped_aval") else jax.core
     return core.unmapped_aval(size, 0, aval)

@@ -60,7 +60,7 @@ class Law:
     rejects: ClassVar[bool] = False
 
     def log_mass(self, draw: Array, *args: Any) -> Array:
-        """Or the log density."""
+        """The log probability of a draw, or its log density if the law is continuous."""
         raise NotImplementedError
 
     def draw(self, normals: Array, *args: Any) -> tuple[Array, Array]:

@@ -1,0 +1,175 @@
+"""Fits under `jit` and `vmap`, for each series of a panel, and of large panels."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax import random
+from jax.scipy.stats import norm, poisson
+from scipy import optimize, stats
+from support import TOLERANCE
+
+import jaxsmooth as js
+
+# Each state is drawn afresh, and seen in a small count, so Laplace's approximation is poor.
+COUNTS = js.Model(
+    lambda key, p: random.normal(key),
+    lambda key, x, p, u: random.normal(key),
+    lambda y, x, p, u: poisson.logpmf(y, jnp.exp(p["level"] + p["sd"] * x)),
+)
+START, LIMITS = {"level": 0.0, "sd": 1.0}, {"sd": js.positive}
+RNG = np.random.default_rng(0)
+SPARSE = RNG.poisson(np.exp(-2 + 1.5 * RNG.normal(size=(2, 300)))) * 1.0
+# The third series varies less than Poisson counts do, and the fourth cannot be counts.
+BATCH = np.vstack([SPARSE, np.tile([2.0, 3.0], 150), np.full(300, -1.0)])
+NODES = np.linspace(-8, 8, 1601)
+WEIGHTS = stats.norm.pdf(NODES)
+
+
+def exact_fit(ys):
+    """The maximum by quadrature, its standard errors, and its height."""
+    values, counts = np.unique(ys[~np.isnan(ys)], return_counts=True)
+
+    def height(point):
+        masses = stats.poisson.pmf(values[:, None], np.exp(point[0] + point[1] * NODES))
+        return counts @ np.log(masses @ WEIGHTS / WEIGHTS.sum())
+
+    top = optimize.minimize(lambda x: -height(x), [-2, 1.5], method="Nelder-Mead", tol=1e-8).x
+    steps = 1e-3 * np.eye(2)
+    curvature = [
+        [sum(s * t * height(top + s * a + t * b) for s in (1, -1) for t in (1, -1)) for a in steps]
+        for b in steps
+    ]
+    return top, np.sqrt(np.diag(np.linalg.inv(-np.array(curvature) / 4e-6))), height(top)
+
+
+def assert_is_exact(fitted, ys):
+    top, stderr, height = exact_fit(ys)
+    table = fitted.to_frame()
+    assert fitted.converged and (table["mc_stderr"] < 0.1 * stderr).all()
+    assert (abs(table["estimate"] - top) < 0.03 * stderr + TOLERANCE * table["mc_stderr"]).all()
+    np.testing.assert_allclose(table["stderr"], stderr, 0.15)
+    assert abs(fitted.log_likelihood - height) < 0.02 + TOLERANCE * fitted.log_likelihood_stderr
+
+
+@functools.cache
+def batch():
+    fit = jax.jit(jax.vmap(lambda key, ys: js.fit(key, COUNTS, START, ys, constraints=LIMITS)))
+    return fit(random.split(random.key(0), len(BATCH)), BATCH)
+
+
+@pytest.mark.longer
+def test_a_batch_reaches_the_exact_maxima_which_are_not_those_of_laplace():
+    for index, ys in enumerate(SPARSE):
+        assert_is_exact(batch()[index], ys)
+    top, stderr, _ = exact_fit(SPARSE[0])
+    values, counts = np.unique(SPARSE[0], return_counts=True)
+
+    def laplace(point):
+        x = np.zeros_like(values)
+        for _ in range(200):
+            rate = np.exp(point[0] + point[1] * x)
+            x += np.clip((point[1] * (values - rate) - x) / (1 + point[1] ** 2 * rate), -0.5, 0.5)
+        return counts @ (
+            stats.poisson.logpmf(values, rate) - (x**2 + np.log1p(point[1] ** 2 * rate)) / 2
+        )
+
+    rough = optimize.minimize(lambda x: -laplace(x), top, method="Nelder-Mead").x
+    assert (abs(rough - top) > 0.6 * stderr).any()
+
+
+def test_a_fit_that_fails_or_ends_on_a_bound_says_so():
+    fits = batch()
+    assert fits.converged.tolist() == [True, True, True, False]
+    assert fits.on_bound["sd"].tolist() == [False, False, True, False]
+    assert np.isnan(fits.stderr["sd"][2]) and "on the boundary" in fits[2].notes[0]
+    assert fits.params["level"][2] == pytest.approx(np.log(2.5), abs=0.01)
+    assert np.isnan([fits.params["level"][3], fits.log_likelihood[3]]).all()
+    assert "NOT converged" in repr(fits[3]) and "3 OK" in repr(fits)
+
+
+def test_fits_have_a_frame_and_a_file_and_stand_for_their_parameters(tmp_path):
+    fits = batch()
+    table = fits.to_frame()
+    assert table.index.names == ["series", "parameter"]
+    assert table.loc[(1, "sd"), "estimate"] == fits.params["sd"][1]
+    fits.save(tmp_path / "fits.npz")
+    pd.testing.assert_frame_equal(js.load(tmp_path / "fits.npz").to_frame(), table)
+    fits[1].save(tmp_path / "fit.npz")
+    pd.testing.assert_frame_equal(js.load(tmp_path / "fit.npz").to_frame(), fits[1].to_frame())
+    with pytest.raises(TypeError, match="batch of fits"):
+        js.smooth(random.key(0), COUNTS, fits, SPARSE[0])
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "words"),
+    [
+        (COUNTS, {"num_steps": 5}, "num_steps is given"),
+        (COUNTS, {"kernel": js.cpf(8)}, "kernel is not js.guided"),
+        (
+            COUNTS._replace(sample_transition=lambda key, x, p, u: random.uniform(key)),
+            {},
+            "draws are not normal",
+        ),
+    ],
+)
+def test_what_needs_python_is_refused_under_jit(model, options, words):
+    with pytest.raises(TypeError, match=words):
+        jax.jit(lambda ys: js.fit(random.key(0), model, START, ys, **options))(SPARSE[0, :5])
+
+
+@pytest.mark.wide
+def test_a_panel_with_no_shared_parameter_has_a_fit_for_each_series():
+    model = COUNTS._replace(
+        log_observation=lambda y, x, p, u: poisson.logpmf(
+            y, p["exposure"] * jnp.exp(p["own"][0] + p["own"][1] * x)
+        )
+    )
+    start = {"own": js.per_series([[0.0, 1.0]]), "exposure": 1.0}
+    panel = js.panel({"north": SPARSE[0], "south": SPARSE[1, :200]})
+    limits = {"exposure": js.fixed} | {f"own[{name}, 1]": js.positive for name in panel.names}
+    fits = js.fit(random.key(0), model, start, panel, constraints=limits)
+    assert_is_exact(fits["north"], SPARSE[0])
+    assert_is_exact(fits[1], SPARSE[1, :200])
+    assert fits.to_frame().loc["south"].index.tolist() == ["own[0]", "own[1]"]
+    assert js.smooth(random.key(1), model, fits, panel).mean.shape == (2, 301)
+
+
+@pytest.mark.wide
+def test_under_jit_a_panel_shares_its_parameters_whatever_their_scales():
+    model = js.Model(
+        lambda key, p: random.normal(key),
+        lambda key, x, p, u: random.normal(key),
+        lambda y, x, p, u: norm.logpdf(y, p[0] + p[1] * u + p[2] * x, 50.0),
+    )
+    rng = np.random.default_rng(1)
+    us = 1e4 * rng.normal(size=(3, 40))
+    ys = 5000 + 0.01 * us + 100 * rng.normal(size=us.shape)
+
+    def fit(start, ys):
+        limits = {"[2]": js.positive}
+        inputs = js.panel(list(us))
+        return js.fit(
+            random.key(0), model, start, js.panel(list(ys)), inputs=inputs, constraints=limits
+        )
+
+    fitted = jax.jit(fit)(np.array([0.0, 0.0, 1.0]), ys)
+    line = stats.linregress(us.ravel(), ys.ravel())
+    left = np.std(ys - line.intercept - line.slope * us)
+    gaps = fitted.params - np.array([line.intercept, line.slope, np.sqrt(left**2 - 50**2)])
+    assert fitted.converged and (abs(gaps) < 0.1 * fitted.stderr).all()
+    np.testing.assert_allclose(fitted.stderr[:2], [line.intercept_stderr, line.stderr], 0.05)
+
+
+@pytest.mark.wide
+def test_a_large_panel_is_fitted_from_a_subset_with_standard_errors_and_intervals(capsys):
+    rng = np.random.default_rng(2)
+    ys = rng.poisson(np.exp(-2 + 1.5 * rng.normal(size=(300, 100)))) * 1.0
+    fitted = js.fit(random.key(0), COUNTS, START, js.panel(list(ys)), constraints=LIMITS)
+    assert "series first" in capsys.readouterr().err
+    assert_is_exact(fitted, ys.ravel())
+    table = fitted.to_frame()
+    np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * table["stderr"], 0.05)
