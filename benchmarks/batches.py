@@ -1,27 +1,36 @@
 """A batch of series under jit and vmap, with guides that are sought, given or unchecked.
 
-`--automatic` smooths with no settings, against a grid. To time another release, copy this file
-to its clone and run `--sought` there.
+`--automatic` smooths with no settings, against a grid. `--release` is a checkout of another
+version, to time in turn with this one, each in a fresh process on one core.
 """
 
 import argparse
+import functools
+import json
+import os
+import pathlib
+import subprocess
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, poisson
 
 import jaxsmooth as js
 from benchmarks import grids
-from benchmarks.common import alternate, timed
+from benchmarks.common import alternate, timed, use_one_core
 
 VOLATILITY = js.Model(
     lambda key, p: p["q"] / jnp.sqrt(1 - p["phi"] ** 2) * random.normal(key),
     lambda key, x, p, u: p["phi"] * x + p["q"] * random.normal(key),
     lambda y, x, p, u: norm.logpdf(y, 0, jnp.exp(x / 2)),
     lambda x_next, x, p, u: norm.logpdf(x_next, p["phi"] * x, p["q"]),
+)
+COUNTS = VOLATILITY._replace(
+    log_observation=lambda y, x, p, u: poisson.logpmf(y, jnp.exp(p["level"] + x))
 )
 SETTINGS = {"kernel": js.guided(32), "k": 0, "m": 1, "num_replicates": 32}
 
@@ -35,38 +44,63 @@ def volatilities(count: int, steps: int = 200) -> tuple[dict[str, np.ndarray], n
     return {"phi": phi, "q": q}, np.exp(xs / 2) * rng.normal(size=xs.shape)
 
 
-def smooth(key: jax.Array, params: dict, ys: jax.Array, guide: Any) -> js.Estimate:
-    return js.smooth(key, VOLATILITY, params, ys, **SETTINGS, **({"guide": guide} if guide else {}))
+def counts(count: int, steps: int = 200) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The same states, as the log-rates of counts with a level for each series."""
+    params, returns = volatilities(count, steps)
+    rng = np.random.default_rng(1)
+    phi, q, level = params["phi"], params["q"], rng.uniform(0, 3, count)
+    x = rng.normal(size=count) * q / np.sqrt(1 - phi**2)
+    xs = np.array([x := phi * x + q * rng.normal(size=count) for _ in range(steps)]).T
+    return params | {"level": level}, rng.poisson(np.exp(level[:, None] + xs), returns.shape)
 
 
-def unchecked(key: jax.Array, params: dict, ys: jax.Array, _: None) -> js.Estimate:
-    return smooth(key, params, ys, js.build_guide(VOLATILITY, params, ys, check=False))
+FAMILIES = {"volatilities": (VOLATILITY, volatilities), "counts": (COUNTS, counts)}
+WAYS = ("sought in each call", "built in each call with check=False", "given")
 
 
-def report(count: int, rounds: int) -> None:
-    data, keys = volatilities(count), random.split(random.key(0), count)
-    guides = jax.jit(jax.vmap(lambda p, ys: js.build_guide(VOLATILITY, p, ys)))(*data)
-    ways = {
-        "sought in each call": (jax.jit(jax.vmap(smooth)), None),
-        "built in each call with check=False": (jax.jit(jax.vmap(unchecked)), None),
-        "given": (jax.jit(jax.vmap(smooth)), guides),
-    }
-    results = [run(keys, *data, own) for run, own in ways.values()]
-    seconds = alternate(
-        rounds, *(lambda way=way: timed(way[0], keys, *data, way[1])[1] for way in ways.values())
-    )
-    for name, result, own in zip(ways, results, seconds, strict=True):
+def measured(family: str, count: int, rounds: int) -> list[dict[str, float]]:
+    """For each of the `WAYS`, after compilation."""
+    model, simulate = FAMILIES[family]
+
+    def smooth(key: jax.Array, params: dict, ys: jax.Array, guide: Any) -> js.Estimate:
+        return js.smooth(key, model, params, ys, **SETTINGS, **({"guide": guide} if guide else {}))
+
+    def unchecked(key: jax.Array, params: dict, ys: jax.Array, _: None) -> js.Estimate:
+        return smooth(key, params, ys, js.build_guide(model, params, ys, check=False))
+
+    data, keys = simulate(count), random.split(random.key(0), count)
+    guides = jax.jit(jax.vmap(lambda p, ys: js.build_guide(model, p, ys)))(*data)
+    runs = [
+        functools.partial(jax.jit(jax.vmap(way)), keys, *data, own)
+        for way, own in ((smooth, None), (unchecked, None), (smooth, guides))
+    ]
+    results = [run() for run in runs]
+    seconds = alternate(rounds, *(lambda run=run: timed(run)[1] for run in runs))
+    return [
+        {
+            "ms": 1e3 * own / count,
+            "stderr": float(np.nanmedian(result.stderr)),
+            "flagged": int(np.count_nonzero(result.status)),
+        }
+        for result, own in zip(results, seconds, strict=True)
+    ]
+
+
+def in_process(root: pathlib.Path, *arguments: Any) -> list[dict[str, float]]:
+    command = [sys.executable, __file__, "--measure", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(root)}))
+
+
+def report(family: str, count: int, rounds: int, release: pathlib.Path | None) -> None:
+    given = family, "--series", count, "--rounds", rounds
+    found = in_process(pathlib.Path(__file__).parents[1], *given)
+    before = in_process(release, *given) if release else [None] * len(WAYS)
+    for way, own, old in zip(WAYS, found, before, strict=True):
+        ratio = f"; the release {old['ms']:.1f} ms, so {own['ms'] / old['ms']:.2f}" if old else ""
         print(
-            f"guides {name}: {1e3 * own / count:.0f} ms a series, {seconds[0] / own:.1f} times as "
-            f"fast; median stderr {np.nanmedian(result.stderr):.4f}; "
-            f"{np.count_nonzero(result.status)} of {count} flagged"
+            f"{family}, guides {way}: {own['ms']:.1f} ms a series, median stderr "
+            f"{own['stderr']:.4f}, {own['flagged']} of {count} flagged{ratio}"
         )
-
-
-def sought(count: int, rounds: int) -> None:
-    given = random.split(random.key(0), count), *volatilities(count), None
-    (run := jax.jit(jax.vmap(smooth)))(*given).mean.block_until_ready()
-    print(f"{1e3 * alternate(rounds, lambda: timed(run, *given)[1])[0] / count:.0f} ms a series")
 
 
 def on_a_grid(phi: float, q: float, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,12 +157,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=100)
     parser.add_argument("--rounds", type=int, default=3)
-    for flag in ("--sought", "--automatic", "--two-modes"):
+    parser.add_argument("--release", type=pathlib.Path)
+    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    for flag in ("--automatic", "--two-modes"):
         parser.add_argument(flag, action="store_true")
-    arguments = parser.parse_args()
-    if arguments.automatic:
-        automatic(arguments.series)
-    elif arguments.two_modes:
-        with_two_modes(arguments.series)
+    given = parser.parse_args()
+    use_one_core()
+    if given.automatic:
+        automatic(given.series)
+    elif given.two_modes:
+        with_two_modes(given.series)
+    elif given.measure:
+        print(json.dumps(measured(*given.families, given.series, given.rounds)))
     else:
-        (sought if arguments.sought else report)(arguments.series, arguments.rounds)
+        for family in given.families:
+            report(family, given.series, given.rounds, given.release)

@@ -4,6 +4,7 @@
 """
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jax.scipy.stats import poisson
 import jaxsmooth as js
 from benchmarks import deviceless
 from benchmarks.batches import VOLATILITY, volatilities
+from benchmarks.many_series import LIMITS, MODEL, START
 
 STEPS, WIDTH = 128, 256
 PARAMS = {"phi": np.float32(0.95), "q": np.float32(0.2)}
@@ -48,12 +50,17 @@ def counted(function: Callable[..., Any], *arguments: Any) -> Count:
 
 
 def coupled_sweep(
-    kernel: js.Kernel, problem: tuple[Any, ...] = PROBLEM, check: bool = False
+    kernel: js.Kernel, problem: tuple[Any, ...] = PROBLEM, is_troubled: bool = False
 ) -> Count:
-    """Of many pairs of chains at once. Only a guide with a `check` may have troubled rows."""
+    """Of many pairs of chains at once."""
     keys, guide = random.split(random.key(0), WIDTH), None
     if kernel.uses_guide:
-        guide = jax.eval_shape(lambda ys: js.build_guide(*problem[:2], ys, check=check), problem[2])
+        guide = jax.eval_shape(lambda ys: js.build_guide(*problem[:2], ys, check=False), problem[2])
+    if is_troubled:
+        floors = jax.ShapeDtypeStruct((STEPS + 1,), np.float32)
+        guide = dataclasses.replace(
+            guide, proposal=guide.proposal._replace(defensive_floors=floors)
+        )
 
     def start(key: jax.Array, guide: js.Guide | None) -> Any:
         return (kernel.init(key, *problem, guide=guide),) * 2
@@ -105,9 +112,23 @@ def filters() -> Count:
     return counted(value, random.key(0))
 
 
+def over_series(call: Callable[[jax.Array, jax.Array], Any], count: int) -> Count:
+    return counted(jax.vmap(call), random.split(random.key(0), count), RETURNS[:count])
+
+
+def fit(key: jax.Array, ys: jax.Array) -> Any:
+    fits = js.fit(key, MODEL, START, ys, constraints=LIMITS)
+    return fits.params, fits.stderr, fits.log_likelihood
+
+
+def forecast(key: jax.Array, ys: jax.Array) -> Any:
+    ahead = js.predict(key, MODEL, PARAMS, ys, steps=12)
+    return ahead.mean, ahead.status
+
+
 PROGRAMS: dict[str, Callable[[], Count]] = {
     "guided": lambda: coupled_sweep(js.guided(64)),
-    "troubled": lambda: coupled_sweep(js.guided(64), check=True),
+    "troubled": lambda: coupled_sweep(js.guided(64), is_troubled=True),
     "cpf": lambda: coupled_sweep(js.cpf(256)),
     "ancestor": lambda: coupled_sweep(js.cpf(256, sampling="ancestor")),
     "backward": lambda: coupled_sweep(js.cpf(64, sampling="backward")),
@@ -122,6 +143,10 @@ PROGRAMS: dict[str, Callable[[], Count]] = {
     "panel": lambda: smoothing(js.panel(list(RETURNS)), False),
     "checked-series": lambda: smoothing(RETURNS[0], True),
     "checked-panel": lambda: smoothing(js.panel(list(RETURNS)), True),
+    "fit": lambda: over_series(fit, 1),
+    "fits": lambda: over_series(fit, WIDTH),
+    "forecast": lambda: over_series(forecast, 1),
+    "forecasts": lambda: over_series(forecast, WIDTH),
 }
 
 if __name__ == "__main__":

@@ -55,12 +55,15 @@ def run(name: str, traced: bool) -> dict[str, Any]:
         "stderr": columns(result.stderr),
         "truth": truth,
         "sd": None if traced else columns(result.posterior_sd()),
+        "status": js.Status(int(result.status)),
         "how": f"{result.kernel}, m={result.m}, {js.Caveat(result.caveats).name or 'no caveat'}",
     }
 
 
 def compare(name: str, setup: Any = use_one_core) -> str:
     eager, traced = (in_fresh_process(run, name, way, setup=setup) for way in (False, True))
+    if traced["status"]:
+        return f"{name}: {traced['status'].name} under jit, after {traced['seconds']:.0f} s"
     truth, error = (
         (eager["mean"], eager["stderr"]) if eager["truth"] is None else (eager["truth"], 0)
     )

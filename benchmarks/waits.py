@@ -94,8 +94,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*usual, "busy"], help=f"of {usual}, or busy")
     parser.add_argument("--release", type=pathlib.Path)
+    parser.add_argument("--one-core", action="store_true")
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    if given.one_core:
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     if given.measure:
         print(*(field() if given.cases == ["field"] else first_and_longer(*given.cases)))
     for name in [] if given.measure else given.cases:
