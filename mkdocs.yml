@@ -5,6 +5,7 @@ validation:
 nav:
   - Tutorial: index.md
   - models.md
+  - time.md
   - continuous-time.md
   - smoothing.md
   - core.md
