@@ -17,6 +17,8 @@ They come from the guide's own equations. Let the cost from `x_t` on have slope 
     the spread follows M,                 so   S' S^-1 = -M^-1 M' / 2.
 
 The step before gets the slope `A^T s + K^T (z + B^T s)` and the change of curvature `(D^T H D)'`.
+The curvatures are taken along the mode as `c'` moves it. A parameter that only offsets the state,
+as a level does inside a Poisson rate, then rightly changes none of them.
 """
 
 import functools
@@ -43,6 +45,14 @@ class _Motion(NamedTuple):
     shift: Array
     gain: Array
     stretch: Array
+
+
+class _Linear(NamedTuple):
+    """A move about a point: the change of its end, and its slopes `A` and `B`."""
+
+    gap: Array
+    by_x: Array
+    by_z: Array
 
 
 def log_densities(
@@ -88,46 +98,98 @@ def log_densities(
 
 
 def _guide_at(problem: Problem, guide: Guide) -> tuple[_Motion, _Motion]:
-    """The backward pass to first order in the parameters, for time 0 and for the others."""
+    """The guide's motion to first order in the parameters, for time 0 and for the others."""
+    rest = guide.rest
+    first = _start_about(problem, guide.first.noise)
+    rows = jax.vmap(_move_about, (None, 0, 0, 0))(problem, rest.previous, rest.noise, problem.steps)
+    shifts = _shifts(problem, guide, first, rows)
+    states, first_noise, noise = _mode_moved(guide, first, rows, shifts)
+    first = _start_about(problem, first_noise)
+    rows = jax.vmap(_move_about, (None, 0, 0, 0))(problem, states[:-1], noise, problem.steps)
+    spreads = _spreads(problem, guide, first, rows, states[1:])
+    return _Motion(shifts[0], *spreads[0]), _Motion(shifts[1], *spreads[1])
 
-    def update(
-        stage: Stage, root: Array, slope: Array, curvature: Array, by_x: Array, by_z: Array
-    ) -> Any:
-        """`H` is `root' root + curvature`. With `D = A + B K`, the gain solves `K + B'H D = 0`."""
 
-        def solve(target: Array) -> Array:
-            return -times(stage.inverse_root, times(stage.inverse_root.T, target))
+def _start_about(problem: Problem, noise: Array) -> _Linear:
+    start = functools.partial(form.start, problem)
+    gap = _change(start(noise))
+    return _Linear(gap, jnp.zeros((len(gap), 0)), jax.jacfwd(start)(noise))
+
+
+def _move_about(problem: Problem, before: Array, noise: Array, step: Step) -> _Linear:
+    move = functools.partial(form.move, problem, step=step)
+    return _Linear(_change(move(before, noise)), *jax.jacfwd(move, (0, 1))(before, noise))
+
+
+def _shifts(problem: Problem, guide: Guide, first: _Linear, rows: _Linear) -> tuple[Array, Array]:
+    """`c'`, by a backward pass over the slopes of the cost."""
+
+    def update(stage: Stage, move: _Linear, root: Array, slope: Array) -> Any:
+        slope += times(root.T, times(root, move.gap))
+        pull = stage.noise + times(move.by_z.T, slope)
+        earlier = times(move.by_x.T, slope) + times(stage.gain.T, pull)
+        return (stage.value_root, earlier), _solve(stage, pull)
+
+    def back(later: tuple[Array, Array], given: tuple[Stage, _Linear, Array]) -> Any:
+        (root, slope), (stage, move, own) = later, given
+        return update(stage, move, root, slope + own)
+
+    size, states = len(guide.first.state), guide.rest.state + rows.gap
+    own = jax.vmap(_cost_slope, (None, 0, 0))(problem, states, problem.steps)
+    flat = jnp.zeros((size, size)), jnp.zeros(size)
+    opening, later = lax.scan(back, flat, (guide.rest, rows, own), reverse=True)
+    return update(guide.first, first, *opening)[1], later
+
+
+def _mode_moved(guide: Guide, first: _Linear, rows: _Linear, shifts: tuple[Array, Array]) -> Path:
+    """The guide's path, with the derivatives that the shifts give it."""
+
+    def advance(gap: Array, given: tuple[Array, _Linear, Array]) -> Any:
+        gain, move, shift = given
+        by_x, by_z = lax.stop_gradient((move.by_x, move.by_z))
+        change = _change(shift) + times(gain, gap)
+        gap = move.gap + times(by_x, gap) + times(by_z, change)
+        return gap, (gap, change)
+
+    opening, (_, first_change) = advance(jnp.zeros(0), (guide.first.gain, first, shifts[0]))
+    gaps, changes = lax.scan(advance, opening, (guide.rest.gain, rows, shifts[1]))[1]
+    states = guide.over_time("state") + jnp.concatenate([opening[None], gaps])
+    return Path(states, guide.first.noise + first_change, guide.rest.noise + changes)
+
+
+def _spreads(problem: Problem, guide: Guide, first: _Linear, rows: _Linear, states: Array) -> Any:
+    """`K'` and `S' S^-1`, by a backward pass over the changes of the cost's curvature."""
+
+    def update(stage: Stage, move: _Linear, root: Array, curvature: Array) -> Any:
+        """`H` is `root^T root + curvature`."""
 
         def curved(other: Array) -> Array:
             return times(root.T, times(root, other)) + times(curvature, other)
 
-        pull, closed = stage.noise + times(by_z.T, slope), by_x + times(by_z, stage.gain)
+        closed = move.by_x + times(move.by_z, stage.gain)
         pushed = curved(closed)
-        gain, precision = (_change(times(by_z.T, other)) for other in (pushed, curved(by_z)))
-        slope = times(by_x.T, slope) + times(stage.gain.T, pull)
-        earlier = stage.value_root, slope, _change(times(closed.T, pushed))
-        return earlier, _Motion(solve(pull), solve(gain), solve(precision) / 2)
+        gain, precision = (_change(times(move.by_z.T, x)) for x in (pushed, curved(move.by_z)))
+        earlier = stage.value_root, _change(times(closed.T, pushed))
+        return earlier, (_solve(stage, gain), _solve(stage, precision) / 2)
 
-    def linearised(stage: Stage, step: Step) -> tuple[Array, ...]:
-        move = functools.partial(form.move, problem, step=step)
-        seen = jax.grad(lambda x: -_log_observed(problem, x[None], step)[0])
-        gap = _change(move(stage.previous, stage.noise))
-        slopes = jax.jacfwd(move, (0, 1))(stage.previous, stage.noise)
-        return gap, seen(stage.state + gap), _change(jax.jacfwd(seen)(stage.state)), *slopes
+    def back(later: tuple[Array, Array], given: tuple[Stage, _Linear, Array]) -> Any:
+        (root, curvature), (stage, move, own) = later, given
+        return update(stage, move, jnp.concatenate([stage.observation_root, root]), curvature + own)
 
-    def back(later: tuple[Array, Array, Array], given: tuple[Stage, Any]) -> Any:
-        (root, slope, curvature), (stage, (gap, own_slope, own_curvature, *slopes)) = later, given
-        slope += times(root.T, times(root, gap)) + own_slope
-        root = jnp.concatenate([stage.observation_root, root])
-        return update(stage, root, slope, curvature + own_curvature, *slopes)
+    size = len(guide.first.state)
+    own = jax.vmap(jax.jacfwd(_cost_slope, 1), (None, 0, 0))(problem, states, problem.steps)
+    flat = jnp.zeros((size, size)), jnp.zeros((size, size))
+    opening, later = lax.scan(back, flat, (guide.rest, rows, _change(own)), reverse=True)
+    return update(guide.first, first, *opening)[1], later
 
-    size, start = len(guide.first.state), functools.partial(form.start, problem)
-    flat = jnp.zeros((size, size)), jnp.zeros(size), jnp.zeros((size, size))
-    rows = guide.rest, jax.vmap(linearised)(guide.rest, problem.steps)
-    (root, slope, curvature), later = lax.scan(back, flat, rows, reverse=True)
-    slope += times(root.T, times(root, _change(start(guide.first.noise))))
-    by_z = jax.jacfwd(start)(guide.first.noise)
-    return update(guide.first, root, slope, curvature, jnp.zeros((size, 0)), by_z)[1], later
+
+def _solve(stage: Stage, target: Array) -> Array:
+    """`-M^-1 target`."""
+    return -times(stage.inverse_root, times(stage.inverse_root.T, target))
+
+
+def _cost_slope(problem: Problem, state: Array, step: Step) -> Array:
+    return jax.grad(lambda x: -_log_observed(problem, x[None], step)[0])(state)
 
 
 def _log_observed(problem: Problem, states: Array, step: Step) -> Array:

@@ -34,8 +34,8 @@ _LEAST_CURVATURE = 1e-3
 _LITTLE_GAIN = 0.005
 # A step that fails is cut by this factor. After so many failures in a row, the climb ends.
 _DECREASE_FACTOR, _MOST_FAILURES = 0.25, 6
-# Slopes judge a step, since the values are less precise. But they must not fall by more than this,
-# and by as much more for each series as its guide may be short of its mode.
+# Slopes judge a step, since the values are less precise. But they must stay within this of the
+# highest so far, and within as much more for each series as its guide may be short of its mode.
 _LARGEST_FALL, _FALL_OF_A_SERIES = 1.0, laplace.CLOSE**2
 
 
@@ -49,13 +49,14 @@ class Height(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """The highest point so far, and what is next: the `step`, or else the `probe` of an entry.
+    """The point so far, and what is next: the `step`, or else the `probe` of an entry.
 
     `scales` are about the standard error of each entry given the others. In their units, `changes`
     has the rows of minus the Hessian that have been probed.
     """
 
     top: Height
+    highest: Any
     scales: Any
     changes: Any
     step: Any
@@ -80,7 +81,8 @@ class Climber:
         top = Height(z, np.full((), -np.inf, z.dtype), zero, guide)
         steps_left = xp.asarray(most_steps + 1, np.int32)
         scales = (_FIRST_SCALE * self._sizes(z)).astype(z.dtype)
-        return Climb(top, scales, np.outer(zero, zero), zero, np.int32(-1), steps_left, np.int32(0))
+        changes = np.outer(zero, zero)
+        return Climb(top, top.value, scales, changes, zero, np.int32(-1), steps_left, np.int32(0))
 
     def goes_on(self, now: Climb) -> Any:
         return (now.steps_left > 0) & (now.failures < _MOST_FAILURES)
@@ -96,10 +98,11 @@ class Climber:
         xp, top = staging.namespace(now), now.top
         fall = _LARGEST_FALL + _FALL_OF_A_SERIES * self.target.num_series
         rises = ((top.slope + found.slope) * now.step).sum() > 0
-        stands = xp.isfinite(found.value) & (found.value > top.value - fall)
+        stands = xp.isfinite(found.value) & (found.value > now.highest - fall)
         stands &= rises | (top.value == -np.inf)
         now = now._replace(steps_left=now.steps_left - 1)
         taken = now._replace(top=found, probe=0 * now.probe, failures=0 * now.failures)
+        taken = taken._replace(highest=xp.maximum(now.highest, found.value))
         # A start that fails has no step to shorten.
         failures = xp.where(top.value == -np.inf, _MOST_FAILURES, now.failures + 1)
         shortened = now._replace(step=_DECREASE_FACTOR * now.step, failures=failures)

@@ -13,6 +13,11 @@ from scipy import optimize, stats
 from support import TOLERANCE
 
 import jaxsmooth as js
+from jaxsmooth.data.layout import Timing
+from jaxsmooth.guides import laplace
+from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mle.laplace_climb import terms
+from jaxsmooth.model.bind import bind_target
 
 # Each state is drawn afresh, and seen in a small count, so Laplace's approximation is poor.
 COUNTS = js.Model(
@@ -68,7 +73,7 @@ def test_a_batch_reaches_the_exact_maxima_which_are_not_those_of_laplace():
     top, stderr, _ = exact_fit(SPARSE[0])
     values, counts = np.unique(SPARSE[0], return_counts=True)
 
-    def laplace(point):
+    def approximate(point):
         x = np.zeros_like(values)
         for _ in range(200):
             rate = np.exp(point[0] + point[1] * x)
@@ -77,8 +82,66 @@ def test_a_batch_reaches_the_exact_maxima_which_are_not_those_of_laplace():
             stats.poisson.logpmf(values, rate) - (x**2 + np.log1p(point[1] ** 2 * rate)) / 2
         )
 
-    rough = optimize.minimize(lambda x: -laplace(x), top, method="Nelder-Mead").x
+    rough = optimize.minimize(lambda x: -approximate(x), top, method="Nelder-Mead").x
     assert (abs(rough - top) > 0.6 * stderr).any()
+
+
+# A level inside the rate only offsets a persistent state, so the mode moves to undo it.
+PERSISTENT = js.Model(
+    lambda key, p: p[2] * random.normal(key),
+    lambda key, x, p, u: p[1] * x + p[2] * jnp.sqrt(1 - p[1] ** 2) * random.normal(key),
+    lambda y, x, p, u: poisson.logpmf(y, jnp.exp(p[0] + x)),
+)
+
+
+def persistent_counts(count):
+    rng, states = np.random.default_rng(3), np.zeros((37, count))
+    for t in range(36):
+        states[t + 1] = 0.85 * states[t] + 0.4 * rng.normal(size=count)
+    return rng.poisson(np.exp(1.5 + states[1:].T)) * 1.0
+
+
+def on_a_grid(point, ys):
+    grid = np.linspace(-6, 6, 201)
+    moves = stats.norm.pdf(grid, point[1] * grid[:, None], np.sqrt(1 - point[1] ** 2))
+    moves, law, total = moves / moves.sum(1, keepdims=True), stats.norm.pdf(grid), 0.0
+    law /= law.sum()
+    for seen in stats.poisson.pmf(ys[:, None], np.exp(point[0] + point[2] * grid)):
+        law = law @ moves * seen
+        total, law = total + np.log(law.sum()), law / law.sum()
+    return total
+
+
+def test_the_slope_of_laplaces_approximation_is_that_of_its_values():
+    point, ys = np.array([0.5, 0.9, 1.0]), persistent_counts(1)[0]
+
+    def at(point):
+        problem = bind_target(PERSISTENT, point, ys, None, Timing())
+        guide = jax.jit(laplace.from_no_noise)(problem)
+        scales, slope = terms(Score((True,)), problem.with_guide(guide))
+        return np.sum(scales), slope
+
+    differences = [(at(point + step)[0] - at(point - step)[0]) / 0.02 for step in 0.01 * np.eye(3)]
+    np.testing.assert_allclose(at(point)[1], differences, rtol=0.05, atol=0.1)
+
+
+@pytest.mark.wide
+def test_short_series_of_persistent_counts_each_reach_their_maximum():
+    ys, limits = persistent_counts(12), {"[1]": js.bounded(-1, 1), "[2]": js.positive}
+
+    def fit(key, ys):
+        return js.fit(key, PERSISTENT, np.array([0, 0.5, 1]), ys, constraints=limits)
+
+    fits = jax.jit(jax.vmap(fit))(random.split(random.key(0), len(ys)), ys)
+    assert fits.converged.all()
+    for found, stderr, own in zip(np.asarray(fits.params), fits.stderr, ys, strict=True):
+        top = optimize.minimize(
+            lambda x, own=own: -on_a_grid(x, own),
+            [1.5, 0.8, 0.7],
+            method="Nelder-Mead",
+            bounds=[(None, None), (-0.99, 0.99), (0.01, None)],
+        )
+        assert (abs(found - top.x) < 0.1 * stderr).all()
 
 
 def test_a_fit_that_fails_or_ends_on_a_bound_says_so():
