@@ -166,7 +166,8 @@ def terms(score: Score, target: Conditional) -> Tree:
     def of_series(problem: Problem) -> Tree:
         states, first, noise = laplace.path_of(problem.guide)
         mode = laplace.Path(states[:, None], first[None], noise[:, None])
-        slopes = jax.grad(lambda v: replay.log_densities(problem, v, mode, followed=1.0)[0])
+        # There are few parameters, and forward mode halves the program.
+        slopes = jax.jacfwd(lambda v: replay.log_densities(problem, v, mode, followed=1.0)[0])
         return problem.guide.log_scales, trees.ravel(slopes(score.values(problem)))
 
     return target.each_series(of_series)

@@ -12,10 +12,11 @@ import proclimits
 
 from jaxsmooth.toolbox.backend import versions
 from jaxsmooth.toolbox.backend.programs import Jitted
+from jaxsmooth.toolbox.backend.versions import OPTIMISATION_LEVEL
 
 # Older versions of XLA have neither the preset, nor the threads that the last option turns off.
 _PRESET = ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")
-_LEVEL, _NO_THREADS = "xla_backend_optimization_level", ("xla_cpu_experimental_ynn_fusion_type", "")
+_NO_THREADS = ("xla_cpu_experimental_ynn_fusion_type", "")
 
 
 def run_once(function: Callable[..., Any], **options: Any) -> Any:
@@ -44,7 +45,7 @@ def of_small_arrays(jitted: Jitted) -> Jitted:
     """
     if versions.is_tracing() or not (options := _known(_NO_THREADS)):
         return jitted
-    return _compiled_with(jitted, *options.items(), (_LEVEL, 1))
+    return _compiled_with(jitted, *options.items(), (OPTIMISATION_LEVEL, 1))
 
 
 @functools.cache
@@ -60,7 +61,7 @@ def run_now(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _quickly() -> dict[str, Any]:
-    return _known(_PRESET) | {_LEVEL: 0} if jax.default_backend() == "cpu" else {}
+    return _known(_PRESET) | {OPTIMISATION_LEVEL: 0} if jax.default_backend() == "cpu" else {}
 
 
 @functools.cache

@@ -154,5 +154,8 @@ class Jitted:
             def copy(*arguments: Any, **named: Any) -> Any:
                 return self.function(*arguments, **named)
 
-            own.setdefault(self, jax.jit(copy, **self.options))
-        return own[self]
+            # Only the outermost program may have options for the compiler.
+            outermost = {"compiler_options": versions.usual_compiler_options()} | self.options
+            own.setdefault(self, (jax.jit(copy, **self.options), jax.jit(copy, **outermost)))
+        inner, outer = own[self]
+        return inner if versions.is_tracing() else outer

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax
 import jax.core
 import jax.experimental
 import jax.extend.core
+
+OPTIMISATION_LEVEL = "xla_backend_optimization_level"
 
 
 def enable_x64(enabled: bool) -> Any:
@@ -51,6 +54,16 @@ def is_tracing() -> bool:
         pass
     with core.take_current_trace() as now:
         return now is not outermost
+
+
+def usual_compiler_options() -> dict[str, Any] | None:
+    """From JAX 0.12, a CPU's code runs as fast at LLVM's first level, and compiles a fifth sooner.
+
+    A level that the user has set in `XLA_FLAGS` stands.
+    """
+    is_free = OPTIMISATION_LEVEL not in os.environ.get("XLA_FLAGS", "")
+    applies = jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12)
+    return {OPTIMISATION_LEVEL: 1} if is_free and applies else None
 
 
 def default_device() -> Any:
