@@ -115,7 +115,8 @@ def judged(evidence: Evidence, schedule: SearchFilter, num_steps: int, tilts: bo
     doubts = {
         Diagnostic.UNFAITHFUL: ~evidence.faithful,
         Diagnostic.NO_MODE: masses.max() == -xp.inf,
-        Diagnostic.SEVERAL_MODES: _has_other_mode(masses, evidence.distances, num_steps),
+        Diagnostic.SEVERAL_MODES: _has_other_mode(masses, evidence.distances, num_steps)
+        | _is_one_of_many(masses, evidence.by_row),
         Diagnostic.FAULT: ~xp.isfinite(usual),
         Diagnostic.OUTDONE: (bootstrap.ran > 0)
         & _too_high(
@@ -188,6 +189,19 @@ def _misses_rare_outcome(evidence: Evidence, usual: Any, scaled_variance: Any) -
 def _has_other_mode(masses: Any, distances: Any, num_steps: int) -> Any:
     distinct = ~(distances < DISTINCT**2 + DISTINCT_PER_STEP * num_steps)
     return (distinct & (masses > masses.max() - NEGLIGIBLE)).any()
+
+
+def _is_one_of_many(masses: Any, by_row: ByRow | None) -> Any:
+    """Whether, at most rows, no second start came to the best mode, though some came to others.
+
+    Where many entries each have two modes, all starts end apart, and one is far the heaviest by
+    luck. Modes as heavy as that are then likely to be unfound.
+    """
+    if by_row is None:
+        return False
+    has_mode = masses > -np.inf
+    agreeing = (has_mode[:, None] & (by_row.distances < DISTINCT**2)).sum(0)
+    return (has_mode.sum() > 1) & ((agreeing < 2).mean() > 1 / 2)
 
 
 def _too_high(gap: Any, scaled_variance: Any, margin: float) -> Any:

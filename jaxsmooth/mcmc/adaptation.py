@@ -22,10 +22,13 @@ from jaxsmooth.toolbox.tolerances import SIGNIFICANT
 # Tuning comes in from a start for the first number of sweeps, and ends after the second.
 _APPROACH, _SWEEPS = 30, 100
 # One chain's rejection sets a pair back, so this is above what would suit a lone chain.
-_ACCEPTED = 0.88
+_ACCEPTED = 0.85
 _FEWEST_LEAPFROGS, _MOST_LEAPFROGS = 3, 256
-# A trajectory turns the slowest direction by this angle. Its length changes within these factors.
+# Tuning seeks to turn the slowest direction by this angle. The length changes within these factors.
 _ANGLE, _SHRINKING, _GROWTH = 1.4, 0.97, 1.2
+# Beyond a sixth of a turn, the gap fades no more slowly in that direction than in the others. So
+# the tuning settles there, and the quarter turn that makes draws independent is this much longer.
+_TO_A_QUARTER_TURN = 1.5
 # A probe moves each entry by this share of its scale, and the shadow is this far away in all.
 _PROBE, _SHADOW = 0.05, 0.5
 # A probe at which the model fails counts as this curvature, in units of the scale.
@@ -134,7 +137,8 @@ def tuned(density: PathDensity) -> Metric:
     shadow = _SHADOW * flat_normals(streams.fixed(10), (size,)) / size**0.5
     step_size, duration = jnp.array([first_step_size(size), _ANGLE], trees.real_dtype())
     first = _Tuning(density.drawn(streams.fixed(8)), shadow, jnp.ones(size), step_size, duration)
-    return _metric(lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), sweep, first))
+    last = lax.fori_loop(jnp.int32(0), jnp.int32(_SWEEPS), sweep, first)
+    return _metric(last._replace(duration=_TO_A_QUARTER_TURN * last.duration))
 
 
 def _metric(now: _Tuning) -> Metric:

@@ -93,10 +93,13 @@ def pilot(target: Target, particles: int = PARTICLES, filters: Any = 1) -> Weigh
     return Weights(particles, *trees.row((sizes, xp.pad(found.needs_rare, widths), pooled), rows))
 
 
-def refuse_if_hopeless(target: Target, no_guide: str) -> None:
+def is_hopeless(sizes: np.ndarray, target: Target) -> bool:
     """Where one particle takes all the weight at most rows, chains meet by chance and mislead."""
-    sizes, observed = effective_sizes(target)[..., 1:], np.asarray(target.steps.observed)
-    if (sizes < LONE).sum() > observed.sum() / 2:
+    return bool((sizes[..., 1:] < LONE).sum() > np.asarray(target.steps.observed).sum() / 2)
+
+
+def refuse_if_hopeless(target: Target, no_guide: str) -> None:
+    if is_hopeless(effective_sizes(target), target):
         raise SmoothingError(
             f"No guide can be used, since {no_guide}, and a bootstrap filter's weights collapse "
             "at most rows. If parts of the state are independent, make each a series of a "

@@ -49,7 +49,7 @@ def choose(
     pilots = _Pilots(replicator, given, work_of(replicator.problem), reporter, long)
     best, ending = None, "k and the lag follow from the pilot's meeting times"
     for index, kernel in enumerate(_that_fit(replicator, plan.kernels)):
-        if best is None and pilots.hopeless():
+        if best is None and pilots.hopeless(kernel):
             break
         if best is not None and (enough := pilots.enough(best, runs, seconds)):
             ending = enough
@@ -193,8 +193,15 @@ class _Pilots:
             return "the pilot budget allows no further trial"
         return None
 
-    def hopeless(self) -> bool:
+    def hopeless(self, kernel: Kernel) -> bool:
+        """Whether to give up before this kernel, when none has met."""
+        if self._gradients_failed and not kernel.uses_guide and self._collapsed():
+            return collapse.is_hopeless(self.sizes, self.replicator.problem)
         return self.spent > budgets.SHORT_RUN and self._collapsed()
+
+    @property
+    def _gradients_failed(self) -> bool:
+        return any(x.kernel.offers.follows_gradients and not x.met for x in self.trials)
 
     def failure(self, no_guide: str | None) -> failures.SmoothingError:
         tried = "".join(f"\n  {trial}" for trial in self.trials)
@@ -210,6 +217,11 @@ class _Pilots:
             )
         else:
             cause = "the chains did not meet under any kernel tried."
+            cause += (
+                " Hamiltonian chains stay apart if the states have several modes, as when their "
+                "signs are in doubt. If parts of the state are independent, make each a series of "
+                "a js.panel."
+            ) * self._gradients_failed
             cause += f" No guide could be used, since {no_guide}." * bool(no_guide)
         return failures.SmoothingError(f"In the pilot run, {cause}{tried}", Status.NOT_MET)
 

@@ -14,7 +14,7 @@ _STEP, _GUIDED_STEP, _FOLLOWING = 133, 33, 267
 # One entry of the guide's matrices, for one particle.
 _ENTRY = 1 / 75
 # A Hamiltonian sweep takes about as long as this many particles.
-_PARTICLES_IN_A_TRAJECTORY = 24
+_PARTICLES_IN_A_TRAJECTORY = 32
 
 
 class Work(NamedTuple):

@@ -138,6 +138,17 @@ def test_chains_in_different_modes_are_refused():
         js.smooth(key(0), model, AR1_PARAMS, [9.0] * 4, kernel=js.hamiltonian(), max_iterations=200)
 
 
+@pytest.mark.wide
+def test_a_large_state_with_many_modes_is_refused():
+    model = js.Model(
+        lambda k, p: random.normal(k, (150,)),
+        lambda k, x, p, u: 0.9 * x + 0.3 * random.normal(k, x.shape),
+        lambda y, x, p, u: norm.logpdf(y, x**2, 0.3).sum(),
+    )
+    with pytest.raises(js.SmoothingError, match="modes"):
+        js.smooth(key(0), model, {}, np.full((30, 150), 4.0))
+
+
 def test_models_that_it_cannot_move_are_refused():
     counts = AR1._replace(sample_transition=lambda k, x, p, u: x + random.uniform(k))
     with pytest.raises(ValueError, match="a draw is not normal"):
