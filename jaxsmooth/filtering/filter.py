@@ -25,6 +25,7 @@ from jaxsmooth.filtering.series import (
     launcher_of,
     noise_of_total,
     outcomes_of,
+    shortened,
     summed,
 )
 from jaxsmooth.mcmc.kernels.pimh import pimh
@@ -190,7 +191,7 @@ def _run(
 
     def summed_up(outcome: Outcome, problem: Problem, index: Any, length: Any) -> Any:
         ties = _ties(streams.branch(call.bound.key, streams.Purpose.PREDICTION), index, problem)
-        return _of_series(outcome, problem, length, goal, trees.on_host(ties))
+        return _of_series(outcome, problem, length, goal, trees.on_host(ties), target.num_steps)
 
     def traced(problem: Problem, index: Array, length: Array, starts: Tree) -> Any:
         launcher = launcher_of(call, problem, index, starts, count, lambda _: None)
@@ -201,9 +202,10 @@ def _run(
         own = call.replicator.problem.typical()
         found, method = own.each_series(traced, own.series_indices(), labels.moves, ends)
     else:
-        outcomes = outcomes_of(call, goal, count, trees.on_host(ends))
+        problems = shortened(target, labels.moves)
+        outcomes = outcomes_of(call, problems, goal, count, trees.on_host(ends))
         each = [
-            summed_up(outcome, target.series(index), np.int32(index), labels.moves.flat[index])
+            summed_up(outcome, problems[index], np.int32(index), labels.moves.flat[index])
             for index, outcome in enumerate(outcomes)
         ]
         found = jax.tree.map(lambda *x: np.stack(x), *each) if labels.series else each[0]
@@ -304,8 +306,10 @@ def _ties(key: Array, index: Array, problem: Problem) -> Array:
     return jax.random.uniform(streams.branch(key, index), shape)
 
 
-def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties: Any) -> _Series:
-    """A series that is shorter than its panel ends in the draws of its own last row."""
+def _of_series(
+    outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties: Any, num_steps: int
+) -> _Series:
+    """With the `num_steps` of its panel. A shorter series ends in the draws of its own last row."""
     passes, ends, xp = outcome.rows, outcome.ends, staging.namespace(ties)
     assert passes is not None
     ys, observed = trees.on_host((problem.steps.y, problem.steps.observed))
@@ -316,6 +320,11 @@ def _of_series(outcome: Outcome, problem: Problem, length: Any, goal: Goal, ties
     ends = staging.select(length < problem.num_steps, own, ends)
     roughness, unreached = pooling.roughness(passes), pooling.unreached(passes)
     rows = _blanked(rows, _are_unknown(roughness, unreached))
+    if lacking := num_steps - problem.num_steps:
+        rows, roughness, unreached = jax.tree.map(
+            lambda x: np.pad(x, [(0, lacking)] + [(0, 0)] * (x.ndim - 1)),
+            (rows, roughness, unreached),
+        )
     if problem.shown is not None:
         shown = trees.on_host(problem.shown)
         rows = ByRow(reporting.taken(rows.states, shown), *reporting.taken(rows[1:], shown[1:] - 1))

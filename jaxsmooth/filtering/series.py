@@ -1,7 +1,7 @@
 """The filters of each series of a call, and the log-likelihood that a fit reports."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ _ERROR_MARGIN = 1.5
 # A large panel's error may grow with the root of its size, as the sampling error of a difference
 # between two models does. Each series gets the error that it would have among this many.
 _SERIES_SHARING_ERROR = 16
+# Filtering a row takes about this many times as long as seeking its guide.
+_WORK_OF_A_ROW = 10
 
 
 def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> Total:
@@ -45,7 +47,8 @@ def precise_log_likelihood(call: Call, error: float = effort.WANTED_ERROR) -> To
         return _of_large_panel(call, target, error)
     goal = Goal(1 / target.num_series, error=error)
     count = effort.filter_count(target.one_series())
-    outcomes = outcomes_of(call, goal, count, None)
+    problems = list(map(target.series, range(target.num_series)))
+    outcomes = outcomes_of(call, problems, goal, count, None)
     for index, outcome in enumerate(outcomes):
         if effort.is_lost(outcome, count):
             message = f"{LOST.format(target.where(index))} {REMEDY}"
@@ -71,7 +74,21 @@ def _of_large_panel(call: Call, panel: PanelProblem, error: float) -> Total:
     return Total(float(value), float(np.hypot(np.sqrt(variance), pooling.rounding(value))))
 
 
-def outcomes_of(call: Call, goal: Goal, count: int, ends: Weighted | None) -> list[Outcome]:
+def shortened(target: Conditional, lengths: np.ndarray) -> list[Problem]:
+    """Each series, without most of the steps that lie beyond its length."""
+    shared = over_series.shared_lengths(lengths.ravel(), target.num_steps, _WORK_OF_A_ROW)
+    problems = map(target.series, range(target.num_series))
+    return [
+        dataclasses.replace(own, steps=trees.row(own.steps, slice(length)))
+        if length < target.num_steps
+        else own
+        for own, length in zip(problems, shared.tolist(), strict=True)
+    ]
+
+
+def outcomes_of(
+    call: Call, problems: list[Problem], goal: Goal, count: int, ends: Weighted | None
+) -> list[Outcome]:
     """From Python, where each series gets the filters that it needs."""
     target, reporter, found = call.bound.problem.typical(), call.asked.reporter, []
 
@@ -83,11 +100,19 @@ def outcomes_of(call: Call, goal: Goal, count: int, ends: Weighted | None) -> li
         return own.bound.problem.guide if own.plan.guided else None
 
     shared = functools.cache(lambda: trees.on_host(guide_of(target)))
+
+    def of_series(index: int) -> Guide | None:
+        guide, num_steps = shared(), problems[index].num_steps
+        if guide and num_steps < target.num_steps:
+            if guide.switches:  # Its look-ahead has no first stages that stand alone.
+                return guide_of(problems[index])
+            guide = guide.of_panel_up_to(num_steps)
+        return trees.row(guide, (index,) * len(target.series_shape))
+
     with reporter.counter("filters", None) as bar:
-        for index in range(target.num_series):
-            problem, place = target.series(index), (index,) * len(target.series_shape)
-            seek: Callable[[], Any] = lambda place=place: trees.row(shared(), place)  # type: ignore[misc]  # noqa: E731
-            starts = trees.row(ends, place)
+        for index, problem in enumerate(problems):
+            seek = functools.cache(functools.partial(of_series, index))
+            starts = trees.row(ends, (index,) * len(target.series_shape))
             if starts and call.plan.awaits_search and not goal.particles:
                 problem = _continued(problem, starts)
                 seek = functools.cache(functools.partial(guide_of, problem))

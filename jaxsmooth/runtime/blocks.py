@@ -19,7 +19,7 @@ from jaxsmooth.mcmc.unbiased import Replicate
 from jaxsmooth.mcmc.weights import Schedule
 from jaxsmooth.model.panel import PanelProblem
 from jaxsmooth.model.problem import Target
-from jaxsmooth.runtime import over_series, rounds
+from jaxsmooth.runtime import over_series, rounds, running_on
 from jaxsmooth.runtime.pool import Program, of_panel, run_block, run_each_series
 from jaxsmooth.runtime.resources import BLOCKS_IN_FLIGHT, MOST_CPU_LANES
 from jaxsmooth.runtime.threads import on_threads
@@ -80,8 +80,10 @@ def _in_parts(
     program: Program, key: Array, panel: PanelProblem, schedule: Schedule, indices: np.ndarray
 ) -> tuple[Replicate, None]:
     """As `run_block`, by a program that serves panels of any size."""
-    has_rows = program.statistic.holds_states or program.statistic.is_users or program.num_paths
-    parts = over_series.parts_of(panel, over_series.SERIES_OF_A_PART, may_cut=not has_rows)
+    statistic = program.statistic
+    runs_on = statistic.holds_states and program.num_paths > 0 and panel.shown is None
+    has_rows = statistic.holds_states or statistic.is_users or program.num_paths
+    parts = over_series.parts_of(panel, over_series.SERIES_OF_A_PART, runs_on or not has_rows)
     # A block with no replicate is only there to compile, for which one part of each length serves.
     of_length, is_idle, found = {}, (indices < 0).all(), []
     for series, _, num_steps in parts:
@@ -89,9 +91,12 @@ def _in_parts(
             each, _ = run_each_series(
                 program, key, panel.part(series, num_steps), schedule, indices
             )
+            if runs_on and num_steps < panel.num_steps:
+                whole = panel.with_guide(None).part(series)
+                each = running_on.to_the_end(key, whole, each, indices)
             of_length[num_steps] = jax.device_get(each)
         found.append(of_length[num_steps])
-    return of_panel(program.statistic, panel, over_series.in_order(parts, found)), None
+    return of_panel(statistic, panel, over_series.in_order(parts, found)), None
 
 
 def _fetched(block: Replicate, count: int, paths: int | None) -> Replicate:

@@ -35,7 +35,7 @@ def divided(lengths: np.ndarray, longest: int, most: int, is_even: bool = False)
 
     If it `is_even`, that size is the least that gives no more parts.
     """
-    shared, parts = _shared_lengths(lengths, longest), []
+    shared, parts = shared_lengths(lengths, longest), []
     for num_steps in np.unique(shared)[::-1].tolist():
         series = np.flatnonzero(shared == num_steps)
         number = -(-len(series) // most)
@@ -89,11 +89,14 @@ def in_parts(
     return in_order(parts, results)
 
 
-def _shared_lengths(lengths: np.ndarray, longest: int) -> np.ndarray:
-    """For each series, the longest length halved as often as is worth compiling."""
+def shared_lengths(lengths: np.ndarray, longest: int, work: float = 1) -> np.ndarray:
+    """For each series, the longest length halved as often as is worth compiling.
+
+    `work` is that of a row, as a multiple of what a row of a search for a guide takes.
+    """
     shared, length = np.full(len(lengths), longest), longest
     while (length := -(-length // 2)) >= _SHORTEST_PROGRAM:
         fits = lengths <= length
-        if (shared[fits] - length).sum() > _ROWS_WORTH_A_PROGRAM:
+        if work * (shared[fits] - length).sum() > _ROWS_WORTH_A_PROGRAM:
             shared[fits] = length
     return shared

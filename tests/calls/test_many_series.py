@@ -112,6 +112,43 @@ def test_many_short_series_do_not_pay_for_one_long_one():
     assert sum(len(part.series) * part.num_steps for part in parts) < 2 * (5000 + 40 * 3000)
 
 
+@pytest.mark.longer
+def test_short_series_that_run_apart_go_on_as_exact_forecasts(monkeypatch):
+    monkeypatch.setattr(over_series, "_ROWS_WORTH_A_PROGRAM", 0)
+    rows, settings = [np.tile(DATA[0] / 2, 3), *DATA[1:] / 2], {"k": 0, "m": 1}
+    with unreliable():
+        result = js.smooth(
+            key(0),
+            AR1,
+            AR1_PARAMS,
+            js.panel(rows),
+            kernel=js.pimh(16),
+            num_replicates=400,
+            **settings,
+        )
+    truth = means_of(np.pad(ys, (0, 18 - len(ys)), constant_values=np.nan) for ys in rows)
+    assert np.median(result.stderr[1:, 10:]) < 0.1
+    assert_unbiased(result, truth)
+    assert_biased_without_correction(result, truth)
+    # Only rows that come from the kept paths have just their mean.
+    later = result.expectation(lambda path: path[10:]).mean
+    np.testing.assert_allclose(later[1:], result.mean[1:, 10:], atol=1e-4)
+
+
+@pytest.mark.longer
+def test_short_series_are_filtered_for_about_their_own_length(monkeypatch):
+    rows = [np.tile(DATA[0], 6), DATA[1], np.tile(DATA[2], 3)]
+    whole = js.filter(key(0), AR1, AR1_PARAMS, js.panel(rows))
+    monkeypatch.setattr(over_series, "_ROWS_WORTH_A_PROGRAM", 0)
+    with compilations() as compiled:
+        cut = js.filter(key(0), AR1, AR1_PARAMS, js.panel(rows))
+    assert compiled and (np.isnan(cut.mean) == np.isnan(whole.mean)).all()
+    assert np.nanmax(abs(cut.mean - whole.mean) / np.hypot(cut.stderr, whole.stderr)) < TOLERANCE
+    resumed = js.filter(key(1), AR1, AR1_PARAMS, js.panel([[0.5]] * 3), resume=cut)
+    exact = sum(kalman_ar1(np.append(ys, 0.5)).log_likelihood for ys in rows)
+    assert abs(resumed.log_likelihood - exact) < TOLERANCE * resumed.log_likelihood_stderr < 0.6
+
+
 @given(st.integers(0, 2**32))
 def test_draws_with_equal_weights_have_the_quantiles_of_the_signed_ones(seed):
     rng = np.random.default_rng(seed)

@@ -155,7 +155,7 @@ class Jitted:
                 return self.function(*arguments, **named)
 
             # Only the outermost program may have options for the compiler.
-            outermost = {"compiler_options": versions.usual_compiler_options()} | self.options
+            outermost: Any = {"compiler_options": versions.usual_compiler_options()} | self.options
             own.setdefault(self, (jax.jit(copy, **self.options), jax.jit(copy, **outermost)))
         inner, outer = own[self]
         return inner if versions.is_tracing() else outer
