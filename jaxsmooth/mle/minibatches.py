@@ -29,6 +29,7 @@ from jaxsmooth.mle.ascent import Progress, Visit, optimizer_step, with_state_of
 from jaxsmooth.mle.batching import Group
 from jaxsmooth.mle.carried import CarriedScore
 from jaxsmooth.mle.minibatch_score import MinibatchScore, Scores
+from jaxsmooth.mle.optimizers import NETWORK_SIZE
 from jaxsmooth.mle.result import CARRIED, UNBIASED, Fit, Minibatches, fit_on_minibatches
 from jaxsmooth.mle.validation import Watch
 from jaxsmooth.model import failures
@@ -45,8 +46,9 @@ from jaxsmooth.tuning.diagnosis import Diagnosis
 from jaxsmooth.tuning.options import Options
 from jaxsmooth.tuning.plan import Request, against_density
 
-# The estimates and the running likelihood are averages over about this last share of the steps.
-_AVERAGED = 1 / 20
+# The running likelihood is an average over about the first number's share of the steps, and so are
+# a network's weights, which seldom stop improving. Few parameters soon settle, and get the second.
+_AVERAGED, _AVERAGED_IF_FEW = 1 / 20, 1 / 4
 # The trace keeps evenly spaced steps, and no more than this many.
 _LONGEST_TRACE = 128
 # Fewer would save little beside the cost of moving the guide.
@@ -250,6 +252,8 @@ class Learner:
             log_likelihood=self._running(record.log_likelihood, found, chosen, share),
         )
         progress, record = _noted(progress, record, visit)
+        if self.space.size_in_one_series <= NETWORK_SIZE:
+            share = min(1, 1 / _AVERAGED_IF_FEW / (step + 1))
         self.state = _State(progress, mean + share * (progress.z - mean), record, best)
 
     def _schedule(self, wait: int) -> Schedule:

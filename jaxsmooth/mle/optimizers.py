@@ -16,12 +16,14 @@ from jaxsmooth.toolbox import archive, trees
 from jaxsmooth.toolbox.backend import keys
 from jaxsmooth.toolbox.trees import Tree
 
+#: More parameters than this are taken to be those of a network.
+NETWORK_SIZE = 100
 # Steps grow while more than this share of a coordinate's recent movement is in one direction.
 _STEADY = 0.55
 # How much of its recent movement a coordinate remembers at each step, and how fast its gain reacts.
 _MEMORY, _REACTION = 0.8, 0.4
 # The first and the largest step on the unconstrained scale. A network's weights need smaller ones.
-_STEPS, _NETWORK_STEPS, _NETWORK_SIZE = (0.1, 0.4), (0.01, 0.03), 100
+_STEPS, _NETWORK_STEPS = (0.1, 0.4), (0.01, 0.03)
 # Beyond this size, a coordinate's largest step grows in proportion to it.
 _LARGE_VALUE = 5
 # Adam's memories are short, because scores shrink by orders of magnitude on leaving a poor start.
@@ -42,7 +44,7 @@ def default_optimizer(size: int) -> optax.GradientTransformation:
 
     It crosses any scale in tens of steps, and settles near an optimum.
     """
-    first, largest = _STEPS if size <= _NETWORK_SIZE else _NETWORK_STEPS
+    first, largest = _STEPS if size <= NETWORK_SIZE else _NETWORK_STEPS
 
     def init(params: Tree) -> _Gains:
         zeros = jax.tree.map(jnp.zeros_like, params)
@@ -66,7 +68,7 @@ def default_optimizer(size: int) -> optax.GradientTransformation:
 @functools.cache
 def for_carried_paths(size: int) -> optax.GradientTransformation:
     """A network's scores at single paths are so noisy that it needs Adam's long memories."""
-    return default_optimizer(size) if size <= _NETWORK_SIZE else optax.adam(_CARRIED_RATE)
+    return default_optimizer(size) if size <= NETWORK_SIZE else optax.adam(_CARRIED_RATE)
 
 
 def check(optimizer: Any, z: Tree) -> None:

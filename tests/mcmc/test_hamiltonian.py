@@ -219,10 +219,8 @@ def test_carried_paths_reach_the_exact_maximum(precision):
     )
     assert fitted.minibatches.method == "carried paths" and not fitted.trace.unbiased.any()
     stderr = np.sqrt(np.diag(np.linalg.inv(curvature)))
-    # The estimates average 40 passes over the panel, whose noise alone is a quarter of that.
-    assert (abs(support.flat(fitted.params) - top) < stderr).all()
-    later = np.array([x[len(x) // 2 :].mean() for x in fitted.trace.params.values()])
-    assert (abs(later - top) < stderr / 4).all(), (later - top) / stderr
+    gaps = (support.flat(fitted.params) - top) / stderr
+    assert (abs(gaps) < 1 / 4).all(), gaps
 
 
 @pytest.mark.wide
