@@ -34,8 +34,9 @@ from jaxsmooth.toolbox.backend.matrices import times
 from jaxsmooth.toolbox.backend.programs import Jitted
 from jaxsmooth.toolbox.tolerances import DISTINCT, NEAR, SIGNIFICANT
 
-# A round adds this many replicates. One point gets up to 16 rounds, and the whole fit up to 24.
-_REPLICATES, _ROUNDS_AT_A_POINT, _MOST_ROUNDS = 4, 16, 24
+# A round adds this many replicates. A point gets up to 16 rounds to be precise. A fit that is then
+# too noisy to use goes on, for up to the last number of rounds in all.
+_REPLICATES, _ROUNDS_AT_A_POINT, _MOST_ROUNDS = 4, 16, 256
 # Each replicate averages its first two filters, which it runs in any case.
 _FILTERS = 2
 # The information is singular if a scaled eigenvalue is below this, which is lost in round-off.
@@ -166,7 +167,7 @@ class _Fitter:
 
         guide = staging.only_if(searches, tested, guide)
         new, code = self._replicates(there.with_guide(guide), now.number)
-        replicates = trees.with_row(now.replicates, now.rounds_here, new)
+        replicates = _with_round(now.replicates, now.rounds_here, new)
         now = now._replace(z=z, guide=guide, rounds_here=now.rounds_here + 1, replicates=replicates)
         return self._judged(now._replace(travelled=jnp.where(searches, 0, now.travelled)), code)
 
@@ -237,9 +238,9 @@ class _Fitter:
         # The spread of one round's few replicates may well be half of the true one.
         is_precise = noise * (1 + (now.rounds_here == 1)) < newton.PRECISION
         # Near a bound the information is all noise.
-        has_enough = is_precise | is_on_bound | (now.rounds_here == _ROUNDS_AT_A_POINT)
-        has_ended = (has_enough & ~moves) | (code != 0) | (now.number == _MOST_ROUNDS - 1)
         is_sound = is_on_bound | (top.definite & (noise < _NOISIEST_STDERR))
+        has_enough = is_precise | is_on_bound | (is_sound & (now.rounds_here >= _ROUNDS_AT_A_POINT))
+        has_ended = (has_enough & ~moves) | (code != 0) | (now.number == _MOST_ROUNDS - 1)
         converged = is_sound & (distance < 2 * NEAR)
 
         step = top.step / jnp.maximum(distance / DISTINCT, 1)
@@ -309,6 +310,18 @@ class _Fitter:
         return _Quadratic(
             step * ~edge, step_noise * ~edge, covariance, relative * ~edge, definite, edge, gain
         )
+
+
+def _with_round(kept: _Replicates, number: Array, new: _Replicates) -> _Replicates:
+    """Once the rows are full, each holds the mean of several rounds, which is unbiased too."""
+    row, share = number % _ROUNDS_AT_A_POINT, 1 / (1 + number // _ROUNDS_AT_A_POINT)
+    old = trees.row(kept, row)
+    mean = _Replicates(
+        old.scores + share * (new.scores - old.scores),
+        old.informations + share * (new.informations - old.informations),
+        jnp.logaddexp(old.log_weights + jnp.log1p(-share), new.log_weights + jnp.log(share)),
+    )
+    return trees.with_row(kept, row, trees.select(share < 1, mean, new))
 
 
 def _log_likelihood(guide: Guide, logs: Array, has_run: Array) -> tuple[Array, Array]:

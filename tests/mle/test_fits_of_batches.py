@@ -16,6 +16,7 @@ import jaxsmooth as js
 from jaxsmooth.data.layout import Timing
 from jaxsmooth.guides import laplace
 from jaxsmooth.mcmc.statistics.gradients import Score
+from jaxsmooth.mle import pure
 from jaxsmooth.mle.laplace_climb import terms
 from jaxsmooth.model.bind import bind_target
 
@@ -142,6 +143,16 @@ def test_short_series_of_persistent_counts_each_reach_their_maximum():
             bounds=[(None, None), (-0.99, 0.99), (0.01, None)],
         )
         assert (abs(found - top.x) < 0.1 * stderr).all()
+
+
+def test_rounds_beyond_the_rows_that_are_kept_all_count():
+    rounds = np.random.default_rng(4).normal(size=(3, 48, 4)).astype(jnp.zeros(0).dtype)
+    kept = pure._Replicates(*jnp.full((3, 16, 4), jnp.nan))
+    for number in range(48):
+        kept = pure._with_round(kept, jnp.int32(number), pure._Replicates(*rounds[:, number]))
+    found = [*kept[:2], np.exp(kept.log_weights)]
+    every = [*rounds[:2], np.exp(rounds[2])]
+    np.testing.assert_allclose(np.mean(found, 1), np.mean(every, 1), atol=1e-5)
 
 
 def test_a_fit_that_fails_or_ends_on_a_bound_says_so():
