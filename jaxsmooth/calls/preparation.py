@@ -199,8 +199,10 @@ def prepare(call: Call, final: bool = True) -> Call:
     if call.plan.guided and final and (line := conflicts.of_start(call.bound.problem.typical())):
         call.asked.reporter.say(line)
     is_too_large = call.diagnosis and call.diagnosis.diagnostic == Diagnostic.TOO_LARGE
-    if final and is_too_large and not call.plan.kernels[0].offers.follows_gradients:
-        collapse.refuse_if_hopeless(call.bound.problem, Diagnostic.TOO_LARGE.reason)
+    is_wide = is_too_large or call.facts.is_wide_and_smooth
+    follows_gradients = call.plan.kernels[0].offers.follows_gradients
+    if final and is_wide and call.plan.no_guide and not follows_gradients:
+        collapse.refuse_if_hopeless(call.bound.problem, call.plan.no_guide)
     return call
 
 
