@@ -33,7 +33,7 @@ def chorales(folder: str) -> dict[str, list[np.ndarray]]:
 
 
 def deep_markov(
-    songs: list[np.ndarray], states: int = 32, hidden: int = 64, is_bounded: bool = True
+    songs: list[np.ndarray], states: int, hidden: int, is_bounded: bool
 ) -> tuple[js.Model, Any]:
     """A gated transition with a learnt scale, and a network of notes; and its start.
 
@@ -109,6 +109,7 @@ def held_out(model: js.Model, params: Any, songs: list[np.ndarray], size: int = 
             random.split(first, size), jnp.where(is_first, fresh, x)
         )
         logs = jax.vmap(lambda x: model.log_observation(y, x, params, None))(x)
+        logs = jnp.nan_to_num(logs, nan=-1e30, neginf=-1e30)  # Unstable particles overflow.
         chosen = jnp.searchsorted(
             jnp.cumsum(jax.nn.softmax(logs)), (jnp.arange(size) + random.uniform(second)) / size
         )
@@ -132,12 +133,14 @@ def by_bound(model: js.Model, start: Any, songs: dict[str, Any], given: argparse
     pieces = np.array([s[i : i + 32] for s in songs["train"] for i in range(0, len(s) - 31, 8)])
     learner = training.by_bound(model, start, pieces, given.particles, given.rate)
     found = [training.within(given.bound / 8, learner)[0] for _ in range(8)]
-    return max(found, key=lambda params: held_out(model, params, songs["valid"], 256))
+    heights = [held_out(model, params, songs["valid"], 1024) for params in found]
+    print(f"validation {max(heights):.3f}")
+    return found[np.argmax(heights)]
 
 
 def main(given: argparse.Namespace) -> None:
     began, songs = time.perf_counter(), chorales(given.folder)
-    model, start = deep_markov(songs["train"], given.states, given.hidden, not given.unbounded)
+    model, start = deep_markov(songs["train"], given.states, given.hidden, given.bounded)
     if given.step:
         print(step_time(model, start, songs["train"]))
         return
@@ -153,7 +156,7 @@ def main(given: argparse.Namespace) -> None:
             validation=js.panel(songs["valid"]),
             num_steps=given.steps,
             log_prior=lambda p: -given.penalty * sum((w**2).sum() for w, _ in p.values()) / 2,
-            optimizer=given.rate and optax.adamw(given.rate, weight_decay=0.05),
+            optimizer=optax.adamw(given.rate, weight_decay=0.05),
         )
         params, record = fitted.params, fitted.minibatches
         print(f"{record.num_steps} steps by {record.method}: {record.summary()}")
@@ -165,13 +168,15 @@ def main(given: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="with chorales.json, from czhuang/JSB-Chorales-dataset")
-    parser.add_argument("--states", type=int, default=32)
-    parser.add_argument("--hidden", type=int, default=64)
+    parser.add_argument("--states", type=int, default=16)
+    parser.add_argument("--hidden", type=int, default=128)
     parser.add_argument("--steps", type=int, help="at most this many")
-    parser.add_argument("--penalty", type=float, default=10, help="the precision of each weight")
-    parser.add_argument("--rate", type=float, help="of AdamW, or of Adam for the bound")
-    parser.add_argument("--unbounded", action="store_true")
+    parser.add_argument("--penalty", type=float, default=8, help="the precision of each weight")
+    parser.add_argument(
+        "--rate", type=float, default=0.008, help="of AdamW, or of Adam for the bound"
+    )
+    parser.add_argument("--bounded", action="store_true", help="bound the transition")
     parser.add_argument("--step", action="store_true", help="time one step")
     parser.add_argument("--bound", type=float, metavar="SECONDS")
-    parser.add_argument("--particles", type=int, default=8, help="of the bound")
+    parser.add_argument("--particles", type=int, default=16, help="of the bound")
     main(parser.parse_args())

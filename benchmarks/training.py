@@ -52,7 +52,7 @@ def bound(key: jax.Array, model: js.Model, params: Any, ys: jax.Array, size: int
 
 def by_bound(model: js.Model, start: Any, trials: np.ndarray, size: int, rate: float) -> Iterator:
     """The parameters after each `CHUNK` of steps, averaged as `js.fit` averages them."""
-    optimizer, rng = adam(rate), np.random.default_rng(0)
+    optimizer, rng = optax.apply_if_finite(adam(rate), 100), np.random.default_rng(0)
 
     @jax.jit
     def step(number: int, params: Any, mean: Any, state: Any, batch: jax.Array) -> Any:
