@@ -172,9 +172,7 @@ if __name__ == "__main__":
     parser.add_argument("--hidden", type=int, default=128)
     parser.add_argument("--steps", type=int, help="at most this many")
     parser.add_argument("--penalty", type=float, default=8, help="the precision of each weight")
-    parser.add_argument(
-        "--rate", type=float, default=0.008, help="of AdamW, or of Adam for the bound"
-    )
+    parser.add_argument("--rate", type=float, default=0.008, help="of Adam, or AdamW if no bound")
     parser.add_argument("--bounded", action="store_true", help="bound the transition")
     parser.add_argument("--step", action="store_true", help="time one step")
     parser.add_argument("--bound", type=float, metavar="SECONDS")
