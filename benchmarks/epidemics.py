@@ -1,6 +1,7 @@
 """Simulators of counts, with no settings. Times include compilation unless they say otherwise."""
 
 import argparse
+import functools
 import json
 import subprocess
 import time
@@ -30,10 +31,12 @@ FARMS = [
 
 
 def filters(town: str, count: int) -> tuple[list[float], float]:
-    """Log-likelihoods, and the seconds of each once compiled. Halesworth has no guide."""
+    """Log-likelihoods, and the seconds of each once compiled. London's guide is held."""
     *given, inputs = measles.problem(town)
-    method: Callable[..., Any] = js.log_likelihood
-    if town == "halesworth":
+    method: Callable[..., Any]
+    if town == "london":
+        method = functools.partial(js.log_likelihood, guide=js.build_guide(*given, inputs=inputs))
+    else:
 
         def method(*given: Any, inputs: Any) -> Any:
             return js.compare.particle_filter(
