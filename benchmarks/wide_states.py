@@ -73,7 +73,9 @@ def theirs(name: str, centred: bool) -> tuple[float, float]:
         ys, params = wide_volatilities(float(name))[1], {"phi": 0.9, "correlation": 0.25}
         model = nuts.volatilities(ys, params | {"sigma": float(name) ** 0.5}, centred)
     run = nuts.sample(model, 2500, again=False)
-    return run.wait, float(np.median(run.ess()))
+    # The autocorrelations of all of a field's entries would not fit the memory.
+    some = run._replace(draws={"x": run.draws["x"][..., :50]})
+    return run.wait, float(np.median(some.ess()))
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def is_tracing() -> bool:
 
 
 def usual_compiler_options() -> dict[str, Any] | None:
-    """From JAX 0.12, a CPU's code runs as fast at LLVM's first level, and compiles a fifth sooner.
+    """From JAX 0.12, a CPU's code runs as fast at LLVM's first level, and compiles sooner.
 
     A level that the user has set in `XLA_FLAGS` stands.
     """
