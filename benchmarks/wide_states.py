@@ -56,14 +56,9 @@ def ours(name: str) -> tuple[float, float, str]:
 def theirs(name: str, centred: bool) -> tuple[float, float]:
     def field() -> None:
         shape = len(ys) + 1, ys.shape[1]
-        if centred:
-            x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), shape))
-            moves = norm.logpdf(x[0], 0, 0.6).sum() + norm.logpdf(x[1:], 0.85 * x[:-1], 0.3).sum()
-            numpyro.factor("moves", moves)
-        else:
-            z = numpyro.sample("z", dist.Normal().expand(shape))
-            later = jax.lax.scan(lambda x, e: (0.85 * x + 0.3 * e,) * 2, 0.6 * z[0], z[1:])[1]
-            x = numpyro.deterministic("x", jnp.concatenate([0.6 * z[:1], later]))
+        z = numpyro.sample("z", dist.Normal().expand(shape))
+        later = jax.lax.scan(lambda x, e: (0.85 * x + 0.3 * e,) * 2, 0.6 * z[0], z[1:])[1]
+        x = numpyro.deterministic("x", jnp.concatenate([0.6 * z[:1], later]))
         numpyro.sample("y", dist.Poisson(3 * jnp.exp(x[1:])), obs=ys)
 
     model: Any = field
@@ -73,7 +68,7 @@ def theirs(name: str, centred: bool) -> tuple[float, float]:
         ys, params = wide_volatilities(float(name))[1], {"phi": 0.9, "correlation": 0.25}
         model = nuts.volatilities(ys, params | {"sigma": float(name) ** 0.5}, centred)
     run = nuts.sample(model, 2500, again=False)
-    # The autocorrelations of all of a field's entries would not fit the memory.
+    # A field's entries are alike, so the autocorrelations of a few are enough.
     some = run._replace(draws={"x": run.draws["x"][..., :50]})
     return run.wait, float(np.median(some.ess()))
 
@@ -86,7 +81,9 @@ if __name__ == "__main__":
     for name in given.cases:
         seconds, ess, how = in_fresh_process(ours, name)
         print(f"{name}: {seconds:.0f} s, error {ess**-0.5:.1%}, {how}", flush=True)
-        for centred in () if given.alone else (True, False):
+        # On the states of a field of 1,000, NumPyro takes over 24 GB.
+        forms = (False,) if name.startswith("field") else (True, False)
+        for centred in () if given.alone else forms:
             wait, own = in_fresh_process(theirs, name, centred)
             print(
                 f"  NUTS on the {'states' if centred else 'noise'}: {wait:.0f} s, error "
