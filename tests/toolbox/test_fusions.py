@@ -14,6 +14,6 @@ def test_a_first_call_compiles_no_more_than_it_did():
     assert 0 < programs.total(programs.in_process(traced=False)) < 365
 
 
-@pytest.mark.wide
+@pytest.mark.longer
 def test_nor_does_one_under_jit():
     assert 0 < programs.total(programs.in_process(traced=True)) < 660
