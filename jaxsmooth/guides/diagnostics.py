@@ -31,6 +31,8 @@ _PRICE_FOR_TAILS = 4
 # Bootstrap filters cannot stand in for a guide if fewer particles than this count at some row, or
 # if their log-likelihoods have a larger variance than the second number.
 _FEWEST_AT_A_ROW, _NOISIEST_BOOTSTRAP = 3, 3.0
+# The roughness of a row with no data is only round-off, which is below this.
+_EVEN_ROW = 1e-3
 
 
 class Outcome(NamedTuple):
@@ -192,7 +194,7 @@ def _has_other_mode(masses: Any, distances: Any, num_steps: int) -> Any:
 
 
 def _is_one_of_many(masses: Any, by_row: ByRow | None) -> Any:
-    """Whether, at most rows, no second start came to the best mode, though some came to others.
+    """Whether, at most observed rows, no second start came to the best mode, but some to others.
 
     Where many entries each have two modes, all starts end apart, and one is far the heaviest by
     luck. Modes as heavy as that are then likely to be unfound.
@@ -201,7 +203,9 @@ def _is_one_of_many(masses: Any, by_row: ByRow | None) -> Any:
         return False
     has_mode = masses > -np.inf
     agreeing = (has_mode[:, None] & (by_row.distances < DISTINCT**2)).sum(0)
-    return (has_mode.sum() > 1) & ((agreeing < 2).mean() > 1 / 2)
+    # All modes agree at the missing rows that pad a series, where a filter's weights stay even.
+    is_observed = ~(by_row.roughness[0] < _EVEN_ROW)
+    return (has_mode.sum() > 1) & ((is_observed & (agreeing < 2)).sum() > is_observed.sum() / 2)
 
 
 def _too_high(gap: Any, scaled_variance: Any, margin: float) -> Any:

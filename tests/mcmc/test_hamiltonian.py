@@ -145,8 +145,9 @@ def test_a_large_state_with_many_modes_is_refused():
         lambda k, x, p, u: 0.9 * x + 0.3 * random.normal(k, x.shape),
         lambda y, x, p, u: norm.logpdf(y, x**2, 0.3).sum(),
     )
-    with pytest.raises(js.SmoothingError, match="modes"):
-        js.smooth(key(0), model, {}, np.full((30, 150), 4.0))
+    ys = np.pad(np.full((20, 150), 4.0), [(0, 25), (0, 0)], constant_values=np.nan)
+    with pytest.raises(js.SmoothingError, match="several modes, and a guide"):
+        js.smooth(key(0), model, {}, ys)
 
 
 def test_models_that_it_cannot_move_are_refused():
