@@ -20,7 +20,7 @@ pytestmark = pytest.mark.cuda
         ("simulator", 80, 0),
         ("newton", 8, 2),
         # It asks whether the given guide is stale, and only then enters the two loops that move it.
-        ("gradient", 60, 4),
+        ("gradient", 80, 4),
     ],
 )
 def test_kernels_and_waits(name, kernels_a_step, waits):
