@@ -76,7 +76,7 @@ def of_model(call: Call, kernel: Kernel) -> Iterator[Finding]:
     yield Finding(Status.ROUNDING, rounding.is_coarse.any(), rounding.message)
     # Paths that come without their noise are scored by the densities, whatever was planned.
     route = Route.DENSITIES if route == Route.GUIDE and not kernel.offers.keeps_noise else route
-    density = probe.examine(facts.moves, facts.density.mixed) if facts.traced else facts.density
+    density = facts.measured_density()
     for message, holds in faults_of_density(facts._replace(density=density), kernel, route).items():
         yield Finding(Status.DENSITY_MISMATCH, holds, lambda message=message: message)  # type: ignore[misc]
     if route == Route.DENSITIES and isinstance(statistic, Score):

@@ -13,7 +13,6 @@ from jaxsmooth.results.estimate import Estimate, signed_draws
 from jaxsmooth.results.refinement import FEW_REPLICATES, open_record
 from jaxsmooth.toolbox import staging, trees
 from jaxsmooth.toolbox.warn import warn
-from jaxsmooth.tracing import probe
 from jaxsmooth.tuning import conflicts
 from jaxsmooth.tuning.options import Options
 
@@ -85,8 +84,7 @@ def of_replicates(result: Estimate, uncorrected: Any, is_exact: bool) -> Any:
 def of_model(call: Call) -> Any:
     """The caveats that an eager call prints as notes before it runs."""
     facts, plan, target = call.facts, call.plan, call.replicator.problem
-    density = probe.examine(facts.moves, facts.density.mixed) if facts.traced else facts.density
-    caveats = Caveat.DENSITY.where(density.disagrees)
+    caveats = Caveat.DENSITY.where(facts.measured_density().disagrees)
     dropped_guide = call.asked.kernel is not None and plan.no_guide
     mixes_series = plan.guided and call.diagnosis and call.diagnosis.fell_back
     caveats |= Caveat.FELL_BACK.where(bool(dropped_guide or mixes_series))

@@ -31,12 +31,12 @@ class Knots(NamedTuple):
 
 
 def own_times(clock: Clock, part: Part, rows: list[Part]) -> Any:
-    """The times of an input that has its own; or `None` if it goes with the rows.
+    """The times of an input that has no partner; or `None` if it goes with the rows by position.
 
     `rows` has `ys` and `times`, if they are labelled.
     """
     index, name = part.index, f"The index of {part.place}"
-    if index is None or partner_of(part, rows) is not None:
+    if index is None:
         return None
     if times.are_integers(index) and index.min() >= 0:
         is_plain = times.is_numbering(index) and index.is_monotonic_increasing

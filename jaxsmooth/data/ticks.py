@@ -42,7 +42,11 @@ def laid_out(
     leader, when = _times_of_rows(clock, ys, timing)
     plan = schedule(clock, timing, when.values)
     labelled = [leader, when] if ys.each else [when]
-    own_times = [covariates.own_times(clock, part, labelled) for part in inputs.each]
+    partners = [covariates.partner_of(part, labelled) for part in inputs.each]
+    own_times = [
+        covariates.own_times(clock, part, labelled) if partner is None else None
+        for part, partner in zip(inputs.each, partners, strict=True)
+    ]
     are_read = moves_read(inputs.row_shapes()) if inputs.each else []
     for part, own, is_read in zip(inputs.each, own_times, are_read, strict=True):
         if own is not None and is_read and timing.cuts:
@@ -51,7 +55,7 @@ def laid_out(
             plan = plan.with_stops(clock, moments, Stop.INPUT)
 
     earlier = timing.earlier and timing.earlier.inputs
-    found = _inputs_on_grid(clock, plan, inputs, own_times, labelled, are_read, earlier)
+    found = _inputs_on_grid(clock, plan, inputs, own_times, partners, are_read, earlier)
     ends, lengths = plan.ends, np.repeat(plan.gaps / plan.counts, plan.counts)
     y, observed = _observations(plan, ys, leader)
     # A step that holds the state is still computed, so it has a length that any model can take.
@@ -81,14 +85,13 @@ def _inputs_on_grid(
     plan: EulerGrid,
     inputs: Parts,
     own_times: list[Any],
-    labelled: list[Part],
+    partners: list[Part | None],
     are_read: list[bool],
     earlier: Any,
 ) -> list[covariates.OnGrid]:
     befores = jax.tree.leaves(earlier["after"]) if earlier else []
     held, found = covariates.held_columns(clock, inputs.each), []
-    for place, part in enumerate(inputs.each):
-        partner = covariates.partner_of(part, labelled)
+    for place, (part, partner) in enumerate(zip(inputs.each, partners, strict=True)):
         values = part.values if partner is None else parts.paired(part, partner)
         knots = covariates.knots_of(clock, plan, part, own_times[place], values)
         # Earlier inputs of other shapes are refused when the filter goes on.

@@ -62,6 +62,10 @@ class Facts(NamedTuple):
     seldom_jumps: bool = False
     is_wide_and_smooth: bool = False
 
+    def measured_density(self) -> Findings:
+        """As `density`; but in a traced call, with the values that the plan could not look at."""
+        return probe.examine(self.moves, self.density.mixed) if self.traced else self.density
+
 
 def learn(
     series: Problem,
